@@ -1,0 +1,1 @@
+"""Tables, areas and design-based estimates."""

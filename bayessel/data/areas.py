@@ -1,0 +1,159 @@
+"""Areas: their ids, who neighbours whom, and their outlines."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayessel.data import columns
+from bayessel.errors import InputError, closest, listing, warn
+
+
+def _plain(name: str) -> str:
+    """A name without case, accents, spaces or punctuation; a number without its leading zeros."""
+    if name.strip().isdecimal():
+        return name.strip().lstrip("0") or "0"
+    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return re.sub(r"[\s\-\u2010-\u2015_'\u2019]+", "", letters.casefold())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Areas:
+    """Named areas and their neighbours. Get them from `read_areas` or `Areas.from_edges`."""
+
+    ids: tuple[Any, ...]
+    #: Directed links, shape (links, 2), as positions in `ids`.
+    links: np.ndarray
+    #: A weight a link, or None where the user gave none.
+    link_weights: np.ndarray | None = None
+    #: A Shapely outline an area, in longitude and latitude, or None for an edge list.
+    geometry: tuple[Any, ...] | None = None
+
+    @classmethod
+    def from_edges(cls, edges: Any, ids: Iterable[Any] | None = None) -> "Areas":
+        """Areas from pairs of ids, or from a frame with columns `from`, `to` and optionally `weight`.
+
+        Pairs are undirected and repeats are merged. A frame with weights is directed. `ids` adds islands.
+        """
+        pairs, weights = _pairs_and_weights(edges)
+        known: dict[str, Any] = {}
+        for value in [*(() if ids is None else ids), *(end for pair in pairs for end in pair)]:
+            if pd.isna(value):
+                raise InputError("from_edges: an id is missing. List islands in ids=, not as half an edge.")
+            known.setdefault(columns.label(value), value.item() if isinstance(value, np.generic) else value)
+        if not known:
+            raise InputError("from_edges: there are no edges and no ids.")
+        position = {name: i for i, name in enumerate(known)}
+        links = np.array([[position[columns.label(end)] for end in pair] for pair in pairs], int).reshape(-1, 2)
+        names = np.array(list(known), dtype=object)
+        loops = links[:, 0] == links[:, 1]
+        if loops.any():
+            raise InputError(f"from_edges: {listing(names[links[loops, 0]])} cannot neighbour itself. Remove the edge.")
+        if weights is None:
+            return cls(tuple(known.values()), np.unique(np.vstack([links, links[:, ::-1]]), axis=0))
+        rows = pd.DataFrame(links).assign(weight=weights).drop_duplicates()
+        clash = rows.duplicated([0, 1]).to_numpy()
+        links, weights = rows[[0, 1]].to_numpy(), rows["weight"].to_numpy()
+        if clash.any():
+            raise InputError(f"from_edges: {listing(map(tuple, names[links[clash]]))} has two weights. Keep one.")
+        return cls(tuple(known.values()), links[weights > 0], weights[weights > 0])
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        islands = f"; islands: {listing(self.islands)}" if self.islands else ""
+        return f"Areas({len(self)} areas, {'with' if self.geometry else 'no'} outlines{islands})"
+
+    @property
+    def neighbours(self) -> dict[Any, list[Any]]:
+        """Each id's neighbours."""
+        found: dict[Any, list[Any]] = {name: [] for name in self.ids}
+        for start, end in self.links:
+            found[self.ids[start]].append(self.ids[end])
+        return found
+
+    @property
+    def islands(self) -> list[Any]:
+        """The ids with no neighbour."""
+        return [self.ids[i] for i in np.setdiff1d(np.arange(len(self)), self.links)]
+
+    def _matrix(self, values: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((values, (self.links[:, 0], self.links[:, 1])), shape=(len(self), len(self)))
+
+    def _adjacency(self) -> sparse.csr_array:
+        """The symmetric 0/1 matrix that an ICAR prior uses."""
+        given = self._matrix(np.ones(len(self.links)))
+        both = given.maximum(given.T)
+        if both.nnz > given.nnz:
+            warn(f"An ICAR field needs mutual neighbours, so {both.nnz - given.nnz} one-way links now run both ways.")
+        if self.link_weights is not None and np.ptp(self.link_weights if len(self.links) else 0) > 0:
+            warn("An ICAR field counts every neighbour alike, so the edge weights are not used. SAR effects use them.")
+        return both
+
+    def _sar_weights(self) -> sparse.csr_array:
+        """W of a SAR model: the weights as given, or else rows that sum to one."""
+        if self.link_weights is not None:
+            return self._matrix(self.link_weights)
+        return self._matrix(1 / np.bincount(self.links[:, 0], minlength=len(self))[self.links[:, 0]])
+
+    @cached_property
+    def _labels(self) -> tuple[str, ...]:
+        return tuple(columns.labels(self.ids))
+
+    def _positions(self, values: Iterable[Any], role: str) -> np.ndarray:
+        """Where each value stands in `ids`."""
+        return match_names(values, self._labels, role)
+
+
+def match_names(values: Iterable[Any], names: Iterable[str], role: str, where: str = "on the map") -> np.ndarray:
+    """The position of each value among `names`: by label, or else by its one match despite case and accents."""
+    names = list(names)
+    codes, distinct = pd.factorize(values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object))
+    if (codes < 0).any():
+        raise InputError(f"{role}: {(codes < 0).sum()} area names are missing. Fill them in.")
+    wanted = columns.labels(distinct)
+    found = {name: i for i, name in enumerate(names)}
+    if inexact := [name for name in wanted if name not in found]:
+        loose: dict[str, list[int]] = {}
+        for i, name in enumerate(names):
+            loose.setdefault(_plain(name), []).append(i)
+        found |= {name: loose[_plain(name)][0] for name in inexact if len(loose.get(_plain(name), ())) == 1}
+    if lost := [name for name in wanted if name not in found]:
+        hints = [f"{name!r} (did you mean {m!r}?)" if (m := closest(name, names)) else repr(name) for name in lost[:20]]
+        rest = f" and {len(lost) - 20} more" if len(lost) > 20 else ""
+        raise InputError(
+            f"{role}: in the data but not {where}: {', '.join(hints)}{rest}. "
+            f"Correct the names so that they match these: {listing(names)}."
+        )
+    return np.array([found[name] for name in wanted], dtype=np.intp)[codes]
+
+
+def _pairs_and_weights(edges: Any) -> tuple[list[tuple[Any, ...]], np.ndarray | None]:
+    if isinstance(edges, Mapping):
+        raise InputError("from_edges takes pairs, not a mapping. Use [(a, b) for a in mapping for b in mapping[a]].")
+    if isinstance(edges, pd.DataFrame):
+        names = list(edges.columns) if edges.shape[1] == 2 and "from" not in edges else ["from", "to"]
+        ends = [edges[name] if edges.shape[1] == 2 and name in edges else columns.column(edges, name, "from_edges")
+                for name in names]  # fmt: skip
+        if "weight" not in edges and edges.shape[1] > 2:
+            raise InputError(f"from_edges: columns {listing(edges.columns)} should be 'from', 'to' and 'weight'.")
+        weights = columns.weights(edges, "weight", "from_edges") if "weight" in edges else None
+        return list(zip(*ends, strict=True)), weights
+    pairs = [(pair,) if isinstance(pair, str) or not isinstance(pair, Iterable) else tuple(pair) for pair in edges]
+    if wrong := [pair for pair in pairs if len(pair) != 2]:
+        raise InputError(f"from_edges: each edge is a pair of ids, not {wrong[0]!r}. For weights, pass a DataFrame.")
+    return pairs, None
+
+
+def checked_areas(areas: Any) -> Areas | None:
+    """A model's `areas` argument."""
+    if areas is not None and not isinstance(areas, Areas):
+        raise InputError(f"areas must come from read_areas() or Areas.from_edges(), not be a {type(areas).__name__}.")
+    return areas

@@ -1,0 +1,134 @@
+"""Checked access to a table's columns. Nothing here drops a row or guesses a coding."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.errors import InputError, listing, suggestion
+
+_BINARY_WORDS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+
+
+def table(data: Any, what: str = "data") -> pd.DataFrame:
+    """`data` as a pandas DataFrame with at least one row."""
+    if not isinstance(data, pd.DataFrame):
+        if not hasattr(data, "to_pandas"):
+            raise InputError(f"{what} must be a DataFrame, not {type(data).__name__}. Read a file with read_table().")
+        data = data.to_pandas()
+    if len(data) == 0:
+        raise InputError(f"{what} has no rows.")
+    return data
+
+
+def column(data: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """The column `name`; `role` says in errors what it was wanted for."""
+    if not isinstance(name, str):
+        raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
+    if name not in data.columns:
+        raise InputError(f"{role}: the data has no column {name!r}. {suggestion(name, data.columns)}")
+    values = data[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"{role}: the data has {values.shape[1]} columns named {name!r}. Rename all but one.")
+    return values
+
+
+def rows_where(data: pd.DataFrame | pd.Series, mask: Any) -> str:
+    """Words for the rows that `mask` picks, such as '2 rows (index 4, 17)'."""
+    index = data.index[np.asarray(mask)]
+    return f"{len(index)} row{'s' if len(index) != 1 else ''} (index {listing(index, 5)})"
+
+
+def complete(data: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """A column with no missing value."""
+    values = column(data, name, role)
+    missing = values.isna()
+    if missing.any():
+        raise InputError(
+            f"{role}: column {name!r} is missing in {rows_where(data, missing)}. "
+            "Fill the values in, give them a level of their own, or remove those rows yourself."
+        )
+    return values
+
+
+def numeric(data: pd.DataFrame, name: str, role: str, *, allow_missing: bool = False) -> np.ndarray:
+    """A column as finite floats, with NaN for missing values if they are allowed."""
+    values = column(data, name, role) if allow_missing else complete(data, name, role)
+    if values.dtype.kind in "mM":
+        raise InputError(f"{role}: column {name!r} holds dates or durations. Convert it to a number, such as days.")
+    parsed = values if pd.api.types.is_numeric_dtype(values) else pd.to_numeric(values.astype(object), errors="coerce")
+    numbers = parsed.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    bad = ~np.isfinite(numbers) & values.notna().to_numpy()
+    if bad.any():
+        raise InputError(
+            f"{role}: column {name!r} must hold finite numbers, but has {listing(values[bad].unique(), 5)} "
+            f"in {rows_where(data, bad)}. Correct those values."
+        )
+    return numbers
+
+
+def binary(data: pd.DataFrame, name: str, role: str, *, allow_missing: bool = False) -> np.ndarray:
+    """A column of 0/1, true/false or yes/no as floats, with NaN for missing values if they are allowed."""
+    values = column(data, name, role) if allow_missing else complete(data, name, role)
+    codes, distinct = pd.factorize(values)
+    words = [label(value).strip().casefold() for value in distinct]
+    unknown = [value for value, word in zip(distinct, words, strict=True) if word not in _BINARY_WORDS]
+    if unknown:
+        raise InputError(
+            f"{role}: column {name!r} must be 0/1, true/false or yes/no, but has {listing(unknown)}. Codes differ "
+            "between surveys, so map them to 0 and 1 yourself, or with [recode] in an analysis file."
+        )
+    return np.array([*(_BINARY_WORDS[word] for word in words), np.nan])[codes]
+
+
+def weights(data: pd.DataFrame, name: str | None, role: str = "weights") -> np.ndarray:
+    """A column of weights or counts as given, or ones when `name` is None."""
+    if name is None:
+        return np.ones(len(data))
+    values = numeric(data, name, role)
+    if (values < 0).any():
+        raise InputError(
+            f"{role}: column {name!r} is negative ({listing(values[values < 0], 5)}) in "
+            f"{rows_where(data, values < 0)}. Values must be zero or more."
+        )
+    if not values.any():
+        raise InputError(f"{role}: column {name!r} is zero in every row. Choose another column.")
+    return values
+
+
+def label(value: object) -> str:
+    """The text by which a value is matched, so that 7, 7.0 and "7" are one label."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def labels(values: Iterable[object]) -> list[str]:
+    """The label of each value."""
+    return [label(value) for value in values]
+
+
+def levels(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's level, and the levels that occur: in category order, or else sorted."""
+    codes, distinct = pd.factorize(values, sort=True)
+    found = list(distinct)
+    if len(set(labels(found))) < len(found):
+        return levels(pd.Series(labels(values), name=values.name))
+    if all(isinstance(value, float | np.floating) and float(value).is_integer() for value in found):
+        found = [int(value) for value in found]
+    return codes, pd.Index(found, name=values.name)
+
+
+def groups(data: pd.DataFrame, by: str | Iterable[str] | None, role: str = "by") -> tuple[np.ndarray, pd.Index]:
+    """Each row's group under one column or several, and the groups' labels. None gives the one group "all"."""
+    if by is None or (isinstance(by, str) and by == "all" and by not in data.columns):
+        return np.zeros(len(data), dtype=np.intp), pd.Index(["all"])
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    parts = [levels(complete(data, name, role)) for name in names]
+    if not parts:
+        return groups(data, None)
+    if len(parts) == 1:
+        return parts[0]
+    cells, codes = np.unique(np.column_stack([part[0] for part in parts]), axis=0, return_inverse=True)
+    return codes, pd.MultiIndex.from_arrays([index[cells[:, i]] for i, (_, index) in enumerate(parts)])

@@ -1,0 +1,62 @@
+"""The error and warnings that users meet, and helpers for wording them."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names it and the way out."""
+
+
+class BayesselWarning(UserWarning):
+    """A result needs care in reading."""
+
+
+class ConvergenceWarning(BayesselWarning):
+    """An engine did not reach an answer that can be trusted as it stands."""
+
+
+def warn(message: str, category: type[Warning] = BayesselWarning) -> None:
+    """Warn at the first line of the caller's own code."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def listing(values: Iterable[object], limit: int = 10) -> str:
+    """The first few values, quoted where they are text, and a count of the rest."""
+    items = [repr(str(value)) if isinstance(value, str) else str(value) for value in values]
+    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + rest
+
+
+def closest(name: object, options: Iterable[object]) -> str | None:
+    """The option most like `name`, whatever its letter case, if any is near."""
+    folded = {str(option).casefold(): str(option) for option in options}
+    matches = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1, cutoff=0.6)
+    return folded[matches[0]] if matches else None
+
+
+def suggestion(name: object, options: Iterable[object]) -> str:
+    """A sentence offering the closest option, or else listing the options."""
+    options = list(options)
+    match = closest(name, options)
+    if match is not None:
+        return f"Did you mean {match!r}?"
+    return f"Choose from {listing(options, 20)}." if options else "There is none to choose from."
+
+
+def choose(value: object, options: Iterable[str], what: str) -> str:
+    """The option that `value` names, in any letter case."""
+    options = list(options)
+    for option in options:
+        if isinstance(value, str) and value.strip().casefold() == option.casefold():
+            return option
+    raise InputError(f"Unknown {what} {value!r}. {suggestion(value, options)}")
+
+
+def whole_number(value: object, what: str, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value.__index__())

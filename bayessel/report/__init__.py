@@ -1,0 +1,1 @@
+"""Plots, maps and the HTML report. The families supply what is laid out here."""

@@ -1,0 +1,1 @@
+"""Prevalence when people refuse the test: copula selection models."""

@@ -1,0 +1,155 @@
+"""Design matrices held as look-ups into small tables, never as rows by levels."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+_CHUNK = 8192
+_WIDE = 24
+_KEPT_CELLS = 8_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some columns of a design: row i is `table[index[i]] * scale[i]`. No table means the identity."""
+
+    index: np.ndarray
+    table: np.ndarray | None
+    width: int
+    scale: np.ndarray | None = None
+
+    @property
+    def levels(self) -> int:
+        return self.width if self.table is None else len(self.table)
+
+    def take(self, rows: np.ndarray | slice) -> "Block":
+        return replace(self, index=self.index[rows], scale=None if self.scale is None else self.scale[rows])
+
+    def dense(self) -> np.ndarray:
+        values = self.indicator().toarray() if self.table is None else self.table[self.index]
+        return values if self.scale is None or self.table is None else values * self.scale[:, None]
+
+    def indicator(self, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
+        """Sparse, shape (rows, levels)."""
+        rows = len(self.index)
+        values = np.ones(rows) * weights if self.scale is None else self.scale * weights
+        return sparse.csr_array((values, self.index, np.arange(rows + 1)), shape=(rows, self.levels))
+
+    def dot(self, coefficients: np.ndarray) -> np.ndarray:
+        values = (coefficients if self.table is None else self.table @ coefficients)[self.index]
+        return values if self.scale is None else (values.T * self.scale).T
+
+    def collect(self, by_level: np.ndarray) -> np.ndarray:
+        """Sums by level, shape (levels, ...), as sums by column."""
+        return by_level if self.table is None else self.table.T @ by_level
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """X' values for one vector."""
+        return self.collect(np.bincount(self.index, values if self.scale is None else values * self.scale, self.levels))
+
+
+class Design:
+    """Blocks side by side, with the products that fitting needs. All cost time linear in the rows."""
+
+    def __init__(self, blocks: Sequence[Block], rows: int) -> None:
+        self.blocks, self.rows = tuple(blocks), rows
+        edges = np.cumsum([0, *(block.width for block in blocks)])
+        self.width = int(edges[-1])
+        self.spans = [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        placed = list(zip(self.blocks, self.spans, strict=True))
+        self._wide = [(block, span) for block, span in placed if block.width > _WIDE]
+        self._narrow = [block for block in blocks if block.width <= _WIDE]
+        self._narrow_columns = np.flatnonzero(np.repeat(np.diff(edges) <= _WIDE, np.diff(edges)))
+
+    def take(self, rows: np.ndarray | slice) -> "Design":
+        count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(np.arange(self.rows)[rows])
+        return Design([block.take(rows) for block in self.blocks], count)
+
+    def dense(self) -> np.ndarray:
+        """The whole matrix, for designs known to be small."""
+        return np.hstack([np.empty((self.rows, 0)), *(block.dense() for block in self.blocks)])
+
+    def dot(self, coefficients: np.ndarray) -> np.ndarray:
+        """X b, for b of shape (width,) or (width, draws)."""
+        if self._kept is not None:
+            total, rest = self._kept @ coefficients[self._narrow_columns], self._wide
+        else:
+            total, rest = np.zeros((self.rows, *coefficients.shape[1:])), [*zip(self.blocks, self.spans, strict=True)]
+        for block, span in rest:
+            total += block.dot(coefficients[span])
+        return total
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """X' values."""
+        return np.concatenate([np.empty(0), *(block.sums(values) for block in self.blocks)])
+
+    @cached_property
+    def _kept(self) -> np.ndarray | None:
+        return self._gather(slice(None)) if self.rows * len(self._narrow_columns) <= _KEPT_CELLS else None
+
+    def _gather(self, rows: slice) -> np.ndarray:
+        parts = [block.take(rows).dense() for block in self._narrow]
+        return np.hstack(parts) if parts else np.empty((len(range(self.rows)[rows]), 0))
+
+    def _narrow_rows(self, rows: slice) -> np.ndarray:
+        return self._gather(rows) if self._kept is None else self._kept[rows]
+
+    def _chunks(self) -> Iterator[slice]:
+        return (slice(start, min(start + _CHUNK, self.rows)) for start in range(0, self.rows, _CHUNK))
+
+    def _wide_by_narrow(self, weights: np.ndarray, rows: slice, narrow: np.ndarray) -> Iterator:
+        for block, span in self._wide:
+            part, width = block.take(rows), narrow.shape[1]
+            values = weights[rows] if part.scale is None else weights[rows] * part.scale
+            pointers = np.arange(len(values) + 1)
+            spread = sparse.csc_array((values, part.index, pointers), shape=(block.levels, len(values)))
+            yield span, block.collect(spread @ narrow if width else np.empty((block.levels, 0)))
+
+    def cross(self, other: "Design", weights: np.ndarray) -> np.ndarray:
+        """X' diag(weights) Z. Narrow blocks go through BLAS, a chunk of rows at a time; wide ones are tabulated."""
+        result = np.zeros((self.width, other.width))
+        mine, theirs = self._narrow_columns, other._narrow_columns
+        for rows in self._chunks():
+            left = self._narrow_rows(rows)
+            right = left if other is self else other._narrow_rows(rows)
+            result[mine[:, None], theirs] += left.T @ (weights[rows, None] * right)
+            for span, part in self._wide_by_narrow(weights, rows, right):
+                result[span, theirs] += part
+                if other is self:
+                    result[mine, span] += part.T
+            if other is not self:
+                for span, part in other._wide_by_narrow(weights, rows, left):
+                    result[mine, span] += part.T
+        for a, span_a in self._wide:
+            for b, span_b in other._wide:
+                values = weights * (1.0 if a.scale is None else a.scale) * (1.0 if b.scale is None else b.scale)
+                if a.levels * b.levels <= 10 * self.rows + 10_000:
+                    table = np.bincount(a.index * b.levels + b.index, values, a.levels * b.levels).reshape(a.levels, -1)
+                    result[span_a, span_b] = a.collect(b.collect(table.T).T)
+                else:
+                    pairs = sparse.csr_array((values, (a.index, b.index)), shape=(a.levels, b.levels))
+                    half = pairs if b.table is None else pairs @ b.table
+                    whole = half if a.table is None else (half.T @ a.table).T
+                    result[span_a, span_b] = whole.toarray() if sparse.issparse(whole) else whole
+        return result
+
+
+def distinct_rows(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct combination of `keys`, in their sorted order, and every row's combination."""
+    combined = np.zeros(len(keys[0]), dtype=np.int64)
+    for key in keys:
+        codes = key if key.dtype.kind in "iu" else np.unique(key, return_inverse=True)[1]
+        if combined.max() >= 2**62 // (int(codes.max()) + 1):
+            combined = np.unique(combined, return_inverse=True)[1]
+        combined = combined * (int(codes.max()) + 1) + codes
+    _, first, inverse = np.unique(combined, return_index=True, return_inverse=True)
+    return first, inverse
+
+
+def row_keys(design: Design) -> list[np.ndarray]:
+    """Arrays that agree between two rows only if the design does."""
+    keys = [key for block in design.blocks for key in (block.index, block.scale) if key is not None]
+    return keys or [np.zeros(design.rows, dtype=np.intp)]
