@@ -124,7 +124,7 @@ def groups(data: pd.DataFrame, by: str | Iterable[str] | None, role: str = "by")
     """Each row's group under one column or several, and the groups' labels. None gives the one group "all"."""
     if by is None or (isinstance(by, str) and by == "all" and by not in data.columns):
         return np.zeros(len(data), dtype=np.intp), pd.Index(["all"])
-    names = list(by) if isinstance(by, list | tuple) else [by]
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
     parts = [levels(complete(data, name, role)) for name in names]
     if not parts:
         return groups(data, None)

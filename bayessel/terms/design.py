@@ -1,5 +1,6 @@
 """Design matrices held as look-ups into small tables, never as rows by levels."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -58,7 +59,7 @@ class Design:
         self.blocks, self.rows = tuple(blocks), rows
         edges = np.cumsum([0, *(block.width for block in blocks)])
         self.width = int(edges[-1])
-        self.spans = [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.spans = [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
         placed = list(zip(self.blocks, self.spans, strict=True))
         self._wide = [(block, span) for block, span in placed if block.width > _WIDE]
         self._narrow = [block for block in blocks if block.width <= _WIDE]

@@ -66,7 +66,9 @@ class Parametric:
         return Block((column + 1) * present, np.eye(stride + 1, stride, -1), stride, scale)
 
 
-def parametric_terms(formula: Formula, terms: list[tuple[Node, ...]], data: pd.DataFrame, role: str) -> list[Parametric]:
+def parametric_terms(
+    formula: Formula, terms: list[tuple[Node, ...]], data: pd.DataFrame, role: str
+) -> list[Parametric]:
     """Code factors by R's rule: contrasts wherever the term without that factor is already in the model."""
     built = [Parametric((), (), ())] if formula.intercept else []
     earlier: list[frozenset[Node]] = []

@@ -1,5 +1,6 @@
 """An additive predictor: a formula whose levels and bases have been fixed by data."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,7 +29,7 @@ class Predictor:
     def spans(self) -> list[slice]:
         """Each term's coefficients."""
         edges = np.cumsum([0, *(term.width for term in self.terms)]).tolist()
-        return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        return [slice(a, b) for a, b in itertools.pairwise(edges)]
 
     @property
     def width(self) -> int:
@@ -92,7 +93,9 @@ def build_predictor(
 def field_columns(formula: Formula) -> list[str]:
     """The columns of the formula's `mrf` terms."""
     nodes = [term[0] for term in formula.terms if smooths.is_smooth(term[0]) and term[0].arguments]
-    return [name for node in nodes if smooths.basis_kind(node, "formula") == "mrf" for name in node.arguments[0].names()]
+    return [
+        name for node in nodes if smooths.basis_kind(node, "formula") == "mrf" for name in node.arguments[0].names()
+    ]
 
 
 def _named_apart(terms: list[Smooth], role: str) -> list[Smooth]:

@@ -125,7 +125,9 @@ def _by_variants(node: Node, stem: str, data: pd.DataFrame, role: str) -> list[d
     return [{"name": f"{stem}:{by}", "by": str(by), "by_size": float(np.sqrt(np.mean(values**2)))}]
 
 
-def smooth_terms(node: Node, data: pd.DataFrame, informing: pd.DataFrame, areas: Areas | None, role: str) -> list[Smooth]:
+def smooth_terms(
+    node: Node, data: pd.DataFrame, informing: pd.DataFrame, areas: Areas | None, role: str
+) -> list[Smooth]:
     """The terms of one s(...). Bases and centring come from the rows in `informing`; ridge levels from all `data`."""
     variables.check_options(node, ("bs", "k", "by"), role)
     kind = basis_kind(node, role)

@@ -1,0 +1,51 @@
+"""Joint draws of labelled quantities, and the tables made from them."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayessel.errors import InputError
+
+
+def tail(prob: float) -> float:
+    """The probability left out on each side of an interval."""
+    if not isinstance(prob, Real) or not 0 < prob < 1:
+        raise InputError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
+    return (1 - prob) / 2
+
+
+def normal_table(labels: pd.Index, estimate: np.ndarray, sd: np.ndarray, prob: float) -> pd.DataFrame:
+    """Intervals of the form estimate plus or minus z standard errors."""
+    half = -ndtri(tail(prob)) * sd
+    return pd.DataFrame({"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}, labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """`values` has shape (draws, labels), chain after chain. `point` is the value at the mode, or None for NUTS."""
+
+    labels: pd.Index
+    values: np.ndarray
+    point: np.ndarray | None = None
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return self.values.mean(axis=0) if self.point is None else self.point
+
+    def stacked(self) -> np.ndarray:
+        """The draws, then the point if there is one, so that one calculation can serve both."""
+        return self.values if self.point is None else np.vstack([self.values, self.point])
+
+    def like(self, stacked: np.ndarray, labels: pd.Index | None = None) -> "Draws":
+        """Draws from something computed row by row on `stacked()`."""
+        labels = self.labels if labels is None else labels
+        return Draws(labels, stacked) if self.point is None else Draws(labels, stacked[:-1], stacked[-1])
+
+    def table(self, prob: float = 0.95) -> pd.DataFrame:
+        """Estimates with equal-tailed intervals."""
+        lower, upper = np.quantile(self.values, [tail(prob), 1 - tail(prob)], axis=0)
+        sd = self.values.std(axis=0, ddof=1)
+        return pd.DataFrame({"estimate": self.estimate, "sd": sd, "lower": lower, "upper": upper}, self.labels)

@@ -1,0 +1,151 @@
+"""What decision makers ask about areas, answered from joint draws."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit, logit
+
+from bayessel.data import columns
+from bayessel.data.areas import match_names
+from bayessel.errors import InputError, listing
+from bayessel.inference.draws import Draws, tail
+from bayessel.inference.result import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Prevalence in units that each lie within one group."""
+
+    draws: Draws
+    #: Each cell's population or weight, or None where none is known.
+    sizes: np.ndarray | None
+    #: Each cell's position in `groups`.
+    codes: np.ndarray
+    groups: pd.Index
+
+
+def sizes_by_label(population: Any, labels: pd.Index) -> np.ndarray:
+    """The population of each label, from a Series or mapping that names exactly those labels."""
+    if not isinstance(population, pd.Series | Mapping):
+        raise InputError(f"population must be a column's name, a Series or a mapping, not {type(population).__name__}.")
+    given = pd.Series(population).rename("population")
+    names = columns.labels(labels)
+    positions = match_names(given.index, names, "population", "in the fit")
+    counts = np.bincount(positions, minlength=len(names))
+    if (counts != 1).any():
+        fault, offenders = ("no entry", counts == 0) if (counts == 0).any() else ("two entries", counts > 1)
+        raise InputError(f"population has {fault} for {listing(labels[offenders])}. Give one number for each.")
+    return np.bincount(positions, columns.weights(given.to_frame(), "population", "population"), len(names))
+
+
+def _shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Each row of `values` moved until its weighted mean is the target, on the logit scale for proportions."""
+    share = sizes / sizes.sum()
+    if values.min() < 0 or values.max() > 1:
+        return values * (targets / (values @ share))[:, None]
+    start = logit(values)
+    low, high = np.full(len(values), -40.0), np.full(len(values), 40.0)
+    for _ in range(50):
+        middle = (low + high) / 2
+        above = expit(start + middle[:, None]) @ share > targets
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return expit(start + low[:, None])
+
+
+def _number(value: Any, what: str, proportion: bool) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"{what} must be a number, not {value!r}.")
+    if proportion and not 0 <= float(value) <= 1:
+        raise InputError(
+            f"{what} is {value}, but prevalence is a proportion here. For {value}%, write {float(value) / 100:g}."
+        )
+    return float(value)
+
+
+class AreaFit(Fit):
+    """A fit with a prevalence for each area.
+
+    `by=None` gives a row an area, a column's name gives a row a value, and `by="all"` gives the nation.
+    `population` is a column's name, or a Series or mapping by area. `benchmark` is a national figure that every draw
+    is made to match, or a pair of the figure and its standard error.
+    """
+
+    @abstractmethod
+    def _cells(self, by: Any, population: Any, data: Any) -> Cells:
+        """The cells that make up the groups of `by`."""
+
+    @property
+    def _proportions(self) -> bool:
+        """Whether the estimand is known to be a proportion."""
+        return True
+
+    def _grouped(self, by: Any, population: Any, data: Any, benchmark: Any = None) -> tuple[Draws, np.ndarray]:
+        """Each group's prevalence and size."""
+        cells = self._cells(by, population, data)
+        count = len(cells.codes)
+        if cells.sizes is None and (benchmark is not None or len(cells.groups) < count):
+            raise InputError("Combining areas needs their sizes. Give population=, a column or a Series by area.")
+        sizes = np.ones(count) if cells.sizes is None else cells.sizes
+        values = cells.draws.stacked()
+        if benchmark is not None:
+            values = _shifted(values, sizes, self._targets(benchmark, cells.draws))
+        totals = np.bincount(cells.codes, sizes, len(cells.groups))
+        # Where nobody lives, the cells count alike: the prevalence is still defined and the burden is zero.
+        weights = np.where(totals[cells.codes] > 0, sizes, 1.0)
+        shares = weights / np.bincount(cells.codes, weights)[cells.codes]
+        grouped = values @ sparse.csr_array((shares, (np.arange(count), cells.codes)), shape=(count, len(totals)))
+        return cells.draws.like(grouped, cells.groups), totals
+
+    def _targets(self, benchmark: Any, draws: Draws) -> np.ndarray:
+        figure, se = benchmark if isinstance(benchmark, tuple | list) and len(benchmark) == 2 else (benchmark, 0.0)
+        figure, se = (
+            _number(figure, "benchmark", self._proportions),
+            _number(se, "The benchmark's se", self._proportions),
+        )
+        noise = np.random.default_rng([self.seed, 1]).standard_normal(len(draws.values))
+        noise = se * np.append(noise - noise.mean(), [] if draws.point is None else [0.0])
+        return expit(logit(figure) + noise / (figure * (1 - figure))) if se and 0 < figure < 1 else figure + noise
+
+    def burden(
+        self, population: Any, by: Any = None, *, data: Any = None, benchmark: Any = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """People living with the condition, beside each group's population and prevalence."""
+        if population is None:
+            raise InputError("burden() needs population=, a column or a Series by area.")
+        draws, sizes = self._grouped(by, population, data, benchmark)
+        rates = draws.table(prob)
+        return rates.mul(sizes, axis=0).assign(
+            population=sizes,
+            prevalence=rates["estimate"],
+            prevalence_lower=rates["lower"],
+            prevalence_upper=rates["upper"],
+        )
+
+    def benchmark(
+        self, national: Any, population: Any = None, by: Any = None, *, data: Any = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Prevalence moved, draw by draw, to agree with a national figure or a pair (figure, standard error)."""
+        return self._grouped(by, population, data, national)[0].table(prob)
+
+    def exceedance(
+        self, threshold: float, by: Any = None, *, population: Any = None, data: Any = None, benchmark: Any = None
+    ) -> pd.DataFrame:
+        """The `probability` that prevalence is above `threshold`."""
+        threshold = _number(threshold, "threshold", self._proportions)
+        draws = self._grouped(by, population, data, benchmark)[0]
+        return pd.DataFrame({"probability": (draws.values > threshold).mean(axis=0)}, draws.labels)
+
+    def ranks(self, by: Any = None, *, population: Any = None, data: Any = None, prob: float = 0.95) -> pd.DataFrame:
+        """Ranks with intervals. Rank 1 has the highest prevalence."""
+        from scipy.stats import rankdata
+
+        draws = self._grouped(by, population, data)[0]
+        ranks = draws.like(rankdata(-draws.stacked(), axis=1))
+        lower, upper = np.quantile(ranks.values, [tail(prob), 1 - tail(prob)], axis=0)
+        return ranks.table(prob).assign(lower=np.floor(lower), upper=np.ceil(upper))

@@ -1,0 +1,57 @@
+"""What a family hands to the report. All text is plain text, and is escaped when laid out."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from bayessel.data.areas import Areas
+
+
+@dataclass(frozen=True)
+class Text:
+    """A paragraph. `style` is "plain", "lead", "warning" or "code"."""
+
+    text: str
+    style: str = "plain"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table. The columns named in `percent` hold proportions, and are shown as percentages."""
+
+    frame: pd.DataFrame
+    caption: str = ""
+    percent: tuple[str, ...] = ()
+    folded: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A Matplotlib figure. The caption is also its alternative text."""
+
+    figure: Any
+    caption: str
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    title: str
+    parts: list[Text | Table | Picture]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that a run prints and writes, besides the saved fits. It holds no individual records."""
+
+    #: Printed in the terminal, and first in the report. The posterior leads.
+    headline: Table
+    sentences: list[Text]
+    sections: list[Section]
+    #: estimates.csv. Where `areas` is given, rows labelled by an area also go into estimates.geojson.
+    estimates: pd.DataFrame
+    areas: Areas | None = None
+    #: map.png, as a Matplotlib figure.
+    map: Any = None
+    #: Further CSV files, by stem.
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Regression to the mean in studies that enrol people for being at risk."""

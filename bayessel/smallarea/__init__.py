@@ -1,0 +1,1 @@
+"""Fay-Herriot models for areas with few respondents."""
