@@ -1,0 +1,223 @@
+"""Design-based estimates of means and proportions, with Taylor-linearised standard errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv, expit, logit, stdtrit
+
+from bayessel.data import columns
+from bayessel.errors import InputError, choose, listing, warn
+
+LONELY_RULES = ("adjust", "average", "certainty", "remove", "fail")
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """One stage of sampling: units drawn within strata. A later stage's strata are the units of the one before."""
+
+    #: Each row's unit, and each unit's stratum.
+    unit: np.ndarray
+    stratum: np.ndarray
+    #: By stratum: the units drawn, their share of its population, and the chance that earlier stages reached it.
+    drawn: np.ndarray
+    fraction: np.ndarray
+    reached: np.ndarray
+
+    @property
+    def lonely(self) -> np.ndarray:
+        return (self.drawn == 1) & (self.fraction < 1) & (self.reached > 0)
+
+
+def direct_estimates(
+    data: Any,
+    outcome: str,
+    by: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | None = None,
+    *,
+    fpc: str | Sequence[str] | None = None,
+    lonely: str | None = None,
+    prob: float = 0.95,
+) -> pd.DataFrame:
+    """The weighted mean of `outcome` in each group of `by`, or in one row "all".
+
+    Every group keeps the whole design, as do rows whose outcome is missing, which are counted in `n_missing`.
+    `cluster` is read within `strata`. `fpc` holds the number of units in each stratum's population; for sampling in
+    several stages, give `cluster` and `fpc` a column a stage. `lonely` is the rule for a stratum with one cluster:
+    "adjust" (the default, with a warning), "average", "certainty", "remove" or "fail", as in R's survey.
+
+    A 0/1 outcome gets logit intervals on `df` degrees of freedom. Where its standard error says nothing, `flag`
+    gives the reason and the interval is Clopper and Pearson's on `n_eff`. `deff` compares with simple random sampling
+    with replacement, so the scale of the weights never matters.
+    """
+    data = columns.table(data)
+    if not isinstance(prob, Real) or not 0 < prob < 1:
+        raise InputError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
+    rule = "adjust" if lonely is None else choose(lonely, LONELY_RULES, "rule for lonely=")
+    values, proportion = _outcome(data, outcome)
+    weight = columns.weights(data, weights)
+    group, index = columns.groups(data, by)
+    stages = _stages(data, _names(cluster), strata, _names(fpc))
+    if lonely is None or rule == "fail":
+        _announce_lonely(data, stages, strata, rule)
+
+    used = ~np.isnan(values) & (weight > 0)
+    if not used.any():
+        raise InputError(f"outcome: no row has both a value of {outcome!r} and a weight above zero.")
+    domain, y, w, count = group[used], values[used], weight[used] / weight.max(), len(index)
+    n, total = np.bincount(domain, minlength=count), np.bincount(domain, w, count)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate = np.bincount(domain, w * y, count) / total
+        scores = w * (y - estimate[domain]) / total[domain]
+        parts = [_stage_variance(stage, stage.unit[used], domain, scores, count, rule) for stage in stages]
+        variance = np.where(n > 0, sum(part[0] for part in parts), np.nan)
+        _, clusters, df = parts[0]
+        spread = np.bincount(domain, scores * (y - estimate[domain]), count) * n / (n - 1)
+        deff = variance / (spread / n)
+        flag = _flags(n, clusters, df, estimate, variance, spread, proportion)
+        n_eff = _effective_sizes(n / deff, total**2 / np.bincount(domain, w**2, count), flag == "")
+        lower, upper = _limits(estimate, np.sqrt(variance), df, n_eff, flag == "", proportion, (1 - prob) / 2)
+    found = {"estimate": estimate, "sd": np.sqrt(variance), "lower": lower, "upper": upper, "n": n}
+    found |= {"n_missing": np.bincount(group[np.isnan(values)], minlength=count), "clusters": clusters, "df": df}
+    return pd.DataFrame(found | {"deff": deff, "n_eff": n_eff, "flag": flag}, index)
+
+
+def _names(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _outcome(data: pd.DataFrame, name: str) -> tuple[np.ndarray, bool]:
+    """The outcome as floats, and whether it is 0/1."""
+    present = pd.Series(columns.column(data, name, "outcome").dropna().unique(), dtype=object)
+    if len(present) <= 6 and pd.to_numeric(present, errors="coerce").isna().any():
+        return columns.binary(data, name, "outcome", allow_missing=True), True
+    values = columns.numeric(data, name, "outcome", allow_missing=True)
+    distinct = np.unique(values[~np.isnan(values)])
+    proportion = bool(np.isin(distinct, (0, 1)).all())
+    if not proportion and len(distinct) <= 6 and (distinct % 1 == 0).all():
+        warn(
+            f"outcome: column {name!r} holds {listing(columns.labels(distinct))}, so the estimate is the mean of those "
+            "numbers and not a prevalence. If they are codes, map them to 0, 1 and missing."
+        )
+    return values, proportion
+
+
+def _stages(data: pd.DataFrame, cluster: list[Any], strata: str | None, fpc: list[Any]) -> list[_Stage]:
+    if fpc and len(fpc) != max(len(cluster), 1):
+        raise InputError(f"fpc needs a column for each stage of cluster: {max(len(cluster), 1)}, not {len(fpc)}.")
+    within = columns.groups(data, strata, "strata")[0]
+    stages, reached = [], np.ones(len(data))
+    for name, sizes in zip(cluster or [None], fpc or [None] * max(len(cluster), 1), strict=True):
+        own = np.arange(len(data)) if name is None else columns.groups(data, name, "cluster")[0]
+        _, first, unit = np.unique(within * np.int64(len(data)) + own, return_index=True, return_inverse=True)
+        drawn = np.bincount(within[first])
+        fraction = np.zeros(len(drawn)) if sizes is None else _fractions(data, sizes, within, drawn)
+        chance = np.zeros(len(drawn))
+        chance[within] = reached
+        stages.append(_Stage(unit, within[first], drawn, fraction, chance))
+        within, reached = unit, reached * fraction[within]
+    return stages
+
+
+def _fractions(data: pd.DataFrame, name: str, within: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    sizes = columns.numeric(data, name, "fpc")
+    each = np.zeros(len(drawn))
+    each[within] = sizes
+    for bad, fault in (
+        (sizes != each[within], "varies within a stratum"),
+        (sizes < drawn[within], "is below the number of units sampled"),
+    ):
+        if bad.any():
+            raise InputError(
+                f"fpc: column {name!r} {fault} ({listing(np.unique(sizes[bad]), 5)}) in "
+                f"{columns.rows_where(data, bad)}. It must hold the number of units in the stratum's population."
+            )
+    return drawn / each
+
+
+def _announce_lonely(data: pd.DataFrame, stages: list[_Stage], strata: str | None, rule: str) -> None:
+    rows = np.any([stage.lonely[stage.stratum[stage.unit]] for stage in stages], axis=0)
+    if not rows.any():
+        return
+    where = "the sample" if strata is None else f"strata {listing(columns.groups(data[rows], strata)[1])}"
+    if rule == "fail":
+        raise InputError(f"Only one cluster was drawn in {where}. Merge strata, or choose another rule for lonely=.")
+    warn(
+        f"Only one cluster was drawn in {where}, so it is compared with the overall mean, which errs on the wide "
+        "side (lonely='adjust'). Merge strata, or state a rule with lonely=."
+    )
+
+
+def _stage_variance(
+    stage: _Stage, unit: np.ndarray, domain: np.ndarray, scores: np.ndarray, count: int, rule: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each domain's variance from this stage, its number of units, and its units less its strata."""
+    units, strata = np.int64(len(stage.stratum)), np.int64(len(stage.drawn))
+    pairs, pair = np.unique(domain * units + unit, return_inverse=True)
+    totals = np.bincount(pair, scores)
+    cells, cell = np.unique(pairs // units * strata + stage.stratum[pairs % units], return_inverse=True)
+    owner, stratum = np.divmod(cells, strata)
+    drawn, lonely = stage.drawn[stratum], stage.lonely[stratum]
+    # The scores of a mean sum to zero, so centring on the overall mean is not centring at all.
+    mean = np.where(lonely & (rule == "adjust"), 0.0, np.bincount(cell, totals) / drawn)
+    # Units with nobody in the domain have a total of zero, and still count.
+    squares = np.bincount(cell, (totals - mean[cell]) ** 2) + (drawn - np.bincount(cell)) * mean**2
+    factor = stage.reached[stratum] * (1 - stage.fraction[stratum]) * drawn / np.maximum(drawn - 1, 1)
+    variance, touched = np.bincount(owner, factor * squares, count), np.bincount(owner, minlength=count)
+    if rule == "average":
+        variance = variance * touched / np.maximum(np.bincount(owner, ~lonely, count), 1)
+    clusters = np.bincount(pairs // units, minlength=count)
+    return variance, clusters, clusters - touched
+
+
+def _flags(
+    n: np.ndarray,
+    clusters: np.ndarray,
+    df: np.ndarray,
+    estimate: np.ndarray,
+    variance: np.ndarray,
+    spread: np.ndarray,
+    proportion: bool,
+) -> np.ndarray:
+    reasons = {
+        "no sample": n == 0,
+        "no positives": proportion & (estimate == 0),
+        "all positive": proportion & (estimate == 1),
+        "one cluster": clusters == 1,
+        "no degrees of freedom": df == 0,
+        "zero standard error": variance <= 1e-24 * (spread + estimate**2),
+    }
+    return np.select(list(reasons.values()), list(reasons), "")
+
+
+def _effective_sizes(from_variance: np.ndarray, kish: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """n / deff; or, where the variance says nothing, Kish's size less the other groups' typical loss to clustering."""
+    loss = max(float(np.median(kish[sound] / from_variance[sound])), 1.0) if sound.any() else 1.0
+    return np.where(sound, from_variance, np.nan_to_num(np.maximum(kish / loss, 1.0)))
+
+
+def _limits(
+    estimate: np.ndarray,
+    sd: np.ndarray,
+    df: np.ndarray,
+    n_eff: np.ndarray,
+    sound: np.ndarray,
+    proportion: bool,
+    tail: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    half = np.where(sound, stdtrit(np.maximum(df, 1), 1 - tail) * sd, np.nan)
+    if not proportion:
+        return estimate - half, estimate + half
+    half = half / (estimate * (1 - estimate))
+    cases, others = n_eff * estimate, n_eff * (1 - estimate)
+    exact_lower = np.where(cases == 0, 0.0, betaincinv(cases, others + 1, tail))
+    exact_upper = np.where(others == 0, 1.0, betaincinv(cases + 1, others, 1 - tail))
+    return (
+        np.where(sound, expit(logit(estimate) - half), exact_lower),
+        np.where(sound, expit(logit(estimate) + half), exact_upper),
+    )
