@@ -29,10 +29,13 @@ def test_matches_r_survey(design, reference):
     for (variable, by), rows in expected.groupby(["variable", "by"]):
         table = bs.direct_estimates(data, variable, None if by == "all" else by, **DESIGNS[design])
         table = table.rename(index=str).loc[rows["domain"]]
-        for ours, theirs in {"estimate": "estimate", "sd": "se", "n": "n", "df": "df", "deff": "deff_replace"}.items():
+        for ours, theirs in {"estimate": "estimate", "sd": "se", "n": "n", "df": "df"}.items():
             assert_allclose(table[ours], rows[theirs], rtol=1e-8, atol=1e-12, err_msg=f"{variable} {by} {ours}")
-        # Where R's standard error is zero, so is the width of its interval. Ours is exact there.
-        limits = (rows["logit_lower"].notna() & (rows["se"] > 1e-12)).to_numpy()
+        # Where everyone has the same outcome, R's design effect is one rounding error over another.
+        varied = (rows["se"] > 1e-12).to_numpy()
+        assert_allclose(table["deff"][varied], rows["deff_replace"][varied], rtol=1e-8)
+        # Without degrees of freedom R gives no interval. Ours is exact there.
+        limits = varied & rows["logit_upper"].notna().to_numpy()
         assert_allclose(table[["lower", "upper"]][limits], rows[["logit_lower", "logit_upper"]][limits], rtol=1e-8)
 
 
