@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayessel.data import columns
+from bayessel.data.labels import codes_of
 from bayessel.errors import InputError, closest, listing, warn
 
 
@@ -112,12 +113,10 @@ class Areas:
         return match_names(values, self._labels, role)
 
 
-def match_names(values: Iterable[Any], names: Iterable[str], role: str, where: str = "on the map") -> np.ndarray:
-    """The position of each value among `names`: by label, or else by its one match despite case and accents."""
+def find_names(values: Iterable[Any], names: Iterable[str]) -> np.ndarray:
+    """The position of each value among `names`, or -1: by label, or else by its one match despite case and accents."""
     names = list(names)
     codes, distinct = pd.factorize(values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object))
-    if (codes < 0).any():
-        raise InputError(f"{role}: {(codes < 0).sum()} area names are missing. Fill them in.")
     wanted = columns.labels(distinct)
     found = {name: i for i, name in enumerate(names)}
     if inexact := [name for name in wanted if name not in found]:
@@ -125,14 +124,31 @@ def match_names(values: Iterable[Any], names: Iterable[str], role: str, where: s
         for i, name in enumerate(names):
             loose.setdefault(_plain(name), []).append(i)
         found |= {name: loose[_plain(name)][0] for name in inexact if len(loose.get(_plain(name), ())) == 1}
-    if lost := [name for name in wanted if name not in found]:
-        hints = [f"{name!r} (did you mean {m!r}?)" if (m := closest(name, names)) else repr(name) for name in lost[:20]]
-        rest = f" and {len(lost) - 20} more" if len(lost) > 20 else ""
+    return np.array([*(found.get(name, -1) for name in wanted), -1], dtype=np.intp)[codes]
+
+
+def match_names(values: Any, names: Iterable[str], role: str, where: str = "on the map") -> np.ndarray:
+    """As `find_names`, but every value must be found."""
+    names = list(names)
+    values = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
+    positions = find_names(values, names)
+    if (positions >= 0).all():
+        return positions
+    if values.isna().any():
+        raise InputError(f"{role}: {values.isna().sum()} area names are missing. Fill them in.")
+    codes = codes_of(values)
+    if codes is not None and (find_names(codes, names) >= 0).all():
         raise InputError(
-            f"{role}: in the data but not {where}: {', '.join(hints)}{rest}. "
-            f"Correct the names so that they match these: {listing(names)}."
+            f"{role}: column {values.name!r} was read as its labels, such as {values.iloc[0]!r}, but its codes are "
+            f"what is {where}. Give codes=[{values.name!r}] to read_table, or under [read] in an analysis file."
         )
-    return np.array([found[name] for name in wanted], dtype=np.intp)[codes]
+    lost = columns.labels(values[positions < 0].unique())
+    hints = [f"{name!r} (did you mean {m!r}?)" if (m := closest(name, names)) else repr(name) for name in lost[:20]]
+    rest = f" and {len(lost) - 20} more" if len(lost) > 20 else ""
+    raise InputError(
+        f"{role}: in the data but not {where}: {', '.join(hints)}{rest}. "
+        f"Correct the names so that they match these: {listing(names)}."
+    )
 
 
 def _pairs_and_weights(edges: Any) -> tuple[list[tuple[Any, ...]], np.ndarray | None]:

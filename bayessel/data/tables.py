@@ -6,6 +6,8 @@ import pandas as pd
 
 from bayessel.errors import InputError
 
+SUFFIXES = (".csv",)
+
 
 def read_table(path: str | Path) -> pd.DataFrame:
     """A CSV file as a DataFrame."""

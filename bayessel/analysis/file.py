@@ -1,0 +1,174 @@
+"""Reading an analysis file. Every key is checked here, before any data is read."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bayessel
+from bayessel.analysis import keys
+from bayessel.data.text import decoded, existing_file
+from bayessel.errors import InputError, closest, listing, suggestion
+
+FAMILIES = {
+    "selection": "SelectionModel",
+    "imputation": "ImputationModel",
+    "smallarea": "FayHerriot",
+    "rtm": "RegressionToMean",
+    "normal_rtm": "NormalRegressionToMean",
+}
+#: The seed of `sample` where the file gives none, so that a run repeats.
+SEED = 1
+_TOP = "the analysis file"
+_TEXTS = ("family", "title", "description", "data", "areas", "separate_by")
+_DATA_TABLES = ("read", "missing", "filter", "recode")
+_TABLES = ("map", "nuts", "report", "save", "direct", "counts", *_DATA_TABLES)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What a file asks for. Paths are resolved; `make(**arguments)` builds the model once data and areas are added."""
+
+    path: Path
+    title: str
+    description: str
+    family: Any
+    make: Callable[..., Any]
+    arguments: dict[str, Any]
+    data: Path | None
+    areas: Path | None
+    #: The keys that begin with "areas_", without that.
+    areas_options: dict[str, Any]
+    separate_by: str | None
+    #: Each table by name, and empty where the file has none.
+    tables: dict[str, dict[str, Any]]
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that the run reads."""
+        named = [self.tables["report"].get(key) for key in self.family._report_tables]
+        return [path for path in (self.path, self.data, self.areas, *named) if path is not None]
+
+
+def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = None) -> Analysis:
+    """The analysis in a TOML file. `data` and `areas` take the place of the file's own."""
+    path = existing_file(path, "analysis file")
+    content = _parsed(path)
+    family = _family(content)
+    counted = "counts" in content and hasattr(family, "from_counts")
+    make = family.from_counts if counted else family
+    accepted = keys.parameters(family.from_counts if counted else family.__init__)
+    area_keys = _area_keys() if "areas" in accepted else {}
+    _check_offered(content, family, accepted, counted, data, areas)
+    valid = [*accepted, *area_keys, *_TEXTS, *_TABLES]
+    keys.check_keys(content, valid, _TOP)
+    texts = {key: keys.typed(content.pop(key), str, key) for key in _TEXTS if key in content}
+    tables = {name: keys.typed(content.pop(name, {}), dict, f"[{name}]") for name in _TABLES}
+    outer = [key for key in valid if key not in _TABLES]
+    _check_tables(tables, family, outer, path)
+    options = {
+        key.removeprefix("areas_"): keys.typed(content.pop(key), annotation, key)
+        for key, annotation in area_keys.items()
+        if key in content
+    }
+    if twice := [key for key in tables["counts"] if key in content]:
+        raise InputError(f"{listing(twice)} is both in [counts] and above it. Keep one.")
+    keys.check_keys(tables["counts"], accepted, "[counts]", outer)
+    for key, name in [(key, name) for key in accepted if key not in content for name in _DATA_TABLES[1:]]:
+        if accepted[key].default is accepted[key].empty and isinstance(tables[name].get(key), str):
+            keys.check_keys([key], (), f"[{name}]", outer)
+    own = {name: parameter for name, parameter in accepted.items() if name not in ("data", "areas")}
+    arguments = keys.arguments(content | tables["counts"], own, _TOP)
+    data = data or _beside(path, texts.get("data"), "data")
+    areas = areas or _beside(path, texts.get("areas"), "areas")
+    if data is None and not counted:
+        raise InputError(f'{path.name} names no data. Add data = "FILE" to it, or give --data FILE.')
+    title, description = texts.get("title", path.stem), texts.get("description", "")
+    return Analysis(
+        path, title, description, family, make, arguments, data, areas, options, texts.get("separate_by"), tables
+    )
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", decoded(path.read_bytes(), path.name))
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path.name} nests its brackets too deeply to be an analysis file.") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        if re.search("[\u2018\u2019\u201c\u201d]", line):
+            hint = "Replace the curly quotes with straight ones."
+        elif re.search("[\u00a0\u200b\u202f\ufeff]", line):
+            hint = "The line holds an invisible or non-breaking space. Type it again."
+        elif "\\" in line:
+            hint = "Write paths with forward slashes, or in 'single quotes'."
+        elif "overwrite" in str(error) or "twice" in str(error):
+            hint = "A key or table is given twice. Keep one."
+        else:
+            hint = 'Each line is key = value, with text in "quotes", decimal points, and true or false in lower case.'
+        raise InputError(f"{path.name} is not valid TOML: {error}: {line.strip()[:100]!r}. {hint}") from None
+
+
+def _family(content: dict[str, Any]) -> Any:
+    if "family" not in content:
+        near = closest("family", content)
+        hint = f"Did you mean that by {near!r}?" if near else f"Choose from {listing(FAMILIES)}."
+        raise InputError(f'The analysis file needs a line such as family = "selection", above any [table]. {hint}')
+    given = keys.typed(content["family"], str, "family")
+    for name, home in FAMILIES.items():
+        if re.sub(r"[\s_-]", "", given).casefold() in (name.replace("_", ""), home.casefold()):
+            return getattr(bayessel, home)
+    raise InputError(f"Unknown family {given!r}. {suggestion(given, FAMILIES)}")
+
+
+def _area_keys() -> dict[str, Any]:
+    """`read_areas`'s options, and the islands of an edge list, with their types."""
+    options = keys.parameters(bayessel.read_areas, without=("path",))
+    return {f"areas_{name}": p.annotation for name, p in options.items()} | {"areas_islands": list[str | int]}
+
+
+def _check_offered(
+    content: dict[str, Any], family: Any, accepted: dict[str, Any], counted: bool, data: Path | None, areas: Path | None
+) -> None:
+    """Refuse what only other families take."""
+    offered = {
+        "areas": "areas" in accepted,
+        "separate_by": hasattr(family, "_findings_by"),
+        "direct": family.__name__ == FAMILIES["smallarea"],
+        "counts": counted,
+    }
+    given = [*content, *(["data"] if data else []), *(["areas"] if areas else [])]
+    for key in given:
+        if not offered.get(key, True):
+            raise InputError(f"The family {content['family']!r} takes no {key!r}. Remove it.")
+        if counted and key in ("data", "separate_by", *_DATA_TABLES):
+            raise InputError(f"An analysis of [counts] reads no table, so it takes no {key!r}. Remove one of the two.")
+
+
+def _check_tables(tables: dict[str, dict[str, Any]], family: Any, outer: list[str], path: Path) -> None:
+    receivers = {"map": family.fit_map, "nuts": family.sample, "read": bayessel.read_table}
+    if tables["direct"]:
+        receivers["direct"] = bayessel.direct_estimates
+    for name, function in receivers.items():
+        accepted = keys.parameters(function, without=("progress", "path", "data"))
+        tables[name] = keys.arguments(tables[name], accepted, f"[{name}]", outer)
+    tables["nuts"].setdefault("seed", SEED)
+    keys.check_keys(tables["save"], ["data"], "[save]", outer)
+    tables["save"] = {"data": keys.typed(tables["save"].get("data", True), bool, "In [save], data")}
+    report = tables["report"]
+    keys.check_keys(report, family._report_keys, "[report]", outer)
+    for key in report.keys() & set(family._report_tables):
+        report[key] = _beside(path, keys.typed(report[key], str, f"In [report], {key} is a file's name, so it"), key)
+
+
+def _beside(path: Path, name: str | None, key: str) -> Path | None:
+    """A path as the analysis file gives it, with either kind of slash."""
+    if name is None:
+        return None
+    if re.search(r"[\x00-\x1f]", name):
+        raise InputError(f"{key} = {name!r}: a backslash in double quotes is an escape. Use forward slashes.")
+    return path.parent / Path(name.strip().replace("\\", "/")).expanduser()

@@ -1,0 +1,129 @@
+"""The output folder. New results are written aside and then swapped in, so a run that stops leaves the old whole."""
+
+import json
+import re
+import shutil
+import tempfile
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bayessel.errors import InputError
+
+#: Lists what the last run wrote.
+MANIFEST = ".bayessel-outputs.json"
+#: Where files go that this run did not replace, or did not write itself. Nothing there is ever overwritten.
+EARLIER = "earlier"
+
+
+def writable_folder(folder: Path) -> Path:
+    """The folder, created if need be, once a file has really been written in it."""
+    folder = folder.expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"bayessel")
+    except OSError as error:
+        cause = "it is a file" if folder.is_file() else error.strerror
+        raise InputError(f"Cannot write to the folder {folder}: {cause}. Choose another with --out.") from None
+    return folder
+
+
+def safe_stems(labels: Iterable[object]) -> list[str]:
+    """A piece of a file name for each label, all different even where letter case is not told apart."""
+    stems: list[str] = []
+    for label in labels:
+        letters = "".join(c for c in unicodedata.normalize("NFKD", str(label)) if not unicodedata.combining(c))
+        stem = base = re.sub(r"[^\w]+", "-", letters)[:40].strip("-") or "group"
+        count = 1
+        while stem.casefold() in (taken.casefold() for taken in stems):
+            count += 1
+            stem = f"{base}-{count}"
+        stems.append(stem)
+    return stems
+
+
+class Stage:
+    """The files of one run. After the swap, `moved` names those that were put into the folder `earlier`."""
+
+    def __init__(self, folder: Path, aside: Path, inputs: Iterable[Path]) -> None:
+        self._folder, self._aside = folder, aside
+        self._inputs = [path for path in inputs if path.exists()]
+        self.names: list[str] = []
+        self.moved: list[str] = []
+
+    def _is_input(self, name: str) -> bool:
+        target = self._folder / name
+        return target.exists() and any(target.samefile(path) for path in self._inputs)
+
+    def path(self, name: str) -> Path:
+        """Where to write a result. One that would replace an input, or another result, gets a longer name."""
+        while self._is_input(name) or name in self.names:
+            name = f"{Path(name).stem}-result{Path(name).suffix}"
+        self.names.append(name)
+        return self._aside / name
+
+    def _last_run(self) -> list[str]:
+        try:
+            listed = json.loads((self._folder / MANIFEST).read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            listed = []
+        fixed = ("report.html", "estimates.csv", "estimates.geojson", "map.png", "mode.nc", "posterior.nc")
+        # Without a list, as when a folder was copied without its hidden files, the fixed names are still ours.
+        ours = listed if isinstance(listed, list) and listed else fixed
+        return [p.name for p in sorted(self._folder.iterdir()) if p.name in ours and not self._is_input(p.name)]
+
+    def swap(self) -> None:
+        """All the old files leave before any new one arrives, so the two never mix. A failure undoes every move."""
+        folder, aside, ours = self._folder, self._aside, self._last_run()
+        listed = (folder / MANIFEST).exists()
+        (aside / MANIFEST).write_text(json.dumps(self.names), encoding="utf-8")
+        (aside / EARLIER).mkdir()
+        present = [name for name in dict.fromkeys([*ours, *self.names, MANIFEST]) if (folder / name).exists()]
+        replaced = {MANIFEST, *(name for name in self.names if listed and name in ours)}
+        self.moved = [name for name in present if name not in replaced]
+        if self.moved:
+            (folder / EARLIER).mkdir(exist_ok=True)
+        moves = [
+            (folder / name, aside / EARLIER / name if name in replaced else _unused(folder / EARLIER / name))
+            for name in present
+        ]
+        moves += [(aside / name, folder / name) for name in [MANIFEST, *self.names]]
+        done = []
+        try:
+            for source, target in moves:
+                done.append((source, target))
+                source.replace(target)
+        except BaseException:
+            for source, target in reversed(done):
+                if not source.exists():
+                    target.replace(source)
+            raise
+
+
+def _unused(path: Path) -> Path:
+    count, free = 1, path
+    while free.exists():
+        count += 1
+        free = path.with_stem(f"{path.stem}-{count}")
+    return free
+
+
+@contextmanager
+def staged(folder: Path, inputs: Iterable[Path]) -> Iterator[Stage]:
+    """A stage whose files enter `folder` only if the block succeeds."""
+    aside = None
+    try:
+        aside = Path(tempfile.mkdtemp(prefix=".bayessel-partial-", dir=folder))
+        stage = Stage(folder, aside, inputs)
+        yield stage
+        stage.swap()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the results in {folder}: {error}. Close any of its files that are open in another "
+            "program, and check that the disk has room. Earlier results are as they were."
+        ) from error
+    finally:
+        if aside is not None:
+            shutil.rmtree(aside, ignore_errors=True)

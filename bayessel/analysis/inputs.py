@@ -1,0 +1,104 @@
+"""The tables and areas of an analysis, ready for its model."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+import bayessel
+from bayessel.analysis.file import Analysis
+from bayessel.data import columns
+from bayessel.data.areas import Areas
+from bayessel.data.cleaning import declare_missing, filter_rows, recode
+from bayessel.data.labels import renamed
+from bayessel.data.tables import SUFFIXES
+from bayessel.errors import InputError, listing
+from bayessel.terms.formula import parse
+
+#: Arguments whose text is a choice and never a column.
+_CHOICES = ("copula", "copulas", "link", "links", "transform", "effects", "association", "design", "priors")
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    data: pd.DataFrame | None
+    areas: Areas | None
+    report: dict[str, Any]
+    #: The rows of the file, and those that [filter] left out, by reason.
+    read: int
+    left_out: dict[str, int]
+    #: A sentence for each change made to the data.
+    changes: list[str]
+
+
+def read_inputs(analysis: Analysis) -> Inputs:
+    """Read every file that the analysis names. Missing codes are set first, then rows filtered, then codes mapped."""
+    tables, wanted = analysis.tables, list(dict.fromkeys(_column_names(analysis)))
+    data, read, left_out = None, 0, dict[str, int]()
+    changes: list[str] = []
+    if analysis.data is not None:
+        data, changes = _spelt_as(bayessel.read_table(analysis.data, **tables["read"]), wanted)
+        read = len(data)
+        data, blanked = declare_missing(data, tables["missing"])
+        data, left_out = filter_rows(data, tables["filter"])
+        data, mapped = recode(data, tables["recode"])
+        changes += [*blanked, *mapped]
+    report = dict(tables["report"])
+    for key in sorted(report.keys() & set(analysis.family._report_tables)):
+        report[key], respelt = _spelt_as(bayessel.read_table(report[key]), wanted)
+        changes += [f"In the {key} table: {sentence}" for sentence in respelt]
+    return Inputs(data, _areas(analysis), report, read, left_out, changes)
+
+
+def _areas(analysis: Analysis) -> Areas | None:
+    path, options = analysis.areas, dict(analysis.areas_options)
+    if path is None:
+        return None
+    islands = options.pop("islands", None)
+    if path.suffix.lower() in SUFFIXES:
+        edges = _spelt_as(bayessel.read_table(path), ["from", "to", "weight"])[0]
+        columns.column(edges, "from", f"The edge list {path.name}")
+        return Areas.from_edges(edges, ids=islands)
+    if islands is not None:
+        raise InputError("areas_islands serves an edge list. A boundary file shows its own islands, so remove the key.")
+    if "id" not in options:
+        raise InputError(f'Say which attribute of {path.name} names the areas: add areas_id = "NAME".')
+    return bayessel.read_areas(path, **options)
+
+
+def _column_names(analysis: Analysis) -> Iterator[str]:
+    """Every text in the analysis that may be the name of a column."""
+    tables = analysis.tables
+    for name in ("missing", "filter", "recode"):
+        yield from tables[name]
+    sources = [rule.get("from") for rule in tables["recode"].values() if isinstance(rule, dict)]
+    settings = [*analysis.arguments.items(), *tables["direct"].items(), *tables["report"].items()]
+    for value in [analysis.separate_by, *sources, *(value for key, value in settings if key not in _CHOICES)]:
+        for text in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(text, str) and "~" in text:
+                try:
+                    formula = parse(text)
+                except InputError:  # the model will say what is wrong, and in which formula
+                    continue
+                yield from [*(formula.response.names() if formula.response else ()), *formula.names()]
+            elif isinstance(text, str):
+                yield text
+
+
+def _spelt_as(data: pd.DataFrame, wanted: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Headers that differ from a wanted name only in case, spaces or underscores take the wanted spelling."""
+
+    def loose(name: object) -> str:
+        return re.sub(r"[\s_]+", "", str(name)).casefold()
+
+    names: dict[str, str] = {}
+    for name in [name for name in wanted if name not in data.columns]:
+        found = [header for header in data.columns if loose(header) == loose(name) and header not in wanted]
+        if len(found) > 1:
+            raise InputError(f"The column {name!r} could be any of {listing(found)}. Spell it as the file does.")
+        if found:
+            names.setdefault(found[0], name)
+    sentences = [f"Column {old!r} was taken for {new!r}." for old, new in names.items()]
+    return (renamed(data, names) if names else data), sentences

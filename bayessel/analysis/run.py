@@ -1,0 +1,134 @@
+"""Running an analysis: build its models, fit them, and deliver the results."""
+
+import datetime
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayessel
+from bayessel.analysis import account, keys
+from bayessel.analysis.account import Group
+from bayessel.analysis.file import Analysis
+from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
+from bayessel.analysis.inputs import Inputs, read_inputs
+from bayessel.analysis.terminal import Terminal
+from bayessel.data import columns
+from bayessel.errors import InputError, warn
+from bayessel.report.export import write_csv, write_geojson
+from bayessel.report.html import Report, write_report
+from bayessel.report.sections import Findings, Table
+
+MAX_GROUPS = 50
+_FIT_FILES = {"map": "mode", "nuts": "posterior"}
+
+
+def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
+    """Fit by each of `methods` ("map", "nuts"), write the results in `folder` and print the headline."""
+    inputs = read_inputs(analysis)
+    groups = _groups(analysis, inputs, terminal)
+    folder = writable_folder(folder)
+    for method in methods:
+        for i, group in enumerate(groups):
+            terminal.step(f"Fitting: {group.subject(method)}")
+            with terminal.about(group.subject(method)):
+                group.fits = {method: _fit(group.model, method, analysis.tables[method], i)} | group.fits
+    terminal.step("Preparing the report")
+    if analysis.separate_by is None:
+        findings = groups[0].model._findings(groups[0].fits, inputs.report, True)
+    else:
+        fits = {group.level: group.fits for group in groups}
+        findings = analysis.family._findings_by(analysis.separate_by, fits, inputs.report, True)
+    rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
+    sections = [*findings.sections, *account.closing_sections(inputs, groups, rows)]
+    with staged(folder, analysis.inputs) as stage:
+        _write_results(stage, findings, groups, analysis.tables["save"]["data"])
+        if alarms:
+            stage.path("NOT-CONVERGED.txt").write_text("\n".join([*alarms, ""]), encoding="utf-8")
+        sources = ", ".join(path.name for path in analysis.inputs)
+        footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
+        report = Report(
+            analysis.title, analysis.description, alarms, terminal.warnings, findings.headline, findings.sentences,
+            sections, footer,
+        )  # fmt: skip
+        write_report(report, stage.path("report.html"))
+    _print(terminal, analysis.title, findings, rows, inputs.changes, alarms)
+    if stage.moved:
+        terminal.say(f"Not from this run, so moved to {folder / EARLIER}: {', '.join(stage.moved)}", "warning")
+    terminal.say(f"Wrote in {folder}: {', '.join(stage.names)}")
+    terminal.say(f"Open {folder / stage.names[-1]}", "lead")
+
+
+def _groups(analysis: Analysis, inputs: Inputs, terminal: Terminal) -> list[Group]:
+    """Every model is built, and so checked, before any is fitted."""
+    name = analysis.separate_by
+    if name is None or inputs.data is None:
+        return [_group(analysis, inputs, inputs.data, None, "")]
+    codes, levels = columns.groups(inputs.data, [name], "separate_by")
+    if len(levels) > MAX_GROUPS:
+        raise InputError(f"separate_by: {name!r} has {len(levels)} values and the limit is {MAX_GROUPS}. Merge some.")
+    groups = []
+    for i, level in enumerate(levels.tolist()):
+        subject = f"{name} = {level}"
+        try:
+            with terminal.about(subject):
+                groups.append(_group(analysis, inputs, inputs.data[codes == i], level, subject))
+        except InputError as error:
+            raise InputError(f"Where {subject}: {error}") from None
+    return groups
+
+
+def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level: Any, name: str) -> Group:
+    records = None
+    if data is not None and analysis.tables["direct"]:
+        records, data = len(data), bayessel.direct_estimates(data=data, **analysis.tables["direct"])
+    given = {key: value for key, value in (("data", data), ("areas", inputs.areas)) if value is not None}
+    return Group(level, name, analysis.make(**analysis.arguments, **given), records)
+
+
+def _fit(model: Any, method: str, options: dict[str, Any], position: int) -> Any:
+    engine = model.fit_map if method == "map" else model.sample
+    accepted, options = keys.parameters(engine), dict(options)
+    if "progress" in accepted:
+        options["progress"] = True
+    if position:
+        # Draws of separate fits are combined, and with one seed their errors would move together.
+        options["seed"] = options.get("seed", accepted["seed"].default) + position
+    return engine(**options)
+
+
+def _write_results(stage: Stage, findings: Findings, groups: list[Group], with_data: bool) -> None:
+    write_csv(findings.estimates, stage.path("estimates.csv"))
+    for stem, table in zip(safe_stems(findings.tables), findings.tables.values(), strict=True):
+        write_csv(table, stage.path(f"{stem}.csv"))
+    if findings.map is not None:
+        findings.map.savefig(stage.path("map.png"), dpi=150)
+    if findings.areas is not None and findings.areas.geometry is not None:
+        placed = write_geojson(findings.estimates, findings.areas, stage.path("estimates.geojson"))
+        if not placed:
+            warn("No estimate is labelled by an area, so estimates.geojson holds the outlines alone.")
+    for group, stem in zip(groups, safe_stems(group.level for group in groups), strict=True):
+        for method, fit in group.fits.items():
+            fit.save(stage.path(f"{_FIT_FILES[method]}{'-' + stem if group.name else ''}.nc"), data=with_data)
+
+
+def _print(
+    terminal: Terminal, title: str, findings: Findings, rows: Table, changes: list[str], alarms: list[str]
+) -> None:
+    terminal.say()
+    for alarm in alarms:
+        terminal.alarm(alarm)
+    terminal.say(title, "lead")
+    terminal.say()
+    terminal.table(findings.headline)
+    for sentence in findings.sentences:
+        terminal.say()
+        terminal.say(sentence.text, sentence.style)
+    terminal.say()
+    terminal.table(rows)
+    for change in changes:
+        terminal.say(change)
+    terminal.say()
+    if alarms:
+        terminal.alarm("A fit has NOT CONVERGED: see the top of these results.")

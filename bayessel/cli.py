@@ -1,0 +1,109 @@
+"""The command line. Heavy imports wait inside the commands, so that --help answers at once."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayessel import __version__
+from bayessel.analysis.terminal import Terminal
+from bayessel.errors import InputError
+
+app = typer.Typer(
+    name="bayessel",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Method(StrEnum):
+    MAP = "map"
+    NUTS = "nuts"
+    BOTH = "both"
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayessel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Prevalence from selected samples. Start with: bayessel demo"""
+
+
+@contextmanager
+def _session() -> Iterator[Terminal]:
+    """A terminal on which warnings, the user's mistakes and Ctrl-C are plain lines."""
+    terminal = Terminal()
+    try:
+        with terminal.catching_warnings():
+            yield terminal
+    except InputError as error:
+        terminal.error(str(error))
+        raise typer.Exit(2) from None
+    except MemoryError:
+        terminal.error("The machine ran out of memory. Ask for fewer draws, or fit a smaller model.")
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        terminal.error("Interrupted. Any earlier results are as they were.")
+        raise typer.Exit(130) from None
+
+
+@app.command()
+def run(
+    analysis: Annotated[Path, typer.Argument(metavar="ANALYSIS.toml", help="The analysis file.", show_default=False)],
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="A table to use in place of `data`.")] = None,
+    areas: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Boundaries or an edge list to use in place of `areas`.")
+    ] = None,
+    method: Annotated[
+        Method, typer.Option(case_sensitive=False, help="The mode, the posterior by NUTS, or both.")
+    ] = Method.BOTH,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the results go.  [default: ANALYSIS-results]")
+    ] = None,
+) -> None:
+    """Fit the model of an analysis file, and write its report."""
+    with _session() as terminal:
+        from bayessel.analysis.file import read_analysis
+        from bayessel.analysis.run import run_analysis
+
+        methods = ("map", "nuts") if method is Method.BOTH else (method.value,)
+        folder = out or Path(f"{analysis.stem}-results")
+        run_analysis(read_analysis(analysis, data=data, areas=areas), methods, folder, terminal)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the survey and results go.")] = Path("demo-results"),
+) -> None:
+    """Simulate a survey with refusals, fit it by both engines, and map it."""
+    with _session() as terminal:
+        from bayessel.analysis.file import read_analysis
+        from bayessel.analysis.folder import writable_folder
+        from bayessel.analysis.run import run_analysis
+        from bayessel.selection.demo import write_demo
+
+        folder = writable_folder(out)
+        terminal.step("Simulating a survey")
+        run_analysis(read_analysis(write_demo(folder)), ("map", "nuts"), folder, terminal)
+
+
+def main() -> None:
+    """The `bayessel` command."""
+    # A scheduler's request to stop then cleans up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    app()

@@ -1,0 +1,185 @@
+"""An analysis file's [missing], [filter] and [recode]: plain data, each with an account of what it did."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.data import columns
+from bayessel.data.labels import book_of, codes_of, without_labels
+from bayessel.errors import InputError, listing, suggestion, warn
+
+_CONDITIONS = ("keep", "drop", "min", "max", "missing")
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+def _key(value: Any) -> str:
+    """Values match despite case and outer spaces, and numbers despite their spelling."""
+    text = columns.label(value).strip().casefold()
+    if text.isdecimal():
+        return text.lstrip("0") or "0"
+    try:
+        return columns.label(float(text)) if math.isfinite(float(text)) else text
+    except ValueError:
+        return text
+
+
+class _Values:
+    """A column's distinct values, each known by its code and by its label."""
+
+    def __init__(self, data: pd.DataFrame, name: str, role: str) -> None:
+        self.series, self.role = columns.column(data, name, role), role
+        self.index, distinct = pd.factorize(self.series, sort=isinstance(self.series.dtype, pd.CategoricalDtype))
+        book = book_of(self.series)
+        other = book if codes_of(self.series) is None else {text: code for code, text in book.items()}
+        self.names = [[value, *([other[value]] if value in other else [])] for value in distinct.tolist()]
+        self.shown = [" = ".join(listing([name]) for name in map(_whole, names)) for names in self.names]
+
+    def find(self, wanted: Any) -> list[int]:
+        """The distinct value that `wanted` names, if it occurs."""
+        if not isinstance(wanted, str | int | float):
+            raise InputError(f"{self.role}: {wanted!r} is not a value. Give numbers, or text in quotes.")
+        for key in (columns.label, _key):
+            found = [i for i, names in enumerate(self.names) if key(wanted) in map(key, names)]
+            if len(found) > 1:
+                options = " or ".join(self.shown[i] for i in found)
+                raise InputError(f"{self.role}: {wanted!r} could mean {options}. Spell it as the data does.")
+            if found:
+                return found
+        truths = [i for i, names in enumerate(self.names) if isinstance(names[0], bool)]
+        return [i for i in truths if str(int(self.names[i][0])) == _TRUTH.get(_key(wanted), _key(wanted))]
+
+    def rows(self, wanted: Any, if_absent: str = "pass") -> np.ndarray:
+        """The rows that hold one of the values. One that never occurs may "pass", "warn" or "fail"."""
+        found: list[int] = []
+        for value in wanted if isinstance(wanted, list) else [wanted]:
+            found += (hits := self.find(value))
+            if not hits and if_absent != "pass":
+                hint = suggestion(value, [columns.label(names[0]) for names in self.names])
+                if if_absent == "fail":
+                    raise InputError(f"{self.role}: no row has the value {value!r}. {hint}")
+                warn(f"{self.role}: no row has the value {value!r}. {hint}")
+        return np.isin(self.index, found)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _listed(wanted: Any) -> str:
+    return listing(wanted if isinstance(wanted, list) else [wanted])
+
+
+def declare_missing(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+    """The data with each column's listed codes set to missing, and a sentence a column."""
+    data, sentences = data.copy(deep=False), []
+    for name, codes in rules.items():
+        values = _Values(data, name, f"[missing] {name}")
+        blank = values.rows(codes)
+        data[name] = _narrowed(values.series.mask(blank)) if blank.any() else values.series
+        sentences.append(f"{name}: {_listed(codes)} was declared missing, in {blank.sum():,} rows.")
+    return data, sentences
+
+
+def _narrowed(values: pd.Series) -> pd.Series:
+    """Once words such as "refused" are gone, a column of text may be one of numbers."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if pd.api.types.is_numeric_dtype(values) or values.dtype.kind in "mM":
+        return values
+    texts = values.dropna().astype(str)
+    plain = texts.str.fullmatch(r"[+-]?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?").all()
+    return pd.to_numeric(values.astype(object)) if plain else values
+
+
+def filter_rows(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The rows that meet every rule, and how many left for each reason. A row counts under its first reason."""
+    kept, left_out = np.ones(len(data), dtype=bool), {}
+    for name, rule in rules.items():
+        for reason, failing in _failures(data, name, rule if isinstance(rule, dict) else {"keep": rule}):
+            if (failing & kept).any() or not reason.endswith(" is missing"):
+                left_out[reason] = int((failing & kept).sum())
+            kept &= ~failing
+    if not kept.any():
+        account = "; ".join(f"{count:,} where {reason}" for reason, count in left_out.items())
+        raise InputError(f"[filter] leaves no rows: it leaves out {account}. Loosen it.")
+    return data[kept] if rules else data, left_out
+
+
+def _failures(data: pd.DataFrame, name: str, rule: dict[str, Any]) -> list[tuple[str, np.ndarray]]:
+    role = f"[filter] {name}"
+    for key in rule:
+        if key not in _CONDITIONS:
+            raise InputError(f"{role} has no condition {key!r}. {suggestion(key, _CONDITIONS)}")
+    if not rule or not isinstance(rule.get("missing", False), bool):
+        raise InputError(f"{role} needs a condition, such as {{ min = 15 }}. `missing` takes true or false.")
+    values = _Values(data, name, role)
+    present, found = values.index >= 0, []
+    if not rule.get("missing", rule.keys() == {"drop"}):
+        found.append((f"{name} is missing", ~present))
+    if "keep" in rule:
+        found.append((f"{name} is not {_listed(rule['keep'])}", present & ~values.rows(rule["keep"], "fail")))
+    if "drop" in rule:
+        found.append((f"{name} is {_listed(rule['drop'])}", values.rows(rule["drop"], "warn")))
+    for key, word, beyond in (("min", "below", np.less), ("max", "above", np.greater)):
+        if key in rule:
+            if type(rule[key]) not in (int, float) or math.isnan(rule[key]):
+                raise InputError(f"{role}: {key} must be a number, not {rule[key]!r}.")
+            # A bound is one way to leave out a code such as 98, so that code draws no warning here.
+            bare = without_labels(data, [name]) if codes_of(values.series) is None else data
+            numbers = columns.numeric(bare, name, role, allow_missing=True)
+            found.append((f"{name} is {word} {rule[key]}", beyond(numbers, rule[key])))
+    return found
+
+
+def recode(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+    """The data with codes mapped, and a sentence a column. Every rule reads the columns as they were before any."""
+    result, sentences = without_labels(data, rules).copy(deep=False), []
+    for name, rule in rules.items():
+        role = f"[recode] {name}"
+        if not isinstance(rule, dict):
+            raise InputError(f"{role} must map old values to new, as in {name} = {{ 1 = 0, 2 = 1 }}, not be {rule!r}.")
+        rule = rule if isinstance(rule.get("values"), dict) else {"values": rule}
+        for key in rule.keys() - {"from", "values", "missing"}:
+            raise InputError(f"{role} has no key {key!r}. {suggestion(key, ['from', 'values', 'missing'])}")
+        source = rule.get("from", name)
+        values = _Values(data, source, role)
+        new = [*_targets(values, rule["values"]), rule.get("missing")]
+        kinds = {type(value) for value in [*rule["values"].values(), new[-1]] if value is not None}
+        if not (kinds <= {int, float, bool} or kinds == {str}):
+            raise InputError(f"{role}: the new values must be all numbers or all text. For no value, use [missing].")
+        cells = np.array(new, dtype=object if str in kinds else float)[values.index]
+        order = dict.fromkeys(value for value in [*rule["values"].values(), new[-1]] if value is not None)
+        result[name] = pd.Categorical(cells, list(order)) if str in kinds else cells
+        counts = np.roll(np.bincount(values.index + 1, minlength=len(new)), -1)
+        steps = [
+            f"{old} to {value!r} ({count:,} rows)"
+            for old, value, count in zip([*values.shown, "missing"], new, counts, strict=True)
+            if value is not None
+        ]
+        more = f"; and {len(steps) - 12} more" if len(steps) > 12 else ""
+        sentences.append(f"{name} was recoded{f' from {source}' * (source != name)}: {'; '.join(steps[:12])}{more}.")
+    return result, sentences
+
+
+def _targets(values: _Values, mapping: Mapping[str, Any]) -> list[Any]:
+    """The new value of each distinct old one."""
+    new: list[Any] = [None] * len(values.names)
+    for old, value in mapping.items():
+        if not isinstance(value, str | int | float):
+            raise InputError(
+                f'{values.role}: {old} must become one number or text, not {value!r}. Quote a decimal code: "1.5" = 1.'
+            )
+        for i in values.find(old):
+            if new[i] is not None and new[i] != value:
+                raise InputError(f"{values.role}: {values.shown[i]} becomes both {new[i]!r} and {value!r}. Keep one.")
+            new[i] = value
+    if unmapped := [shown for shown, value in zip(values.shown, new, strict=True) if value is None]:
+        more = f" and {len(unmapped) - 10} more" if len(unmapped) > 10 else ""
+        raise InputError(
+            f"{values.role}: the data also holds {', '.join(unmapped[:10])}{more}. "
+            "Give each a new value, or list it under [missing]."
+        )
+    return new

@@ -1,0 +1,81 @@
+"""Value labels of Stata, SPSS and SAS files.
+
+A column whose every value has a label becomes a Categorical of its labels, in the order of its codes. Any other keeps
+its codes. Either way `frame.attrs["value_labels"][column]` maps each code to its label.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import pandas as pd
+
+KEY = "value_labels"
+
+
+class _Shared(dict[str, dict[Any, str]]):
+    """pandas copies `attrs` deeply at every step, which is slow for a survey with thousands of labelled columns."""
+
+    def __deepcopy__(self, memo: Any) -> "_Shared":
+        return self
+
+
+def _code(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _distinct_labels(book: Mapping[Any, str]) -> dict[Any, str]:
+    """Codes that share a label stay apart: each label then carries its code."""
+    texts = {_code(code): " ".join(str(text).split()) or str(_code(code)) for code, text in book.items()}
+    counts = Counter(texts.values())
+    return {code: text if counts[text] == 1 else f"{text} ({code})" for code, text in texts.items()}
+
+
+def with_labels(frame: pd.DataFrame, books: Mapping[str, Mapping[Any, str]], as_codes: Collection[str]) -> pd.DataFrame:
+    """The frame with its labels attached. The columns in `as_codes` keep their codes."""
+    kept, changed = _Shared(), {}
+    for name in [name for name in frame.columns if books.get(name)]:
+        kept[name] = {_code(code): str(text) for code, text in books[name].items()}
+        book, present = _distinct_labels(books[name]), sorted(map(_code, frame[name].dropna().unique().tolist()))
+        # Labels that only repeat their numbers, as in 15 "15" and 95 "95+", describe a quantity.
+        quantity = sum(book.get(code) == str(code) for code in present) > len(present) / 2
+        if present and name not in as_codes and not quantity and all(code in book for code in present):
+            positions = pd.Index(present).get_indexer(frame[name])
+            changed[name] = pd.Categorical.from_codes(positions, [book[code] for code in present])
+    frame = pd.DataFrame({name: changed.get(name, frame[name]) for name in frame.columns}, frame.index)
+    if kept:
+        frame.attrs[KEY] = kept
+    return frame
+
+
+def book_of(values: pd.Series) -> dict[Any, str]:
+    """A column's labels by code, or nothing."""
+    books = values.attrs.get(KEY)
+    book = books.get(values.name) if isinstance(books, Mapping) else None
+    return _distinct_labels(book) if isinstance(book, Mapping) else {}
+
+
+def codes_of(values: pd.Series) -> pd.Series | None:
+    """The codes behind a column of labels, or None if it is not one or has been changed since it was read."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    codes = {text: code for code, text in book_of(values).items()}
+    if not codes or not all(text in codes for text in values.cat.categories):
+        return None
+    return values.astype(object).map(codes)
+
+
+def renamed(frame: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
+    """The frame with some columns renamed, and their labels with them."""
+    frame = frame.rename(columns=names)
+    if KEY in frame.attrs:
+        frame.attrs[KEY] = _Shared({names.get(name, name): book for name, book in frame.attrs[KEY].items()})
+    return frame
+
+
+def without_labels(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """The frame with no labels for columns whose codes have been replaced."""
+    if KEY in frame.attrs:
+        frame = frame.copy(deep=False)
+        frame.attrs[KEY] = _Shared({name: book for name, book in frame.attrs[KEY].items() if name not in names})
+    return frame

@@ -1,0 +1,67 @@
+"""Finding a file, and turning its bytes into text."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from bayessel.errors import InputError, closest, warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def existing_file(path: str | Path, what: str) -> Path:
+    """`path`, if it is a file that can be read."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The {what} must be given by its path, not as a {type(path).__name__}.")
+    path = Path(path).expanduser()
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the name of the {what}.")
+        path.open("rb").close()
+    except (FileNotFoundError, NotADirectoryError):
+        near = closest(path.name, (other.name for other in path.parent.glob("*")))
+        hint = f"Did you mean {near!r}?" if near else "Check the path."
+        raise InputError(f"There is no {what} at {path}. {hint}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the {what} {path}: {getattr(error, 'strerror', error)}.") from None
+    return path
+
+
+def _evident_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    start = raw[:2000]
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
+
+
+def decoded(raw: bytes, name: str, encoding: str | None = None) -> str:
+    """Unicode in any form, or else Windows-1252 with a warning: older encodings cannot be told apart."""
+    known = encoding or _evident_encoding(raw)
+    try:
+        text = raw.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        if known:
+            raise InputError(f"{name} is not valid {known}: {error}. Save it as UTF-8, or give encoding=.") from None
+        text = raw.decode("cp1252", "replace")
+        if "\0" not in text:
+            word = next(word for word in re.split(r'[ ,;"\t\r\n]', text) if not word.isascii())
+            warn(
+                f"{name} is not UTF-8, so it was read as Windows-1252, giving {word[:40]!r}. "
+                "If that is misspelt, save the file as UTF-8 or give encoding=."
+            )
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file. Check that its name ends as its format requires.")
+    return text

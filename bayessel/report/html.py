@@ -1,0 +1,45 @@
+"""The report: one HTML file that needs no network and runs no script."""
+
+import base64
+import io
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bayessel.report.cells import lay_out
+from bayessel.report.sections import Section, Table, Text
+
+_DPI = 130
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """All text is plain text. `alarms` stand above everything else."""
+
+    title: str
+    description: str
+    alarms: list[str]
+    warnings: list[str]
+    headline: Table
+    sentences: list[Text]
+    sections: list[Section]
+    footer: str
+
+
+def _png(figure: Any) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=_DPI)
+    return base64.b64encode(image.getvalue()).decode()
+
+
+def write_report(report: Report, path: Path) -> None:
+    """Lay the report out, with its pictures inside it."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"cells": lay_out, "png": _png, "kind": lambda part: type(part).__name__}
+    template = environment.from_string(files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8"))
+    path.write_text(template.render(report=report), encoding="utf-8")
