@@ -36,7 +36,9 @@ def test_matches_r_survey(design, reference):
         assert_allclose(table["deff"][varied], rows["deff_replace"][varied], rtol=1e-8)
         # Without degrees of freedom R gives no interval. Ours is exact there.
         limits = varied & rows["logit_upper"].notna().to_numpy()
-        assert_allclose(table[["lower", "upper"]][limits], rows[["logit_lower", "logit_upper"]][limits], rtol=1e-8)
+        # R's limits come from an iterated fit, and stray by 3e-9 from what its own estimate and se imply.
+        theirs = rows[["logit_lower", "logit_upper"]][limits]
+        assert_allclose(table[["lower", "upper"]][limits], theirs, rtol=0, atol=1e-8)
 
 
 def survey(seed, rows=120):
