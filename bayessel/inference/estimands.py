@@ -44,12 +44,17 @@ def sizes_by_label(population: Any, labels: pd.Index) -> np.ndarray:
     return np.bincount(positions, columns.weights(given.to_frame(), "population", "population"), len(names))
 
 
-def _shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Each row of `values` moved until its weighted mean is the target, on the logit scale for proportions."""
+def _shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray, proportions: bool) -> np.ndarray:
+    """Each row of `values` moved until its weighted mean is the target.
+
+    Proportions shift on the logit scale, other positive values by a factor, and the rest by a constant.
+    """
     share = sizes / sizes.sum()
-    if values.min() < 0 or values.max() > 1:
+    if values.min() < 0:
+        return values + (targets - values @ share)[:, None]
+    if values.max() > 1 or not proportions:
         return values * (targets / (values @ share))[:, None]
-    start = logit(values)
+    start = logit(np.clip(values, 1e-12, 1 - 1e-12))
     low, high = np.full(len(values), -40.0), np.full(len(values), 40.0)
     for _ in range(50):
         middle = (low + high) / 2
@@ -94,7 +99,7 @@ class AreaFit(Fit):
         sizes = np.ones(count) if cells.sizes is None else cells.sizes
         values = cells.draws.stacked()
         if benchmark is not None:
-            values = _shifted(values, sizes, self._targets(benchmark, cells.draws))
+            values = _shifted(values, sizes, self._targets(benchmark, cells.draws), self._proportions)
         totals = np.bincount(cells.codes, sizes, len(cells.groups))
         # Where nobody lives, the cells count alike: the prevalence is still defined and the burden is zero.
         weights = np.where(totals[cells.codes] > 0, sizes, 1.0)
@@ -102,15 +107,24 @@ class AreaFit(Fit):
         grouped = values @ sparse.csr_array((shares, (np.arange(count), cells.codes)), shape=(count, len(totals)))
         return cells.draws.like(grouped, cells.groups), totals
 
+    def _rates(self, by: Any, population: Any, data: Any, benchmark: Any, prob: float) -> tuple[pd.DataFrame, Any]:
+        """Each group's prevalence as a table, and its size. A family with exact intervals may override this."""
+        draws, sizes = self._grouped(by, population, data, benchmark)
+        return draws.table(prob), sizes
+
     def _targets(self, benchmark: Any, draws: Draws) -> np.ndarray:
         figure, se = benchmark if isinstance(benchmark, tuple | list) and len(benchmark) == 2 else (benchmark, 0.0)
         figure, se = (
             _number(figure, "benchmark", self._proportions),
             _number(se, "The benchmark's se", self._proportions),
         )
+        if se < 0:
+            raise InputError(f"The benchmark's se must be zero or more, not {se}.")
+        if self._proportions and figure in (0, 1):
+            raise InputError(f"benchmark must lie strictly between 0 and 1, not be {figure:g}.")
         noise = np.random.default_rng([self.seed, 1]).standard_normal(len(draws.values))
         noise = se * np.append(noise - noise.mean(), [] if draws.point is None else [0.0])
-        return expit(logit(figure) + noise / (figure * (1 - figure))) if se and 0 < figure < 1 else figure + noise
+        return expit(logit(figure) + noise / (figure * (1 - figure))) if self._proportions else figure + noise
 
     def burden(
         self, population: Any, by: Any = None, *, data: Any = None, benchmark: Any = None, prob: float = 0.95
@@ -118,8 +132,7 @@ class AreaFit(Fit):
         """People living with the condition, beside each group's population and prevalence."""
         if population is None:
             raise InputError("burden() needs population=, a column or a Series by area.")
-        draws, sizes = self._grouped(by, population, data, benchmark)
-        rates = draws.table(prob)
+        rates, sizes = self._rates(by, population, data, benchmark, prob)
         return rates.mul(sizes, axis=0).assign(
             population=sizes,
             prevalence=rates["estimate"],
@@ -131,7 +144,9 @@ class AreaFit(Fit):
         self, national: Any, population: Any = None, by: Any = None, *, data: Any = None, prob: float = 0.95
     ) -> pd.DataFrame:
         """Prevalence moved, draw by draw, to agree with a national figure or a pair (figure, standard error)."""
-        return self._grouped(by, population, data, national)[0].table(prob)
+        if national is None:
+            raise InputError("benchmark() needs a national figure, or a pair of the figure and its standard error.")
+        return self._rates(by, population, data, national, prob)[0]
 
     def exceedance(
         self, threshold: float, by: Any = None, *, population: Any = None, data: Any = None, benchmark: Any = None

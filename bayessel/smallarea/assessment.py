@@ -1,0 +1,133 @@
+"""How well a small-area model fits: cautions, residuals, tests of terms and held-out likelihoods."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import chdtrc
+
+from bayessel.data.areas import Areas
+from bayessel.errors import InputError, listing
+from bayessel.inference.checks import Check
+from bayessel.smallarea.mode import Prediction, rho_limits
+from bayessel.terms.predictor import Predictor
+
+if TYPE_CHECKING:
+    from bayessel.smallarea.result import SmallAreaFit
+
+_SIMULATIONS = 999
+#: Integrating out spatial effects takes a factorisation and a solve an area for every draw.
+_MOST_INTEGRATED = 300
+
+
+def cautions(fit: "SmallAreaFit") -> Iterator[Check]:
+    """What a reader must know of a fit that has converged."""
+    model, observed = fit.model, fit.model._observed
+    if observed.proportions:
+        few = float(np.mean(observed.cases[model._problem.sampled] < 3))
+        advice = (
+            f"{few:.0%} of the areas have fewer than 3 effective cases, so their direct estimates are far from normal. "
+            "Estimates may be biased and intervals too narrow: read them as a broad pattern, or pool groups or surveys."
+        )
+        yield Check("share of areas with few cases", few, few < 0.25, advice, caution=True)
+    if observed.proportions and model._scale.high > 1:
+        table = fit._headline()
+        outside = table.index[(table["lower"] < 0) | (table["upper"] > 1)]
+        advice = f"Intervals reach below 0 or above 1 in {listing(outside)}. For proportions, use transform='logit'."
+        yield Check("intervals outside 0 to 1", len(outside), not len(outside), advice, caution=True)
+    if fit._mode is None:
+        return
+    extra, effects = fit._mode.extra, model._problem.effects
+    advice = (
+        "The area variance sigma2 is estimated at zero, so each estimate is the regression's and gives no weight to "
+        "the area's own sample. Use sample(), which averages over every plausible variance."
+    )
+    yield Check("area variance", extra["sigma2"], extra["sigma2"] > 0, advice, caution=True)
+    if effects.kind == "sar":
+        advice = (
+            f"rho is at the end of its range ({extra['rho']:.3f}), where the analytic MSE is unreliable. "
+            "Use sample(), or effects='bym2'."
+        )
+        yield Check("rho", extra["rho"], extra["rho"] not in rho_limits(effects), advice, caution=True)
+    unstable = model._labels[extra["unstable"]]
+    advice = (
+        f"The MSE's second-order correction breaks down in {listing(unstable)}, and is left out there. "
+        "Use sample(), or estimates(interval='bootstrap')."
+    )
+    yield Check("areas with an unstable MSE", len(unstable), not len(unstable), advice, caution=True)
+
+
+def _residual_sd(fit: Prediction) -> np.ndarray:
+    """The root of diag(V) at the sampled areas."""
+    problem, at = fit.problem, fit.variances
+    prior = problem.effects.at(at.sigma2, at.rho, np.zeros(len(problem.y))).variance()
+    return np.sqrt(prior[problem.sampled] + 1 / problem.weights[problem.sampled])
+
+
+def residuals(fit: Prediction, labels: pd.Index) -> pd.DataFrame:
+    sampled = fit.problem.sampled
+    residual = fit.residuals[sampled]
+    found = {"fitted": fit.problem.y[sampled] - residual, "residual": residual}
+    return pd.DataFrame(found | {"standardised": residual / _residual_sd(fit)}, labels[sampled])
+
+
+def neighbour_means(areas: Areas | None, labels: pd.Index) -> sparse.csr_array | None:
+    """The matrix that averages each of these areas' neighbours among them, or None if none has any."""
+    if areas is None:
+        return None
+    positions = areas._positions(labels, "area")
+    links = areas._matrix(np.ones(len(areas.links)))[positions][:, positions]
+    return sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links if links.nnz else None
+
+
+def moran(fit: Prediction, areas: Areas | None, labels: pd.Index, seed: int) -> pd.Series:
+    """Surveys are simulated from the fit and their coefficients refitted, which a permutation test would ignore."""
+    sampled = fit.problem.sampled
+    means = neighbour_means(areas, labels[sampled])
+    if means is None:
+        raise InputError("Moran's I needs sampled areas that are neighbours. Give the model areas=read_areas(...).")
+    drawn = np.add(*fit.noise(np.random.default_rng([seed, 2]), _SIMULATIONS))
+    values = np.column_stack([fit.residuals, drawn - fit.problem.design @ fit.predict(drawn)[0]])[sampled]
+    values = values / _residual_sd(fit)[:, None]
+    values -= values.mean(axis=0)
+    statistic = len(values) / means.sum() * (values * (means @ values)).sum(axis=0) / (values**2).sum(axis=0)
+    found = {"I": statistic[0], "expected": statistic[1:].mean(), "p_value": np.mean(statistic >= statistic[0])}
+    return pd.Series(found, name="Moran's I")
+
+
+def terms(fit: Prediction, predictor: Predictor) -> pd.DataFrame:
+    """Wald tests. A smooth is tested on its fitted values, at a rank near its edf (after Wood 2013)."""
+    rows = []
+    for term, span in zip(predictor.terms, predictor.spans, strict=True):
+        edf = float(fit.edf[span].sum())
+        shape = np.linalg.qr(fit.problem.design[fit.problem.sampled, span], "r")
+        axes, sds, _ = np.linalg.svd(shape @ fit.root[span], full_matrices=False)
+        rank = min(max(int(np.ceil(edf - 0.05)), 1), int((sds > 1e-10 * sds[0]).sum()))
+        statistic = float(np.sum((axes[:, :rank].T @ shape @ fit.coefficients[span] / sds[:rank]) ** 2))
+        rows.append((term.name, edf, rank, statistic, float(chdtrc(rank, statistic)) if rank else 1.0))
+    return pd.DataFrame(rows, columns=["term", "edf", "df", "statistic", "p_value"]).set_index("term")
+
+
+def held_out(fit: "SmallAreaFit") -> Any:
+    """Each direct estimate's log density given the others, with the area effects integrated out, if that can be done.
+
+    Given its own effect, each estimate is too influential for importance sampling.
+    """
+    import xarray as xr
+
+    problem, posterior = fit.model._problem, fit.idata["posterior"]
+    sampled, spatial = problem.sampled, problem.effects.kind != "iid"
+    if fit.model._observed.df is not None or (spatial and len(sampled) > _MOST_INTEGRATED):
+        return None
+    sigma2 = fit._variable("sigma2")
+    rho = np.zeros(len(sigma2)) if problem.effects.rho_range is None else fit._variable("rho")
+    found = np.empty((len(sigma2), sampled.sum()))
+    for i, coefficients in enumerate(fit._coefficients()):
+        covariance = problem.effects.at(sigma2[i], rho[i], problem.weights)
+        score = covariance.solve((problem.y - problem.design @ coefficients)[:, None])[sampled, 0]
+        precision = (problem.weights * (1 - covariance.variance() * problem.weights))[sampled]
+        found[i] = (np.log(precision / (2 * np.pi)) - score**2 / precision) / 2
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "sampled_area": posterior["area"].values[sampled]}
+    return xr.DataArray(found.reshape(posterior.sizes["chain"], -1, sampled.sum()), coords, tuple(coords))

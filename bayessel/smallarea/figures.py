@@ -1,0 +1,95 @@
+"""Figures of a small-area fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayessel.report.maps import Layer, draw_maps
+from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
+from bayessel.smallarea.assessment import neighbour_means
+from bayessel.smallarea.observations import NO_SAMPLE
+
+if TYPE_CHECKING:
+    from bayessel.smallarea.result import SmallAreaFit
+
+
+def figure_of(fit: "SmallAreaFit", value: float) -> str:
+    """A value in words, as a percentage if it is a proportion."""
+    return f"{100 * value:.3g}%" if fit._proportions else f"{value:.4g}"
+
+
+def maps(fit: "SmallAreaFit", threshold: float | None) -> Plot:
+    table, percent = fit.estimates(), fit._proportions
+    layers = [
+        Layer("Estimate", table["estimate"], percent=percent),
+        Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples", percent),
+    ]
+    if threshold is not None:
+        chance = fit.exceedance(threshold)["probability"]
+        layers.append(Layer(f"Probability above {figure_of(fit, threshold)}", chance, "RdBu_r", limits=(0, 1)))
+    return draw_maps(fit.model._areas, layers, table.index[table["flag"] == NO_SAMPLE])
+
+
+def caterpillar(fit: "SmallAreaFit") -> Plot:
+    table = fit.estimates().sort_values("estimate", ascending=False)
+    figure, (axis,) = panels(size=(6.4, min(1.4 + 0.19 * len(table), 17) if len(table) <= 80 else 7))
+    rows, absent = np.arange(len(table)), (table["flag"] == NO_SAMPLE).to_numpy()
+    intervals(axis, table, label="Estimate and 95% interval")
+    axis.scatter(table["direct"], rows, s=18 if len(table) <= 80 else 2, marker="x", color=GREY, label="Direct")
+    if absent.any():
+        marks = {"s": 22, "facecolor": "white", "edgecolor": BLUE, "zorder": 4}
+        axis.scatter(table["estimate"][absent], rows[absent], label="No sample", **marks)
+    if fit._proportions:
+        as_percent(axis.xaxis)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _diagonal(axis: Any, x: Any, y: Any) -> None:
+    ends = [min(np.nanmin(x), np.nanmin(y)), max(np.nanmax(x), np.nanmax(y))]
+    axis.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0)
+
+
+def shrinkage(fit: "SmallAreaFit") -> Plot:
+    table = fit.estimates().query("flag != @NO_SAMPLE")
+    figure, axes = panels(2, size=(4.4, 4.0))
+    repaired = table["flag"] != ""
+    pairs = (("direct", "estimate", "estimate"), ("direct_sd", "sd", "standard error"))
+    for axis, (x, y, what) in zip(axes, pairs, strict=True):
+        _diagonal(axis, table[x], table[y])
+        axis.scatter(table[x][~repaired], table[y][~repaired], s=18, color=BLUE)
+        if repaired.any():
+            axis.scatter(table[x][repaired], table[y][repaired], s=22, marker="^", color=ORANGE, label="Repaired")
+        axis.set(xlabel=f"Direct {what}", ylabel=f"Smoothed {what}")
+        if fit._proportions:
+            as_percent(axis.xaxis)
+            as_percent(axis.yaxis)
+    if repaired.any():
+        axes[0].legend(frameon=False)
+    return figure
+
+
+def residuals(fit: "SmallAreaFit") -> Plot:
+    table = fit.residuals()
+    values, means = table["standardised"].to_numpy(), neighbour_means(fit.model._areas, table.index)
+    figure, axes = panels(2 if means is None else 3, 3, (3.8, 3.5))
+    axes[0].scatter(table["fitted"], values, s=16, color=BLUE)
+    axes[0].axhline(0, color=GREY, linewidth=0.8)
+    axes[0].set(xlabel="Fitted by the formula, on the model's scale", ylabel="Standardised residual")
+    for i in np.argsort(-np.abs(values))[:3]:
+        if abs(values[i]) > 2:
+            spot = (table["fitted"].iloc[i], values[i])
+            axes[0].annotate(plain(table.index[i]), spot, (4, 0), textcoords="offset points", fontsize=8)
+    quantiles = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    _diagonal(axes[1], quantiles, quantiles)
+    axes[1].scatter(quantiles, np.sort(values), s=16, color=BLUE)
+    axes[1].set(xlabel="Normal quantile", ylabel="Standardised residual")
+    if means is not None:
+        test, linked = fit.moran(), means.sum(axis=1) > 0
+        axes[2].scatter(values[linked], (means @ values)[linked], s=16, color=BLUE)
+        axes[2].axline((0, 0), slope=test["I"], color=GREY, linewidth=0.8)
+        axes[2].set(xlabel="Standardised residual", ylabel="Mean of its neighbours'")
+        title = f"Moran's I {test['I']:.2f}; expected {test['expected']:.2f}; p = {test['p_value']:.3f}"
+        axes[2].set_title(title, fontsize=9)
+    return figure
