@@ -15,13 +15,17 @@ from bayessel.data import columns
 from bayessel.data.labels import codes_of
 from bayessel.errors import InputError, closest, listing, warn
 
+_STROKED = str.maketrans("\u00f8\u0142\u0111\u0127\u0131", "oldhi")
+
 
 def _plain(name: str) -> str:
     """A name without case, accents, spaces or punctuation; a number without its leading zeros."""
     if name.strip().isdecimal():
         return name.strip().lstrip("0") or "0"
     letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return re.sub(r"[\s\-\u2010-\u2015_'\u2019]+", "", letters.casefold())
+    spaced = re.sub(r"[\s\-\u2010-\u2015_'\u2018\u2019`]+", " ", letters.casefold().translate(_STROKED))
+    # Between digits a separator counts: ward 1-12 is not ward 11-2.
+    return re.sub(r"(?<!\d) | (?!\d)", "", spaced)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -68,6 +68,10 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * int(count != 1)}"
+
+
 def _listed(wanted: Any) -> str:
     return listing(wanted if isinstance(wanted, list) else [wanted])
 
@@ -79,7 +83,7 @@ def declare_missing(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.Da
         values = _Values(data, name, f"[missing] {name}")
         blank = values.rows(codes)
         data[name] = _narrowed(values.series.mask(blank)) if blank.any() else values.series
-        sentences.append(f"{name}: {_listed(codes)} was declared missing, in {blank.sum():,} rows.")
+        sentences.append(f"{name}: {_listed(codes)} was declared missing, in {_rows(int(blank.sum()))}.")
     return data, sentences
 
 
@@ -128,7 +132,8 @@ def _failures(data: pd.DataFrame, name: str, rule: dict[str, Any]) -> list[tuple
             if type(rule[key]) not in (int, float) or math.isnan(rule[key]):
                 raise InputError(f"{role}: {key} must be a number, not {rule[key]!r}.")
             # A bound is one way to leave out a code such as 98, so that code draws no warning here.
-            bare = without_labels(data, [name]) if codes_of(values.series) is None else data
+            codes = codes_of(values.series)
+            bare = pd.DataFrame({name: (values.series if codes is None else codes).array}, data.index)
             numbers = columns.numeric(bare, name, role, allow_missing=True)
             found.append((f"{name} is {word} {rule[key]}", beyond(numbers, rule[key])))
     return found
@@ -155,7 +160,7 @@ def recode(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, 
         result[name] = pd.Categorical(cells, list(order)) if str in kinds else cells
         counts = np.roll(np.bincount(values.index + 1, minlength=len(new)), -1)
         steps = [
-            f"{old} to {value!r} ({count:,} rows)"
+            f"{old} to {value!r} ({_rows(int(count))})"
             for old, value, count in zip([*values.shown, "missing"], new, counts, strict=True)
             if value is not None
         ]

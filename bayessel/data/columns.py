@@ -1,14 +1,17 @@
 """Checked access to a table's columns. Nothing here drops a row or guesses a coding."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import InputError, listing, suggestion
+from bayessel.data.labels import book_of, codes_of
+from bayessel.errors import InputError, listing, suggestion, warn
 
 _BINARY_WORDS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+_NEGATION = re.compile(r"\b(negative|refus\w+|no|not)\b", re.IGNORECASE)
 
 
 def table(data: Any, what: str = "data") -> pd.DataFrame:
@@ -57,6 +60,7 @@ def numeric(data: pd.DataFrame, name: str, role: str, *, allow_missing: bool = F
     values = column(data, name, role) if allow_missing else complete(data, name, role)
     if values.dtype.kind in "mM":
         raise InputError(f"{role}: column {name!r} holds dates or durations. Convert it to a number, such as days.")
+    values = _coded_quantity(values, role)
     parsed = values if pd.api.types.is_numeric_dtype(values) else pd.to_numeric(values.astype(object), errors="coerce")
     numbers = parsed.to_numpy(dtype=float, na_value=np.nan, copy=True)
     bad = ~np.isfinite(numbers) & values.notna().to_numpy()
@@ -68,10 +72,46 @@ def numeric(data: pd.DataFrame, name: str, role: str, *, allow_missing: bool = F
     return numbers
 
 
+def _coded_quantity(values: pd.Series, role: str) -> pd.Series:
+    """A labelled column's codes, with a warning, as 98 for "don't know" is no age."""
+    book, codes = book_of(values), codes_of(values)
+    if not book:
+        return values
+    present = set((values if codes is None else codes).dropna().unique().tolist())
+    worded = [f"{code} ({text!r})" for code, text in book.items() if code in present and text != str(code)]
+    chosen = codes is None and len(worded) == len(present)  # by read_table's codes=
+    if worded and not chosen and not present <= {0, 1}:
+        warn(
+            f"{role}: column {values.name!r} is used as a number, its labelled codes included: "
+            f"{', '.join(worded[-6:])}. Declare any that mean 'no answer' as missing, and use factor() for categories."
+        )
+    return values if codes is None else codes
+
+
+def _labelled_binary(values: pd.Series, role: str) -> pd.Series:
+    """A column of labels by those labels if they are yes and no, or else by its codes if they are 0 and 1."""
+    book, codes = book_of(values), codes_of(values)
+    if codes is None:
+        return values
+    meanings = {code: _BINARY_WORDS.get(book[code].casefold()) for code in codes.dropna().unique().tolist()}
+    if meanings.keys() <= {0, 1} and (0 in book or 2 not in book):
+        if all(meaning in (None, code) for code, meaning in meanings.items()):
+            if _NEGATION.search(book.get(1, "")) and not _NEGATION.search(book.get(0, "")):
+                warn(f"{role}: in column {values.name!r} the code 1, which counts as yes, is labelled {book[1]!r}.")
+            return codes
+    elif None not in meanings.values():
+        return codes.map(meanings)
+    found = ", ".join(f"{label(code)} = {book[code]!r}" for code in sorted(meanings)[:10])
+    raise InputError(
+        f"{role}: column {values.name!r} must be 0/1, true/false or yes/no, but has {found}. Codes differ between "
+        "surveys, so map them to 0 and 1 yourself, or with [recode] in an analysis file."
+    )
+
+
 def binary(data: pd.DataFrame, name: str, role: str, *, allow_missing: bool = False) -> np.ndarray:
     """A column of 0/1, true/false or yes/no as floats, with NaN for missing values if they are allowed."""
     values = column(data, name, role) if allow_missing else complete(data, name, role)
-    codes, distinct = pd.factorize(values)
+    codes, distinct = pd.factorize(_labelled_binary(values, role))
     words = [label(value).strip().casefold() for value in distinct]
     unknown = [value for value, word in zip(distinct, words, strict=True) if word not in _BINARY_WORDS]
     if unknown:

@@ -1,16 +1,175 @@
-"""Reading tables."""
+"""Reading tables, whatever program saved them."""
 
+import gzip
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayessel.errors import InputError
+from bayessel.data.grids import Grid, sheet_grid, table_in, text_grid
+from bayessel.data.labels import with_labels
+from bayessel.data.text import decoded, existing_file
+from bayessel.data.values import Column, tidy
+from bayessel.errors import InputError, choose, listing, suggestion, warn, whole_number
 
-SUFFIXES = (".csv",)
+_STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+_EXCEL = (".xlsx", ".xlsm", ".xls")
+_PARQUET = (".parquet", ".pq")
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", *_EXCEL, *_STATISTICAL, *_PARQUET)
+_OTHERS = (".rds", ".rdata", ".rda", ".ods", ".xlsb", ".numbers", ".zip", ".json", ".geojson", ".toml", ".pdf", ".nc")
+#: The options that mean something for each kind of file, besides `text`.
+_OPTIONS = {
+    "a text file": ("header", "separator", "decimal", "encoding"),
+    "an Excel file": ("sheet", "header", "decimal"),
+    "a Stata, SPSS or SAS file": ("encoding", "codes"),
+    "a Parquet file": (),
+}
 
 
-def read_table(path: str | Path) -> pd.DataFrame:
-    """A CSV file as a DataFrame."""
-    if not Path(path).is_file():
-        raise InputError(f"There is no data file at {path}.")
-    return pd.read_csv(path)
+def read_table(
+    path: str | Path,
+    *,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    text: str | Sequence[str] | None = None,
+    codes: bool | str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """A CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file as a DataFrame.
+
+    The options are needed only where a file is ambiguous, and the error then names the one to give. `sheet` is a
+    name or a position, and `header` the line of the column names, both counted from 1. The columns in `text` are kept
+    as they are written. A column in which every value has a label becomes a Categorical of the labels, unless `codes`
+    names it or is True. `attrs["value_labels"]` holds each column's labels by code.
+    """
+    path = existing_file(path, "data file")
+    kind = _kind(path)
+    given = {"sheet": sheet, "header": header, "separator": separator, "decimal": decimal, "encoding": encoding}
+    for name, value in (given | {"codes": codes}).items():
+        if value is not None and name not in _OPTIONS[kind]:
+            raise InputError(f"{path.name} is {kind}, for which {name}= means nothing. Remove it.")
+    header = None if header is None else whole_number(header, "header")
+    decimal = None if decimal is None else choose(decimal, ".,", "decimal mark")
+    with _reading(path, kind):
+        if kind == "a text file":
+            raw = path.read_bytes()
+            raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+            source: Any = text_grid(decoded(raw, path.name, encoding), path.name, separator)
+        elif kind == "an Excel file":
+            source = sheet_grid(path.read_bytes(), path.name, sheet)
+        else:
+            source = _parquet(path) if kind == "a Parquet file" else _statistical(path, encoding)
+    if isinstance(source, Grid):
+        return _from_grid(source, header, decimal, text)
+    frame, books = source
+    if frame.empty:
+        raise InputError(f"{path.name} has no rows. Export the table again.")
+    names = list(frame.columns)
+    as_codes = names if codes is True else _named(codes or None, names, "codes")
+    as_text = _named(text, names, "text")
+    typed = {name: _typed(frame[name], name in as_text, name in books) for name in names}
+    return with_labels(pd.DataFrame(typed), books, [*as_codes, *as_text])
+
+
+def _kind(path: Path) -> str:
+    """By content where that is plain, as a "spreadsheet" is often text and a "CSV" sometimes a workbook."""
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.read(8)
+    if not start:
+        raise InputError(f"{path.name} is empty. Export the table again.")
+    if suffix in _OTHERS:
+        raise InputError(f"{path.name} is not a kind of table that can be read. Unpack it, or save it as CSV or .xlsx.")
+    if suffix in _STATISTICAL:
+        return "a Stata, SPSS or SAS file"
+    if suffix in _PARQUET:
+        return "a Parquet file"
+    return "an Excel file" if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) else "a text file"
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file, and few of them are documented
+        cure = "give encoding=" if "encoding" in _OPTIONS[kind] else "remove any password"
+        raise InputError(f"{path.name} cannot be read as {kind} ({error}). Export it again, or {cure}.") from error
+
+
+def _named(given: Any, names: list[str], option: str) -> list[str]:
+    """The columns that an option names, in any letter case."""
+    if not (given is None or isinstance(given, str | list | tuple)):
+        raise InputError(f"{option} must be a list of columns, not {given!r}.")
+    found: list[str] = []
+    for wanted in [given] if isinstance(given, str) else given or []:
+        matches = [wanted] if wanted in names else [n for n in names if n.casefold() == str(wanted).casefold()]
+        if not matches:
+            raise InputError(f"{option}: the file has no column {wanted!r}. {suggestion(wanted, names)}")
+        found += matches
+    return found
+
+
+def _from_grid(grid: Grid, header: int | None, decimal: str | None, text: Any) -> pd.DataFrame:
+    names, numbers, cells = table_in(grid, header)
+    as_text = _named(text, names, "text")
+    columns = [Column(name, column, name in as_text) for name, column in zip(names, cells, strict=True)]
+    proven = {column.evidence for column in columns} - {None}
+    if len(proven) > 1 and decimal is None:
+        commas = listing(column.name for column in columns if column.evidence == ",")
+        warn(f"{grid.name} has decimal points, but {commas} was read with decimal commas. For lists, give text=.")
+    found = {}
+    for i, column in enumerate(columns):
+        # Left to itself, 1.234 has a decimal point where commas or tabs part the fields. 1,234 is never plain.
+        plain = "." if grid.separator != ";" and "," not in proven and not column.has_commas else None
+        usual = next(iter(proven)) if len(proven) == 1 else plain
+        found[i] = column.values(decimal, usual, lambda row: grid.place(numbers[row]))
+    frame = pd.DataFrame(found).set_axis(names, axis=1)
+    _warn_of_total(frame, grid.place(numbers[-1]))
+    return frame
+
+
+def _warn_of_total(frame: pd.DataFrame, place: str) -> None:
+    """A national row under a table of areas would be counted as one more area."""
+    for name, values in frame.select_dtypes("number").items():
+        rest, last = values.to_numpy()[:-1], values.iloc[-1]
+        if (rest > 0).sum() >= 4 and last >= 100 and np.isclose(np.nansum(rest), last, rtol=1e-9):
+            warn(f"{place}: {name!r} is the sum of the rows above. If this is a row of totals, delete it.")
+            return
+
+
+def _statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
+    import pyreadstat
+
+    frame, about = getattr(pyreadstat, f"read_{_STATISTICAL[path.suffix.lower()]}")(path, encoding=encoding)
+    books = dict(about.variable_value_labels)
+    catalogues = [
+        other for other in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if other.exists()
+    ]
+    if path.suffix.lower() == ".sas7bdat" and catalogues:
+        formats = pyreadstat.read_sas7bcat(catalogues[0], encoding=encoding)[1].value_labels
+        books = {name: formats[used] for name, used in about.variable_to_label.items() if used in formats}
+    return frame, books
+
+
+def _parquet(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    frame = pd.read_parquet(path)
+    kept = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = (frame.reset_index(kept) if kept else frame).reset_index(drop=True)
+    frame.attrs = {}
+    return frame.rename(columns=lambda name: tidy(str(name))), {}
+
+
+def _typed(values: pd.Series, as_text: bool, labelled: bool) -> pd.Series:
+    """A column from a format that has types. Numbers stay numbers, and text stays text but is tidied."""
+    if values.dtype == object and all(type(cell) in (int, float, Decimal) for cell in values.dropna()):
+        values = values.astype(float)
+    textual = pd.api.types.infer_dtype(values, skipna=True) == "string"
+    return Column(str(values.name), values.tolist(), as_text or labelled).labels() if as_text or textual else values

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bayessel.errors import InputError, closest, warn
 
+_BINARY = re.compile("[\x01-\x08]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,13 +56,12 @@ def decoded(raw: bytes, name: str, encoding: str | None = None) -> str:
         if known:
             raise InputError(f"{name} is not valid {known}: {error}. Save it as UTF-8, or give encoding=.") from None
         text = raw.decode("cp1252", "replace")
-        if "\0" not in text:
+        if not _BINARY.search(text[:2000]):
             word = next(word for word in re.split(r'[ ,;"\t\r\n]', text) if not word.isascii())
             warn(
                 f"{name} is not UTF-8, so it was read as Windows-1252, giving {word[:40]!r}. "
                 "If that is misspelt, save the file as UTF-8 or give encoding=."
             )
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+    if _BINARY.search(text[:2000]):
         raise InputError(f"{name} is not a text file. Check that its name ends as its format requires.")
-    return text
+    return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
-from bayessel.errors import InputError, listing, suggestion
+from bayessel.errors import InputError, listing, suggestion, warn
 from bayessel.terms.formula import Node
 
 FACTOR_CALLS = ("factor", "C", "as.factor")
@@ -55,6 +55,11 @@ def is_factor(node: Node, data: pd.DataFrame, role: str) -> bool:
             f"{role}: column {node.value!r} is text that looks like numbers"
             + (f", except for {listing(words, 5)}" if len(words) else "")
             + f". Convert it to numbers, or write factor({node}) for a level a value."
+        )
+    if len(distinct) - len(words) > max(2, len(words)):
+        cause = f" because of {listing(words, 5)}" if len(words) else ""
+        warn(
+            f"{role}: column {node.value!r} is text{cause}, so it is a factor. If that is meant, write factor({node})."
         )
     return True
 
