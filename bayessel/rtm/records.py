@@ -1,0 +1,215 @@
+"""From a table of visits, or from transition counts, to checked histories."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.data import columns
+from bayessel.errors import InputError, listing, warn, whole_number
+from bayessel.inference.storage import storable
+from bayessel.rtm.chain import STATES, X, Y
+from bayessel.rtm.histories import MISSING, Histories
+
+MAX_VISITS = 1000
+_IMPOSSIBLE, _ABSENT = 3 * 0 + 1, 3 * MISSING + MISSING
+_LEFT_IMPOSSIBLE = "left out: y = 1 with x = 0"
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class CohortTotals:
+    """All that a fit keeps of the data once the records are gone.
+
+    `screening` counts x = 0 and x = 1. `baseline` is `Histories.baseline_table`. `answers` has shape
+    (outcomes, visits, 2), and counts the zeros and ones. `labels` names the outcomes in sentences and plots.
+    """
+
+    screening: np.ndarray
+    baseline: np.ndarray
+    answers: np.ndarray
+    visits: pd.Index
+    labels: tuple[str, ...]
+    rows: dict[str, int]
+
+
+def read_visits(
+    data: Any, id: str, visit: str, x: str, y: str | None, nested: bool
+) -> tuple[Histories, pd.Index, dict[str, int]]:
+    """The histories in a table with one row a person a visit, the visits' labels, and the count of rows."""
+    data = columns.table(data)
+    named = [id, visit, x] if y is None else [id, visit, x, y]
+    person, people = columns.levels(columns.complete(data, id, "id"))
+    position, visits = _schedule(data, visit)
+    values = [np.full(len(data), MISSING), np.full(len(data), MISSING)]
+    for i, (role, name) in enumerate(zip("xy", named[2:], strict=False)):
+        values[i] = np.nan_to_num(columns.binary(data, name, role, allow_missing=True), nan=MISSING).astype(int)
+    if len(set(named)) < len(named):
+        raise InputError(f"id, visit, x and y must be different columns, not {listing(named)}.")
+    repeated = pd.Series(person * len(visits) + position).duplicated(keep=False).to_numpy()
+    if repeated.any():
+        first = repeated.argmax()
+        raise InputError(
+            f"A visit is duplicated: {id} {listing([people[person[first]]])} has more than one row at {visit} "
+            f"{listing([visits[position[first]]])}. Duplicates are in {columns.rows_where(data, repeated)}. "
+            "Keep one row a person a visit."
+        )
+    code = 3 * values[0] + values[1]
+    empty, impossible = code == _ABSENT, (code == _IMPOSSIBLE) & nested
+    rows = {"read": len(data), "used": int((~empty & ~impossible).sum()), "left out: no value": int(empty.sum())}
+    if nested:
+        rows[_LEFT_IMPOSSIBLE] = int(impossible.sum())
+        code[impossible], code[code == MISSING] = _ABSENT, 0
+    if impossible.any():
+        warn(
+            f"In {columns.rows_where(data, impossible)}, {y} is 1 and {x} is 0, which is impossible in the nested "
+            "model. Both values are treated as missing there."
+        )
+    grid = np.full((len(people), len(visits)), _ABSENT, dtype=np.int8)
+    grid[person, position] = code
+    codes, counts = np.unique(grid, axis=0, return_counts=True)
+    start = np.bincount(grid[:, 0] // 3, minlength=3)
+    if not start[:2].any():
+        raise InputError(f"x: column {x!r} has no value at baseline ({visit} {visits[0]}), where selection shows.")
+    share = float(start[1] / start[:2].sum())
+    if start[MISSING]:
+        warn(
+            f"{start[MISSING]} of {len(grid)} people have no {x} at baseline ({visit} {visits[0]}). They are taken to "
+            f"have enrolled then, and to be like the rest, of whom {share:.1%} have {x} = 1. If people joined at "
+            "different times, count each person's visits from their own baseline."
+        )
+    return Histories(codes, counts, np.zeros(len(codes), dtype=bool), share), visits, rows
+
+
+def _schedule(data: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's place in an evenly spaced schedule of visits, and the schedule."""
+    values = columns.complete(data, name, "visit")
+    numbers = pd.to_numeric(pd.Series(values.unique(), dtype=object), errors="coerce")
+    if numbers.notna().all() or values.dtype.kind in "mM":
+        position, visits = _even_steps(columns.numeric(data, name, "visit"), name)
+    elif isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+        codes = values.cat.codes.to_numpy().astype(int)
+        position, visits = codes - codes.min(), values.cat.categories[codes.min() : codes.max() + 1]
+    else:
+        raise InputError(
+            f"visit: column {name!r} has {listing(values.unique(), 5)}, whose order in time is unknown. Number the "
+            "visits 0, 1, 2, ..., with [recode] in an analysis file, or make the column an ordered categorical."
+        )
+    if len(visits) > MAX_VISITS:
+        raise InputError(f"visit: column {name!r} has {len(visits)} visits, and the limit is {MAX_VISITS}.")
+    skipped = visits.delete(np.unique(position))
+    if len(skipped):
+        warn(
+            f"No one has a row at {name} {listing(skipped)}. Visits are taken to be evenly spaced, so the model "
+            "steps through those too, as missed visits."
+        )
+    return position, visits.rename("visit")
+
+
+def _even_steps(times: np.ndarray, name: str) -> tuple[np.ndarray, pd.Index]:
+    distinct = np.unique(times)
+    if len(distinct) < 2:
+        raise InputError(
+            f"visit: column {name!r} is {distinct[0]:g} in every row. Without follow-up visits the design cannot "
+            "identify any change."
+        )
+    gap = np.diff(distinct).min()
+    steps = (times - distinct[0]) / gap
+    if np.abs(steps - steps.round()).max() > 1e-6 or steps.max() >= 2 * len(distinct):
+        raise InputError(
+            f"visit: column {name!r} has {listing(columns.labels(distinct))}, which are not evenly spaced. The model "
+            "moves in equal steps, so give each row its scheduled visit: 0, 1, 2, ... or 0, 6, 12, ..."
+        )
+    schedule = (distinct[0] + gap * np.arange(round(steps.max()) + 1)).round(9)
+    return steps.round().astype(int), pd.Index(schedule if (schedule % 1).any() else schedule.astype(int))
+
+
+def _whole(values: Any, what: str) -> np.ndarray:
+    if isinstance(values, Mapping | pd.Series | pd.DataFrame):
+        raise InputError(f"{what} is read by position, so give it as a list or array, in the order {listing(STATES)}.")
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a list of counts, or rows of equal length, not {values!r}.") from None
+    bad = ~np.isfinite(array) | (array < 0) | (array != array.round())
+    if bad.any():
+        raise InputError(f"{what} must hold whole numbers of zero or more, but has {listing(array[bad])}.")
+    return array.astype(np.int64)
+
+
+def is_bivariate(transitions: Any) -> bool:
+    """Whether a table of transition counts is for (x, y) or for x alone."""
+    shape = _whole(transitions, "transitions").shape
+    if shape not in ((4, 4), (2, 2)):
+        raise InputError(
+            f"transitions must be 4 by 4, from (x, y) to (x, y) in the order {listing(STATES)}, or 2 by 2 for x "
+            f"alone, not of shape {shape}."
+        )
+    return shape == (4, 4)
+
+
+def read_counts(baseline: Any, transitions: Any, nested: bool) -> tuple[Histories, pd.Index, dict[str, int]]:
+    """As `read_visits`, for the counts of Wilson's section 5.2.3. Each counted visit stands for a row."""
+    states = 3 * X + Y if is_bivariate(transitions) else 3 * np.arange(2) + MISSING
+    start, moves = _whole(baseline, "baseline"), _whole(transitions, "transitions")
+    if start.shape == (2,) and len(states) == 4:
+        start = np.concatenate([[0, 0], start])
+    if start.shape != states.shape:
+        raise InputError(
+            f"baseline must have a count for each of the {len(states)} states of transitions, not shape {start.shape}."
+        )
+    codes = np.array([(a, _ABSENT) for a in states] + [(a, b) for a in states for b in states], dtype=np.int8)
+    counts, given = np.concatenate([start, moves.ravel()]), np.arange(len(codes)) >= len(states)
+    impossible = (codes == _IMPOSSIBLE).any(axis=1) & nested
+    kept = (counts > 0) & ~impossible
+    rows = {"read": int(counts.sum()), "used": int(counts[kept].sum())}
+    if nested:
+        rows[_LEFT_IMPOSSIBLE] = int(counts[impossible].sum())
+    if counts[impossible].any():
+        warn(
+            f"{counts[impossible].sum()} counted visits are in or follow the state x = 0, y = 1, which is impossible "
+            "in the nested model. They are treated as missing."
+        )
+    enrolled = counts * (kept & ~given)
+    if not enrolled.any():
+        raise InputError("baseline counts no one. Give the number enrolled in each state.")
+    share = float(enrolled[codes[:, 0] // 3 == 1].sum() / enrolled.sum())
+    follow_ups = int(np.clip(np.ceil(moves.sum() / start.sum()), 1, MAX_VISITS))
+    return Histories(codes[kept], counts[kept], given[kept], share), pd.RangeIndex(follow_ups + 1, name="visit"), rows
+
+
+def totals(
+    histories: Histories, visits: pd.Index, rows: dict[str, int], labels: tuple[str, ...], screened: Any, positive: Any
+) -> CohortTotals:
+    """The cohort's totals, checked against those of the screening."""
+    screened, positive = whole_number(screened, "screened"), whole_number(positive, "screened_positive", 0)
+    (baseline,) = histories.baseline_table(histories.counts[None])
+    if positive > screened:
+        raise InputError(f"screened_positive ({positive}) is more than screened ({screened}). Were they swapped?")
+    if baseline[1].sum() > positive:
+        raise InputError(
+            f"{baseline[1].sum():.0f} enrolled people have {labels[0]} = 1 at baseline, but screened_positive is only "
+            f"{positive}. It must count everyone who screened positive, enrolled or not."
+        )
+    if baseline.sum() > screened:
+        raise InputError(
+            f"{baseline.sum():.0f} people are enrolled, but screened is only {screened}. It must count everyone who "
+            "was screened, enrolled or not."
+        )
+    if positive in (0, screened):
+        raise InputError(
+            f"screened_positive is {positive} of {screened}, so screening cannot identify the prevalence off study. "
+            f"screened must count people whatever their {labels[0]}."
+        )
+    if len(labels) == 2 and not baseline[:, :2].any():
+        raise InputError(
+            f"y: column {labels[1]!r} has no value at baseline, so the design cannot identify a change in it. "
+            "Leave y out to fit x alone."
+        )
+    people = ~histories.given
+    answers = np.zeros((len(labels), len(visits), 2), dtype=np.int64)
+    for i, values in enumerate(np.divmod(histories.codes[people], 3)[: len(labels)]):
+        answers[i, : values.shape[1]] = np.tensordot(histories.counts[people], values[..., None] == [0, 1], 1)
+    return CohortTotals(np.array([screened - positive, positive]), baseline, answers, visits, labels, rows)
