@@ -1,11 +1,14 @@
 """The one runner for bootstraps, simulation studies and grids of fits."""
 
 import json
+import os
+import pickle
+import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +16,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayessel.errors import BayesselWarning, InputError, whole_number
+from bayessel.errors import BayesselWarning, InputError, warn, whole_number
 
 #: Starting processes takes a few seconds, so shorter jobs stay in this one.
 _WORTH_STARTING = 10.0
 _CHUNK_SECONDS = 1.0
+_DIED = "The worker process died."
+_UNSENT = "The work, a task or a result cannot be sent between processes. Use plain data, or workers=1."
 #: A task's position, its result, and the reason if it failed.
 type Outcome = tuple[int, Any, str | None]
 type Work = Callable[[Any, np.random.Generator], Any]
@@ -52,7 +57,7 @@ def run_replicates(
     Each task has its own generator, set by `seed` and its position, so results do not depend on the workers.
     `workers` is a number of local processes (by default every core, if the job is long enough) or the address of a
     Dask scheduler. With `checkpoint`, results must be JSON data: each is appended to that file as it comes, and a
-    second call runs only what is missing. `progress` may be the bar's label.
+    second call runs only what is missing; use a new file when `work` changes. `progress` may be the bar's label.
     """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -61,6 +66,8 @@ def run_replicates(
     seed = whole_number(seed, "seed", 0)
     if workers is not None and not isinstance(workers, str):
         whole_number(workers, "workers")
+    elif workers is not None and ":" not in workers:
+        raise InputError(f"workers must be a number, or an address such as 'tcp://127.0.0.1:8786', not {workers!r}.")
     with ExitStack() as stack:
         journal = None if checkpoint is None else stack.enter_context(closing(_Journal(Path(checkpoint), seed, tasks)))
         done = {} if journal is None else dict(journal.done)
@@ -72,7 +79,8 @@ def run_replicates(
         )
         waiting = [(i, task) for i, task in enumerate(tasks) if i not in done]
         for outcome in stack.enter_context(closing(_dispatch(work, waiting, seed, workers))):
-            done[outcome[0]] = outcome if journal is None else journal.add(outcome)
+            # A death may be the machine's doing, so the next call tries that task again.
+            done[outcome[0]] = outcome if journal is None or outcome[2] == _DIED else journal.add(outcome)
             bar.advance(row)
     ordered = [done[i] for i in range(len(tasks))]
     return Replicates([result for _, result, _ in ordered], {i: why for i, _, why in ordered if why is not None})
@@ -93,7 +101,7 @@ def _attempt(work: Work, chunk: Sequence[tuple[int, Any]], seed: int) -> list[Ou
 
 def _dispatch(work: Work, waiting: list[tuple[int, Any]], seed: int, workers: int | str | None) -> Generator[Outcome]:
     if isinstance(workers, str):
-        yield from _on_cluster(work, waiting, seed, workers)
+        yield from _on_cluster(work, waiting, seed, workers) if waiting else ()
         return
     cores, size, at = workers or available_cores(), 1, 0
     while at < len(waiting) and (workers is None or cores == 1):
@@ -109,53 +117,94 @@ def _dispatch(work: Work, waiting: list[tuple[int, Any]], seed: int, workers: in
         yield from _on_processes(work, [waiting[i : i + size] for i in range(at, len(waiting), size)], seed, cores)
 
 
-def _on_processes(work: Work, chunks: list[list], seed: int, cores: int, alone: bool = False) -> Iterator[Outcome]:
-    """A dead worker breaks the whole pool. The tasks then in hand run again one by one, to find any that kills."""
+def _leave_with(parent: int) -> None:
+    """End this worker when the run is killed. Otherwise it would wait for tasks for ever."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _pool(size: int) -> Iterator[Any]:
     from loky import ProcessPoolExecutor
 
+    pool = ProcessPoolExecutor(size, initializer=_leave_with if os.name == "posix" else None, initargs=(os.getpid(),))
+    try:
+        yield pool
+    except pickle.PicklingError as error:
+        raise InputError(f"{_UNSENT} ({error})") from error
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _on_processes(work: Work, chunks: list[list], seed: int, cores: int) -> Iterator[Outcome]:
+    """A dead worker breaks the whole pool. The tasks then in hand run again one by one, to find any that kills."""
     while chunks:
-        pool = ProcessPoolExecutor(min(cores, len(chunks)))
-        left = dict(enumerate(chunks))
-        try:
-            futures = {pool.submit(_attempt, work, chunk, seed): i for i, chunk in left.items()}
+        left, futures = dict(enumerate(chunks)), {}
+        with _pool(min(cores, len(chunks))) as pool:
+            with suppress(BrokenExecutor):
+                for i, chunk in enumerate(chunks):
+                    futures[pool.submit(_attempt, work, chunk, seed)] = i
             for future in as_completed(futures):
-                yield from future.result()
-                del left[futures[future]]
-            return
-        except BrokenExecutor:
-            chunks = list(left.values())
-        finally:
-            pool.shutdown(kill_workers=True)
-        if alone:
-            yield chunks[0][0][0], None, "The worker process died."
-            chunks = chunks[1:]
-        else:
-            suspects, chunks = [[task] for chunk in chunks[:cores] for task in chunk], chunks[cores:]
-            yield from _on_processes(work, suspects, seed, 1, alone=True)
+                if not isinstance(future.exception(), BrokenExecutor):
+                    yield from future.result()
+                    del left[futures[future]]
+        chunks = list(left.values())
+        suspects, chunks = [task for chunk in chunks[:cores] for task in chunk], chunks[cores:]
+        while suspects:
+            with _pool(1) as pool:
+                try:
+                    while suspects:
+                        yield from pool.submit(_attempt, work, suspects[:1], seed).result()
+                        del suspects[0]
+                except BrokenExecutor:
+                    yield suspects.pop(0)[0], None, _DIED
+
+
+def _unpack_and_attempt(task: bytes, work: Work, seed: int) -> list[Outcome]:
+    return _attempt(work, [pickle.loads(task)], seed)
 
 
 def _on_cluster(work: Work, waiting: list[tuple[int, Any]], seed: int, address: str) -> Iterator[Outcome]:
     try:
+        import cloudpickle
         import distributed
     except ImportError:
         raise InputError("A Dask cluster needs the optional extra. Install bayessel[dask].") from None
+    try:
+        # Packed, so that Dask cannot take a task that is a tuple for a call of its own.
+        packed, tasks = cloudpickle.dumps(work), {task[0]: cloudpickle.dumps(task) for task in waiting}
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(f"{_UNSENT} ({error})") from error
     try:
         client = distributed.Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"workers: no Dask scheduler answers at {address!r}. Check the address, or give a number."
         ) from error
-
-    def run(task: tuple[int, Any]) -> list[Outcome]:
-        return _attempt(work, [task], seed)
-
     with client:
-        futures = dict(zip(client.map(run, waiting, pure=False), waiting, strict=True))
-        for future in distributed.as_completed(list(futures), loop=client.loop):
+        if not client.nthreads():
+            warn(f"The Dask scheduler at {address} has no workers, so this run waits until one joins.")
+        # `work` may hold a whole survey, so it is sent once.
+        shared = client.submit(pickle.loads, packed, pure=False)
+        sent = client.map(_unpack_and_attempt, list(tasks.values()), work=shared, seed=seed, pure=False)
+        futures, suspects = dict(zip(sent, tasks, strict=True)), []
+        for future in distributed.as_completed(sent, loop=client.loop):
             try:
                 yield from future.result()
             except distributed.KilledWorker:
-                yield futures[future][0], None, "The worker process died."
+                suspects.append(futures[future])
+        # Dask blames every task that was queued on a dying worker.
+        for i in sorted(suspects):
+            shared = client.submit(pickle.loads, packed, pure=False)
+            try:
+                yield from client.submit(_unpack_and_attempt, tasks[i], shared, seed, pure=False).result()
+            except distributed.KilledWorker:
+                yield i, None, _DIED
 
 
 def _plain(value: Any) -> Any:
@@ -171,14 +220,22 @@ class _Journal:
         from hashlib import sha256
 
         header = json.dumps({"seed": seed, "tasks": sha256(json.dumps(tasks, default=_plain).encode()).hexdigest()})
-        text = path.read_bytes() if path.exists() else b""
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.open("ab").close()
+            text = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"Cannot use {path} as a checkpoint: {error.strerror}. Choose another file.") from None
         # A line that a kill cut short is dropped, and its replicate runs again.
         whole = text[: text.rfind(b"\n") + 1]
         lines = whole.splitlines()
         if not text.startswith(header.encode()) and not header.encode().startswith(text):
             raise InputError(f"{path} belongs to a run with another seed or other tasks. Choose another checkpoint.")
-        self.done: dict[int, Outcome] = {row[0]: tuple(row) for row in map(json.loads, lines[1:])}
-        path.parent.mkdir(parents=True, exist_ok=True)
+        self.done: dict[int, Outcome] = {}
+        for line in lines[1:]:
+            with suppress(ValueError, TypeError):  # a line that a power cut spoilt also runs again
+                i, result, why = json.loads(line)
+                self.done[i] = i, result, why
         self._file = path.open("a", encoding="utf-8")
         self._file.truncate(len(whole))
         if not lines:

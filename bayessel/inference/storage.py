@@ -6,6 +6,7 @@ fields are part of the format: changing either needs a new FORMAT_VERSION and a 
 
 import dataclasses
 import datetime
+import hashlib
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -58,7 +59,9 @@ class _Writer:
         if isinstance(value, tuple):
             return {"tuple": self.encode(list(value))}
         if isinstance(value, xr.DataTree):
-            self.groups |= {name: child.to_dataset() for name, child in value.children.items()}
+            if self.groups:
+                raise TypeError("A saved fit can hold one posterior.")
+            self.groups = {name: _with_plain_attributes(child.to_dataset()) for name, child in value.children.items()}
             return {"draws": list(value.children)}
         if isinstance(value, Mapping):
             return {"dict": [self.encode([key, item]) for key, item in value.items()]}
@@ -82,14 +85,19 @@ class _Writer:
             return {kind: value.isoformat()}
         if hasattr(value, "to_pandas"):
             return self.encode(value.to_pandas())
+        if dataclasses.is_dataclass(value) or hasattr(value, "_state") or hasattr(value, "toarray"):
+            raise TypeError(f"A saved fit cannot hold a {type(value).__name__}. Mark the class @storable.")
         # A cell of some other type can only have served as a label, and labels match by their text.
         return str(value)
 
     def _array(self, value: np.ndarray) -> Any:
-        if value.dtype.kind in "OUT":
+        if value.dtype.kind in "OUTS":
             return {"cells": [value.shape, self.encode(value.ravel().tolist())]}
+        value = value.astype(value.dtype.newbyteorder("="), copy=False)
         flat = np.ascontiguousarray(value).ravel()
-        self.arrays.append(flat.view({"b": "u1", "m": "i8", "M": "i8"}.get(flat.dtype.kind, flat.dtype)))
+        # netCDF lacks the other types, so they travel as their bytes.
+        native = flat.dtype.kind in "iu" or flat.dtype in (np.float32, np.float64)
+        self.arrays.append(flat if native else flat.view("i8" if flat.dtype.kind in "mM" else "u1"))
         return {"array": [len(self.arrays) - 1, str(value.dtype), value.shape]}
 
     def _pandas(self, value: Any) -> Any:
@@ -113,6 +121,31 @@ class _Writer:
         except TypeError:  # cells that cannot be hashed, such as lists
             codes, distinct = np.arange(len(values)), values
         return {"coded": self.encode([codes.astype("i4"), list(distinct), str(values.dtype)])}
+
+
+def _with_plain_attributes(group: Any) -> Any:
+    """netCDF takes only text and numbers as attributes, and other tools leave more than that on a posterior."""
+    plain = group.copy()
+    plain.attrs = {
+        name: value
+        if isinstance(value, str | int | float) and not isinstance(value, bool)
+        else json.dumps(value, default=str)
+        for name, value in group.attrs.items()
+    }
+    return plain
+
+
+def _checksum(groups: Mapping[str, Any]) -> str:
+    """A digest of every number and label. HDF5 by itself reads a flipped bit as just another number."""
+    digest = hashlib.sha256()
+    for _, group in sorted(groups.items()):
+        for _, variable in sorted(group.variables.items()):
+            values = variable.to_numpy()
+            if values.dtype.kind in "biuf":
+                digest.update(np.where(np.isnan(values), np.nan, values.astype(float)).tobytes())
+            elif values.dtype.kind in "OUT":
+                digest.update(json.dumps(values.ravel().tolist(), default=str).encode())
+    return digest.hexdigest()
 
 
 def _coded(codes: np.ndarray, distinct: list[Any], dtype: str) -> Any:
@@ -181,7 +214,9 @@ def write(fit: Any, path: str | Path) -> None:
     arrays = {f"a{i}": (f"n{i}", array) for i, array in enumerate(writer.arrays)} | {
         "description": ("byte", description)
     }
-    groups = {"/": xr.Dataset(attrs={"bayessel_format": FORMAT_VERSION}), "arrays": xr.Dataset(arrays), **writer.groups}
+    groups = {"arrays": xr.Dataset(arrays), **writer.groups}
+    about = {"bayessel_format": FORMAT_VERSION, "groups": json.dumps(list(groups)), "checksum": _checksum(groups)}
+    groups["/"] = xr.Dataset(attrs=about)
     packed = {name: {"zlib": True, "complevel": 1} for name, (_, array) in arrays.items() if array.nbytes > 4000}
     with replacing(path) as partial:
         xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf", encoding={"/arrays": packed})
@@ -196,11 +231,15 @@ def read(path: str | Path) -> Any:
         raise InputError(f"There is no saved fit at {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
-            tree = opened.load()
-        version = int(tree.attrs["bayessel_format"])
+            version, tree = int(opened.attrs["bayessel_format"]), opened.load()
         if version <= FORMAT_VERSION:
+            groups = {name: tree[name].to_dataset() for name in json.loads(tree.attrs["groups"])}
+            if _checksum(groups) != tree.attrs["checksum"]:
+                raise ValueError("its contents have changed since it was saved")
             return _decode(json.loads(tree["arrays"]["description"].to_numpy().tobytes()), tree)
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # HDF5 reports damage under many names
         raise InputError(
             f"{path} is not a fit saved by bayessel, or it is damaged ({error}). Save it again."
         ) from error

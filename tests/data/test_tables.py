@@ -189,7 +189,7 @@ def test_a_national_row_is_pointed_out(read):
 
 
 def test_options_are_used_or_refused(read, tmp_path):
-    assert read("name,n\nКиїв,1\n".encode("cp1251"), encoding="cp1251")["name"][0] == "Київ"
+    assert read("name,n\nЮжный,1\n".encode("cp1251"), encoding="cp1251")["name"][0] == "Южный"
     assert read("2010,2015\n1,2\n", header=1).columns.tolist() == ["2010", "2015"]
     assert read("a  b\n1  2\n", separator=" ")["b"][0] == 2
     for options, message in [
