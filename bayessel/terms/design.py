@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 _CHUNK = 8192
+#: A wider block is never expanded, unless it is so small that tabulating it would cost more.
 _WIDE = 24
+_SMALL_CELLS = 80_000
 _KEPT_CELLS = 8_000_000
 
 
@@ -61,9 +63,10 @@ class Design:
         self.width = int(edges[-1])
         self.spans = [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
         placed = list(zip(self.blocks, self.spans, strict=True))
-        self._wide = [(block, span) for block, span in placed if block.width > _WIDE]
-        self._narrow = [block for block in blocks if block.width <= _WIDE]
-        self._narrow_columns = np.flatnonzero(np.repeat(np.diff(edges) <= _WIDE, np.diff(edges)))
+        limit = max(_WIDE, _SMALL_CELLS // max(rows, _SMALL_CELLS // 100))
+        self._wide = [(block, span) for block, span in placed if block.width > limit]
+        self._narrow = [block for block in blocks if block.width <= limit]
+        self._narrow_columns = np.flatnonzero(np.repeat(np.diff(edges) <= limit, np.diff(edges)))
 
     def take(self, rows: np.ndarray | slice) -> "Design":
         count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(np.arange(self.rows)[rows])
@@ -85,6 +88,8 @@ class Design:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """X' values."""
+        if self._kept is not None and not self._wide:
+            return values @ self._kept
         return np.concatenate([np.empty(0), *(block.sums(values) for block in self.blocks)])
 
     @cached_property
@@ -111,6 +116,10 @@ class Design:
 
     def cross(self, other: "Design", weights: np.ndarray) -> np.ndarray:
         """X' diag(weights) Z. Narrow blocks go through BLAS, a chunk of rows at a time; wide ones are tabulated."""
+        if not self._wide and not other._wide and self._kept is not None and other._kept is not None:
+            if self.width < other.width:
+                return (weights[:, None] * self._kept).T @ other._kept
+            return self._kept.T @ (weights[:, None] * other._kept)
         result = np.zeros((self.width, other.width))
         mine, theirs = self._narrow_columns, other._narrow_columns
         for rows in self._chunks():

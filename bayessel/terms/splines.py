@@ -64,6 +64,22 @@ def _leading_eigenpairs(matrix: np.ndarray, k: int) -> tuple[np.ndarray, np.ndar
     return values[keep], vectors[:, keep]
 
 
+def _orthogonal_to(rows: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the null space, by Householder reflections from the last column backwards.
+
+    With evenly spaced values a pivot is exactly zero. mgcv then lets rounding choose its sign, so that its smoothing
+    parameters have one of two scales. Here zero counts as positive, so that they have the same scale on every machine.
+    """
+    size = rows.shape[1]
+    basis = np.eye(size)
+    for i, row in enumerate(rows):
+        normal = np.r_[(row @ basis)[: size - i], np.zeros(i)]
+        length = np.linalg.norm(normal)
+        normal[size - i - 1] += length if normal[size - i - 1] > -1e-7 * length else -length
+        basis -= 2 * np.outer(basis @ normal, normal) / (normal @ normal)
+    return basis[:, : size - len(rows)]
+
+
 def thin_plate(points: np.ndarray, counts: np.ndarray, k: int) -> tuple[Spline, np.ndarray]:
     """Wood's (2003) thin plate regression spline on sorted distinct points, each seen `counts` times."""
     origin = np.average(points, axis=0, weights=counts)
@@ -75,7 +91,8 @@ def thin_plate(points: np.ndarray, counts: np.ndarray, k: int) -> tuple[Spline, 
     radial = _radial(knots, knots)
     values, vectors = _leading_eigenpairs(radial, k)
     polynomial = np.c_[np.ones(len(knots)), knots]
-    free = linalg.rq((polynomial.T @ vectors)[::-1])[1][: k - dimension - 1].T
+    vectors = vectors * np.where(vectors[-1] < 0, -1.0, 1.0)
+    free = _orthogonal_to(polynomial.T @ vectors)
     penalty = linalg.block_diag(free.T @ (values[:, None] * free), np.zeros((dimension + 1, dimension + 1)))
     if dimension == 1:
         # In one variable the radial sum is a natural cubic spline, which is far cheaper to evaluate.

@@ -1,0 +1,247 @@
+"""The likelihood as PyTensor Ops with their own gradients, native under Numba.
+
+`Predictors` and `Pointwise` make a graph with a log-likelihood a row. `Total` does the work of both, and of their
+gradients, in one pass; the sampler uses it.
+"""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numba.core import types
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayessel.copulas.kernel import MATRIX, PLAN, SOURCE_HASH, compiled, kernel
+from bayessel.copulas.lanes import WIDTH
+from bayessel.terms import lookups
+from bayessel.terms.lookups import backwards, forwards
+
+_LOOKUPS_HASH = hashlib.sha256(Path(lookups.__file__).read_bytes()).hexdigest()[:8]
+_VECTOR = types.Array(types.float64, 1, "C", readonly=True)
+_PROGRAM = (PLAN, types.Array(types.uint32, 1, "C", readonly=True), _VECTOR)
+
+
+def _cached(function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
+    return compiled(function, f"{name}_{_LOOKUPS_HASH}", arguments, fastmath={"reassoc"})
+
+
+class _Native(Op):
+    """An Op whose first input is differentiable, and whose work is one compiled function of contiguous arrays."""
+
+    def function(self) -> Callable[..., Any]:
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        found = self.function()(*map(np.ascontiguousarray, inputs))
+        for output, value in zip(outputs, found if len(outputs) > 1 else [found], strict=True):
+            output[0] = value
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[i == 0] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def _only_first(self, inputs: Any, cotangents: Any, gradient: Any) -> list[Any]:
+        if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            gradient = grad_not_implemented(self, 0, inputs[0], "For second derivatives, use fit_map().")
+        return [gradient, *(DisconnectedType()() for _ in inputs[1:])]
+
+
+@cache
+def _predictors(transposed: bool) -> Any:
+    def run(values: np.ndarray, steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        width, outputs, buffer = steps[-1, 0], steps[-1, 1], np.zeros(steps[-1, 2])
+        if len(values) != (outputs if transposed else width):
+            raise ValueError("The coefficients do not fit the design.")
+        for i in range(len(values)):
+            buffer[i + (width if transposed else 0)] = values[i]
+        if transposed:
+            backwards(steps, indices, numbers, buffer)
+            return buffer[:width].copy()
+        forwards(steps, indices, numbers, buffer)
+        return buffer[width : width + outputs].copy()
+
+    return _cached(run, f"predictors_{transposed}", (_VECTOR, *_PROGRAM))
+
+
+class Predictors(_Native):
+    """(coefficients, steps, indices, numbers) to the predictors of a `lookups.Program`, end to end."""
+
+    __props__ = ("transposed",)
+
+    def __init__(self, transposed: bool = False) -> None:
+        self.transposed = transposed
+
+    def function(self) -> Any:
+        return _predictors(self.transposed)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector()])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return self._only_first(inputs, cotangents, Predictors(not self.transposed)(cotangents[0], *inputs[1:]))
+
+
+def _link(function: Any, name: str) -> Any:
+    """A stand-in that calls a compiled function by its address, which is looked up by name when the caller loads.
+
+    Otherwise Numba would copy the kernel into each caller and optimise it all over again.
+    """
+    from llvmlite import binding
+    from numba.core import cgutils
+    from numba.extending import intrinsic
+
+    (result,) = function.overloads.values()
+    symbol = f"bayessel_{name}_{SOURCE_HASH}_{_LOOKUPS_HASH}"
+    binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    wanted = result.signature
+
+    @intrinsic
+    def call(_: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            given = zip(cgutils.unpack_tuple(builder, values[0]), arguments, wanted.args, strict=True)
+            kind = context.call_conv.get_function_type(wanted.return_type, wanted.args)
+            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            cast = [context.cast(builder, *value) for value in given]
+            status, found = context.call_conv.call_function(builder, callee, wanted.return_type, wanted.args, cast)
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+            return found
+
+        return wanted.return_type(arguments), emit
+
+    return call
+
+
+#: The kernel that the function being compiled calls. Numba cannot cache a closure over another compiled function.
+_kernel: Any = None
+
+
+def _with_kernel(family: str, function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
+    global _kernel
+    _kernel = _link(kernel(family, 1), f"kernel_{family}")
+    return _cached(function, f"{name}_{family}", arguments)
+
+
+@cache
+def _pointwise(family: str) -> Any:
+    def run(eta: np.ndarray, codes: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, plan = len(codes), events.copy()
+        if eta.shape != (rows, 3):
+            raise ValueError("There must be three predictors a row.")
+        place, laid_out, at = np.full(rows, -1), np.zeros((3, rows + WIDTH * len(plan))), 0
+        for event in range(len(plan)):
+            plan[event, 0] = at
+            for i in range(rows):
+                if codes[i] == event:
+                    place[i], at = at, at + 1
+                    for j in range(3):
+                        laid_out[j, at - 1] = eta[i, j]
+            at += -at % WIDTH
+            plan[event, 1] = at
+        out, value, slopes = np.empty((4, laid_out.shape[1])), np.full(rows, -np.inf), np.zeros((rows, 3))
+        _kernel((laid_out, plan, out))
+        for i in range(rows):
+            if place[i] >= 0:
+                value[i] = out[0, place[i]]
+                for j in range(3):
+                    slopes[i, j] = out[1 + j, place[i]]
+        return value, slopes
+
+    return _with_kernel(family, run, "pointwise", (MATRIX, types.Array(types.int64, 1, "C", readonly=True), PLAN))
+
+
+class Pointwise(_Native):
+    """(eta of shape (rows, 3), each row's event, the events' plan) to log-probabilities and their slopes."""
+
+    __props__ = ("family",)
+
+    def __init__(self, family: str) -> None:
+        self.family = family
+
+    def function(self) -> Any:
+        return _pointwise(self.family)
+
+    def make_node(self, eta: Any, codes: Any, events: Any) -> Apply:  # type: ignore[override]
+        inputs = [pt.as_tensor(eta).astype("float64"), pt.as_tensor(codes).astype("int64"), pt.as_tensor(events)]
+        return Apply(self, inputs, [pt.dvector(), pt.dmatrix()])
+
+    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+        return [shapes[1], shapes[0]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return self._only_first(inputs, cotangents, cotangents[0][:, None] * outputs[1])
+
+
+@cache
+def _total(family: str) -> Any:
+    def run(
+        coefficients: np.ndarray,
+        steps: np.ndarray,
+        indices: np.ndarray,
+        numbers: np.ndarray,
+        plan: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        width, rows = steps[-1, 0], len(weights)
+        buffer, out, total = np.zeros(steps[-1, 2]), np.empty((4, rows)), 0.0
+        for i in range(width):
+            buffer[i] = coefficients[i]
+        forwards(steps, indices, numbers, buffer)
+        eta = buffer[width : width + 3 * rows].reshape((3, rows))
+        _kernel((eta, plan, out))
+        for i in range(rows):
+            total += out[0, i] * weights[i]
+        for j in range(3):
+            for i in range(rows):
+                eta[j, i] = out[1 + j, i] * weights[i]
+        buffer[:width] = 0.0
+        buffer[width + 3 * rows :] = 0.0
+        backwards(steps, indices, numbers, buffer)
+        return np.asarray(total), buffer[:width].copy()
+
+    return _with_kernel(family, run, "total", (_VECTOR, *_PROGRAM, PLAN, _VECTOR))
+
+
+class Total(_Native):
+    """(coefficients, steps, indices, numbers, plan, weights) to the weighted log-likelihood and its gradient."""
+
+    __props__ = ("family",)
+
+    def __init__(self, family: str) -> None:
+        self.family = family
+
+    def function(self) -> Any:
+        return _total(self.family)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        inputs = tuple(pt.as_tensor(value) for value in inputs)
+        return Apply(self, inputs, [pt.dscalar(), inputs[0].type()])
+
+    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+        return [(), shapes[0]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return self._only_first(inputs, cotangents, cotangents[0] * outputs[1])
+
+
+@register_funcify_and_cache_key(_Native)
+def _lower(op: _Native, node: Any, **_: Any) -> tuple[Any, str]:
+    name = "_".join([type(op).__name__, *(str(getattr(op, field)) for field in op.__props__)])  # type: ignore[attr-defined]
+    call, tidy = _link(op.function(), name), np.ascontiguousarray
+
+    def three(a: Any, b: Any, c: Any) -> Any:
+        return call((tidy(a), tidy(b), tidy(c)))
+
+    def four(a: Any, b: Any, c: Any, d: Any) -> Any:
+        return call((tidy(a), tidy(b), tidy(c), tidy(d)))
+
+    def six(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
+        return call((tidy(a), tidy(b), tidy(c), tidy(d), tidy(e), tidy(f)))
+
+    by_inputs = {3: three, 4: four, 6: six}
+    return numba_njit(by_inputs[len(node.inputs)]), f"{name}_{SOURCE_HASH}_{_LOOKUPS_HASH}"

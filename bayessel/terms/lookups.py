@@ -1,0 +1,144 @@
+"""Designs as a short program of table look-ups, which Numba runs forwards for predictors and backwards for gradients.
+
+The program works on one buffer: the coefficients, then the predictors, then small tables. Terms with few levels are
+first added up over the combinations that occur, so a row costs a handful of look-ups however many factors there are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from bayessel.terms.design import Block, Design, distinct_rows
+
+_DENSE, _GATHER, _SCALED = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    #: A row a step: kind, source, target, length, then a dense table's width or where the indices start, and where
+    #: the numbers start. The last row holds the sizes instead: coefficients, predictors, whole buffer.
+    steps: np.ndarray
+    indices: np.ndarray
+    numbers: np.ndarray
+
+
+class _Writer:
+    def __init__(self, width: int) -> None:
+        self.size = width
+        self.steps: list[list[int]] = []
+        self.indices, self.numbers = [np.empty(0, np.uint32)], [np.empty(0)]
+
+    def space(self, length: int) -> int:
+        self.size += length
+        return self.size - length
+
+    def _keep(self, pool: list[np.ndarray], values: np.ndarray | None) -> int:
+        start = sum(map(len, pool))
+        if values is not None:
+            pool.append(values.astype(pool[0].dtype).ravel())
+        return start
+
+    def dense(self, source: int, target: int, table: np.ndarray) -> None:
+        self.steps.append([_DENSE, source, target, *table.shape, self._keep(self.numbers, table.T)])
+
+    def gather(self, source: int, target: int, index: np.ndarray, scale: np.ndarray | None = None) -> None:
+        places = self._keep(self.indices, index), self._keep(self.numbers, scale)
+        self.steps.append([_GATHER if scale is None else _SCALED, source, target, len(index), *places])
+
+    def levels(self, block: Block, source: int) -> int:
+        """Where the block's value at each of its levels stands."""
+        if block.table is None:
+            return source
+        self.dense(source, target := self.space(block.levels), block.table)
+        return target
+
+
+def _merged(blocks: list[tuple[Block, int]], most: int) -> list[list[tuple[Block, int]]]:
+    """Groups with at most `most` combinations of levels. Each block joins the group that it enlarges least."""
+    groups: list[list[tuple[Block, int]]] = []
+    kinds: list[np.ndarray] = []
+    for block, source in sorted(blocks, key=lambda pair: -pair[0].levels):
+        joined = [distinct_rows([kind, block.index])[1] for kind in kinds]
+        growth = [
+            (new.max() + 1) / (old.max() + 1) if new.max() < most else np.inf
+            for old, new in zip(kinds, joined, strict=True)
+        ]
+        if min(growth, default=np.inf) == np.inf:
+            groups.append([(block, source)])
+            kinds.append(distinct_rows([block.index])[1])
+        else:
+            best = int(np.argmin(growth))
+            groups[best].append((block, source))
+            kinds[best] = joined[best]
+    return groups
+
+
+def write_program(parts: Sequence[tuple[Design, int, int]], width: int, outputs: int) -> Program:
+    """Each part is a design, its first coefficient, and the first of the `outputs` that it adds to."""
+    writer = _Writer(width)
+    first = writer.space(outputs)
+    for design, start, at in parts:
+        target, plain = first + at, []
+        for block, span in zip(design.blocks, design.spans, strict=True):
+            if block.table is not None and 3 * block.levels > design.rows and block.width <= 12:
+                writer.dense(start + span.start, target, block.dense())
+            elif block.scale is not None:
+                writer.gather(writer.levels(block, start + span.start), target, block.index, block.scale)
+            else:
+                plain.append((block, writer.levels(block, start + span.start)))
+        for group in _merged(plain, design.rows // 10):
+            if len(group) == 1:
+                writer.gather(group[0][1], target, group[0][0].index)
+                continue
+            rows, kind = distinct_rows([block.index for block, _ in group])
+            table = writer.space(len(rows))
+            for block, source in group:
+                writer.gather(source, table, block.index[rows])
+            writer.gather(table, target, kind)
+    steps = np.array([*writer.steps, [width, outputs, writer.size, 0, 0, 0]], dtype=np.int64)
+    return Program(steps, np.concatenate(writer.indices), np.concatenate(writer.numbers))
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, nogil=True)
+def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer: np.ndarray) -> None:
+    """Fill a buffer that holds the coefficients and is otherwise zero."""
+    for s in range(len(steps) - 1):
+        kind, length, count, at = steps[s, 0], steps[s, 3], steps[s, 4], steps[s, 5]
+        source, target = buffer[steps[s, 1] :], buffer[steps[s, 2] :]
+        if kind == _DENSE:
+            for j in range(count):
+                column, coefficient = numbers[at + j * length :], source[j]
+                for i in range(length):
+                    target[i] += column[i] * coefficient
+            continue
+        index, scale = indices[count:], numbers[at:]
+        if kind == _GATHER:
+            for i in range(length):
+                target[i] += source[index[i]]
+        else:
+            for i in range(length):
+                target[i] += source[index[i]] * scale[i]
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, nogil=True)
+def backwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer: np.ndarray) -> None:
+    """The transpose: from derivatives in the predictors, in a buffer otherwise zero, to those in the coefficients."""
+    for s in range(len(steps) - 2, -1, -1):
+        kind, length, count, at = steps[s, 0], steps[s, 3], steps[s, 4], steps[s, 5]
+        source, target = buffer[steps[s, 1] :], buffer[steps[s, 2] :]
+        if kind == _DENSE:
+            for j in range(count):
+                column, total = numbers[at + j * length :], 0.0
+                for i in range(length):
+                    total += column[i] * target[i]
+                source[j] += total
+            continue
+        index, scale = indices[count:], numbers[at:]
+        if kind == _GATHER:
+            for i in range(length):
+                source[index[i]] += target[i]
+        else:
+            for i in range(length):
+                source[index[i]] += target[i] * scale[i]
