@@ -158,6 +158,8 @@ class _Expansion:
     def __init__(self, role: str) -> None:
         self.role = role
         self.intercept = True
+        #: Each variable's place in the text, which is its place within an interaction.
+        self.order: dict[Node, int] = {}
 
     def product(self, left: _Terms, right: _Terms) -> _Terms:
         if len(left) * len(right) > MAX_TERMS:
@@ -201,6 +203,7 @@ class _Expansion:
             case "name", ".", _:
                 raise InputError(f"{self.role}: '.' is not supported in formulas. List the columns.")
             case "name" | "call", _, _:
+                self.order.setdefault(node, len(self.order))
                 return {frozenset([node]): (node,)}
         raise InputError(f"{self.role}: {node} is not a term. For arithmetic write I({node}).")
 
@@ -219,8 +222,9 @@ def parse(text: str, role: str = "formula") -> Formula:
     parser.finish()
     expansion = _Expansion(role)
     terms = sorted(expansion.terms(right).values(), key=len)
-    order = {node: i for i, node in enumerate(dict.fromkeys(node for term in terms for node in term))}
-    ordered = tuple(tuple(sorted(term, key=order.__getitem__)) for term in terms)
+    if len(terms) > MAX_TERMS:
+        raise InputError(f"{role}: the formula has {len(terms)} terms and the limit is {MAX_TERMS}. Use fewer.")
+    ordered = tuple(tuple(sorted(term, key=expansion.order.__getitem__)) for term in terms)
     return Formula(" ".join(text.split()), response, expansion.intercept, ordered)
 
 

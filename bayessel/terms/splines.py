@@ -124,5 +124,9 @@ def p_spline(points: np.ndarray, k: int) -> tuple[Spline, np.ndarray]:
 def with_shrinkage(penalty: np.ndarray, factors: list[float]) -> np.ndarray:
     """Penalise the null space too, by `factors` times the smallest positive eigenvalue (Marra and Wood 2011)."""
     values, vectors = linalg.eigh(penalty)
+    if len(set(factors)) > 1:
+        # Rounding alone would order the two null vectors. The first is the line that is zero at the first knot.
+        a, b = vectors[0, :2] / np.hypot(*vectors[0, :2])
+        vectors[:, :2] = vectors[:, :2] @ [[-b, a], [a, b]]
     values[: len(factors)] = values[len(factors)] * np.array(factors)
     return (vectors * values) @ vectors.T
