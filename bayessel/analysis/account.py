@@ -19,8 +19,8 @@ class Group:
     #: Such as "sex = male", or empty for the whole data.
     name: str
     model: Any
-    #: With [direct]: the individual records behind the model's rows.
-    records: int | None = None
+    #: With [direct]: the account of the individual records behind the model's rows.
+    records: dict[str, int]
     #: By method, the posterior first.
     fits: dict[str, Any] = field(default_factory=dict)
 
@@ -36,15 +36,14 @@ def row_account(inputs: Inputs, groups: list[Group]) -> Table:
         lines += [(f"Left out: {reason}", count) for reason, count in inputs.left_out.items()]
     for group in groups:
         prefix = f"{group.name}: " if group.name else ""
-        if group.records is not None:
-            lines.append((f"{prefix}Records given to the direct estimates", group.records))
+        lines += [(prefix + reason, count) for reason, count in group.records.items()]
         counts = {method: fit.rows.to_dict() for method, fit in group.fits.items()}
         alike = all(found == next(iter(counts.values())) for found in counts.values())
         for method, found in list(counts.items())[: 1 if alike else None]:
             start = prefix if alike else f"{group.subject(method)}: "
             given = found.pop("read")
             if len(lines) != 1 or given != inputs.read:
-                lines.append((f"{start}{'Given to' if group.records is None else 'Areas given to'} the model", given))
+                lines.append((f"{start}{'Areas given to' if group.records else 'Given to'} the model", given))
             lines += [(f"{start}{reason[0].upper()}{reason[1:]}", count) for reason, count in found.items()]
     return Table(pd.DataFrame({"rows": [count for _, count in lines]}, [name for name, _ in lines]))
 

@@ -65,9 +65,10 @@ def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = 
     valid = [*accepted, *area_keys, *_TEXTS, *_TABLES]
     keys.check_keys(content, valid, _TOP)
     texts = {key: keys.typed(content.pop(key), str, key) for key in _TEXTS if key in content}
+    direct = "direct" in content
     tables = {name: keys.typed(content.pop(name, {}), dict, f"[{name}]") for name in _TABLES}
     outer = [key for key in valid if key not in _TABLES]
-    _check_tables(tables, family, outer, path)
+    _check_tables(tables, family, direct, outer, path)
     options = {
         key.removeprefix("areas_"): keys.typed(content.pop(key), annotation, key)
         for key, annotation in area_keys.items()
@@ -149,9 +150,9 @@ def _check_offered(
             raise InputError(f"An analysis of [counts] reads no table, so it takes no {key!r}. Remove one of the two.")
 
 
-def _check_tables(tables: dict[str, dict[str, Any]], family: Any, outer: list[str], path: Path) -> None:
+def _check_tables(tables: dict[str, dict[str, Any]], family: Any, direct: bool, outer: list[str], path: Path) -> None:
     receivers = {"map": family.fit_map, "nuts": family.sample, "read": bayessel.read_table}
-    if tables["direct"]:
+    if direct:
         receivers["direct"] = bayessel.direct_estimates
     for name, function in receivers.items():
         accepted = keys.parameters(function, without=("progress", "path", "data"))

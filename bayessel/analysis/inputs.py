@@ -5,20 +5,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayessel
 from bayessel.analysis.file import Analysis
 from bayessel.data import columns
 from bayessel.data.areas import Areas
-from bayessel.data.cleaning import declare_missing, filter_rows, recode
+from bayessel.data.cleaning import all_pass, declare_missing, filter_rows, recode
 from bayessel.data.labels import renamed
 from bayessel.data.tables import SUFFIXES
-from bayessel.errors import InputError, listing
+from bayessel.errors import InputError, listing, warn
 from bayessel.terms.formula import parse
 
 #: Arguments whose text is a choice and never a column.
-_CHOICES = ("copula", "copulas", "link", "links", "transform", "effects", "association", "design", "priors")
+_CHOICES = ("copula", "copulas", "link", "links", "transform", "effects", "association", "design", "direction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,41 @@ def read_inputs(analysis: Analysis) -> Inputs:
     for key in sorted(report.keys() & set(analysis.family._report_tables)):
         report[key], respelt = _spelt_as(bayessel.read_table(report[key]), wanted)
         changes += [f"In the {key} table: {sentence}" for sentence in respelt]
+        if data is not None:
+            _compare_with_survey(report[key], f"The {key} table", data, tables)
     return Inputs(data, _areas(analysis), report, read, left_out, changes)
+
+
+def _compare_with_survey(table: pd.DataFrame, name: str, data: pd.DataFrame, tables: dict[str, Any]) -> None:
+    """[recode] and [filter] change the survey alone, and a table to predict for must agree with what they leave."""
+    for column in [column for column in tables["recode"] if column in table.columns]:
+        new, found = (set(columns.labels(frame[column].dropna().unique())) for frame in (data, table))
+        old = "" if found <= new else f", but it holds {listing(sorted(found - new))}"
+        warn(f"{name} is not recoded, so its column {column!r} must use the new codes ({listing(sorted(new))}){old}.")
+    for column, rule in tables["filter"].items():
+        if column in table.columns and not all_pass(table, column, rule):
+            warn(f"{name} is not filtered, and by {column!r} it covers people whom [filter] leaves out of the survey.")
+
+
+def direct_table(analysis: Analysis, records: pd.DataFrame) -> pd.DataFrame:
+    """The direct estimates of [direct], with any column that the analysis names and that describes a whole area."""
+    settings = analysis.tables["direct"]
+    table = bayessel.direct_estimates(records, **settings)
+    codes = columns.groups(records, settings.get("by"))[0]
+    first = np.unique(codes, return_index=True)[1]
+    carried = {}
+    for name in _names_in([*analysis.arguments.items(), *analysis.tables["report"].items()]):
+        if name in records.columns and name not in (*table.columns, *table.index.names):
+            if (varies := records[name].groupby(codes).nunique(dropna=False).to_numpy() > 1).any():
+                raise InputError(
+                    f"With [direct], the model sees a row an area, but {name!r} varies within "
+                    f"{listing(table.index[varies], 3)}. Use a column that describes the whole area. The direct "
+                    "estimate itself is the column 'estimate', and its standard error is 'sd'."
+                )
+            carried[name] = records[name].array[first]
+    table = table.assign(**carried)
+    table.attrs = records.attrs
+    return table
 
 
 def _areas(analysis: Analysis) -> Areas | None:
@@ -75,7 +110,11 @@ def _column_names(analysis: Analysis) -> Iterator[str]:
         yield from tables[name]
     sources = [rule.get("from") for rule in tables["recode"].values() if isinstance(rule, dict)]
     settings = [*analysis.arguments.items(), *tables["direct"].items(), *tables["report"].items()]
-    for value in [analysis.separate_by, *sources, *(value for key, value in settings if key not in _CHOICES)]:
+    yield from _names_in([("separate_by", analysis.separate_by), ("from", sources), *settings])
+
+
+def _names_in(settings: list[tuple[str, Any]]) -> Iterator[str]:
+    for value in (value for key, value in settings if key not in _CHOICES):
         for text in value if isinstance(value, list | tuple) else [value]:
             if isinstance(text, str) and "~" in text:
                 try:

@@ -12,7 +12,7 @@ from bayessel.analysis import account, keys
 from bayessel.analysis.account import Group
 from bayessel.analysis.file import Analysis
 from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
-from bayessel.analysis.inputs import Inputs, read_inputs
+from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
 from bayessel.errors import InputError, warn
@@ -35,15 +35,12 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
             with terminal.about(group.subject(method)):
                 group.fits = {method: _fit(group.model, method, analysis.tables[method], i)} | group.fits
     terminal.step("Preparing the report")
-    if analysis.separate_by is None:
-        findings = groups[0].model._findings(groups[0].fits, inputs.report, True)
-    else:
-        fits = {group.level: group.fits for group in groups}
-        findings = analysis.family._findings_by(analysis.separate_by, fits, inputs.report, True)
+    findings = _findings(analysis, inputs, groups, folder)
     rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
     sections = [*findings.sections, *account.closing_sections(inputs, groups, rows)]
     with staged(folder, analysis.inputs) as stage:
-        _write_results(stage, findings, groups, analysis.tables["save"]["data"])
+        _write_findings(stage, findings)
+        _save_fits(stage, groups, analysis.tables["save"]["data"])
         if alarms:
             stage.path("NOT-CONVERGED.txt").write_text("\n".join([*alarms, ""]), encoding="utf-8")
         sources = ", ".join(path.name for path in analysis.inputs)
@@ -80,9 +77,12 @@ def _groups(analysis: Analysis, inputs: Inputs, terminal: Terminal) -> list[Grou
 
 
 def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level: Any, name: str) -> Group:
-    records = None
+    records = {}
     if data is not None and analysis.tables["direct"]:
-        records, data = len(data), bayessel.direct_estimates(data=data, **analysis.tables["direct"])
+        given_rows, data = len(data), direct_table(analysis, data)
+        used, missing = int(data["n"].sum()), int(data["n_missing"].sum())
+        records = {f"Left out: {analysis.tables['direct']['outcome']} is missing": missing}
+        records |= {"Left out: weight is zero": given_rows - used - missing, "Used in the direct estimates": used}
     given = {key: value for key, value in (("data", data), ("areas", inputs.areas)) if value is not None}
     return Group(level, name, analysis.make(**analysis.arguments, **given), records)
 
@@ -98,7 +98,25 @@ def _fit(model: Any, method: str, options: dict[str, Any], position: int) -> Any
     return engine(**options)
 
 
-def _write_results(stage: Stage, findings: Findings, groups: list[Group], with_data: bool) -> None:
+def _findings(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: Path) -> Findings:
+    try:
+        if analysis.separate_by is None:
+            return groups[0].model._findings(groups[0].fits, inputs.report, True)
+        fits = {group.level: group.fits for group in groups}
+        return analysis.family._findings_by(analysis.separate_by, fits, inputs.report, True)
+    except InputError as error:
+        if "nuts" not in groups[0].fits:
+            raise
+        # Some values in [report] can be judged only against a fit, and a posterior may have taken hours.
+        with staged(writable_folder(folder / "unreported"), analysis.inputs) as stage:
+            _save_fits(stage, groups, analysis.tables["save"]["data"])
+        raise InputError(
+            f"{error} No report was written, but the fits are in {folder / 'unreported'}. "
+            "To try a correction quickly, run with --method map."
+        ) from None
+
+
+def _write_findings(stage: Stage, findings: Findings) -> None:
     write_csv(findings.estimates, stage.path("estimates.csv"))
     for stem, table in zip(safe_stems(findings.tables), findings.tables.values(), strict=True):
         write_csv(table, stage.path(f"{stem}.csv"))
@@ -108,6 +126,9 @@ def _write_results(stage: Stage, findings: Findings, groups: list[Group], with_d
         placed = write_geojson(findings.estimates, findings.areas, stage.path("estimates.geojson"))
         if not placed:
             warn("No estimate is labelled by an area, so estimates.geojson holds the outlines alone.")
+
+
+def _save_fits(stage: Stage, groups: list[Group], with_data: bool) -> None:
     for group, stem in zip(groups, safe_stems(group.level for group in groups), strict=True):
         for method, fit in group.fits.items():
             fit.save(stage.path(f"{_FIT_FILES[method]}{'-' + stem if group.name else ''}.nc"), data=with_data)

@@ -102,7 +102,7 @@ def filter_rows(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFr
     """The rows that meet every rule, and how many left for each reason. A row counts under its first reason."""
     kept, left_out = np.ones(len(data), dtype=bool), {}
     for name, rule in rules.items():
-        for reason, failing in _failures(data, name, rule if isinstance(rule, dict) else {"keep": rule}):
+        for reason, failing in _failures(data, name, rule):
             if (failing & kept).any() or not reason.endswith(" is missing"):
                 left_out[reason] = int((failing & kept).sum())
             kept &= ~failing
@@ -112,8 +112,16 @@ def filter_rows(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFr
     return data[kept] if rules else data, left_out
 
 
-def _failures(data: pd.DataFrame, name: str, rule: dict[str, Any]) -> list[tuple[str, np.ndarray]]:
-    role = f"[filter] {name}"
+def all_pass(data: pd.DataFrame, name: str, rule: Any) -> bool:
+    """Whether every row is known to meet one column's rule."""
+    try:
+        return not any(failing.any() for _, failing in _failures(data, name, rule, strict=False))
+    except InputError:  # such as a bound on age where the table has age groups
+        return False
+
+
+def _failures(data: pd.DataFrame, name: str, rule: Any, strict: bool = True) -> list[tuple[str, np.ndarray]]:
+    role, rule = f"[filter] {name}", rule if isinstance(rule, dict) else {"keep": rule}
     for key in rule:
         if key not in _CONDITIONS:
             raise InputError(f"{role} has no condition {key!r}. {suggestion(key, _CONDITIONS)}")
@@ -124,9 +132,14 @@ def _failures(data: pd.DataFrame, name: str, rule: dict[str, Any]) -> list[tuple
     if not rule.get("missing", rule.keys() == {"drop"}):
         found.append((f"{name} is missing", ~present))
     if "keep" in rule:
-        found.append((f"{name} is not {_listed(rule['keep'])}", present & ~values.rows(rule["keep"], "fail")))
+        found.append(
+            (
+                f"{name} is not {_listed(rule['keep'])}",
+                present & ~values.rows(rule["keep"], "fail" if strict else "pass"),
+            )
+        )
     if "drop" in rule:
-        found.append((f"{name} is {_listed(rule['drop'])}", values.rows(rule["drop"], "warn")))
+        found.append((f"{name} is {_listed(rule['drop'])}", values.rows(rule["drop"], "warn" if strict else "pass")))
     for key, word, beyond in (("min", "below", np.less), ("max", "above", np.greater)):
         if key in rule:
             if type(rule[key]) not in (int, float) or math.isnan(rule[key]):
