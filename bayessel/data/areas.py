@@ -162,7 +162,7 @@ def _pairs_and_weights(edges: Any) -> tuple[list[tuple[Any, ...]], np.ndarray | 
         names = list(edges.columns) if edges.shape[1] == 2 and "from" not in edges else ["from", "to"]
         ends = [edges[name] if edges.shape[1] == 2 and name in edges else columns.column(edges, name, "from_edges")
                 for name in names]  # fmt: skip
-        if "weight" not in edges and edges.shape[1] > 2:
+        if "weight" not in edges and set(edges.select_dtypes("number").columns) - set(names):
             raise InputError(f"from_edges: columns {listing(edges.columns)} should be 'from', 'to' and 'weight'.")
         weights = columns.weights(edges, "weight", "from_edges") if "weight" in edges else None
         return list(zip(*ends, strict=True)), weights

@@ -50,13 +50,15 @@ def is_factor(node: Node, data: pd.DataFrame, role: str) -> bool:
     if all(isinstance(value, int | float) and not isinstance(value, bool) for value in distinct):
         return False
     words = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
-    if len(distinct) > 12 and len(words) <= len(distinct) // 5:
+    # Brackets mark a negative number in accounts, but one based on few people in survey reports.
+    marked = len(words) and words.astype(str).str.fullmatch(r"\([\d.,]+\)|[\d.,]+-").all()
+    if marked or (len(distinct) > 12 and len(words) <= len(distinct) // 5):
         raise InputError(
             f"{role}: column {node.value!r} is text that looks like numbers"
             + (f", except for {listing(words, 5)}" if len(words) else "")
-            + f". Convert it to numbers, or write factor({node}) for a level a value."
+            + f". Write I({node}) once all are plain numbers, or factor({node}) for a level a value."
         )
-    if len(distinct) - len(words) > max(2, len(words)):
+    if len(distinct) - len(words) > 2:
         cause = f" because of {listing(words, 5)}" if len(words) else ""
         warn(
             f"{role}: column {node.value!r} is text{cause}, so it is a factor. If that is meant, write factor({node})."

@@ -16,6 +16,10 @@ def test_pairs_are_undirected_and_seven_is_one_id():
     assert areas._sar_weights().toarray()[2].tolist() == [0, 0.5, 0, 0.5]
 
 
+def test_a_column_of_remarks_is_not_taken_for_weights():
+    assert Areas.from_edges(pd.DataFrame({"note": ["river"], "from": [1], "to": [2]})).neighbours == {1: [2], 2: [1]}
+
+
 def test_weights_are_directed_and_icar_says_that_it_symmetrises():
     areas = Areas.from_edges(pd.DataFrame({"to": ["b", "c"], "from": ["a", "b"], "weight": [0.5, 0.5]}))
     assert areas._sar_weights().toarray().tolist() == [[0, 0.5, 0], [0, 0, 0.5], [0, 0, 0]]

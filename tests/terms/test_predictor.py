@@ -112,6 +112,7 @@ def test_bases_and_centring_come_from_the_informing_rows_alone():
         ("~ s(many, bs='mrf')", DATA, "not on the map"),
         ("~ factor(f, ref='d')", DATA, "no level 'd'"),
         ("~ factor(x):factor(z)", DATA, "the limit is 10000"),
+        ("~ z", DATA.assign(z=[f"({-z})" if z < 0 else str(z) for z in DATA["z"].round(3)]), "looks like numbers"),
         ("~ I(f == 'A')", DATA, "zero in every row"),
         ("~ x", DATA.assign(x=["about 3", *DATA["x"][1:]]), "except for 'about 3'"),
     ],
