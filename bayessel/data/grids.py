@@ -6,6 +6,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ _SEARCHED = 200
 _TOTAL = re.compile(r"(grand |overall )?(totals?|sum)( g[eé]n[eé]ral| geral)?:?", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"(sources?|notes?)\s*:|[#*`]", re.IGNORECASE)
 #: A row's number in its file, from 1, and its cells. An empty cell is "".
-type Row = tuple[int, list[Any]]
+type Row = tuple[int, Sequence[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +37,11 @@ def _has(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(cell.strip())
 
 
-def _filled(cells: list[Any]) -> set[int]:
+def _filled(cells: Sequence[Any]) -> set[int]:
     return {i for i, cell in enumerate(cells) if _has(cell)}
 
 
-def _quoted(cells: list[Any]) -> str:
+def _quoted(cells: Sequence[Any]) -> str:
     text = " | ".join(str(cell).strip() for cell in cells if _has(cell))
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
@@ -53,13 +54,16 @@ def text_grid(text: str, name: str, separator: str | None) -> Grid:
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f"separator must be one character, such as ';' or '\\t', not {separator!r}.")
     separator = separator or max(_SEPARATORS, key=lambda option: _regularity(text[:200_000], option))
-    lines = itertools.islice(io.StringIO(text, newline=""), first, None)
+    # StringIO would hold four bytes a character.
+    lines = itertools.islice(io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline=""), first, None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    rows, start = [], first + 1
+    rows: list[Row] = []
+    seen: dict[str, str] = {}  # a survey repeats a few answers a million times, and each is kept once
+    start = first + 1
     try:
         for cells in reader:
-            if "".join(cells).strip():
-                rows.append((start, cells))
+            if any(map(str.strip, cells)):
+                rows.append((start, tuple(map(seen.setdefault, cells, cells))))
             start = first + reader.line_num + 1
     except csv.Error as error:
         raise InputError(
@@ -180,16 +184,16 @@ def _header_position(grid: Grid, header: int | None) -> int:
     return at
 
 
-def _is_rule(cells: list[Any]) -> bool:
+def _is_rule(cells: Sequence[Any]) -> bool:
     """Whether a row is only dashes: a line under the header, or the units of columns that have none."""
     return len(cells) > 1 and not "".join(map(str, cells)).strip(" -=_")
 
 
-def _numbers(cells: list[Any]) -> set[int]:
+def _numbers(cells: Sequence[Any]) -> set[int]:
     return {i for i, cell in enumerate(cells) if is_number(cell)}
 
 
-def _without_extras(grid: Grid, head: list[Any], body: list[Row]) -> list[Row]:
+def _without_extras(grid: Grid, head: Sequence[Any], body: list[Row]) -> list[Row]:
     """The rows less repeats of the header, and less footnotes and a total at the end."""
     if len(_filled(head)) < 2:
         return body
@@ -215,7 +219,7 @@ def _without_extras(grid: Grid, head: list[Any], body: list[Row]) -> list[Row]:
     return body[:end]
 
 
-def _check_widths(grid: Grid, head: list[Any], body: list[Row]) -> None:
+def _check_widths(grid: Grid, head: Sequence[Any], body: list[Row]) -> None:
     """A field too many or too few shifts values into the wrong columns."""
     named = max(_filled(head)) + 1
     widths = Counter(len(cells) for _, cells in body)

@@ -148,7 +148,8 @@ def _warn_of_total(frame: pd.DataFrame, place: str) -> None:
 def _statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
     import pyreadstat
 
-    frame, about = getattr(pyreadstat, f"read_{_STATISTICAL[path.suffix.lower()]}")(path, encoding=encoding)
+    reader = getattr(pyreadstat, f"read_{_STATISTICAL[path.suffix.lower()]}")
+    frame, about = reader(path) if encoding is None else reader(path, encoding=encoding)
     books = dict(about.variable_value_labels)
     catalogues = [
         other for other in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if other.exists()

@@ -134,7 +134,7 @@ class Column:
         elif percent and bare:
             problem = f"{example(min(bare, percent, key=len))}, and only some of its values have a % sign. Retype it"
         elif marked and usual is None:
-            problem = f"{example(marked)}, which may be a decimal or a number of thousands. Name the decimal mark with decimal="
+            problem = f"{example(marked)}, which may be thousands or a decimal. Give the mark as decimal="
         else:
             return usual if marked else marks[0]
         if self._words:

@@ -123,9 +123,10 @@ def test_stata_whole_numbers_with_gaps_are_numbers(tmp_path):
     np.testing.assert_array_equal(read_table(tmp_path / "s.DTA")["hiv"].to_numpy(), [1, np.nan, 0])
 
 
-def test_sas_transport_files_are_read(tmp_path):
-    pyreadstat.write_xport(pd.DataFrame({"hiv": [0.0, 1.0], "area": ["a", "b"]}), tmp_path / "s.xpt")
-    assert read_table(tmp_path / "s.xpt").to_dict("list") == {"hiv": [0, 1], "area": ["a", "b"]}
+@pytest.mark.parametrize(("name", "write"), [("s.xpt", pyreadstat.write_xport), ("s.por", pyreadstat.write_por)])
+def test_transport_files_are_read(tmp_path, name, write):
+    write(pd.DataFrame({"HIV": [0.0, 1.0], "AREA": ["a", "b"]}), tmp_path / name)
+    assert read_table(tmp_path / name).to_dict("list") == {"HIV": [0, 1], "AREA": ["a", "b"]}
 
 
 @pytest.mark.parametrize("suffix", ["dta", "sav", "sas7bdat", "xpt", "parquet"])
