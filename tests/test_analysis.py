@@ -101,6 +101,13 @@ def test_headers_take_the_analysis_files_spelling_and_say_so(read):
     assert "Column 'AGE' was taken for 'age'." in inputs.changes
 
 
+def test_an_ambiguous_table_points_to_the_option_that_settles_it(read, tmp_path):
+    (tmp_path / "survey.csv").write_text("region;people\na;1.250\n")
+    with pytest.raises(InputError, match=r"decimal=.*under \[read\]"):
+        read_inputs(read(AREAS))
+    assert read_inputs(read(AREAS + "[read]\ndecimal = ','")).data["people"].item() == 1250
+
+
 def test_an_edge_list_serves_as_areas(read, tmp_path):
     (tmp_path / "edges.csv").write_text("From;To\na;b\n")
     areas = read_inputs(read(AREAS + "areas = 'edges.csv'\nareas_islands = ['c']")).areas

@@ -40,7 +40,12 @@ def read_inputs(analysis: Analysis) -> Inputs:
     data, read, left_out = None, 0, dict[str, int]()
     changes: list[str] = []
     if analysis.data is not None:
-        data, changes = _spelt_as(bayessel.read_table(analysis.data, **tables["read"]), wanted)
+        try:
+            data, changes = _spelt_as(bayessel.read_table(analysis.data, **tables["read"]), wanted)
+        except InputError as error:
+            if not re.search(r"\b(sheet|header|separator|decimal|encoding|text)=", str(error)):
+                raise
+            raise InputError(f"{error} In the analysis file, such options stand under [read].") from None
         read = len(data)
         data, blanked = declare_missing(data, tables["missing"])
         data, left_out = filter_rows(data, tables["filter"])

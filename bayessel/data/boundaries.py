@@ -74,7 +74,7 @@ def read_areas(
     if areas.islands and len(areas) > 1:
         warn(
             f"{path.name}: no area touches {listing(areas.islands, 50)}, so each is treated as an island. "
-            "If the outlines leave a gap where there is a border, give gap= in metres."
+            "If the outlines leave a gap where there is a border, give gap= in metres (areas_gap in an analysis file)."
         )
     return areas
 
