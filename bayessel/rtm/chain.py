@@ -4,7 +4,6 @@ States are numbered 2x + y. Arrays here keep a batch of parameter sets on their 
 take `xp` also serve the PyMC graph, where there is no such axis.
 """
 
-from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -17,7 +16,7 @@ X, Y = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
 #: The other state with the same x.
 _TWIN = np.array([1, 0, 3, 2])
 #: Log odds are held within this, where a probability is zero or one for every purpose but a logarithm.
-_MAX_LOG_ODDS = 40.0
+MAX_LOG_ODDS = 40.0
 
 
 def _spanning_trees() -> np.ndarray:
@@ -30,20 +29,7 @@ def _spanning_trees() -> np.ndarray:
     return np.array(trees).T
 
 
-_TREES = _spanning_trees()
-_STEP_IN_TREE = (np.arange(16)[:, None, None] == _TREES).sum(axis=1).astype(float)
-
-
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """Counts of the screened by x (2, B), of baseline states (4, B), and of moves from state to state (4, 4, B)."""
-
-    screening: np.ndarray
-    baseline: np.ndarray
-    moves: np.ndarray
-
-    def take(self, which: np.ndarray) -> "Tally":
-        return Tally(self.screening[..., which], self.baseline[..., which], self.moves[..., which])
+TREES = _spanning_trees()
 
 
 class Chain:
@@ -70,7 +56,7 @@ class Chain:
         design = np.zeros((3, 8, len(columns) + 1))
         for i, (row, value) in enumerate([*columns.values(), (2, 1 - on)]):
             design[row, :, i] = value
-        self._design = design.reshape(24, -1)
+        self.design = design.reshape(24, -1)
         # Each cell is "both happen" for x or its complement and y or its complement, which turns the signs.
         signs = np.array([2 * X - 1, 2 * Y - 1, (2 * X - 1) * (2 * Y - 1)])
         self._signed = (design[:, :, None] * signs[:, None, :, None]).reshape(3, 32, -1)
@@ -79,7 +65,7 @@ class Chain:
         """Transition probabilities, shape (32, ...): off study then on, by previous state, by next state."""
         log_odds = [xp.dot(rows, theta) for rows in self._signed]
         if xp is np:
-            log_odds = [np.clip(value, -_MAX_LOG_ODDS, _MAX_LOG_ODDS) for value in log_odds]
+            log_odds = [np.clip(value, -MAX_LOG_ODDS, MAX_LOG_ODDS) for value in log_odds]
         odds_x, odds_y, psi = (xp.exp(value) for value in log_odds)
         u_bar, v_bar = 1 / (1 + odds_x), 1 / (1 + odds_y)
         u, v = odds_x * u_bar, odds_y * v_bar
@@ -88,32 +74,6 @@ class Chain:
         state = np.tile(np.arange(4), 8).reshape(32, *[1] * (theta.ndim - 1))
         return u * (v * (state >= 2) + (state == 0))
 
-    def score(self, steps: np.ndarray, tally: Tally) -> np.ndarray:
-        """The gradient of `log_likelihood` in theta, shape (parameters, B)."""
-        trees = _tree_weights(steps[:16]).reshape(4, 16, -1)
-        weight = trees.sum(axis=1)
-        by_x = weight + weight[_TWIN]
-        surplus = tally.screening[X] - tally.baseline - tally.baseline[_TWIN]
-        slope = _quotient(tally.baseline, weight) + surplus / by_x - tally.screening.sum(axis=0) / weight.sum(axis=0)
-        # The steady state's terms pull on the off-study probabilities as these counts of moves would.
-        off = _STEP_IN_TREE @ (trees * slope[:, None]).reshape(64, -1)
-        n = np.concatenate([off, tally.moves.reshape(16, -1)]).reshape(8, 4, -1).swapaxes(0, 1)
-        p = steps.reshape(8, 4, -1).swapaxes(0, 1)
-        u, u_bar = p[2] + p[3], p[0] + p[1]
-        if self.nested:
-            parts = [(n[2] + n[3]) * u_bar - n[0] * u, (n[3] * p[2] - n[2] * p[3]) / u, np.zeros_like(u)]
-        else:
-            # From differentiating log p11 + log p00 - log p10 - log p01 = log psi at fixed margins.
-            w = 1 / p
-            g = n * w
-            association = (g[3] - g[2] - g[1] + g[0]) / w.sum(axis=0)
-            parts = [
-                (g[2] - g[0] + association * (w[2] + w[0])) * u * u_bar,
-                (g[1] - g[0] + association * (w[1] + w[0])) * (p[1] + p[3]) * (p[0] + p[2]),
-                association,
-            ]
-        return self._design.T @ np.concatenate(parts)
-
     def prevalences(self, steps: Any) -> dict[str, Any]:
         """Steady-state prevalence off and on study; equations 4 and 5."""
         states = {"off": steady(steps[:16]), "on": steady(steps[16:])}
@@ -121,20 +81,12 @@ class Chain:
         return {f"p{o}_{when}": p[positive[o]] + p[3] for o in self.outcomes for when, p in states.items()}
 
 
-def _quotient(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return counts / np.where(counts == 0, 1.0, values)
-
-
-def _tree_weights(step: Any) -> Any:
-    return step[_TREES[0]] * step[_TREES[1]] * step[_TREES[2]]
-
-
 def steady(step: Any) -> Any:
     """The steady state (4, ...) of transition probabilities (16, ...).
 
     By the Markov chain tree theorem, which is exact and never subtracts, so that rare states stay accurate.
     """
-    trees = _tree_weights(step)
+    trees = step[TREES[0]] * step[TREES[1]] * step[TREES[2]]
     weight = trees.reshape((4, 16, -1) if trees.ndim > 1 else (4, 16)).sum(axis=1)
     return weight / weight.sum(axis=0)
 
@@ -142,11 +94,3 @@ def steady(step: Any) -> Any:
 def given_x(states: Any) -> Any:
     """P(y | x) for each state, from the states' probabilities (4, ...)."""
     return states / (states + states[_TWIN])
-
-
-def log_likelihood(steps: np.ndarray, tally: Tally) -> np.ndarray:
-    """The log-likelihood of complete counts, without combinatorial constants; shape (B,)."""
-    states = steady(steps[:16])
-    cells = np.concatenate([states[::2] + states[1::2], given_x(states), steps[16:]])
-    counts = np.concatenate([tally.screening, tally.baseline, tally.moves.reshape(16, -1)])
-    return (counts * np.log(np.where(counts == 0, 1.0, cells))).sum(axis=0)

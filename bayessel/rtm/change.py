@@ -55,12 +55,12 @@ def run_bootstrap(
     return (replicates if len(replicates) > 1 else None), (check,)
 
 
-def with_variables(posterior: Any, values: Mapping[str, np.ndarray]) -> Any:
-    """A posterior with more scalar variables, each given with its chains end to end."""
-    draws = posterior["posterior"].to_dataset()
+def with_draws(trace: Any, values: Mapping[str, np.ndarray]) -> Any:
+    """The sampler's trace with these scalar variables, each given with its chains end to end, in place of its own."""
+    draws = trace["posterior"].to_dataset()[["chain", "draw"]]
     shape = (draws.sizes["chain"], draws.sizes["draw"])
-    posterior["posterior"] = draws.assign({name: (("chain", "draw"), v.reshape(shape)) for name, v in values.items()})
-    return posterior
+    trace["posterior"] = draws.assign({name: (("chain", "draw"), v.reshape(shape)) for name, v in values.items()})
+    return trace
 
 
 class ChangeFit(Fit):
@@ -110,8 +110,9 @@ class ChangeFit(Fit):
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
         table = self._draws(self.model._summary_names, interval).table(prob)
-        if interval is None:
-            # As in the thesis, the parameters' own intervals come from the observed information.
+        if interval is None and "psi_ratio" not in self.model._priors:
+            # As in the thesis, the parameters' own intervals come from the observed information. That cannot carry
+            # the doubt about a psi_ratio with a prior.
             mode, z, small = self._at_mode("summary"), -ndtri(tail(prob)), 1e-6
             points = mode.estimate + np.outer([-z, z, -small, small], np.sqrt(np.diag(mode.covariance)))
             for name, (lower, upper, below, above) in self.model._natural(points).items():

@@ -1,4 +1,4 @@
-"""People's histories, grouped into distinct patterns, with missing values summed over by forward and backward passes.
+"""People's histories, grouped into distinct patterns.
 
 A visit is coded 3x + y, where a missing x or y counts as 2.
 """
@@ -8,25 +8,24 @@ from functools import cached_property
 
 import numpy as np
 
-from bayessel.rtm.chain import X, Y, given_x, steady
+from bayessel.rtm.chain import X, Y
 
 MISSING = 2
 #: The states that each code allows, shape (9, 4).
 ALLOWED = np.array(
     [((x == X) | (x == MISSING)) & ((y == Y) | (y == MISSING)) for x in range(3) for y in range(3)], dtype=float
 )
+#: A visit at which nothing is known.
+ABSENT = 3 * MISSING + MISSING
 _BATCH_NUMBERS = 2_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Smoothed:
-    """For B parameter sets: log-likelihoods (B, patterns), state probabilities (visits, B, patterns, 4), and
-    the expected counts of baseline states (4, B) and of moves (4, 4, B)."""
-
-    log_likelihood: np.ndarray
-    states: np.ndarray
-    baseline: np.ndarray
-    moves: np.ndarray
+def count_patterns(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Histories.codes` and `given` for a table of counts: each state at baseline, then each move between two."""
+    # A move must leave one state. Where there is no y, either value of it serves.
+    origins = np.where(states % 3 == MISSING, states - MISSING, states)
+    codes = np.array([(a, ABSENT) for a in states] + [(a, b) for a in origins for b in states], dtype=np.int8)
+    return codes, np.arange(len(codes)) >= len(states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,33 +49,18 @@ class Histories:
 
     @cached_property
     def allowed(self) -> np.ndarray:
-        """Each state's weight, shape (visits, patterns, 4)."""
-        return np.concatenate([self.entry[self.codes.T[:1]], ALLOWED[self.codes.T[1:]]])
+        """Each state's weight, shape (patterns, visits, 4)."""
+        return np.concatenate([self.entry[self.codes[:, :1]], ALLOWED[self.codes[:, 1:]]], axis=1).copy("C")
+
+    @cached_property
+    def flags(self) -> np.ndarray:
+        """`given` as the kernel takes it."""
+        return self.given.astype(float)
 
     @property
     def batch(self) -> int:
-        """How many parameter sets to smooth at once, for memory's sake."""
+        """How many parameter sets to take at once, for memory's sake."""
         return max(_BATCH_NUMBERS // (4 * self.codes.size), 1)
-
-    def smooth(self, steps: np.ndarray, weights: np.ndarray) -> Smoothed:
-        """What the data imply under `steps` (32, B), with `weights` (B, patterns) people in each pattern."""
-        step = np.ascontiguousarray(steps[16:].T).reshape(-1, 4, 4)
-        first = np.where(self.given[:, None], 1.0, given_x(steady(steps[:16])).T[:, None])
-        states = np.empty((len(self.allowed), *first.shape))
-        scales = np.empty((*states.shape[:3], 1))
-        for t, allowed in enumerate(self.allowed):
-            joint = (states[t - 1] @ step if t else first) * allowed
-            scales[t] = joint @ np.ones((4, 1))
-            states[t] = joint / scales[t]
-        moves, later = np.zeros_like(step), np.ones(first.shape)
-        for t in range(len(states) - 1, 0, -1):
-            states[t] *= later
-            arrival = later * self.allowed[t] / scales[t]
-            moves += (states[t - 1] * weights[..., None]).swapaxes(1, 2) @ arrival
-            later = arrival @ step.swapaxes(1, 2)
-        states[0] *= later
-        baseline = ((weights * ~self.given)[:, None] @ states[0])[:, 0]
-        return Smoothed(np.log(scales[..., 0]).sum(axis=0), states, baseline.T, (moves * step).transpose(1, 2, 0))
 
     def resample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Bootstrap counts, shape (size, patterns). Counted moves are drawn within the state that they leave."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayessel.errors import InputError, listing
-from bayessel.rtm.chain import Chain, Tally, log_likelihood, steady
-from bayessel.rtm.histories import MISSING, Histories
+from bayessel.rtm.chain import Chain, X, Y
+from bayessel.rtm.histories import MISSING, Histories, count_patterns
 from bayessel.rtm.optimise import Peak, climb, information, maximise
 
 _STARTS = 4
@@ -16,28 +16,27 @@ _STARTS = 4
 class Likelihood:
     """An `Objective` for B cohorts that share their patterns.
 
-    `weights` has shape (B, patterns), `screening` (B, 2) and `log_ratio` (B,). One row serves every problem.
+    `weights` (B, patterns + 2) counts the people in each pattern, then the screened with x = 0 and x = 1.
+    `log_ratio` has shape (B,). In either, a single row serves every problem.
     """
 
     chain: Chain
     histories: Histories
     weights: np.ndarray
-    screening: np.ndarray
     log_ratio: np.ndarray
 
-    def __call__(self, theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        size = self.histories.batch
-        parts = [self._batch(theta[i : i + size], which[i : i + size]) for i in range(0, len(theta), size)]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    def evaluate(self, theta: np.ndarray, weights: np.ndarray, keep: bool = False) -> tuple[np.ndarray, ...]:
+        """`kernel.evaluate` at parameters (B, k + 1) that end with the log of psi_ratio."""
+        from bayessel.rtm.kernel import evaluate
 
-    def _batch(self, theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights, screening, log_ratio = (a[which % len(a)] for a in (self.weights, self.screening, self.log_ratio))
-        steps = self.chain.steps(np.vstack([theta.T, log_ratio]))
-        found, states = self.histories.smooth(steps, weights), steady(steps[:16])
-        value = (weights * found.log_likelihood).sum(axis=1)
-        value += (screening.T * np.log(states[::2] + states[1::2])).sum(axis=0)
-        # Fisher's identity: the score is that of the complete counts that the data lead one to expect.
-        return value, self.chain.score(steps, Tally(screening.T, found.baseline, found.moves))[:-1].T
+        chain, histories = self.chain, self.histories
+        weights = np.array(np.broadcast_to(weights, (len(theta), weights.shape[1])), dtype=float, order="C")
+        return evaluate(theta @ chain.design.T, chain.nested, histories.allowed, histories.flags, weights, keep)
+
+    def __call__(self, theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights, log_ratio = (array[which % len(array)] for array in (self.weights, self.log_ratio))
+        logliks, gradient, _ = self.evaluate(np.column_stack([theta, log_ratio]), weights)
+        return np.einsum("bp,bp->b", weights, logliks), gradient @ self.chain.design[:, :-1]
 
     def peak(self) -> Peak:
         starts = np.random.default_rng(0).normal(size=(_STARTS, len(self.chain.names)))
@@ -55,9 +54,9 @@ class Likelihood:
 
     def resampled(self, rng: np.random.Generator, size: int) -> "Likelihood":
         """Bootstrap cohorts. Screening is drawn apart from them, as the rest is conditional on baseline x."""
-        screened = self.screening[0].sum()
-        screening = rng.multinomial(screened, self.screening[0] / screened, size)
-        return replace(self, weights=self.histories.resample(rng, size), screening=screening)
+        counts = self.weights[0, -2:]
+        screening = rng.multinomial(counts.sum(), counts / counts.sum(), size)
+        return replace(self, weights=np.hstack([self.histories.resample(rng, size), screening]))
 
 
 def require_identified(likelihood: Likelihood, labels: tuple[str, ...]) -> None:
@@ -65,9 +64,7 @@ def require_identified(likelihood: Likelihood, labels: tuple[str, ...]) -> None:
     names, histories = likelihood.chain.names, likelihood.histories
     # Random mixtures of the patterns' scores span what the scores span, and a random point is not a special one.
     rng, size = np.random.default_rng(0), 2 * len(names)
-    mixed = replace(
-        likelihood, weights=rng.normal(size=(size, len(histories.counts))), screening=rng.normal(size=(size, 2))
-    )
+    mixed = replace(likelihood, weights=rng.normal(size=(size, likelihood.weights.shape[1])))
     with np.errstate(all="ignore"):
         scores = mixed(np.tile(rng.uniform(0.3, 1.0, len(names)), (size, 1)), np.arange(size))[1]
     _, values, vectors = np.linalg.svd(np.nan_to_num(scores))
@@ -87,24 +84,19 @@ def require_identified(likelihood: Likelihood, labels: tuple[str, ...]) -> None:
     )
 
 
-def fit_tallies(chain: Chain, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and standard errors, each (B, parameters), for B like studies with complete counts; NaN on failure."""
+def fit_studies(chain: Chain, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates and standard errors, each (B, parameters), for B like studies; NaN where a fit failed.
 
-    def objective_of(counts: Tally, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        steps = chain.steps(np.vstack([theta.T, np.zeros(len(theta))]))
-        return log_likelihood(steps, counts), chain.score(steps, counts)[:-1].T
-
-    def average(theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return objective_of(mean, theta)
-
-    def each(theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return objective_of(tally.take(which), theta)
-
+    `counts` has shape (B, 22): baseline states, moves from state to state, and the screened with x = 0 and x = 1.
+    """
+    codes, given = count_patterns(3 * X + Y)
+    used = counts.any(axis=0)
+    histories = Histories(codes[used[:-2]], counts[0, :-2][used[:-2]], given[used[:-2]], share=1.0)
+    each = Likelihood(chain, histories, counts[:, used], np.zeros(1))
     # The fit to the mean counts starts every replicate close by, with nearly the right curvature.
-    mean = Tally(*(part.mean(axis=-1, keepdims=True) for part in (tally.screening, tally.baseline, tally.moves)))
-    zero = np.zeros((1, len(chain.names)))
+    average, zero = replace(each, weights=each.weights.mean(axis=0, keepdims=True)), np.zeros((1, len(chain.names)))
     centre, _ = maximise(average, zero, information(average, zero))
-    theta, reached = maximise(each, centre.repeat(tally.baseline.shape[1], axis=0), information(average, centre))
+    theta, reached = maximise(each, centre.repeat(len(counts), axis=0), information(average, centre))
     curvature = information(each, theta)
     reached &= np.linalg.det(np.nan_to_num(curvature)) > 0
     variance = np.full(theta.shape, np.nan)

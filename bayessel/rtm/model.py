@@ -18,7 +18,7 @@ from bayessel.inference.result import Mode
 from bayessel.inference.storage import storable
 from bayessel.rtm import records
 from bayessel.rtm.chain import Chain, given_x, steady
-from bayessel.rtm.change import NO_RECORDS, bootstrap_count, run_bootstrap, split, with_variables
+from bayessel.rtm.change import NO_RECORDS, bootstrap_count, run_bootstrap, split, with_draws
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.mode import Likelihood, require_identified
 from bayessel.rtm.result import RegressionToMeanFit
@@ -153,10 +153,8 @@ class RegressionToMean(Model[RegressionToMeanFit]):
         return self._kept
 
     def _likelihood(self) -> Likelihood:
-        histories = self._histories
-        return Likelihood(
-            self._chain, histories, histories.counts[None], self._totals.screening[None], np.log([self._ratio])
-        )
+        weights = np.append(self._histories.counts, self._totals.screening)
+        return Likelihood(self._chain, self._histories, weights[None], np.log([self._ratio]))
 
     def _describe(self) -> list[str]:
         chain, totals = self._chain, self._totals
@@ -178,14 +176,14 @@ class RegressionToMean(Model[RegressionToMeanFit]):
         pairs = zip(self._priors, theta.T, strict=False)
         return {name: np.exp(value) if name == "psi_ratio" else value for name, value in pairs}
 
-    def _steps(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Transition probabilities, shape (32, draws)."""
+    def _theta(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The chain's parameters, shape (k + 1, draws)."""
         ratio = values.get("psi_ratio", np.full(len(values["alpha0"]), self._ratio))
-        return self._chain.steps(np.array([*(values[name] for name in self._chain.names), np.log(ratio)]))
+        return np.array([*(values[name] for name in self._chain.names), np.log(ratio)])
 
     def _quantities(self, values: Mapping[str, np.ndarray], baseline: np.ndarray) -> dict[str, np.ndarray]:
         """Prevalences and changes, given tables (draws, 3, 3) of the enrolled by baseline x and y."""
-        found = self._chain.prevalences(self._steps(values))
+        found = self._chain.prevalences(self._chain.steps(self._theta(values)))
         for o, counts in zip(self._chain.outcomes, (baseline.sum(axis=2), baseline.sum(axis=1)), strict=False):
             with np.errstate(invalid="ignore"):
                 found[f"p{o}_baseline"] = counts[:, 1] / counts[:, :2].sum(axis=1)
@@ -195,7 +193,7 @@ class RegressionToMean(Model[RegressionToMeanFit]):
     def _derived(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> dict[str, np.ndarray]:
         # Baseline prevalence is as uncertain here as in the bootstrap, and as closely tied to the parameters: the mix
         # of x among the enrolled has a Bayesian bootstrap, and y given x follows each draw.
-        positive = given_x(steady(self._steps(values)[:16]))[1::2].T
+        positive = given_x(steady(self._chain.steps(self._theta(values))[:16]))[1::2].T
         table = rng.gamma(self._totals.baseline, size=(len(positive), 3, 3))
         mix = table[:, :2].sum(axis=2)
         positive = np.column_stack([positive, (positive * mix).sum(axis=1) / mix.sum(axis=1)])
@@ -221,7 +219,7 @@ class RegressionToMean(Model[RegressionToMeanFit]):
 
         def everything(theta: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
             values = self._natural(theta)
-            return pd.DataFrame(values | self._quantities(values, self._histories.baseline_table(weights)))
+            return pd.DataFrame(values | self._quantities(values, self._histories.baseline_table(weights[:, :-2])))
 
         def refit(size: int, rng: np.random.Generator) -> pd.DataFrame:
             drawn = likelihood.resampled(rng, size)
@@ -235,21 +233,19 @@ class RegressionToMean(Model[RegressionToMeanFit]):
         mode = Mode(estimate, covariance, peak.loglik, len(peak.estimate), people, checks + failures, extra)
         return self._result(mode=mode, seed=seed, seconds=time.perf_counter() - started)._announced()
 
-    def _graph(self, grouped: bool) -> Any:
-        from bayessel.rtm.graph import build
-
-        return build(self._chain, self._histories, self._totals, self._priors, self._ratio, grouped)
-
     def to_pymc(self) -> Any:
         """The PyMC graph. It observes `screened_positive`, and `history`: 3x + y at each visit, with 2 for missing."""
-        return self._graph(grouped=False)
+        from bayessel.rtm.graph import by_person
+
+        return by_person(self._chain, self._histories, self._totals, self._priors, self._ratio)
 
     def _nuts(self, **options: Any) -> Any:
         from bayessel.inference.nuts import run_nuts
+        from bayessel.rtm.graph import by_pattern, named
 
-        posterior = run_nuts(self._graph(grouped=True), **options)
-        values = {name: posterior["posterior"][name].to_numpy().ravel() for name in self._priors}
-        return with_variables(posterior, self._derived(values, np.random.default_rng(options["seed"])))
+        trace = run_nuts(by_pattern(self._chain, self._histories, self._totals, self._priors, self._ratio), **options)
+        values = named(trace["posterior"], self._priors)
+        return with_draws(trace, values | self._derived(values, np.random.default_rng(options["seed"])))
 
     def _result(self, **fields: Any) -> RegressionToMeanFit:
         return RegressionToMeanFit(model=self, **fields)

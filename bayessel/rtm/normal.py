@@ -8,14 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, logit
 
 from bayessel.errors import InputError, choose, whole_number
 from bayessel.inference.model import Model
 from bayessel.inference.priors import Prior, resolve_priors
 from bayessel.inference.result import Mode
 from bayessel.inference.storage import storable
-from bayessel.rtm.change import NO_RECORDS, bootstrap_count, run_bootstrap, split, with_variables
+from bayessel.rtm.change import NO_RECORDS, bootstrap_count, run_bootstrap, split, with_draws
 from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, NormalTotals, Pairs, log_likelihood, read_pairs
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
 from bayessel.rtm.optimise import Objective, climb, maximise
@@ -127,8 +127,9 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
 
         def objective(theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             # A tiny imaginary step gives derivatives to full precision.
-            shifted = self._standard(theta + 1j * step * np.eye(4)[:, None])
-            value = log_likelihood(sums[which % len(sums)].T[..., None], *shifted, cut, self._side, np, _log_cdf)
+            mu, sigma, rho, slope = self._standard(theta + 1j * step * np.eye(4)[:, None])
+            own = sums[which % len(sums)].T[..., None]
+            value = log_likelihood(own, mu, sigma, rho, slope, cut, self._side, np, _log_cdf)
             return value[:, 0].real, value.imag / step
 
         return objective
@@ -177,13 +178,16 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
             raise InputError(NO_RECORDS)
         totals = self._totals
         graph = from_sums(self._priors, totals, self._threshold, self._side)
-        # Chains start on the data's own scale. A bounded prior on sigma has a scale of its own.
-        bounded = self._priors["sigma"].support == "interval"
-        start = {"mu": totals.centre, "sigma": 0.0 if bounded else math.log(totals.scale), "gamma": 1.0}
-        jitter: Any = np.array([totals.scale, 0.5, 1.0, 0.5])
+        # Chains start around the maximum: from afar one can lodge where rho and gamma have both changed sign.
+        peak = {name: float(value[0]) for name, value in self._natural(self._peak().estimate[None]).items()}
+        if abs(peak["rho"]) < 0.05 or abs(peak["mu"] - totals.centre) > 10 * totals.scale:
+            peak = {"mu": totals.centre, "sigma": totals.scale, "rho": 0.2, "slope": 0.2}
+        peak["gamma"] = peak["slope"] / peak["rho"]
+        start = {name: _unbounded(peak[name], prior) for name, prior in self._priors.items()}
+        jitter: Any = np.array([0.3 * totals.scale, 0.2, 0.2, 0.2])
         posterior = run_nuts(graph, start=start, jitter=jitter, **options)
         values = {name: posterior["posterior"][name].to_numpy().ravel() for name in self._priors}
-        return with_variables(posterior, self._derived(values))
+        return with_draws(posterior, values | self._derived(values))
 
     def _result(self, **fields: Any) -> NormalRegressionToMeanFit:
         return NormalRegressionToMeanFit(model=self, **fields)
@@ -194,6 +198,14 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
         from bayessel.rtm.findings import normal_findings
 
         return normal_findings(fits)
+
+
+def _unbounded(value: float, prior: Prior) -> float:
+    """A value on the sampler's scale, moved inside the prior's range if need be."""
+    low, high = prior.bounds
+    if prior.support == "interval":
+        return float(logit(np.clip((value - low) / (high - low), 0.01, 0.99)))
+    return math.log(value) if prior.support == "positive" else value
 
 
 def _log_cdf(z: np.ndarray) -> np.ndarray:

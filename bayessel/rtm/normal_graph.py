@@ -29,7 +29,7 @@ def by_person(priors: Mapping[str, Prior], pairs: Pairs, threshold: float, side:
     """The graph with each measurement observed."""
     followed = np.flatnonzero(~np.isnan(pairs.after))
     with pm.Model(coords={"record": np.arange(len(pairs.before)), "followed": followed}) as graph:
-        mu, sigma, rho, gamma = (prior.variable(name) for name, prior in priors.items())
+        mu, sigma, rho, gamma = (getattr(pm, prior.dist)(name, **prior.parameters) for name, prior in priors.items())
         if design in ("truncated", "censored"):
             bound = {"lower" if side > 0 else "upper": threshold}
             pm.TruncatedNormal("before", mu, sigma, **bound, observed=pairs.before, dims="record")

@@ -98,10 +98,8 @@ def read_pairs(
     centre, scale = float(first.mean()), float(first.std())
     a, b, one = (first - centre) / scale, np.nan_to_num((second - centre) / scale), np.ones(len(first))
     pair = [one, a, a * a, b, a * b, b * b]
-    terms = np.column_stack(
-        [*pair[:3], *(np.array(pair) * (treated & followed)), *(np.array(pair) * untreated)]
-        + [-one * (design == "truncated"), 0 * one]
-    )
+    pairs = [term * rows for rows in (treated & followed, untreated) for term in pair]
+    terms = np.column_stack([*pair[:3], *pairs, -one * (design == "truncated"), 0 * one])
     sums = terms.sum(axis=0)
     sums[EXCLUDED] = excluded
     rows = {"read": len(data), "used": len(data)}

@@ -11,10 +11,11 @@ from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
 from bayessel.inference.storage import storable
 from bayessel.rtm.chain import STATES, X, Y
-from bayessel.rtm.histories import MISSING, Histories
+from bayessel.rtm.histories import ABSENT, MISSING, Histories, count_patterns
 
 MAX_VISITS = 1000
-_IMPOSSIBLE, _ABSENT = 3 * 0 + 1, 3 * MISSING + MISSING
+#: The code of x = 0 with y = 1.
+_IMPOSSIBLE = 1
 _LEFT_IMPOSSIBLE = "left out: y = 1 with x = 0"
 
 
@@ -57,17 +58,18 @@ def read_visits(
             "Keep one row a person a visit."
         )
     code = 3 * values[0] + values[1]
-    empty, impossible = code == _ABSENT, (code == _IMPOSSIBLE) & nested
+    empty, impossible = code == ABSENT, (code == _IMPOSSIBLE) & nested
     rows = {"read": len(data), "used": int((~empty & ~impossible).sum()), "left out: no value": int(empty.sum())}
     if nested:
         rows[_LEFT_IMPOSSIBLE] = int(impossible.sum())
-        code[impossible], code[code == MISSING] = _ABSENT, 0
+        # Where x is 0 an unrecorded y is known: such questions are usually skipped.
+        code[impossible], code[code == MISSING] = ABSENT, 0
     if impossible.any():
         warn(
             f"In {columns.rows_where(data, impossible)}, {y} is 1 and {x} is 0, which is impossible in the nested "
             "model. Both values are treated as missing there."
         )
-    grid = np.full((len(people), len(visits)), _ABSENT, dtype=np.int8)
+    grid = np.full((len(people), len(visits)), ABSENT, dtype=np.int8)
     grid[person, position] = code
     codes, counts = np.unique(grid, axis=0, return_counts=True)
     start = np.bincount(grid[:, 0] // 3, minlength=3)
@@ -160,8 +162,7 @@ def read_counts(baseline: Any, transitions: Any, nested: bool) -> tuple[Historie
         raise InputError(
             f"baseline must have a count for each of the {len(states)} states of transitions, not shape {start.shape}."
         )
-    codes = np.array([(a, _ABSENT) for a in states] + [(a, b) for a in states for b in states], dtype=np.int8)
-    counts, given = np.concatenate([start, moves.ravel()]), np.arange(len(codes)) >= len(states)
+    (codes, given), counts = count_patterns(states), np.concatenate([start, moves.ravel()])
     impossible = (codes == _IMPOSSIBLE).any(axis=1) & nested
     kept = (counts > 0) & ~impossible
     rows = {"read": int(counts.sum()), "used": int(counts[kept].sum())}

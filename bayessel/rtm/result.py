@@ -12,7 +12,6 @@ from bayessel.inference.draws import Draws
 from bayessel.inference.storage import storable
 from bayessel.rtm.chain import X, Y, given_x, steady
 from bayessel.rtm.change import NO_RECORDS, ChangeFit
-from bayessel.rtm.histories import Smoothed
 
 PSI_RATIOS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _IMPUTATIONS = 1000
@@ -54,13 +53,13 @@ class RegressionToMeanFit(ChangeFit):
         totals = self.model._totals
         return pd.MultiIndex.from_product([totals.labels, totals.visits], names=["outcome", "visit"])
 
-    def _steps(self, draws: Draws) -> np.ndarray:
-        return self.model._steps(dict(zip(draws.labels, draws.stacked().T, strict=True)))
+    def _theta(self, draws: Draws) -> np.ndarray:
+        return self.model._theta(dict(zip(draws.labels, draws.stacked().T, strict=True)))
 
-    def _smoothed(self, draws: Draws) -> Iterator[Smoothed]:
-        histories, steps = self.model._histories, self._steps(draws)
-        for i in range(0, steps.shape[1], histories.batch):
-            yield histories.smooth(steps[:, i : i + histories.batch], histories.counts[None])
+    def _evaluated(self, draws: Draws) -> Iterator[tuple[np.ndarray, ...]]:
+        likelihood, theta = self.model._likelihood(), self._theta(draws).T
+        for i in range(0, len(theta), likelihood.histories.batch):
+            yield likelihood.evaluate(theta[i : i + likelihood.histories.batch], likelihood.weights, keep=True)
 
     def _positive(self, states: np.ndarray) -> np.ndarray:
         """P(x = 1) and P(y = 1), along a new first axis, from states' probabilities along the last."""
@@ -75,8 +74,8 @@ class RegressionToMeanFit(ChangeFit):
         every, rng = self._draws(list(self.model._priors), interval), np.random.default_rng(self.seed)
         draws = Draws(every.labels, every.values[:: -(-len(every.values) // _IMPUTATIONS)], every.point)
         counts, parts = self.model._histories.counts, []
-        for found in self._smoothed(draws):
-            chance = self._positive(found.states)
+        for _, _, states in self._evaluated(draws):
+            chance = self._positive(states.transpose(2, 0, 1, 3))
             parts.append(rng.binomial(counts, chance).sum(axis=-1))
         totals = np.concatenate(parts, axis=-1).astype(float)
         if draws.point is not None:
@@ -86,7 +85,7 @@ class RegressionToMeanFit(ChangeFit):
     def _paths(self, interval: str | None) -> dict[str, Draws]:
         """The prevalence that the model expects of people enrolled like these, with and without the study."""
         draws = self._draws([*self.model._priors, "px_baseline"], interval)
-        steps, share, paths = self._steps(draws), draws.stacked()[:, -1:], {}
+        steps, share, paths = self.model._chain.steps(self._theta(draws)), draws.stacked()[:, -1:], {}
         for name, step in (("fitted", steps[16:]), ("no_study", steps[:16])):
             path = [given_x(steady(steps[:16])).T * np.where(X, share, 1 - share)]
             for _ in self.model._totals.visits[1:]:
@@ -144,7 +143,7 @@ class RegressionToMeanFit(ChangeFit):
     def _log_likelihood(self) -> Any:
         import xarray as xr
 
-        found = np.concatenate([part.log_likelihood for part in self._smoothed(self._draws(list(self.model._priors)))])
+        found = np.concatenate([part[0][:, :-2] for part in self._evaluated(self._draws(list(self.model._priors)))])
         each = np.repeat(found, self.model._histories.counts, axis=1)
         chains = self.idata["posterior"].sizes["chain"]
         return xr.DataArray(each.reshape(chains, -1, each.shape[1]), dims=("chain", "draw", "record"))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayessel.rtm.chain import Chain, Tally, X, Y, steady
+from bayessel.rtm.chain import Chain, X, Y, given_x, steady
 from bayessel.rtm.histories import MISSING
 
 
@@ -64,7 +64,7 @@ def simulate_cohort(
     return {"data": data, **named, "screened": screened, "screened_positive": int(X[population].sum())}
 
 
-def simulate_tallies(
+def simulate_counts(
     chain: Chain,
     truth: Mapping[str, float],
     rng: np.random.Generator,
@@ -74,8 +74,8 @@ def simulate_tallies(
     screened: int = 4000,
     enrol: float = 2099 / 3234,
     follow_ups: int = 2,
-) -> Tally:
-    """Counts for many studies that enrol on x = 1: an `exact` fraction of each cell, or else people at random."""
+) -> np.ndarray:
+    """Counts for `fit_studies`, enrolling on x = 1: an `exact` fraction of each cell, or else people at random."""
     states, step = _chain_at(chain, truth)
     population = rng.multinomial(screened, states, replicates)
     baseline = X * (np.rint(enrol * population).astype(int) if exact else rng.binomial(population, enrol))
@@ -84,17 +84,18 @@ def simulate_tallies(
         moved = rng.multinomial(present, step)
         moves, present = moves + moved, moved.sum(axis=1)
     screening = population.reshape(-1, 2, 2).sum(axis=2)
-    return Tally(*(np.ascontiguousarray(np.moveaxis(a, 0, -1), dtype=float) for a in (screening, baseline, moves)))
+    return np.hstack([baseline, moves.reshape(-1, 16), screening])
 
 
 def redraw(
-    codes: np.ndarray, given: np.ndarray, share: float, baseline: np.ndarray, step: np.ndarray, rng: np.random.Generator
+    codes: np.ndarray, given: np.ndarray, share: float, steps: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """New histories with the baseline x and the gaps of `codes`. `baseline` is P(y | x) for each state."""
+    """New histories with the baseline x and the gaps of `codes`, from `Chain.steps`."""
+    baseline, step = given_x(steady(steps[:16])), steps[16:].reshape(4, 4)
     x, y = np.divmod(codes, 3)
     start_x = np.where(x[:, 0] == MISSING, rng.random(len(x)) < share, x[:, 0])
     start = _pick(baseline * (start_x[:, None] == X), rng)
-    path = _walk(np.where(given & (y[:, 0] != MISSING), 2 * start_x + y[:, 0], start), step, codes.shape[1], rng)
+    path = _walk(np.where(given, 2 * start_x + y[:, 0], start), step, codes.shape[1], rng)
     return 3 * np.where(x == MISSING, MISSING, X[path]) + np.where(y == MISSING, MISSING, Y[path])
 
 

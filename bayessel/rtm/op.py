@@ -1,0 +1,59 @@
+"""The kernel as a PyTensor Op. One small Op compiles in a third of the time that the same sums take as a graph."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_type
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayessel.copulas import plackett
+from bayessel.rtm import chain, kernel
+from bayessel.rtm.kernel import evaluate
+
+
+def _run(log_odds: Any, nested: Any, allowed: Any, given: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    logliks, gradient, _ = evaluate(
+        np.ascontiguousarray(log_odds).reshape(1, -1),
+        nested.item() > 0,
+        np.ascontiguousarray(allowed),
+        np.ascontiguousarray(given),
+        np.ascontiguousarray(weights).reshape(1, -1),
+        np.bool_(False),
+    )
+    return logliks[0], gradient[0]
+
+
+class Evaluate(Op):
+    """`kernel.evaluate` for one set of log odds: the log-likelihoods, and the gradient of their weighted sum."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(), pt.dvector()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        outputs[0][0], outputs[1][0] = _run(*inputs)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True, True], *[[False, False]] * 4]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if cotangents[1].type != disconnected_type:
+            raise NotImplementedError("This likelihood has first derivatives only. fit_map() gives standard errors.")
+        return [self.make_node(*inputs[:4], cotangents[0]).outputs[1], *(disconnected_type() for _ in range(4))]
+
+
+@register_funcify_and_cache_key(Evaluate)
+def _lower(op: Any, node: Any, **options: Any) -> tuple[Any, str]:
+    # PyTensor keeps compiled code between runs under this key, so the key must change whenever the code does.
+    sources = (Path(str(name)).read_bytes() for name in (__file__, kernel.__file__, chain.__file__, plackett.__file__))
+    return numba_njit(_run), hashlib.sha256(b"".join(sources)).hexdigest()
+
+
+def log_likelihoods(log_odds: Any, nested: Any, allowed: Any, given: Any) -> Any:
+    """That of each pattern, then of a screened person with x = 0 and with x = 1."""
+    return Evaluate().make_node(log_odds, nested, allowed, given, pt.zeros(allowed.shape[0] + 2)).outputs[0]
