@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.labels import book_of, codes_of, without_labels
+from bayessel.data.values import spells_missing
 from bayessel.errors import InputError, listing, suggestion, warn
 
 _CONDITIONS = ("keep", "drop", "min", "max", "missing")
@@ -189,6 +190,11 @@ def _targets(values: _Values, mapping: Mapping[str, Any]) -> list[Any]:
         if not isinstance(value, str | int | float):
             raise InputError(
                 f'{values.role}: {old} must become one number or text, not {value!r}. Quote a decimal code: "1.5" = 1.'
+            )
+        if not values.find(old) and spells_missing(old) and (values.index < 0).any():
+            raise InputError(
+                f"{values.role}: {old!r} was read as a missing value. To map all missing values, write "
+                f"{{ values = {{ ... }}, missing = {value!r} }}; to keep {old!r} apart, list the column in [read] text."
             )
         for i in values.find(old):
             if new[i] is not None and new[i] != value:

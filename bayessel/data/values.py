@@ -13,7 +13,8 @@ from bayessel.errors import InputError, listing, warn
 
 #: Missing in any column.
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!", "\\n", "?", ".", "..", "..."}
-_MISSING |= {"-", "--", "\u2013", "\u2014"}
+_DASHES = {"-", "--", "\u2013", "\u2014"}
+_MISSING |= _DASHES
 #: Missing only among numbers or yes and no. Elsewhere "none" may be an answer, as for schooling.
 _MISSING_NUMBER = {"none", "missing", "-nan"}
 _TRUTHS = {"true", "false", "yes", "no"}
@@ -41,13 +42,17 @@ def _narrow(text: str) -> str:
     return text if text.isascii() else text.translate(_NARROW)
 
 
+def spells_missing(text: str) -> bool:
+    """Whether `read_table` may take this text for a missing value."""
+    return text.casefold() in _MISSING or text.casefold() in _MISSING_NUMBER
+
+
 def is_number(cell: Any, or_missing: bool = False) -> bool:
     """Whether a cell is a number under either decimal mark."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
     text = _narrow(tidy(cell))
-    missing = or_missing and (text.casefold() in _MISSING or text.casefold() in _MISSING_NUMBER)
-    return missing or any(grammar.fullmatch(text) for grammar in _GRAMMARS.values())
+    return (or_missing and spells_missing(text)) or any(grammar.fullmatch(text) for grammar in _GRAMMARS.values())
 
 
 class Column:
@@ -57,7 +62,8 @@ class Column:
         self.name, self._as_text = name, as_text
         self._index, distinct = pd.factorize(np.fromiter(cells, object, len(cells)), use_na_sentinel=False)
         found = [tidy(cell) if isinstance(cell, str) else None if pd.isna(cell) else cell for cell in distinct]
-        missing = {""} if as_text else _MISSING
+        # Beside a plus sign, a dash is a negative result.
+        missing = {""} if as_text else _MISSING - _DASHES if "+" in found else _MISSING
         self._cells = [None if isinstance(cell, str) and cell.casefold() in missing else cell for cell in found]
         texts = {} if as_text else {i: _narrow(cell) for i, cell in enumerate(self._cells) if isinstance(cell, str)}
         #: By decimal mark, the cells that are numbers under it.

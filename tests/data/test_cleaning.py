@@ -103,6 +103,7 @@ def test_a_label_that_is_another_values_code_is_refused():
         (recode, {"result": {"1": 1, "positive": 0, "2": 0, "7": 0}}, "becomes both"),
         (recode, {"result": {"1": 1, "2": 0, "7": ""}}, "all numbers or all text"),
         (recode, {"result": {"1": {"5": 1}}}, "Quote a decimal code"),
+        (recode, {"sex": {"Male": 1, "Female": 0, "None": 0}}, "'None' was read as a missing value"),
         (recode, {"result": "hiv == 1"}, "must map old values to new"),
         (recode, {"hiv": {"form": "result", "values": {}}}, "Did you mean 'from'"),
         (filter_rows, {"sex": "mael"}, "Did you mean 'Male'"),

@@ -168,6 +168,10 @@ def test_none_is_an_answer_among_words_and_na_can_be_a_country(read):
     assert read(content, text=["country"])["country"].tolist() == ["NA", "ZM"]
 
 
+def test_a_dash_beside_plus_signs_is_a_result(read):
+    assert read("id,hiv\n1,+\n2,-\n")["hiv"].tolist() == ["+", "-"]
+
+
 def test_true_and_false_are_binary_with_or_without_gaps(read):
     table = read("a,b\nTRUE,false\nFALSE,\ntrue,True\n")
     assert columns.binary(table, "a", "outcome").tolist() == [1, 0, 1]
