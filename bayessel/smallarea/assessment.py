@@ -51,12 +51,11 @@ def cautions(fit: "SmallAreaFit") -> Iterator[Check]:
             "Use sample(), or effects='bym2'."
         )
         yield Check("rho", extra["rho"], extra["rho"] not in rho_limits(effects), advice, caution=True)
-    unstable = model._labels[extra["unstable"]]
     advice = (
-        f"The MSE's second-order correction breaks down in {listing(unstable)}, and is left out there. "
-        "Use sample(), or estimates(interval='bootstrap')."
+        "The second-order terms of the analytic MSE break down, as the variance parameters are barely identified. "
+        "It allows only for the error of sigma2, so intervals may be too narrow. Use sample()."
     )
-    yield Check("areas with an unstable MSE", len(unstable), not len(unstable), advice, caution=True)
+    yield Check("unstable MSE", float(extra["unstable"]), not extra["unstable"], advice, caution=True)
 
 
 def _residual_sd(fit: Prediction) -> np.ndarray:

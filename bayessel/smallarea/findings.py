@@ -22,7 +22,7 @@ def _named(table: pd.DataFrame, stem: str) -> pd.DataFrame:
 
 def _table(fit: SmallAreaFit, beside: SmallAreaFit | None, by: Any, options: Mapping[str, Any]) -> pd.DataFrame:
     """Everything that was asked for, for each area or each group of `by`."""
-    sizes = {"population": options.get("population"), "data": options.get("census")}
+    sizes: dict[str, Any] = {"population": options.get("population"), "data": options.get("census")}
     parts = [fit.estimates() if by is None else fit.prevalence(by, **sizes)]
     if beside is not None:
         parts.append(_named(beside.prevalence(by, **sizes), "mode"))

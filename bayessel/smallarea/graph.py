@@ -16,6 +16,7 @@ from scipy import linalg
 
 from bayessel.data import columns
 from bayessel.errors import InputError
+from bayessel.inference.nuts import Packed
 from bayessel.inference.priors import Prior
 from bayessel.smallarea.effects import Icar, Sar
 from bayessel.terms.fields import MAX_AREAS
@@ -28,84 +29,102 @@ _KNOWN = 1e4
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 
 
+def _variable(store: Packed, name: str, prior: Prior) -> Any:
+    return getattr(pm, prior.dist)(name, **{key: store(value) for key, value in prior.parameters.items()})
+
+
 class _Scored(Transform):
-    """value = mean + sd * score, where `moments` finds the mean and sd from the variable's own inputs."""
+    """value = centre + spread score, after the mean of the scores has been multiplied by `stretch`.
+
+    The spread is a vector of standard deviations or an upper-triangular root.
+    """
 
     name = "score"
-    ndim_supp = 0
-
-    def __init__(self, moments: Callable[..., tuple[Any, Any]]) -> None:
-        self.moments = moments
+    ndim_supp = 1
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self.moments(*inputs)
-        return (value - mean) / sd
+        centre, spread, stretch = inputs[1:4]
+        if spread.ndim == 2:
+            return pt.linalg.solve_triangular(spread, value - centre, lower=False, b_ndim=1)
+        score = (value - centre) / spread
+        return score + (1 / stretch - 1) * score.mean()
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self.moments(*inputs)
-        return mean + sd * value
+        centre, spread, stretch = inputs[1:4]
+        if spread.ndim == 2:
+            return centre + (spread * value).sum(axis=1)
+        return centre + spread * (value + (stretch - 1) * value.mean())
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(self.moments(*inputs)[1]) + pt.zeros_like(value)
+        spread, stretch = inputs[2:4]
+        return pt.log(spread if spread.ndim == 1 else pt.diagonal(spread)).sum() + pt.log(stretch)
 
 
-class _Whitened(Transform):
-    """value = mean + root score, for a triangular root."""
+def _scored(name: str, scores: tuple, parameters: list[Any], logp: Callable, draw: Callable, dims: str | None) -> Any:
+    """A vector with density `logp(value, *parameters)`, drawn by `draw(shape, *parameters)`.
 
-    name = "score"
-    ndim_supp = 0
+    A transform sees only its variable's inputs, so the `scores` (centre, spread and stretch) go in as inputs that
+    the density ignores.
+    """
+    inputs = [pt.as_tensor(value, dtype=getattr(value, "dtype", "float64")) for value in (*scores, *parameters)]
+    shapes = ["(m)", "(m)" if inputs[1].ndim == 1 else "(m,m)"]
+    shapes += [f"(n{i})" if value.ndim else "()" for i, value in enumerate(inputs[2:])]
+    return pm.CustomDist(
+        name,
+        *inputs,
+        dist=lambda centre, spread, stretch, *rest: draw(centre.shape, *rest[:-1]),
+        logp=lambda value, centre, spread, stretch, *rest: logp(value, *rest),
+        support_point=lambda rv, size, centre, *rest: centre,
+        signature=",".join(shapes) + "->(m)",
+        dims=dims,
+        default_transform=_Scored(),
+    )
 
-    def __init__(self, mean: Any, root: Any) -> None:
-        self.mean, self.root = mean, root
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.linalg.solve_triangular(self.root, value - self.mean, lower=True)
+def _standard(name: str, centre: Any, spread: Any, dist: str, parameters: dict[str, Any], dims: str | None) -> Any:
+    """A scored vector of independent entries from one of PyMC's distributions."""
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.mean + (self.root * value).sum(axis=1)
+    def draw(shape: Any, *values: Any) -> Any:
+        return getattr(pm, dist).dist(**dict(zip(parameters, values, strict=True)), shape=shape)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(pt.diagonal(self.root))
+    def logp(value: Any, *values: Any) -> Any:
+        return pm.logp(draw(None, *values), value).sum()
+
+    return _scored(name, (centre, spread, 1.0), list(parameters.values()), logp, draw, dims)
 
 
 def _normal(name: str, mu: Any, sigma: Any, seen: Any, weights: Any, dims: str) -> Any:
     """A normal variable that is observed as `seen`, with precision `weights`."""
-
-    def moments(*inputs: Any) -> tuple[Any, Any]:
-        mean, sd = inputs[-2:]
-        pull = sd**2 * weights
-        return mean + pull / (1 + pull) * (seen - mean), sd / pt.sqrt(1 + pull)
-
-    return pm.Normal(name, mu, sigma, dims=dims, default_transform=_Scored(moments))
+    pull = sigma**2 * weights
+    centre, spread = mu + pull / (1 + pull) * (seen - mu), sigma / pt.sqrt(1 + pull)
+    return _standard(name, centre, spread, "Normal", {"mu": mu, "sigma": sigma}, dims)
 
 
-def _field(logp: Callable, draw: Callable, parameters: list[Any], own: Any, sd: Any, seen: Any, weights: Any) -> Any:
-    """A unit field with conditional precisions near `own`, of which sd times the value is observed as `seen`."""
-    precision = own + sd**2 * weights
-    inputs = [sd * weights * seen / precision, precision**-0.5, *parameters]
-    shapes = ["(m)", "(m)", *(f"(n{i})" if value.ndim else "()" for i, value in enumerate(parameters))]
-    return pm.CustomDist(
-        "field",
-        *inputs,
-        dist=lambda mean, sd, *rest: draw(pm.Normal.dist(shape=mean.shape), *rest[:-1]),
-        logp=lambda value, mean, sd, *rest: logp(value, *rest),
-        support_point=lambda rv, size, mean, *rest: mean,
-        signature=",".join(shapes) + "->(m)",
-        dims="area",
-        default_transform=_Scored(lambda size, mean, sd, *rest: (mean, sd)),
-    )
+def _field(scores: tuple, parameters: list[Any], logp: Callable, from_noise: Callable) -> Any:
+    """The unit spatial field."""
+
+    def draw(shape: Any, *values: Any) -> Any:
+        return from_noise(pm.Normal.dist(shape=shape), *values)
+
+    return _scored("field", scores, parameters, logp, draw, "area")
 
 
 def _sums(values: Any, index: Any, like: Any) -> Any:
     return pt.zeros_like(like)[index].inc(values)
 
 
-def _sar_field(effects: Sar, rho: Any, sigma: Any, seen: Any, weights: Any) -> Any:
+def _sar_stiffness(store: Packed, effects: Sar, rho: Any) -> Any:
+    """The prior precision of the field's mean, relative to rho = 0. Near rho = 1 that mean rivals the intercept."""
+    sums = effects.neighbours.sum(axis=1)
+    return (1 - rho * store(sums.mean())) ** 2 + rho**2 * store(sums.var())
+
+
+def _sar_field(store: Packed, effects: Sar, rho: Any, sigma: Any, stiffness: Any, seen: Any, weights: Any) -> Any:
+    """The field, of which sigma times the value is observed as `seen`."""
     if effects.neighbours.shape[0] > MAX_AREAS:
         raise InputError(f"sample() takes SAR effects over {MAX_AREAS} areas at most. Use effects='bym2' or fit_map().")
     links = effects.neighbours.tocoo()
-    given = {"link_from": links.row, "link_to": links.col, "link_weight": links.data}
-    given |= {"eigenvalue_real": effects.eigenvalues.real, "eigenvalue_imaginary": effects.eigenvalues.imag}
+    given = [links.row, links.col, 1.0 * links.data, effects.eigenvalues.real, effects.eigenvalues.imag]
 
     def logp(value: Any, rho: Any, start: Any, end: Any, weight: Any, real: Any, imaginary: Any) -> Any:
         shock = value - rho * _sums(weight * value[end], start, value)
@@ -114,17 +133,21 @@ def _sar_field(effects: Sar, rho: Any, sigma: Any, seen: Any, weights: Any) -> A
     def draw(noise: Any, rho: Any, start: Any, end: Any, weight: Any, real: Any, imaginary: Any) -> Any:
         return pt.linalg.solve(pt.eye(real.shape[0])[start, end].inc(-rho * weight), noise, b_ndim=1)
 
-    parameters = [rho, *(pm.Data(name, np.ascontiguousarray(value)) for name, value in given.items())]
-    return _field(logp, draw, parameters, 1.0, sigma, seen, weights)
+    parameters = [rho, *map(store, given)]
+    precision = 1 + sigma**2 * weights
+    # The conditional posterior if the field were independent but for its mean (Sherman and Morrison's formula).
+    centre = sigma * weights * seen / precision
+    left = stiffness + (1 - stiffness) * (1 - 1 / precision).mean()
+    scores = (centre + (1 - stiffness) * centre.mean() / left / precision, precision**-0.5, left**-0.5)
+    return _field(scores, parameters, logp, draw)
 
 
-def _icar_field(effects: Icar, sd: Any, seen: Any, weights: Any) -> Any:
+def _icar_field(store: Packed, effects: Icar, sd: Any, seen: Any, weights: Any) -> Any:
     """The scaled field. Each connected group's mean has a normal prior of its own, and is then taken out."""
     sizes = np.bincount(effects.group)
-    given = {"link_from": effects.pairs[0], "link_to": effects.pairs[1], "link_weight": effects.scale[effects.pairs[0]]}
-    given |= {"group": effects.group, "group_share": 1 / sizes[effects.group]}
-    given |= {"field_constant": (effects.logdet + np.log(sizes).sum()) / 2 - len(effects.group) * _LOG_ROOT_2PI}
-    data = {name: pm.Data(name, value) for name, value in given.items()}
+    constant = (effects.logdet + np.log(sizes).sum()) / 2 - len(effects.group) * _LOG_ROOT_2PI
+    group, share = store(effects.group), store(1 / sizes[effects.group])
+    parameters = [*map(store, [*effects.pairs, effects.scale[effects.pairs[0]]]), group, share, store(constant)]
 
     def level(value: Any, group: Any, share: Any) -> Any:
         return _sums(value, group, value)[group] * share
@@ -140,8 +163,9 @@ def _icar_field(effects: Icar, sd: Any, seen: Any, weights: Any) -> Any:
         return pt.linalg.solve_triangular(pt.linalg.cholesky(precision).T, noise, lower=False, b_ndim=1)
 
     own = np.maximum(np.bincount(effects.pairs.ravel(), minlength=len(effects.group)) * effects.scale, effects.island)
-    field = _field(logp, draw, list(data.values()), pm.Data("field_precision", own), sd, seen, weights)
-    return field - pm.Data("connected", 1.0 - effects.island) * level(field, data["group"], data["group_share"])
+    precision = store(own) + sd**2 * weights
+    field = _field((sd * weights * seen / precision, precision**-0.5, 1.0), parameters, logp, draw)
+    return field - store(1.0 - effects.island) * level(field, group, share)
 
 
 def _rough_weights(model: "FayHerriot") -> tuple[np.ndarray, float]:
@@ -153,8 +177,8 @@ def _rough_weights(model: "FayHerriot") -> tuple[np.ndarray, float]:
     return problem.weights / (1 + sigma2 * problem.weights), sigma2**0.5
 
 
-def _regression(model: "FayHerriot", graph: pm.Model) -> Any:
-    """The formula's part of theta."""
+def _regression(store: Packed, model: "FayHerriot", graph: pm.Model, level_variance: Any) -> Any:
+    """The formula's part of theta. `level_variance` is that of the area effects' mean, times their number."""
     problem, names = model._problem, np.array(model._predictor.column_names, dtype=object)
     weights, free = _rough_weights(model)[0], problem.penalty < 0
     design, priors = problem.design[:, free], [model._priors[name] for name in names[free]]
@@ -167,33 +191,40 @@ def _regression(model: "FayHerriot", graph: pm.Model) -> Any:
         q, r = np.linalg.qr(np.vstack([np.sqrt(weights)[:, None] * design, np.diag(1 / widths)]))
         root = linalg.solve_triangular(r, np.eye(len(r)))
         centre = root @ (q.T @ np.append(np.sqrt(weights) * problem.y, centres / widths))
-        beta = _coefficients(priors, centre, root)
-        mean, residuals = (pm.Data("design", design) * beta).sum(axis=1), problem.y - design @ centre
+        widen = None
+        if level_variance is not None and model._formula.intercept:
+            noise = store(1 / problem.weights.mean())
+            precision = len(weights) / (level_variance + noise) + store(widths[0] ** -2)
+            widen = store(abs(r[0, 0])) / pt.sqrt(precision)
+        beta = _coefficients(store, priors, centre, root, widen)
+        mean, residuals = (store(design) * beta).sum(axis=1), problem.y - design @ centre
     if free.all():
         return mean
     graph.add_coords({"smooth": [term.name for term in model._predictor.smooths], "basis": list(names[~free])})
-    sds = [model._priors[term.name].variable(f"smooth_sd_{j}") for j, term in enumerate(model._predictor.smooths)]
-    sd = pm.Deterministic("smooth_sd", pt.stack(sds), dims="smooth")[pm.Data("smooth_of", problem.penalty[~free])]
+    sds = [
+        _variable(store, f"smooth_sd_{j}", model._priors[term.name]) for j, term in enumerate(model._predictor.smooths)
+    ]
+    sd = pm.Deterministic("smooth_sd", pt.stack(sds), dims="smooth")[store(problem.penalty[~free])]
     basis = problem.design[:, ~free]
     precision = weights @ basis**2
-    seen = pm.Data("wiggle_seen", (weights * residuals) @ basis / np.maximum(precision, 1e-300))
-    wiggle = _normal("wiggle", 0.0, sd, seen, pm.Data("wiggle_precision", precision), "basis")
-    return mean + pm.Data("smooth_design", basis) @ wiggle
+    seen = store((weights * residuals) @ basis / np.maximum(precision, 1e-300))
+    wiggle = _normal("wiggle", 0.0, sd, seen, store(precision), "basis")
+    return mean + store(basis) @ wiggle
 
 
-def _coefficients(priors: list[Prior], centre: np.ndarray, root: np.ndarray) -> Any:
-    """`beta`: one vector variable for each distribution among the priors."""
+def _coefficients(store: Packed, priors: list[Prior], centre: np.ndarray, root: np.ndarray, widen: Any) -> Any:
+    """`beta`: one vector variable for each distribution among the priors. `widen` scales the intercept's score."""
     groups = {prior.dist: [j for j, p in enumerate(priors) if p.dist == prior.dist] for prior in priors}
     parts = []
     for dist, members in groups.items():
         name = "beta" if len(groups) == 1 else f"beta_{dist}"
         values = {key: [priors[j].parameters[key] for j in members] for key in priors[members[0]].parameters}
-        parameters = {key: pm.Data(f"{name}_prior_{key}", np.array(value)) for key, value in values.items()}
-        lower = np.linalg.qr(root[members].T, "r").T
-        lower = pm.Data(f"{name}_root", np.ascontiguousarray(lower * np.sign(np.diag(lower))))
-        transform = _Whitened(pm.Data(f"{name}_centre", centre[members]), lower)
-        shape = {"dims": "coefficient"} if len(groups) == 1 else {"shape": len(members)}
-        parts.append(getattr(pm, dist)(name, **parameters, default_transform=transform, **shape))
+        parameters = {key: store(np.array(value)) for key, value in values.items()}
+        upper = linalg.rq(root[members], mode="economic")[0]
+        upper = store(upper * np.sign(np.diag(upper)))
+        upper = upper if widen is None or members[0] else upper[0, 0].set(upper[0, 0] * widen)
+        dims = "coefficient" if len(groups) == 1 else None
+        parts.append(_standard(name, store(centre[members]), upper, dist, parameters, dims))
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.concatenate(list(groups.values())))
@@ -209,36 +240,39 @@ _BACK: dict[str, Callable[[Any], Any]] = {
 
 
 def build_graph(model: "FayHerriot") -> pm.Model:
-    """Every number is `pm.Data`, so new data of the same shape compile nothing."""
+    """Every number is run-time data, so new data of the same shape compile nothing."""
     problem, effects, df = model._problem, model._problem.effects, model._observed.df
     labels, sampled = np.array(columns.labels(model._labels), dtype=object), np.flatnonzero(problem.sampled)
     with pm.Model(coords={"area": list(labels), "sampled_area": list(labels[sampled])}) as graph:
-        y, weights = pm.Data("y", problem.y, dims="area"), pm.Data("weights", problem.weights, dims="area")
-        mean = _regression(model, graph)
-        sigma = model._priors["sigma"].variable("sigma")
+        store = Packed()
+        y, weights = store(problem.y), store(problem.weights)
+        sigma = _variable(store, "sigma", model._priors["sigma"])
         pm.Deterministic("sigma2", sigma**2)
-        rho = None if effects.rho_range is None else model._priors["rho"].variable("rho")
+        rho: Any = None if effects.rho_range is None else _variable(store, "rho", model._priors["rho"])
+        stiffness = _sar_stiffness(store, effects, rho) if isinstance(effects, Sar) else None
+        mean = _regression(store, model, graph, None if stiffness is None else sigma**2 / stiffness)
         if isinstance(effects, Sar):
-            theta = mean + sigma * _sar_field(effects, rho, sigma, y - mean, weights)
+            theta = mean + sigma * _sar_field(store, effects, rho, sigma, stiffness, y - mean, weights)
             theta = pm.Deterministic("theta", theta, dims="area")
         elif isinstance(effects, Icar) and rho is None:
             theta = pm.Deterministic(
-                "theta", mean + sigma * _icar_field(effects, sigma, y - mean, weights), dims="area"
+                "theta", mean + sigma * _icar_field(store, effects, sigma, y - mean, weights), dims="area"
             )
         elif isinstance(effects, Icar):
             smooth, rough = sigma * pt.sqrt(rho), sigma * pt.sqrt(1 - rho)
-            mean = mean + smooth * _icar_field(effects, smooth, y - mean, weights / (1 + rough**2 * weights))
+            mean = mean + smooth * _icar_field(store, effects, smooth, y - mean, weights / (1 + rough**2 * weights))
             theta = _normal("theta", mean, rough, y, weights, "area")
         else:
             theta = _normal("theta", mean, sigma, y, weights, "area")
         pm.Deterministic("prevalence", _BACK[model._scale.name](theta), dims="area")
-        seen = {"mu": theta[pm.Data("sampled", sampled)], "sigma": pm.Data("se", problem.weights[sampled] ** -0.5)}
-        seen |= {"observed": pm.Data("direct_estimate", problem.y[sampled]), "dims": "sampled_area"}
+        sampled = store(sampled, last=True)
+        seen = {"mu": theta[sampled], "sigma": weights[sampled] ** -0.5, "dims": "sampled_area"}
+        seen["observed"] = pm.Data("direct_estimate", problem.y[problem.sampled])
         if df is None:
             pm.Normal("direct", **seen)
         else:
             # You and Chapman's chi-square model of the estimated variance, with the true variance integrated out.
-            pm.StudentT("direct", nu=pm.Data("df", np.where(model._observed.flags == "", df, _KNOWN)[sampled]), **seen)
+            pm.StudentT("direct", nu=store(np.where(model._observed.flags == "", df, _KNOWN))[sampled], **seen)
     return graph
 
 

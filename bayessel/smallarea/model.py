@@ -26,6 +26,9 @@ from bayessel.terms.formula import Formula, parse, response_column
 from bayessel.terms.predictor import build_predictor
 
 _MAX_CELLS = 50_000_000
+#: NUTS iterations to a kept draw. They cost little beside compiling, and with an R-hat for each of many areas,
+#: correlated draws would raise false alarms.
+_THIN = 3
 _EFFECTS = {
     "iid": "independent N(0, sigma2)",
     "sar": "SAR, with covariance sigma2 inverse((I - rho W)' (I - rho W))",
@@ -45,7 +48,6 @@ class FayHerriot(Model[SmallAreaFit]):
     `effects` is "iid", or with `areas` one of "sar", "icar" and "bym2".
     """
 
-    _target_accept = 0.95
     _report_keys = ("population", "by", "threshold", "benchmark", "census")
     _report_tables = ("census",)
 
@@ -165,7 +167,13 @@ class FayHerriot(Model[SmallAreaFit]):
     def _nuts(self, **options: Any) -> Any:
         from bayessel.smallarea.graph import starting_values
 
-        return super()._nuts(start=starting_values(self), **options)
+        tree = super()._nuts(start=starting_values(self), **options | {"draws": _THIN * options["draws"]})
+        diverged = tree["sample_stats"]["diverging"].coarsen(draw=_THIN).max().to_numpy()
+        for name in ("posterior", "sample_stats"):
+            kept = tree[name].to_dataset().isel(draw=slice(_THIN - 1, None, _THIN))
+            tree[name] = kept.assign_coords(draw=np.arange(options["draws"])).copy(deep=True)
+        tree["sample_stats"]["diverging"].values = diverged.astype(bool)
+        return tree
 
     def _findings(self, fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any], progress: bool) -> Any:
         from bayessel.smallarea.findings import findings

@@ -17,8 +17,8 @@ class Errors:
     known: np.ndarray
     #: The weight of each area's own direct estimate in its prediction.
     shrinkage: np.ndarray
-    #: Areas where the second-order correction broke down, and was left out.
-    unstable: np.ndarray
+    #: Whether the full correction broke down, so that `mse` allows only for the error of sigma2.
+    unstable: bool
     #: The asymptotic covariance of sigma2 and, if it is estimable, rho.
     covariance: np.ndarray
 
@@ -48,11 +48,11 @@ def analytic(fit: Prediction, method: str) -> Errors:
 
     g2 = (fit.leverage**2).sum(axis=1)
     known = parts.variance + g2
-    plain = known + 2 * np.einsum("iab,ab->i", parts.spread, inverse)
-    mse = plain - np.einsum("iab,ab->i", parts.curvature, inverse) / 2 - parts.slope @ bias
-    # Near sigma2 = 0, rho is barely identified and g4 grows without bound, in either direction.
-    unstable = (mse < known / 2) | (mse > 3 * plain)
-    mse = np.where(unstable, plain, mse)
+    mse = known + np.einsum("iab,ab->i", 2 * parts.spread - parts.curvature / 2, inverse) - parts.slope @ bias
+    # Near sigma2 = 0, rho is barely identified, and the terms for its error grow without bound in either direction.
+    unstable = bool(((mse < known / 2) | (mse > 4 * known) & (problem.effects.kind == "sar" and not independent)).any())
+    if unstable:
+        mse = known + 2 * parts.spread[:, 0, 0] * (inverse[0, 0] if independent else 1 / information[0, 0])
     jacobian = np.eye(1) if independent else problem.effects.jacobian(at.sigma2, at.rho)
     shrinkage = parts.variance * problem.weights
     return Errors(_floored(fit, mse, independent), known, shrinkage, unstable, jacobian @ inverse @ jacobian.T)
@@ -61,23 +61,25 @@ def analytic(fit: Prediction, method: str) -> Errors:
 def _floored(fit: Prediction, mse: np.ndarray, independent: bool) -> np.ndarray:
     """With a small sigma2 the formulas would make an area with no sample more certain than one with a sample."""
     sampled, g2 = fit.problem.sampled, (fit.leverage**2).sum(axis=1)
-    floor = (np.max if independent else np.median)((mse - g2)[sampled])
+    floor = np.quantile((mse - g2)[sampled], 1.0 if independent else 0.5)
     return np.where(sampled, mse, np.maximum(mse, g2 + floor))
 
 
 def _replicate(
     problem: Problem, at: Variances, method: str, fixed: np.ndarray, task: int, rng: np.random.Generator
-) -> np.ndarray:
-    """One survey drawn from the fit: its refit's g1 + g2, and the squared cost of having to refit."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """One survey drawn from the fit: its refit's g1 + g2, the squared cost of having to refit, and a control."""
     truth = Prediction(problem, at)
-    y = (problem.design @ truth.coefficients)[:, None] + sum(truth.noise(rng, 1))
+    noise = np.add(*truth.noise(rng, 1))
+    y = (problem.design @ truth.coefficients)[:, None] + noise
     drawn = replace(problem, y=y[:, 0])
     found = estimate(drawn, method, fixed)
     if found.remaining > 1e-4:
         raise ArithmeticError("the refit did not converge")
     refit = Prediction(drawn, found)
     known = refit.covariance.variance() + (refit.leverage**2).sum(axis=1)
-    return np.array([known, (refit.eblup - truth.predict(y)[1][:, 0]) ** 2])
+    control = float(np.sum(truth.covariance.solve(noise) * truth.covariance.smooth(noise)))
+    return known, (refit.eblup - truth.predict(y)[1][:, 0]) ** 2, control
 
 
 def bootstrap(
@@ -93,13 +95,17 @@ def bootstrap(
 ) -> np.ndarray:
     """The bias-corrected parametric bootstrap of Butar and Lahiri (2003), kept positive as in Hall and Maiti (2006)."""
     work = partial(_replicate, fit.problem, fit.variances, method, fixed)
-    count = whole_number(replicates, "replicates", 2)
+    count = whole_number(replicates, "replicates", 10)
     run = run_replicates(work, count, seed=seed, workers=workers, progress=progress and "Bootstrap")
     if run.failures:
         message = f"{len(run.failures)} of {count} bootstrap refits failed ({next(iter(run.failures.values()))})."
         if len(run.failures) > count / 10:
             raise InputError(f"{message} Simplify the model, or use sample().")
         warn(f"{message} The MSE rests on the others.")
-    again, cost = np.mean([result for result in run.results if result is not None], axis=0)
+    knowns, costs, controls = map(np.array, zip(*filter(None, run.results), strict=True))
+    # The control drives the refitted variance and has the known mean tr(G V^-1), so regressing on it removes most
+    # of the Monte Carlo error.
+    centred, excess = controls - controls.mean(), controls.mean() - fit.covariance.variance() @ fit.problem.weights
+    again, cost = knowns.mean(axis=0) - excess * (centred @ knowns) / (centred @ centred or 1.0), costs.mean(axis=0)
     corrected = np.where(again <= known, 2 * known - again, known * np.exp(known / np.maximum(again, known) - 1))
     return _floored(fit, corrected + cost, fit.problem.effects.kind == "iid" or fit.variances.sigma2 == 0)

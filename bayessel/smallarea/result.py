@@ -51,9 +51,9 @@ class SmallAreaFit(AreaFit):
         extra, scale = self._mode.extra, self.model._scale
         eblup, errors = extra["eblup"], extra["mse"]
         if kind == "bootstrap":
-            options = {"replicates": 200 if replicates is None else replicates, "seed": self.seed, "workers": workers}
+            count = 200 if replicates is None else replicates
             settings = (self._prediction, extra["known"], extra["method"], extra["fixed"])
-            errors = mse.bootstrap(*settings, **options, progress=progress)
+            errors = mse.bootstrap(*settings, replicates=count, seed=self.seed, workers=workers, progress=progress)
         if kind == "simulation":
             table = self._values.table(prob)
         else:
