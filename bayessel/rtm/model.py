@@ -106,7 +106,9 @@ class RegressionToMean(Model[RegressionToMeanFit]):
             read: Any = records.read_counts if self._counted else records.read_visits
             histories, visits, rows = read(**source, nested=self._chain.nested)
             self._kept = histories
-            self._totals = records.totals(histories, visits, rows, labels, screened, screened_positive)
+            self._totals = records.totals(
+                histories, visits, rows, labels, self._chain.nested, screened, screened_positive
+            )
             require_identified(self._likelihood(), labels)
         outcomes = self._chain.outcomes
         self._summary_names = [*self._priors, *(n for o in outcomes for n in (f"p{o}_off", f"p{o}_on", f"delta_{o}"))]
@@ -187,6 +189,9 @@ class RegressionToMean(Model[RegressionToMeanFit]):
         for o, counts in zip(self._chain.outcomes, (baseline.sum(axis=2), baseline.sum(axis=1)), strict=False):
             with np.errstate(invalid="ignore"):
                 found[f"p{o}_baseline"] = counts[:, 1] / counts[:, :2].sum(axis=1)
+                if o == "y" and self._chain.nested:
+                    # y is always known where x is 0, so a plain proportion would give those people too much weight.
+                    found["py_baseline"] = found["px_baseline"] * baseline[:, 1, 1] / baseline[:, 1, :2].sum(axis=1)
             found |= split(found[f"p{o}_baseline"], found[f"p{o}_off"], found[f"p{o}_on"], f"_{o}")
         return found
 

@@ -182,7 +182,13 @@ def read_counts(baseline: Any, transitions: Any, nested: bool) -> tuple[Historie
 
 
 def totals(
-    histories: Histories, visits: pd.Index, rows: dict[str, int], labels: tuple[str, ...], screened: Any, positive: Any
+    histories: Histories,
+    visits: pd.Index,
+    rows: dict[str, int],
+    labels: tuple[str, ...],
+    nested: bool,
+    screened: Any,
+    positive: Any,
 ) -> CohortTotals:
     """The cohort's totals, checked against those of the screening."""
     screened, positive = whole_number(screened, "screened"), whole_number(positive, "screened_positive", 0)
@@ -204,7 +210,7 @@ def totals(
             f"screened_positive is {positive} of {screened}, so screening cannot identify the prevalence off study. "
             f"screened must count people whatever their {labels[0]}."
         )
-    if len(labels) == 2 and not baseline[:, :2].any():
+    if len(labels) == 2 and not baseline[int(nested) :, :2].any():
         raise InputError(
             f"y: column {labels[1]!r} has no value at baseline, so the design cannot identify a change in it. "
             "Leave y out to fit x alone."

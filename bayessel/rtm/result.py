@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import BayesselWarning, InputError
+from bayessel.inference.checks import Check
 from bayessel.inference.draws import Draws
 from bayessel.inference.storage import storable
 from bayessel.rtm.chain import X, Y, given_x, steady
@@ -15,6 +16,7 @@ from bayessel.rtm.change import NO_RECORDS, ChangeFit
 
 PSI_RATIOS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _IMPUTATIONS = 1000
+_BASELINE_BIAS = 0.01
 
 
 @storable
@@ -47,6 +49,21 @@ class RegressionToMeanFit(ChangeFit):
         start, end = (estimate[f"p{suffix[1]}_{when}"] for when in ("baseline", "on"))
         opening = f"{self._outcomes[suffix]} goes from {start:.1%} at baseline towards a steady {end:.1%} on study"
         return opening, lambda value: f"{100 * value:+.1f}"
+
+    def _cautions(self) -> list[Check]:
+        if not self.model._chain.has_psi:
+            return super()._cautions()
+        table = self.model._totals.baseline
+        answered = table[:, :2].sum(axis=1)
+        within, people = table[answered > 0, 1] / answered[answered > 0], table[answered > 0].sum(axis=1)
+        gap = float(table[:, 1].sum() / answered.sum() - within @ people / people.sum())
+        x, y = self._outcomes.values()
+        advice = (
+            f"Who answered {y} at baseline depends on {x}, which moves its observed prevalence by {100 * gap:+.1f} "
+            "points. change_y, regression_y and delta_y start from that figure; study_effect_y does not, so quote it."
+        )
+        check = Check("bias of baseline y from missing answers", gap, abs(gap) < _BASELINE_BIAS, advice, caution=True)
+        return [*super()._cautions(), check]
 
     @property
     def _index(self) -> pd.MultiIndex:
@@ -99,13 +116,15 @@ class RegressionToMeanFit(ChangeFit):
         share = answers[:, 1] / np.where(answered > 0, answered, np.nan)
         return pd.DataFrame({"observed": share, "answered": answered}, self._index)
 
-    def prevalence(self, *, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+    def prevalence(self, by: None = None, *, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """A row for each outcome and visit.
 
         `estimate` is the prevalence in the whole cohort with missing values imputed by the model, and its interval
         is for those values alone. `observed` is that among the `answered`. `fitted` and `no_study` are what the model
         expects with and without the study.
         """
+        if by is not None:
+            raise InputError(f"This prevalence is by outcome and visit, and cannot be by {by!r}. Fit each group apart.")
         if self.model._counted:
             raise InputError("Transition counts do not say who was missing at each visit. See plot_visits().")
         paths = {name: draws.estimate for name, draws in self._paths(interval).items()}

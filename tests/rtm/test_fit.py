@@ -111,9 +111,20 @@ def test_imputation_undoes_skipping_that_depends_on_x(cohort):
     data = arguments["data"]
     whole = data.groupby("visit")["y"].mean()
     data["y"] = data["y"].mask((data["x"] == 0) & (data["id"] % 3 > 0))
-    table = bs.RegressionToMean(**arguments).fit_map().prevalence().loc["y"]
+    with pytest.warns(bs.BayesselWarning, match="Who answered y at baseline depends on x"):
+        table = bs.RegressionToMean(**arguments).fit_map().prevalence().loc["y"]
     assert (abs(table["estimate"] - whole) < 4 * table["sd"]).all()
     assert table.loc[2, "observed"] - whole[2] > 10 * table.loc[2, "sd"]
+
+
+def test_nested_baseline_is_not_pulled_down_by_the_known_zeros(cohort):
+    arguments = cohort("nested", screened=100_000, enrol=(0.5, 0.5), unanswered=(0, 0))
+    data = arguments["data"]
+    whole = data.loc[data["visit"] == 0, "y"].mean()
+    data["y"] = data["y"].mask(data["id"] % 2 == 0)
+    fit = bs.RegressionToMean(**arguments).fit_map(bootstrap=0)
+    start = fit.summary().loc["py_on", "estimate"] - fit.decomposition().loc["change_y", "estimate"]
+    assert start == pytest.approx(whole, abs=0.008)  # five standard errors; the plain proportion is 0.1 too low
 
 
 def test_an_infinite_estimate_is_not_called_converged(cohort):

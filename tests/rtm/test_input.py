@@ -139,6 +139,7 @@ def test_options_that_do_not_apply_are_refused(mode):
     for call, message in [
         (lambda: mode.model.fit_map(bootstrap=5), "too few"),
         (lambda: mode.model.fit_map(bootstrap=0).summary(interval="bootstrap"), "no bootstrap"),
+        (lambda: mode.prevalence("sex"), "Fit each group apart"),
         (lambda: mode.sensitivity(2), "list of numbers"),
         (lambda: mode.model.replace(y=None).fit_map().sensitivity(), "no psi"),
         (lambda: bs.RegressionToMean.from_counts(**COUNTS).fit_map().prevalence(), "who was missing"),

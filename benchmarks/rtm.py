@@ -1,0 +1,87 @@
+"""One setting of Wilson's simulation study: our batch against L-BFGS-B, run a replicate at a time as in the thesis."""
+
+import math
+import statistics
+import time
+
+import numpy as np
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+
+from bayessel.rtm.chain import Chain
+from bayessel.rtm.mode import fit_studies
+from bayessel.rtm.simulate import intercept, simulate_counts
+
+REPLICATES, PEER_REPLICATES = 1000, 50
+
+
+def cost(theta: np.ndarray, counts: list[float]) -> float:
+    """Minus the log-likelihood, in plain floats and closed forms: for so few numbers, the fastest that Python gets."""
+    a0, a1, a2, g0, g1, g2, tau = theta.tolist()
+    psi, cells = math.exp(min(tau, 30)), []
+    for on in (0, 1):
+        us = [1 / (1 + math.exp(-a0 - a1 * r - a2 * on)) for r in (0, 1)]
+        vs = [1 / (1 + math.exp(-g0 - g1 * s - g2 * on)) for s in (0, 1)]
+        both = []
+        for u in us:
+            for v in vs:
+                b = 1 + (u + v) * (psi - 1)
+                both.append(2 * psi * u * v / (b + math.sqrt(b * b - 4 * psi * (psi - 1) * u * v)))
+                if on:
+                    cells += [1 - u - v + both[-1], v - both[-1], u - both[-1], both[-1]]
+        if not on:
+            px, py = us[0] / (1 + us[0] - us[1]), vs[0] / (1 + vs[0] - vs[1])
+            q00, q01, q10, q11 = both
+            p11 = ((1 - px - py) * q00 + py * q01 + px * q10) / (1 - q00 + q01 + q10 - q11)
+    cells = [1 - p11 / px, p11 / px, *cells, 1 - px, px]
+    return -sum(n * math.log(max(p, 1e-300)) for n, p in zip(counts, cells, strict=True))
+
+
+def peer(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From zeros with numerical gradients, then a numerical Hessian for the standard errors (section 5.2.4)."""
+    counts, steps = row[2:].tolist(), 1e-4 * np.eye(7)
+    found = minimize(cost, np.zeros(7), (counts,), method="L-BFGS-B", options={"maxiter": 5000})
+    single = [cost(found.x + step, counts) - found.fun for step in steps]
+    hessian = np.zeros((7, 7))
+    for i, j in zip(*np.triu_indices(7), strict=True):
+        pair = cost(found.x + steps[i] + steps[j], counts) - found.fun
+        hessian[i, j] = hessian[j, i] = (pair - single[i] - single[j]) / 1e-8
+    return found.x, np.sqrt(np.diag(np.linalg.inv(hessian)))
+
+
+def timed(work):
+    started = time.process_time()
+    found = work()
+    return time.process_time() - started, found
+
+
+def rows(repeats: int = 3) -> list[dict]:
+    chain = Chain("constant")
+    values = [intercept(0.8, 6), math.log(6), math.log(5 / 6), intercept(0.8, 2), math.log(2), math.log(5 / 6)]
+    truth = dict(zip(chain.names, [*values, math.log(1.5)], strict=True))
+    counts = simulate_counts(chain, truth, np.random.default_rng(1), REPLICATES, exact=True)
+    ours, theirs = [], []
+    with threadpool_limits(1):
+        fit_studies(chain, counts[:2])  # loads or compiles the kernel
+        for _ in range(repeats):
+            seconds, batch = timed(lambda: fit_studies(chain, counts))
+            ours.append(seconds / REPLICATES)
+            seconds, singly = timed(lambda: [peer(row) for row in counts[:PEER_REPLICATES]])
+            theirs.append(seconds / PEER_REPLICATES)
+    # Speed counts only if the estimates and standard errors are the same, to L-BFGS-B's own precision.
+    np.testing.assert_allclose(np.stack(batch, axis=1)[:PEER_REPLICATES], singly, atol=5e-3)
+    each, peer_each = statistics.median(ours), statistics.median(theirs)
+    return [
+        {
+            "work": "Regression to the mean: a fit with standard errors, in the simulation study",
+            "ours": f"{1000 * each:.3f} ms",
+            "peer": f"L-BFGS-B one at a time, {1000 * peer_each:.1f} ms",
+            "ratio": peer_each / each,
+            "target": "50 times faster",
+        }
+    ]
+
+
+if __name__ == "__main__":
+    for row in rows():
+        print("{work}: {ours} against {peer}; {ratio:.0f} times faster (target: {target})".format(**row))

@@ -1,0 +1,43 @@
+"""Write the simulated data of the regression-to-the-mean examples. The HPTN 064 records are not public."""
+
+import numpy as np
+import pandas as pd
+from rtm_common import CHAIN, DATA, HPTN, LAST_SEX
+
+from bayessel.rtm.chain import given_x, steady
+from bayessel.rtm.simulate import simulate_cohort, simulate_normal
+
+#: Table 4's gamma0, gamma1, gamma2 and log_psi for the other two outcomes. They share the x simulated with LAST_SEX.
+OTHERS = {"food_insecurity": (-0.88, 1.54, -0.33, 0.14), "foregone_care": (-1.91, 1.81, -0.34, 0.042)}
+
+
+def along_x(data: pd.DataFrame, coefficients: tuple, rng: np.random.Generator) -> list[int]:
+    """Another outcome, drawn given each person's path of x."""
+    steps = CHAIN.steps(np.array([*list(LAST_SEX.values())[:3], *coefficients, 0.0]))
+    states = []
+    for visit, x in zip(data["visit"], data["x"], strict=True):
+        chances = steps[16:].reshape(4, 4)[states[-1]] if visit else steady(steps[:16])
+        states.append(2 * x + int(rng.random() < given_x(chances)[2 * x + 1]))
+    return [state % 2 for state in states]
+
+
+def main() -> None:
+    rng = np.random.default_rng(64)
+    cohort = simulate_cohort(LAST_SEX, rng, **HPTN)
+    data = cohort["data"]
+    # As in the study, many who reported no unprotected sex skipped the question about their last act.
+    skipped = rng.random(len(data)) < np.where((data["x"] == 0) & (data["visit"] > 0), 0.5, 0.012)
+    table = {"id": data["id"], "month": 6 * data["visit"], "unprotected_sex": data["x"]}
+    table["last_sex_unprotected"] = data["y"].mask(skipped)
+    table |= {name: along_x(data, coefficients, rng) for name, coefficients in OTHERS.items()}
+    pd.DataFrame(table).to_csv(DATA / "rtm_hptn064_simulated.csv", index=False)
+    print(f"screened = {cohort['screened']}, screened_positive = {cohort['screened_positive']}")
+
+    truth = {"mu": 130.0, "sigma": 16.0, "rho": 0.7, "gamma": 0.6}
+    pressure = simulate_normal(truth, rng, screened=1500, threshold=139.5, design="selected")["data"]
+    pressure = pressure.round().astype("Int64").set_axis(["sbp_screening", "sbp_follow_up"], axis=1)
+    pressure.to_csv(DATA / "rtm_blood_pressure_simulated.csv", index=False)
+
+
+if __name__ == "__main__":
+    main()
