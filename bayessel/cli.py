@@ -1,11 +1,13 @@
 """The command line. Heavy imports wait inside the commands, so that --help answers at once."""
 
 import signal
+import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -102,8 +104,17 @@ def demo(
         run_analysis(read_analysis(write_demo(folder)), ("map", "nuts"), folder, terminal)
 
 
+def _repeat_lost_interrupt(unraisable: Any) -> None:
+    """Python discards a Ctrl-C that lands in a callback from C, where Numba spends much of its time compiling."""
+    if isinstance(unraisable.exc_value, KeyboardInterrupt):
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
 def main() -> None:
     """The `bayessel` command."""
     # A scheduler's request to stop then cleans up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.unraisablehook = _repeat_lost_interrupt
     app()

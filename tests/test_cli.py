@@ -75,6 +75,24 @@ def test_help_and_version_import_nothing_heavy():
         assert not {"numpy", "pandas", "scipy", "matplotlib", "jinja2"} & set(done.stderr.split())
 
 
+def test_ctrl_c_during_a_callback_from_c_still_stops_the_run():
+    code = """
+import ctypes, signal, sys, time, types
+from bayessel.cli import main
+def compiling(*_, **__):
+    ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
+    for _ in range(3000):
+        time.sleep(0.01)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.modules["bayessel.analysis.file"] = types.SimpleNamespace(read_analysis=compiling)
+sys.modules["bayessel.analysis.run"] = types.SimpleNamespace(run_analysis=print)
+main()
+"""
+    done = subprocess.run([sys.executable, "-c", code, "run", "a.toml"], capture_output=True, text=True)
+    assert done.returncode == 130
+    assert "Traceback" not in done.stderr
+
+
 def test_records_become_a_district_map_with_every_row_accounted_for(run, survey, tmp_path):
     done = run(SMALL_AREAS + MAPPED + DIRECT + CLEANING)
     assert done.exit_code == 0, done.output

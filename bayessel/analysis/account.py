@@ -51,8 +51,10 @@ def row_account(inputs: Inputs, groups: list[Group]) -> Table:
 def alarms(groups: list[Group]) -> list[str]:
     """A sentence for each fit that did not converge."""
     return [
-        f"{group.subject(method)}: NOT CONVERGED. Do not use its numbers as they stand. "
-        + " ".join(check.advice for check in fit._checks if not (check.ok or check.caution))
+        f"{group.subject(method)}: NOT CONVERGED. Do not use its numbers as they stand; the warnings say what to do."
+        + "".join(
+            f" The other fit, {ENGINES[name]}, converged." for name, other in group.fits.items() if other.converged
+        )
         for group in groups
         for method, fit in group.fits.items()
         if not fit.converged

@@ -42,7 +42,9 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
         _write_findings(stage, findings)
         _save_fits(stage, groups, analysis.tables["save"]["data"])
         if alarms:
-            stage.path("NOT-CONVERGED.txt").write_text("\n".join([*alarms, ""]), encoding="utf-8")
+            stage.path("NOT-CONVERGED.txt").write_text(
+                "\n".join([*alarms, "", *terminal.warnings, ""]), encoding="utf-8"
+            )
         sources = ", ".join(path.name for path in analysis.inputs)
         footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
         report = Report(
@@ -152,4 +154,4 @@ def _print(
         terminal.say(change)
     terminal.say()
     if alarms:
-        terminal.alarm("A fit has NOT CONVERGED: see the top of these results.")
+        terminal.alarm("A fit has NOT CONVERGED: see the warnings above.")

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from bayessel.errors import BayesselWarning
+
 if TYPE_CHECKING:
     from bayessel.report.sections import Table
 
@@ -81,8 +83,9 @@ class Terminal:
     def catching_warnings(self) -> Iterator[None]:
         """Show each warning once, as a plain line. Those meant for a library's callers are no use to an analyst."""
 
-        def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            text = f"{self._subject}{message}"
+        def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+            source = "" if issubclass(category, BayesselWarning) else "A library reports: "
+            text = f"{self._subject}{source}{message}"
             if not any(seen == text or (not self._subject and seen.endswith(f": {text}")) for seen in self.warnings):
                 self.warnings.append(text)
                 self._line(self._err, f"Warning: {text}", "yellow")
