@@ -6,7 +6,7 @@ from typing import Any
 
 from bayessel.inference import storage
 
-_FAMILIES = ("selection.model", "smallarea.model", "rtm.model", "rtm.normal")
+_FAMILIES = ("selection.model", "selection.digest", "smallarea.model", "rtm.model", "rtm.normal")
 
 
 def load(path: str | Path) -> Any:

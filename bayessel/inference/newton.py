@@ -64,18 +64,17 @@ def _step(
 ) -> tuple[np.ndarray, bool]:
     """The best step no longer than about `radius`, and whether it is Newton's own (More and Sorensen 1983)."""
     shift, floor = 0.0, 1e-10 * np.max(np.abs(np.diag(information)) / metric)
-    step = np.zeros_like(gradient)
     for _ in range(80):
         factor = cholesky(information, penalty + shift * metric)
-        if factor is None:
+        step = None if factor is None else solve(factor, gradient)
+        if factor is None or step is None or not np.abs(step).max() < 1e30:
             shift = max(8 * shift, floor, 0.01 * np.sqrt(gradient**2 @ (1 / metric)) / radius, 1e-300)
             continue
-        step = solve(factor, gradient)
         length = np.sqrt(step**2 @ metric)
         if length <= 1.2 * radius:
-            break
+            return step, shift == 0
         shift += (length / radius - 1) * length**2 / ((metric * step) @ solve(factor, metric * step))
-    return step, shift == 0
+    return gradient / metric * radius / np.sqrt(gradient**2 @ (1 / metric) + 1e-300), False
 
 
 def maximise[P: Point](
@@ -84,7 +83,7 @@ def maximise[P: Point](
     penalty: np.ndarray,
     scale: np.ndarray,
     tolerance: float = TOLERANCE,
-    most: int = 200,
+    most: int = 80,
 ) -> Ascent[P]:
     """Maximise the log-likelihood less sum(penalty b^2) / 2. A change of 1 / `scale` in a coefficient is a large one."""
     radius, remaining, metric = 3.0, np.inf, scale**2

@@ -10,6 +10,7 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import pytensor
 import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
@@ -18,6 +19,26 @@ from threadpoolctl import threadpool_limits
 
 _KEPT = 12
 _compiled: OrderedDict[str, Any] = OrderedDict()
+
+
+class Packed:
+    """Run-time data in one array for each type. The time that nutpie takes to compile grows with their number."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, Any] = {}
+
+    def __call__(self, values: Any, last: bool = False) -> Any:
+        """A tensor for these values. The last of a type may change its first dimension without compiling again."""
+        values = np.asarray(values)
+        values = values.astype({"b": "i8", "i": "i8", "f": "f8"}.get(values.dtype.kind, values.dtype))
+        name = f"packed_{values.dtype}"
+        if name not in self._arrays:
+            self._arrays[name] = pytensor.shared(np.empty(0, values.dtype), name)
+        array, before = self._arrays[name], self._arrays[name].get_value(borrow=True)
+        array.set_value(np.r_[before, values.ravel()], borrow=True)
+        if last:
+            return array[len(before) :].reshape((-1, *values.shape[1:]))
+        return array[len(before) : len(before) + values.size].reshape(values.shape)
 
 
 def run_nuts(

@@ -50,6 +50,38 @@ class Prior:
     def __str__(self) -> str:
         return f"{self.dist}({', '.join(f'{key}={value:.3g}' for key, value in self.parameters.items())})"
 
+    def _scipy(self) -> tuple[Any, tuple[float, ...]]:
+        """SciPy's distribution and its arguments. A half-t stands as the whole t."""
+        from scipy import stats
+
+        a, b, c = [*self.parameters.values(), 1.0, 1.0][:3]
+        table: dict[str, tuple[Any, tuple[float, ...]]] = {
+            "Normal": (stats.norm, (a, b)),
+            "StudentT": (stats.t, (a, b, c)),
+            "Cauchy": (stats.cauchy, (a, b)),
+            "Laplace": (stats.laplace, (a, b)),
+            "HalfNormal": (stats.halfnorm, (0, a)),
+            "HalfStudentT": (stats.t, (a, 0, b)),
+            "HalfCauchy": (stats.halfcauchy, (0, a)),
+            "Gamma": (stats.gamma, (a, 0, 1 / (b or 1))),
+            "Exponential": (stats.expon, (0, 1 / (a or 1))),
+            "InverseGamma": (stats.invgamma, (a, 0, b)),
+            "LogNormal": (stats.lognorm, (b, 0, math.exp(min(a, 700)))),
+            "Beta": (stats.beta, (a, b)),
+            "Uniform": (stats.uniform, (a, b - a)),
+        }
+        return table[self.dist]
+
+    def log_density(self, values: Any) -> Any:
+        """At values within its range."""
+        distribution, arguments = self._scipy()
+        return distribution.logpdf(values, *arguments) + math.log(2) * (self.dist == "HalfStudentT")
+
+    def draw(self, rng: Any, size: int) -> Any:
+        distribution, arguments = self._scipy()
+        values = distribution.rvs(*arguments, size=size, random_state=rng)
+        return abs(values) if self.dist == "HalfStudentT" else values
+
     def variable(self, name: str, **options: Any) -> Any:
         """A random variable in the current PyMC model. Its parameters are data, so a change compiles nothing."""
         import pymc as pm

@@ -12,7 +12,8 @@ import numpy as np
 
 from bayessel.inference.newton import Ascent, Point, cholesky, inverse, maximise, positive, solve
 
-MOST_ROUNDS = 60
+#: Limits on the loop. A fit that runs off to perfect dependence would otherwise crawl on for ever.
+MOST_ROUNDS, _MOST_STEPS = 60, 150
 #: The loop has settled when the criterion would move no term's edf by more than this.
 SETTLED = 2e-3
 
@@ -30,9 +31,15 @@ class Smoothed[P: Point]:
 class Criterion:
     """The criterion as a function of the log precisions, with the other coefficients eliminated."""
 
-    def __init__(self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int) -> None:
-        information = positive(point.information)
-        response = information @ point.coefficients + point.gradient
+    def __init__(
+        self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int, held: np.ndarray | None = None
+    ) -> None:
+        information, gradient = point.information, point.gradient
+        if held is not None:
+            information = np.where(held | held[:, None], np.eye(len(held)), information)
+            gradient = gradient * ~held
+        information = positive(information)
+        response = information @ point.coefficients + gradient
         # A penalty that the user fixed costs degrees of freedom too, so only unpenalised columns are eliminated.
         kept = (term >= 0) | (fixed_penalty > 0)
         self.fixed = fixed_penalty[kept]
@@ -109,29 +116,40 @@ def _first_guess(information: np.ndarray, term: np.ndarray, count: int) -> np.nd
 
 
 def fit_smoothed[P: Point](
-    evaluate: Callable[[np.ndarray], P], start: np.ndarray, scale: np.ndarray, term: np.ndarray, given: np.ndarray
+    evaluate: Callable[[np.ndarray], P],
+    start: np.ndarray,
+    scale: np.ndarray,
+    term: np.ndarray,
+    given: np.ndarray,
+    late: np.ndarray,
+    early: np.ndarray,
 ) -> Smoothed[P]:
     """The penalised fit. `term[i]` is the term that penalises coefficient i, or -1; `given` is NaN where to choose.
 
-    Terms are scaled so that precision^-1/2 is the typical size of their effect.
+    Terms are scaled so that precision^-1/2 is the typical size of their effect. The coefficients marked `late` stay
+    at their start until the terms marked `early` have been smoothed once.
     """
     chosen = np.isnan(given)
     position = np.r_[np.where(chosen, np.cumsum(chosen) - 1, -1), -1][term]
     fixed_penalty = np.r_[np.nan_to_num(given), 0.0][term]
     rho = np.full(chosen.sum(), np.log(0.2**-2))
     low, high = np.full(len(rho), -12.0), np.full(len(rho), 20.0)
-    point, unsettled, rounds = evaluate(start), 0.0, 0
+    point, unsettled, rounds, steps = evaluate(start), 0.0, 0, 0
     if chosen.any():
-        point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], scale, 1.0).point
+        # A huge scale pins a coefficient, as the trust region then leaves it no room.
+        pinned = np.where(late, 1e6, 1.0) * scale
+        point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.1).point
         rho = np.clip(_first_guess(np.diag(point.information), position, len(rho)), 0.0, high)
+        first = Criterion(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
+        rho = np.where(early[chosen], first, rho)
     damping, previous = np.ones(len(rho)), np.zeros(len(rho))
-    while chosen.any() and rounds < MOST_ROUNDS:
+    while chosen.any() and rounds < MOST_ROUNDS and steps < _MOST_STEPS:
         rounds += 1
         tolerance = 0.1 if rounds == 1 else min(0.01, 0.01 * unsettled**2)
         ascent = maximise(
             evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], scale, max(tolerance, 1e-8)
         )
-        point = ascent.point
+        point, steps = ascent.point, steps + ascent.steps
         proposal, change = Criterion(point, fixed_penalty, position, len(rho)).minimise(rho, low, high, 6)
         unsettled = float(np.abs(change).max())
         if unsettled < SETTLED and ascent.remaining < 1e-4:

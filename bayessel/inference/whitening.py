@@ -17,7 +17,7 @@ from scipy import linalg
 
 class Whitening(Transform):
     """For a Normal vector whose `sigma` may be random. `penalised` marks where it is; `apart` coefficients are only
-    scaled, which keeps the cost linear in their number. `hold(name, array)` makes a tensor."""
+    scaled, which keeps the cost linear in their number. `hold(array)` makes a tensor."""
 
     name = "whitened"
     ndim_supp = 1
@@ -29,7 +29,7 @@ class Whitening(Transform):
         prior_sd: np.ndarray,
         penalised: np.ndarray,
         apart: np.ndarray,
-        hold: Callable[[str, Any], Any],
+        hold: Callable[[Any], Any],
     ) -> None:
         order = np.argsort(np.where(apart, 0, np.where(penalised, 1, 2)), kind="stable")
         self._apart, self._penalised, self._size = int(apart.sum()), int(penalised.sum()), len(mean)
@@ -57,7 +57,7 @@ class Whitening(Transform):
             "free": np.c_[regression(slice(k, None), k), root[k:, k:]],
             "log_scale": np.log(np.r_[apart_sd, np.diag(root)[a:]]).sum(),
         }
-        self._data: dict[str, Any] = {name: hold(f"whitening_{name}", value) for name, value in values.items()}
+        self._data: dict[str, Any] = {name: hold(value) for name, value in values.items()}
 
     def _shrink(self, sigma: Any) -> Any:
         """Each penalised coefficient's variance, relative to the pilot's."""

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -18,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from bayessel.copulas.cells import log_cell
 from bayessel.copulas.families import plan
 from bayessel.copulas.ops import Pointwise, Predictors, Total
-from bayessel.inference.nuts import run_nuts
+from bayessel.inference.nuts import Packed, run_nuts
 from bayessel.inference.priors import Prior
 from bayessel.inference.whitening import Whitening
 from bayessel.selection.likelihood import Likelihood
@@ -33,23 +32,18 @@ from bayessel.terms.lookups import write_program
 _DENSE = 400
 
 
-def _shared(name: str, values: Any, fixed_shape: bool = True) -> Any:
-    """Data that the compiled graph reads at run time, so that other data of this structure compiles nothing."""
-    values = np.array(values, order="C")
-    return pytensor.shared(values, name, shape=values.shape if fixed_shape else None)
+def _constant(values: Any, last: bool = False) -> Any:
+    return pt.constant(np.asarray(values))
 
 
-def _standard_deviations(priors: list[Prior]) -> Any:
+def _standard_deviations(priors: list[Prior], hold: Any) -> Any:
     """One vector for each distribution in use: a graph with few nodes compiles and runs far faster."""
     kinds = list(dict.fromkeys(prior.dist for prior in priors))
     parts, order = [], []
     for kind in kinds:
         members = [i for i, prior in enumerate(priors) if prior.dist == kind]
         name = "sd" if len(kinds) == 1 else f"sd_{kind}"
-        parameters = {
-            key: _shared(f"{name}_prior_{key}", [priors[i].parameters[key] for i in members])
-            for key in priors[members[0]].parameters
-        }
+        parameters = {key: hold([priors[i].parameters[key] for i in members]) for key in priors[members[0]].parameters}
         parts.append(
             getattr(pm, kind)(name, **parameters, shape=len(members), dims="smooth" if len(kinds) == 1 else None)
         )
@@ -73,18 +67,17 @@ def _heavy_tails(priors: list[Prior | None], sigma: Any) -> Any:
     return sigma
 
 
-def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, reusable: bool) -> Any:
+def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any) -> Any:
     term = survey.penalty_index
     centre, scale = np.array([(0.0, 0.0) if p is None else location_and_scale(p) for p in priors.coefficients]).T
-    sigma = _shared("prior_scale", scale)
+    sigma = hold(scale)
     if priors.smooths:
-        sd = _standard_deviations(priors.smooths)
-        sigma = pt.where(_shared("is_penalised", term >= 0), sd[_shared("smooth_of", np.maximum(term, 0))], sigma)
+        sd = _standard_deviations(priors.smooths, hold)
+        sigma = pt.where(hold(term >= 0), sd[hold(np.maximum(term, 0))], sigma)
     apart = (term >= 0) & (np.bincount(term + 1)[term + 1] > _DENSE // 3) & (survey.width > _DENSE)
-    hold = _shared if reusable else lambda _, values: pt.constant(values)
     whitening = Whitening(guess.mean, guess.covariance, guess.prior_sd, term >= 0, apart, hold)
-    mu, sigma = _shared("prior_centre", centre), _heavy_tails(priors.coefficients, sigma)
-    if reusable:
+    mu, sigma = hold(centre), _heavy_tails(priors.coefficients, sigma)
+    if isinstance(hold, Packed):
         # PyMC's transforms cannot read run-time data, so this one is written out.
         value = pm.Flat("whitened", shape=survey.width)
         centred = pm.Deterministic("centred", whitening.backward(value, sigma), dims="coefficient")
@@ -93,13 +86,11 @@ def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, reusable: 
     else:
         centred = pm.Normal("centred", mu, sigma, shape=survey.width, dims="coefficient", default_transform=whitening)
     if len(priors.intercepts):
-        centred = centred[_shared("intercepts", priors.intercepts)].inc(
-            -_shared("covariate_means", priors.means) @ centred
-        )
+        centred = centred[hold(priors.intercepts)].inc(-hold(priors.means) @ centred)
     return pm.Deterministic("beta", centred, dims="coefficient")
 
 
-def _predictor_inputs(survey: Survey, beta: Any, rows: np.ndarray, refused: int) -> list[Any]:
+def _predictor_inputs(survey: Survey, beta: Any, rows: np.ndarray, refused: int, hold: Any) -> list[Any]:
     """The inputs of an Op that finds the three predictors of these rows. The first `refused` need only the first."""
     parts = []
     for equation in survey.equations:
@@ -109,9 +100,9 @@ def _predictor_inputs(survey: Survey, beta: Any, rows: np.ndarray, refused: int)
     if survey.copula and survey.equation("dependence") is None:
         everyone = Design([Block(np.zeros(len(rows), dtype=np.intp), None, 1)], len(rows))
         parts.append((everyone, width, 2 * len(rows)))
-        beta, width = pt.concatenate([beta, _shared("fixed_dependence", [survey.fixed_eta])]), width + 1
+        beta, width = pt.concatenate([beta, hold([survey.fixed_eta])]), width + 1
     program = write_program(parts, width, 3 * len(rows))
-    return [beta, *(_shared(f"design_{name}", values, False) for name, values in vars(program).items())]
+    return [beta, *(hold(values, last=True) for values in vars(program).values())]
 
 
 def _coordinates(survey: Survey) -> dict[str, Any]:
@@ -150,8 +141,8 @@ def pointwise_graph(likelihood: Likelihood, priors: SurveyPriors, weights: np.nd
     used, count = np.flatnonzero(survey.codes >= 0), len(survey.codes)
     events = plan(survey.copula, survey.link_names, survey.events, [0] * 4)
     with pm.Model(coords=_coordinates(survey) | {"person": used}) as graph:
-        beta = _coefficients(survey, priors, pilot(likelihood, priors), reusable=False)
-        eta: Any = Predictors()(*_predictor_inputs(survey, beta, np.arange(count), 0)).reshape((3, count))  # type: ignore[union-attr]
+        beta = _coefficients(survey, priors, pilot(likelihood, priors), _constant)
+        eta: Any = Predictors()(*_predictor_inputs(survey, beta, np.arange(count), 0, _constant)).reshape((3, count))  # type: ignore[union-attr]
         pm.Deterministic("prevalence", _PROBABILITY[survey.links[1].name](eta[1]) @ (weights / weights.sum()))
         pm.CustomDist(
             "response",
@@ -170,10 +161,10 @@ def pointwise_graph(likelihood: Likelihood, priors: SurveyPriors, weights: np.nd
 def fused_graph(likelihood: Likelihood, priors: SurveyPriors, guess: Pilot) -> pm.Model:
     survey = likelihood.survey
     with pm.Model(coords=_coordinates(survey), check_bounds=False) as graph:
-        inputs = _predictor_inputs(
-            survey, _coefficients(survey, priors, guess, reusable=True), likelihood.rows, likelihood.refused
-        )
-        rows = _shared("plan", likelihood.plan, False), _shared("row_weights", likelihood.weights, False)
+        hold = Packed()
+        beta = _coefficients(survey, priors, guess, hold)
+        rows = hold(likelihood.plan), pm.Data("row_weights", likelihood.weights)
+        inputs = _predictor_inputs(survey, beta, likelihood.rows, likelihood.refused, hold)
         pm.Potential("response", Total(_family(survey))(*inputs, *rows)[0])
     return graph
 

@@ -13,7 +13,7 @@ from bayessel.errors import InputError, listing, suggestion
 from bayessel.inference.checks import Check
 from bayessel.inference.newton import cholesky, inverse, positive
 from bayessel.inference.result import Mode
-from bayessel.inference.smoothing import MOST_ROUNDS, SETTLED, Smoothed, fit_smoothed
+from bayessel.inference.smoothing import SETTLED, Smoothed, fit_smoothed
 from bayessel.selection.likelihood import Evaluation, Likelihood
 from bayessel.selection.survey import Placed, Survey
 from bayessel.terms.parametric import INTERCEPT, Parametric
@@ -53,7 +53,10 @@ def find_mode(likelihood: Likelihood, smoothing: Any, expected: bool) -> Mode:
     survey = likelihood.survey
     evaluate = partial(Evaluation, likelihood, expected)
     given = _given_precisions(survey, smoothing)
-    found = fit_smoothed(evaluate, starting_values(survey), survey.sizes, survey.penalty_index, given)
+    # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
+    late = np.arange(survey.width) >= survey.outcome.span.stop
+    early = np.array([placed.equation.slot == 0 for placed in survey.smooths], dtype=bool)
+    found = fit_smoothed(evaluate, starting_values(survey), survey.sizes, survey.penalty_index, given, late, early)
     point, penalty = found.ascent.point, np.r_[found.precisions, 0.0][survey.penalty_index]
     factor = cholesky(point.information, penalty)
     covariance = inverse(_repaired(point.information, penalty) if factor is None else factor)
@@ -93,7 +96,7 @@ def _engine_checks(found: Smoothed, definite: bool, chosen: bool) -> Iterator[Ch
             "smoothing settled",
             found.unsettled,
             found.unsettled < SETTLED,
-            f"The smoothing parameters had not settled after {MOST_ROUNDS} rounds: a term's edf would still move by "
+            f"The smoothing parameters had not settled after {found.rounds} rounds: a term's edf would still move by "
             f"{found.unsettled:.2g}. The fit is the mode for the values in terms(). Fix them with smoothing=, or use sample().",
         )
 
@@ -106,14 +109,14 @@ def _boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]
     distinct, counts = np.unique(eta, return_counts=True)
     tau, (low, high) = copula.tau(distinct), copula.tau_range
     # The approach to perfect dependence is slow, and the likelihood is flat long before it.
-    near = [np.abs(tau - end) < (0.02 if abs(end) > 0.9 else 1e-3) for end in (low, high)]
+    near = [np.abs(tau - end) < (0.1 if abs(end) > 0.9 else 1e-3) for end in (low, high)]
     share = float(counts[near[0] | near[1]].sum() / counts.sum())
     end = low if counts[near[0]].sum() >= counts[near[1]].sum() else high
     yield Check(
         "boundary",
         share,
         share == 0,
-        f"The dependence is on the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
+        f"The dependence is on or near the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
         f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, and the interval "
         "for prevalence may be too narrow. Try a copula that reaches further, such as the Gaussian, or use sample().",
         caution=True,

@@ -27,7 +27,7 @@ class SurveyModel[F: SurveyFit](Model[F]):
     """What the two models share."""
 
     _tune = 400
-    _report_keys: Any = ("population", "population_column", "threshold")
+    _report_keys: Any = ("population", "population_column", "threshold", "shares")
     _report_tables = ("population",)
 
     def _prepare(self, formulas: dict[str, Formula], stored: Any, given: Mapping[str, Any], **parts: Any) -> None:
@@ -119,7 +119,7 @@ class SelectionModel(SurveyModel[SelectionFit]):
     design-based interval of those tested.
     """
 
-    _report_keys = (*SurveyModel._report_keys, "copulas", "taus", "instrument")
+    _report_keys = (*SurveyModel._report_keys, "copulas", "posterior_copulas", "taus", "instrument")
 
     def __init__(
         self,

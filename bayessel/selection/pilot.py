@@ -33,23 +33,9 @@ def location_and_scale(prior: Prior) -> tuple[float, float]:
 
 def _typical_sd(prior: Prior, count: float, squares: float) -> float:
     """The mean of log sd, given `count` well-determined coefficients with this sum of squares."""
-    from scipy import stats
-
-    p = prior.parameters
     low, high = prior.bounds
     sd = np.geomspace(max(low, 1e-5 * min(high, 1.0)), min(high, 50.0 + 2 * low), 202)[1:-1]
-    log_prior = {
-        "HalfNormal": lambda: -0.5 * (sd / p["sigma"]) ** 2,
-        "HalfStudentT": lambda: stats.t.logpdf(sd / p["sigma"], p["nu"]),
-        "HalfCauchy": lambda: -np.log1p((sd / p["beta"]) ** 2),
-        "Exponential": lambda: -p["lam"] * sd,
-        "Gamma": lambda: (p["alpha"] - 1) * np.log(sd) - p["beta"] * sd,
-        "InverseGamma": lambda: -(p["alpha"] + 1) * np.log(sd) - p["beta"] / sd,
-        "LogNormal": lambda: -0.5 * ((np.log(sd) - p["mu"]) / p["sigma"]) ** 2 - np.log(sd),
-        "Beta": lambda: stats.beta.logpdf(sd, p["alpha"], p["beta"]),
-        "Uniform": lambda: 0 * sd,
-    }[prior.dist]()
-    log_density = log_prior + (1 - count) * np.log(sd) - 0.5 * squares / sd**2
+    log_density = prior.log_density(sd) + (1 - count) * np.log(sd) - 0.5 * squares / sd**2
     return float(np.exp(np.average(np.log(sd), weights=np.exp(log_density - log_density.max()))))
 
 

@@ -9,14 +9,17 @@ import pandas as pd
 
 from bayessel.copulas.cells import log_probabilities
 from bayessel.data import columns
-from bayessel.errors import InputError, listing
+from bayessel.errors import InputError, choose
 from bayessel.inference.draws import Draws, normal_table
-from bayessel.inference.estimands import AreaFit, Cells, sizes_by_label
+from bayessel.inference.estimands import AreaFit, Cells
 from bayessel.inference.storage import storable
+from bayessel.selection.cells import survey_cells
 from bayessel.selection.mode import term_table
 from bayessel.selection.prevalence import Prevalence, people
 from bayessel.selection.survey import Survey
 from bayessel.terms.design import distinct_rows, row_keys
+
+METHODS = ("map", "nuts")
 
 
 class SurveyFit(AreaFit):
@@ -26,9 +29,17 @@ class SurveyFit(AreaFit):
     def _survey(self) -> Survey:
         return self.model._survey
 
+    @property
+    def _names(self) -> list[str]:
+        return self._survey.names
+
+    @property
+    def _smooth_names(self) -> list[str]:
+        return [placed.name for placed in self._survey.smooths]
+
     @cached_property
     def _beta(self) -> Draws:
-        labels = pd.Index(self._survey.names, name="parameter")
+        labels = pd.Index(self._names, name="parameter")
         if self._mode is None:
             return Draws(labels, self._variable("beta"))
         return Draws(labels, self._mode.simulate(np.random.default_rng(self.seed)), self._mode.estimate)
@@ -38,7 +49,7 @@ class SurveyFit(AreaFit):
         """Each smooth's standard deviation, shape (draws, smooths). The mode has one row."""
         if self._mode is not None:
             return np.maximum(self._mode.extra["precisions"], 1e-12)[None, :] ** -0.5
-        return self._variable("sd") if self._survey.smooths else np.empty((len(self._beta.values), 0))
+        return self._variable("sd") if self._smooth_names else np.empty((len(self._beta.values), 0))
 
     def _groups(self, data: pd.DataFrame, by: Any) -> tuple[np.ndarray, pd.Index]:
         """As `columns.groups`, but two spellings of one area are one group."""
@@ -90,53 +101,21 @@ class SurveyFit(AreaFit):
         `weights` names a column, or is False for none; by default it is the model's. At the mode `interval` is
         "delta" or "simulation".
         """
-        if self._interval(interval, "delta", "simulation") != "delta" or self._mode is None:
+        if self._interval(interval, "delta", "simulation") != "delta":
             return self._prevalence_draws(by, data, weights).table(prob)
-        (estimand, labels), span = self._estimand(by, data, weights), self._survey.outcome.span
-        estimate, sd = estimand.delta(self._mode.estimate[span], self._mode.covariance[span, span], self._sds[0])
-        return normal_table(labels, estimate, sd, prob).clip(0, 1)
+        table = normal_table(*self._delta(by, data, weights), prob)
+        return pd.DataFrame(np.clip(table.to_numpy(), 0, 1), table.index, table.columns)
+
+    def _delta(self, by: Any, data: Any, weights: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        (estimand, labels), span, mode = (
+            self._estimand(by, data, weights),
+            self._survey.outcome.span,
+            self._at_mode("delta"),
+        )
+        return labels, *estimand.delta(mode.estimate[span], mode.covariance[span, span], self._sds[0])
 
     def _cells(self, by: Any, population: Any, data: Any) -> Cells:
-        area, table = self.model.area, self.model._data if data is None else columns.table(data)
-        by = area if by is None else by
-        counted = population is None or (isinstance(population, str) and data is not None)
-        wanted = (
-            [] if by is None or (by == "all" and by not in table.columns) else [by] if isinstance(by, str) else list(by)
-        )
-        unit = wanted
-        if area in table.columns and not counted and not _names_groups(population, table, wanted):
-            unit = [area]
-        elif area in table.columns and counted and area not in wanted:
-            # Areas stay apart until the end, so that benchmarking moves each on its own scale.
-            unit = [*wanted, area]
-        weights = (
-            population if counted else None if data is None or self.model._arguments["weights"] in table else False
-        )
-        estimand, labels = self._estimand(unit, data, weights)
-        cell, (group, groups) = self._groups(table, unit)[0], self._groups(table, wanted)
-        codes = _constant_within(
-            group, cell, labels, f"by={by!r} splits", "Give a census table as data=, with its population column."
-        )
-        if counted:
-            sizes = estimand.totals
-        elif isinstance(population, str) and population != self.model._arguments["weights"]:
-            advice = (
-                "Without data=, it must repeat each area's population. Give a Series by area, or a census as data=."
-            )
-            sizes = _constant_within(
-                columns.weights(table, population, "population"),
-                cell,
-                labels,
-                f"population: {population!r} varies within",
-                advice,
-            )
-        elif isinstance(population, str):
-            raise InputError(
-                f"population: {population!r} holds survey weights, whose scale means nothing. Give a Series by area, or a census as data=."
-            )
-        else:
-            sizes = sizes_by_label(population, labels)
-        return Cells(self._draw(estimand, labels), sizes, codes, groups)
+        return survey_cells(self, by, population, data)
 
     def _approximate(self) -> Any:
         import xarray as xr
@@ -146,7 +125,7 @@ class SurveyFit(AreaFit):
                 "beta": (("chain", "draw", "coefficient"), self._beta.values[None]),
                 "prevalence": (("chain", "draw"), self._national.values.T),
             },
-            {"coefficient": self._survey.names},
+            {"coefficient": self._names},
         )
 
     def _derived(self) -> list[Draws]:
@@ -156,7 +135,7 @@ class SurveyFit(AreaFit):
     def _parameters(self) -> Draws:
         parts = [self._beta, *self._derived()]
         if self._mode is None:
-            parts.insert(1, Draws(pd.Index([f"sd({placed.name})" for placed in self._survey.smooths]), self._sds))
+            parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self._sds))
             parts.append(Draws(pd.Index(["prevalence"]), self._national.values))
         labels = pd.Index([label for part in parts for label in part.labels], name="parameter")
         return self._beta.like(np.hstack([part.stacked() for part in parts]), labels)
@@ -166,9 +145,7 @@ class SurveyFit(AreaFit):
         national = self.prevalence(prob=prob, interval=method).set_axis(["prevalence"])
         if method == "simulation":
             return pd.concat([self._parameters().table(prob), national]).rename_axis("parameter")
-        coefficients = normal_table(
-            pd.Index(self._survey.names), mode.estimate, np.sqrt(np.diag(mode.covariance)), prob
-        )
+        coefficients = normal_table(pd.Index(self._names), mode.estimate, np.sqrt(np.diag(mode.covariance)), prob)
         return pd.concat([coefficients, *(part.table(prob) for part in self._derived()), national]).rename_axis(
             "parameter"
         )
@@ -224,6 +201,12 @@ class SurveyFit(AreaFit):
 
         return predictive_check(self, by, prob)
 
+    def plot_predictive_check(self, by: Any = None) -> Any:
+        """`predictive_check` as a plot."""
+        from bayessel.selection.predictive import predictive_plot
+
+        return predictive_plot(self.predictive_check(by))
+
     def plot_map(self, *, data: Any = None, weights: Any = None) -> Any:
         """Maps of prevalence and its interval's width; for a selection model, also of imputation and the dependence."""
         from bayessel.selection.plots import prevalence_maps
@@ -237,23 +220,6 @@ class SurveyFit(AreaFit):
         return smooth_plots(self, terms, prob)
 
 
-def _names_groups(population: Any, table: pd.DataFrame, wanted: list[str]) -> bool:
-    """Whether a Series of populations is indexed by the groups themselves."""
-    if len(wanted) != 1 or not isinstance(population, pd.Series | Mapping):
-        return False
-    return set(columns.labels(population.keys())) == set(
-        columns.labels(columns.complete(table, wanted[0], "by").unique())
-    )
-
-
-def _constant_within(values: np.ndarray, cell: np.ndarray, labels: pd.Index, fault: str, advice: str) -> np.ndarray:
-    found = np.zeros(len(labels), dtype=values.dtype)
-    found[cell] = values
-    if (varies := found[cell] != values).any():
-        raise InputError(f"{fault} {listing(labels[np.unique(cell[varies])])}. {advice}")
-    return found
-
-
 @storable
 class ImputationFit(SurveyFit):
     """A fitted `ImputationModel`."""
@@ -263,9 +229,9 @@ class ImputationFit(SurveyFit):
 class SelectionFit(SurveyFit):
     """A fitted `SelectionModel`."""
 
-    def _dependence(self, by: Any, measure: str) -> Draws:
+    def _dependence(self, by: Any, measure: str, beta: Draws | None = None) -> Draws:
         survey, (codes, labels) = self._survey, self._groups(self.model._data, by)
-        equation, convert, beta = survey.equation("dependence"), getattr(survey.copula, measure), self._beta
+        equation, convert, beta = survey.equation("dependence"), getattr(survey.copula, measure), beta or self._beta
         stacked = beta.stacked()
         if equation is None:
             return beta.like(np.full((len(stacked), len(labels)), convert(survey.fixed_eta)), labels)
@@ -293,8 +259,6 @@ class SelectionFit(SurveyFit):
 
         Below zero, those less willing to be tested are more often positive.
         """
-        from bayessel.errors import choose
-
         return self._dependence(by, choose(measure, ("tau", "theta"), "measure")).table(prob)
 
     def plot_copula(self) -> Any:
@@ -303,25 +267,40 @@ class SelectionFit(SurveyFit):
 
         return copula_contours(self)
 
-    def assumptions(self, copulas: Sequence[str] | None = None, *, prob: float = 0.95, progress: bool = True) -> Any:
-        """Prevalence under each assumption about those who refused, refitting with this fit's engine.
+    def assumptions(
+        self,
+        copulas: Sequence[str] | None = None,
+        *,
+        method: str | None = None,
+        prob: float = 0.95,
+        progress: bool = True,
+    ) -> Any:
+        """Prevalence under each assumption about those who refused, with an average over the copulas.
 
-        The result has a `table` and a `plot()`.
+        Each copula is refitted by `method`, "map" or "nuts"; by default as this fit was. The result has a `table`
+        and a `plot()`.
         """
         from bayessel.selection.assumptions import assumptions
 
-        return assumptions(self, copulas, prob, progress)
+        return assumptions(self, copulas, choose(method or self.method, METHODS, "method"), prob, progress)
 
     def sensitivity(
-        self, taus: Sequence[float] | None = None, by: Any = None, *, prob: float = 0.95, progress: bool = True
+        self,
+        taus: Sequence[float] | None = None,
+        by: Any = None,
+        *,
+        method: str = "map",
+        prob: float = 0.95,
+        progress: bool = True,
     ) -> Any:
-        """Prevalence as Kendall's tau is fixed along a grid, refitting with this fit's engine. It needs no instrument.
+        """Prevalence as Kendall's tau is fixed along a grid, nationally and by area. It needs no instrument.
 
-        The result has a `table`, `crossing(threshold)` and `plot(threshold)`. `by` defaults to the model's areas.
+        With tau fixed the mode is close to the posterior, so `method` is "map" unless you ask for "nuts". The result
+        has a `table`, `crossing(threshold)` and `plot(threshold)`.
         """
         from bayessel.selection.sensitivity import sensitivity
 
-        return sensitivity(self, taus, by, prob, progress)
+        return sensitivity(self, taus, by, choose(method, METHODS, "method"), prob, progress)
 
     def instrument_check(self, column: str | None = None) -> Any:
         """How much the instrument, such as the interviewer, moves consent, and whether it looks valid.

@@ -32,7 +32,7 @@ class Equation:
     def role(self) -> str:
         return self.predictor.role
 
-    @property
+    @cached_property
     def slot(self) -> int:
         return ROLES.index(self.role)
 

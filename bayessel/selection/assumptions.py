@@ -1,0 +1,135 @@
+"""Prevalence under each assumption about those who refused."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayessel.copulas.families import COPULAS, copula_named
+from bayessel.data.direct import direct_estimates
+from bayessel.errors import BayesselWarning, InputError, warn
+from bayessel.inference.draws import tail
+from bayessel.selection.refits import refit, trouble, with_copula
+
+INTERVAL = ["estimate", "sd", "lower", "upper"]
+TESTED, IMPUTATION, AVERAGE = "Those tested only", "Imputation", "Average over copulas"
+LOWEST, HIGHEST = "Bound: no refuser positive", "Bound: every refuser positive"
+
+
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    """`table` has a row an assumption. `among_refusers` is the prevalence that would give that row's estimate."""
+
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.4g}".format, na_rep="")
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.4g}".format, na_rep="")
+
+    def plot(self) -> Any:
+        from bayessel.selection.plots import assumption_plot
+
+        return assumption_plot(self.table, (LOWEST, HIGHEST))
+
+
+def design_based(model: Any, refusers: float, prob: float, by: Any = None) -> pd.DataFrame:
+    """The weighted mean outcome when those who refused count as `refusers`: 0, 1, or NaN to leave them out."""
+    survey, given = model._survey, model._arguments
+    data = model._data.assign(**{"(outcome)": np.where(survey.tested, survey.positive, refusers)})
+    return direct_estimates(
+        data, "(outcome)", by, given["weights"], given.get("cluster"), given.get("strata"), prob=prob
+    )
+
+
+def candidates(fit: Any, copulas: Sequence[str] | None, method: str) -> list[str]:
+    """The fit's own copula first. By default the rest are those that allow the sign of dependence that it found."""
+    model = fit.model
+    if copulas is None:
+        tau = fit._derived()[1].estimate[0]
+        same_side = [code for code, copula in COPULAS.items() if copula.family.one_sided and copula.sign * tau > 0]
+        copulas = ["N", "F", *(same_side if method == "map" else [])]
+    if isinstance(copulas, str) or not isinstance(copulas, Sequence):
+        raise InputError(f"copulas must be a list of names, such as ['N', 'F', 'J90'], not {copulas!r}.")
+    return list(dict.fromkeys([model.copula, *(copula_named(name).code for name in copulas)]))
+
+
+def _kept(prob: float, criterion: bool, fit: Any) -> dict[str, Any]:
+    row = fit.prevalence(prob=prob).iloc[0].to_dict() | {"note": trouble(fit), "converged": fit.converged}
+    if hasattr(fit, "dependence"):
+        row["tau"] = float(fit._derived()[1].estimate[0])
+    if fit.method == "map":
+        # Even quantiles of the normal stand for the delta method's distribution.
+        row["draws"] = row["estimate"] + row["sd"] * special.ndtri((np.arange(4000) + 0.5) / 4000)
+        return row | ({"aic": fit.aic} if criterion else {})
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        loo = fit.loo() if criterion else None
+    if loo is not None:
+        row["elpd_loo"] = float(loo.elpd)
+        if poor := int((loo.pareto_k > 0.7).sum()):
+            row["note"] = "; ".join(filter(None, [row["note"], f"LOO unreliable for {poor} people"]))
+    return row | {"draws": fit._national.values[:, 0]}
+
+
+def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
+    """A mixture of the converged fits, by Akaike or LOO weights, so that their disagreement widens the interval."""
+    scores = np.array([row.get("elpd_loo", -row.get("aic", 0) / 2) for row in rows])
+    weights = special.softmax(scores)
+    for row, weight in zip(rows, weights, strict=True):
+        row["weight"] = weight
+    draws = np.concatenate([row["draws"] for row in rows])
+    shares = np.concatenate([np.full(len(row["draws"]), row["weight"] / len(row["draws"])) for row in rows])
+    lower, upper = np.clip(
+        np.quantile(draws, [tail(prob), 1 - tail(prob)], weights=shares, method="inverted_cdf"), 0, 1
+    )
+    mean = shares @ draws
+    return {"estimate": mean, "sd": np.sqrt(shares @ (draws - mean) ** 2), "lower": lower, "upper": upper}
+
+
+def copula_rows(fit: Any, codes: list[str], method: str, prob: float, progress: bool) -> dict[str, dict[str, Any]]:
+    model, keep = fit.model, partial(_kept, prob, len(codes) > 1 or method == "map")
+    own = fit.method == method
+    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        models = [model if code == model.copula else with_copula(model, code) for code in codes[own:]]
+    run = refit(fit, models, method, keep, progress and bool(models) and "Copulas")
+    found = [row or {"note": f"failed: {run.failures[i]}"} for i, row in enumerate(run.results)]
+    rows = {
+        f"{COPULAS[code]} copula": row for code, row in zip(codes, [keep(fit)] + found if own else found, strict=True)
+    }
+    usable = [row for row in rows.values() if row.get("converged")]
+    if len(usable) < len(rows):
+        left_out = ", ".join(name for name, row in rows.items() if not row.get("converged"))
+        warn(f"These fits did not converge, and are left out of the average over copulas: {left_out}.")
+    return rows | ({AVERAGE: _average(usable, prob)} if len(usable) > 1 else {})
+
+
+def assumption_table(model: Any, modelled: dict[str, dict[str, Any]], prob: float) -> pd.DataFrame:
+    given = model._arguments
+    design = [name for name in ("cluster", "strata") if given[name] is not None]
+    note = f"design-based: {' and '.join(design)}" if design else "interval uses the weights only"
+    tested = design_based(model, np.nan, prob).iloc[0][INTERVAL].to_dict()
+    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        low, high = (design_based(model, value, prob).iloc[0][INTERVAL].to_dict() for value in (0.0, 1.0))
+    rows = {TESTED: tested | {"note": note}, **modelled, LOWEST: low | {"note": note}, HIGHEST: high | {"note": note}}
+    table = pd.DataFrame.from_dict(rows, orient="index").loc[list(rows)].rename_axis("assumption")
+    table["among_refusers"] = ((table["estimate"] - low["estimate"]) / (high["estimate"] - low["estimate"])).clip(0, 1)
+    wanted = [*INTERVAL, "among_refusers", "tau", "aic", "elpd_loo", "weight", "note"]
+    return table[[name for name in wanted if name in table]].fillna({"note": ""})
+
+
+def imputation_row(fit: Any, method: str, prob: float) -> dict[str, Any]:
+    run = refit(fit, [fit.model.imputation()], method, partial(_kept, prob, False), False)
+    return run.results[0] or {"note": f"failed: {run.failures[0]}"}
+
+
+def assumptions(fit: Any, copulas: Sequence[str] | None, method: str, prob: float, progress: bool) -> Assumptions:
+    tail(prob)
+    codes = candidates(fit, copulas, method)
+    rows = {IMPUTATION: imputation_row(fit, method, prob)} | copula_rows(fit, codes, method, prob, progress)
+    return Assumptions(assumption_table(fit.model, rows, prob))

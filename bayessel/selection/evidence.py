@@ -1,0 +1,136 @@
+"""The sections of a report that show what the estimate rests on."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.errors import BayesselWarning, InputError
+from bayessel.report.sections import Picture, Section, Table, Text
+from bayessel.selection import assumptions as rows
+from bayessel.selection.assumptions import INTERVAL, Assumptions
+from bayessel.selection.instrument import instrument_check
+from bayessel.selection.predictive import predictive_plot
+from bayessel.selection.sensitivity import sensitivity
+
+type Tables = dict[str, pd.DataFrame]
+
+
+def _assumptions(
+    fits: Mapping[str, Any], mode: Any, options: Mapping[str, Any], progress: bool, tables: Tables
+) -> Section:
+    lead, found = next(iter(fits.values())), {rows.IMPUTATION: rows.imputation_row(mode, "map", 0.95)}
+    if "nuts" in fits:
+        codes = rows.candidates(lead, options.get("posterior_copulas", []), "nuts")
+        found |= {
+            f"{name}, posterior": row for name, row in rows.copula_rows(lead, codes, "nuts", 0.95, progress).items()
+        }
+    codes = rows.candidates(lead, options.get("copulas"), "map")
+    found |= {f"{name}, mode": row for name, row in rows.copula_rows(mode, codes, "map", 0.95, progress).items()}
+    table = tables["assumptions"] = rows.assumption_table(lead.model, found, 0.95)
+    modelled, (low, high) = table.loc[list(found), "estimate"], table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"]
+    text = (
+        f"The data alone allow anything from {low:.1%} to {high:.1%}. Each narrower answer rests on an assumption about "
+        f"those who refused, and those below give {modelled.min():.1%} to {modelled.max():.1%}. Ask of each whether its "
+        "prevalence among refusers is believable."
+    )
+    caption = (
+        "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, and sets the "
+        "weight in the average; neither can say which copula is right about those who were never tested."
+    )
+    if "posterior_copulas" in options and "nuts" not in fits:
+        text += " The posteriors of other copulas are left out, as this run found only the mode."
+    picture = Picture(Assumptions(table).plot(), "Prevalence under each assumption. Blue: posterior. Orange: mode.")
+    shown = table.drop(columns="sd").round({"tau": 2, "aic": 1, "elpd_loo": 1})
+    return Section(
+        "What the estimate rests on",
+        [Text(text), picture, Table(shown, caption, (*INTERVAL, "among_refusers", "weight"))],
+    )
+
+
+def _curve(lead: Any, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
+    curve, threshold = sensitivity(lead, options.get("taus"), None, "map", 0.95, progress), options.get("threshold")
+    tables["sensitivity"] = curve.table
+    text = (
+        "Here the dependence between consent and the outcome is fixed, not estimated, so no instrument is needed. "
+        "At a Kendall's tau of zero, refusal says nothing about the outcome."
+    )
+    if lead.model.tau is None:
+        tau = lead._derived()[1].table().iloc[0]
+        text += f" The fit puts tau at {tau['estimate']:.2f} ({tau['lower']:.2f} to {tau['upper']:.2f})."
+    parts: list[Any] = [
+        Picture(
+            curve.plot(threshold),
+            "Prevalence at the mode for each fixed Kendall's tau, with the national 95% interval.",
+        )
+    ]
+    if threshold is not None:
+        crossing = curve.crossing(threshold)
+        at = crossing.loc["all", "tau"]
+        text += f" National prevalence {f'reaches {threshold:.1%} at tau = {at:.2f}' if np.isfinite(at) else f'does not cross {threshold:.1%} on this grid'}."
+        caption = f"The tau at which the estimate, and each end of its interval, reaches {threshold:.1%}. Blank: it never does."
+        parts.append(Table(crossing.round(2), caption, folded=True))
+    return Section("If the dependence were different", [Text(text), *parts])
+
+
+def _instrument(lead: Any, mode: Any, options: Mapping[str, Any], tables: Tables) -> tuple[Section, str | None]:
+    if not lead.model._instruments and "instrument" not in options:
+        text = "The model has no instrument, so the data cannot tell how strong the dependence is. Rely on the curve above."
+        return Section("The instrument", [Text(text, "warning")]), None
+    check = instrument_check(lead, options.get("instrument"), mode)
+    text = f"The correction needs {check.column} to change who consents, and to be unrelated to the outcome otherwise."
+    caption = f"Consent and positivity by {check.column}, and the prior of the dependence against the fit."
+    tables["instrument"] = check.table
+    return Section(
+        "The instrument", [Text(text), Picture(check.plot(), caption), Table(check.table, "Strength and validity.")]
+    ), check.column
+
+
+def _predictive(lead: Any, groupings: list[str]) -> Section:
+    text = (
+        "Surveys simulated from the fit should look like the real one, with about one rate in twenty outside its 95% band. "
+        "More than that for positivity by interviewer would suggest that the instrument is not valid."
+    )
+    pictures = [
+        Picture(predictive_plot(lead.predictive_check(by)), f"Observed and predicted rates by {by}.")
+        for by in groupings
+    ]
+    return Section("Does the model reproduce the survey?", [Text(text), *pictures])
+
+
+def _terms(lead: Any, mode: Any, corrected: bool) -> Section:
+    parts: list[Any] = []
+    if lead._survey.smooths:
+        parts.append(
+            Picture(lead.plot_smooths(), "Smooth terms, with 95% bands and effective degrees of freedom (edf).")
+        )
+    if corrected:
+        parts.append(Picture(lead.plot_copula(), "The fitted copula, with normal margins."))
+    if mode is not None:
+        caption = f"Terms at the mode: log-likelihood {mode.loglik:.2f}, edf {mode.edf:.1f}, AIC {mode.aic:.1f}."
+        parts.append(Table(mode.terms(), caption, folded=True))
+    return Section("The fitted terms", parts)
+
+
+def sections(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool) -> tuple[list[Section], Tables]:
+    """`fits` is by engine, the leading one first."""
+    lead = next(iter(fits.values()))
+    model, corrected = lead.model, hasattr(lead, "dependence")
+    if "threshold" in options and isinstance(options["threshold"], str):
+        raise InputError(f"[report] threshold must be a proportion, such as 0.15, not {options['threshold']!r}.")
+    tables: Tables = {}
+    found, instrument, mode = [], None, fits.get("map")
+    if corrected:
+        with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+            mode = mode or model.fit_map(lead.seed)
+        found += [_assumptions(fits, mode, options, progress, tables), _curve(lead, options, progress, tables)]
+        section, instrument = _instrument(lead, mode, options, tables)
+        found.append(section)
+    if groupings := [
+        name for name in (model.area, instrument) if name is not None and model._data[name].nunique() <= 1000
+    ]:
+        found.append(_predictive(lead, groupings))
+    terms = _terms(lead, mode, corrected)
+    return found + [terms] * bool(terms.parts), tables

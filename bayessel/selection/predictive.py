@@ -1,0 +1,71 @@
+"""Predictive checks: the survey's rates beside those of surveys simulated from the fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.copulas.cells import log_cell
+from bayessel.inference.draws import tail
+
+_REPEATS = 1000
+
+
+def _rates(codes: np.ndarray, tested: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """Consent, then positivity, shape (2, groups)."""
+    count = np.bincount(codes, tested)
+    return np.array([count / np.bincount(codes), np.bincount(codes, positive) / np.where(count > 0, count, np.nan)])
+
+
+def predictive_check(fit: Any, by: Any, prob: float) -> pd.DataFrame:
+    survey, rng = fit._survey, np.random.default_rng([fit.seed, 2])
+    codes, labels = fit._groups(fit.model._data, fit.model.area if by is None else by)
+    quantiles, repeats = [tail(prob), 1 - tail(prob)], []
+    for eta in fit._etas(_REPEATS):
+        draw = rng.random(len(codes))
+        tested = draw < survey.links[0].probability(eta[0]) if survey.copula else survey.tested
+        eta[2] = np.clip(eta[2], -30, 30) if survey.copula and survey.copula.family.code != "F" else eta[2]
+        positive = draw < np.exp(log_cell(survey.copula, survey.link_names, eta, survey.events[-1])[0])
+        repeats.append(_rates(codes, tested, positive & tested))
+    observed, sizes = (
+        _rates(codes, survey.tested, survey.positive),
+        [np.bincount(codes), np.bincount(codes, survey.tested)],
+    )
+    tables = {}
+    for i, measure in list(enumerate(("consent", "positivity")))[0 if survey.copula else 1 :]:
+        rates = pd.DataFrame(np.array(repeats)[:, i])
+        below = ((rates < observed[i]).sum() + 0.5 * (rates == observed[i]).sum() + 0.5) / (rates.count() + 1)
+        lower, upper = rates.quantile(quantiles).to_numpy()
+        p_value = np.where(np.isnan(observed[i]), np.nan, 2 * np.minimum(below, 1 - below))
+        found = {"n": sizes[i].astype(int), "observed": observed[i], "estimate": rates.mean(), "sd": rates.std()}
+        tables[measure] = pd.DataFrame(found | {"lower": lower, "upper": upper, "p_value": p_value}).set_axis(labels)
+    return pd.concat(tables, names=["measure"])
+
+
+def predictive_plot(table: pd.DataFrame) -> Any:
+    from bayessel.report.plots import BLUE, GREY, ORANGE, as_percent, panels, plain
+
+    measures = table.index.unique("measure")
+    figure, axes = panels(len(measures))
+    for axis, measure in zip(axes, measures, strict=True):
+        part = table.loc[measure].sort_values("estimate")
+        at, outside = np.arange(len(part)), (part["observed"] < part["lower"]) | (part["observed"] > part["upper"])
+        axis.vlines(
+            at,
+            part["lower"],
+            part["upper"],
+            color=BLUE,
+            alpha=0.35,
+            linewidth=min(6, 200 / len(part)),
+            label="Predicted",
+        )
+        axis.scatter(at, part["observed"], s=10, c=np.where(outside, ORANGE, GREY), zorder=3, label="Observed")
+        named = len(part) <= 15
+        axis.set_xticks(
+            at if named else [], map(plain, part.index) if named else [], rotation=60, ha="right", fontsize=8
+        )
+        title = f"{measure.capitalize()}: {outside.sum()} of {len(part)} outside"
+        axis.set(title=title, xlabel=plain(", ".join(str(name or "") for name in part.index.names)))
+        as_percent(axis.yaxis)
+    axes[0].legend(frameon=False, fontsize=8)
+    return figure

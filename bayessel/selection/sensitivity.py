@@ -1,0 +1,93 @@
+"""Prevalence as the dependence is fixed along a grid."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.copulas.families import COPULAS, Copula
+from bayessel.errors import InputError, listing, warn
+from bayessel.inference.draws import tail
+from bayessel.selection.refits import refit, with_copula
+
+#: The rotation with the other sign of dependence, and its strong tail at the same end of consent.
+_MIRRORED = {0: 270, 270: 0, 90: 180, 180: 90}
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """`table` is indexed by group and tau. The group "all" is the nation."""
+
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return self.table.loc["all"].to_string(float_format="{:.4g}".format)
+
+    def crossing(self, threshold: float) -> pd.DataFrame:
+        """The tau nearest zero at which each group's estimate, and each end of its interval, equals `threshold`.
+
+        It is interpolated along the grid, and NaN where the curve does not cross.
+        """
+        if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold < 1:
+            raise InputError(f"threshold must be a proportion, such as 0.15 for 15%, not {threshold!r}.")
+        rows = {
+            group: {
+                name: _root(part.index.get_level_values("tau").to_numpy(), part[name].to_numpy() - threshold)
+                for name in ("estimate", "lower", "upper")
+            }
+            for group, part in self.table.groupby(level=0, sort=False)
+        }
+        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=self.table.index.names[0]))
+        return table.rename(columns={"estimate": "tau", "lower": "tau_for_lower", "upper": "tau_for_upper"})
+
+    def plot(self, threshold: float | None = None) -> Any:
+        from bayessel.selection.plots import sensitivity_plot
+
+        return sensitivity_plot(self.table, threshold, None if threshold is None else self.crossing(threshold)["tau"])
+
+
+def _root(taus: np.ndarray, gaps: np.ndarray) -> float:
+    at = np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))
+    roots = taus[at] + (taus[at + 1] - taus[at]) * gaps[at] / (gaps[at] - gaps[at + 1])
+    return float(roots[np.argmin(np.abs(roots))]) if len(roots) else np.nan
+
+
+def _reaching(copula: Copula, tau: float) -> str:
+    mirrored = copula.family.one_sided and copula.sign * tau < 0
+    return Copula(copula.family, _MIRRORED[copula.rotation]).code if mirrored else copula.code
+
+
+def _curve_point(by: Any, prob: float, fit: Any) -> pd.DataFrame:
+    parts = [fit.prevalence(prob=prob), *([] if by is None else [fit.prevalence(by, prob=prob)])]
+    return pd.concat([part.set_axis(part.index.to_flat_index()) for part in parts]).assign(converged=fit.converged)
+
+
+def sensitivity(
+    fit: Any, taus: Iterable[float] | None, by: Any, method: str, prob: float, progress: bool
+) -> Sensitivity:
+    model, copula = fit.model, COPULAS[fit.model.copula]
+    by = model.area if by is None else None if by == "all" else by
+    tail(prob)
+    fit._groups(model._data, by)
+    if taus is None:
+        low, high = (-1, 1) if copula.family.one_sided else copula.tau_range
+        taus = [tau for tau in np.arange(-8, 9) / 10 if low < tau < high]
+    given = list(taus) if isinstance(taus, Iterable) else []
+    if not given or not all(isinstance(tau, Real) and not isinstance(tau, bool) for tau in given):
+        raise InputError(f"taus must be a list of numbers, such as [-0.6, -0.3, 0], not {taus!r}.")
+    grid = sorted(set(map(float, given)))
+    models = [with_copula(model, _reaching(copula, tau), tau) for tau in grid]
+    run = refit(fit, models, method, partial(_curve_point, by, prob), progress and "Fixed dependence")
+    points = {tau: point for tau, point in zip(grid, run.results, strict=True) if point is not None}
+    if not points:
+        raise InputError(f"No fit along the grid succeeded ({run.failures[0]}). Simplify the model.")
+    if bad := [tau for tau in grid if tau not in points or not points[tau]["converged"].all()]:
+        warn(f"The fits at tau = {listing(bad)} did not converge, so read the sensitivity curve there with care.")
+    groups = next(iter(points.values())).index
+    index = pd.MultiIndex.from_product([groups, list(points)], names=[by if isinstance(by, str) else "group", "tau"])
+    stacked = pd.concat(points.values())
+    return Sensitivity(stacked.iloc[np.arange(len(stacked)).reshape(len(points), -1).T.ravel()].set_axis(index))
