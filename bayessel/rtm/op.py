@@ -22,7 +22,7 @@ def _run(log_odds: Any, nested: Any, allowed: Any, given: Any, weights: Any) -> 
         np.ascontiguousarray(allowed),
         np.ascontiguousarray(given),
         np.ascontiguousarray(weights).reshape(1, -1),
-        np.bool_(False),
+        np.bool_(False),  # type: ignore[arg-type]  # a literal would make Numba compile the kernel again
     )
     return logliks[0], gradient[0]
 
