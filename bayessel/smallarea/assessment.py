@@ -40,6 +40,13 @@ def cautions(fit: "SmallAreaFit") -> Iterator[Check]:
     if fit._mode is None:
         return
     extra, effects = fit._mode.extra, model._problem.effects
+    if observed.df is not None:
+        typical = float(np.median(observed.df[model._problem.sampled]))
+        advice = (
+            f"The sampling variances typically rest on {typical:g} degrees of freedom, but fit_map() takes them as "
+            "known, so its intervals are too narrow. Use sample(), which models them."
+        )
+        yield Check("median degrees of freedom", typical, typical >= 8, advice, caution=True)
     advice = (
         "The area variance sigma2 is estimated at zero, so each estimate is the regression's and gives no weight to "
         "the area's own sample. Use sample(), which averages over every plausible variance."
@@ -68,7 +75,7 @@ def _residual_sd(fit: Prediction) -> np.ndarray:
 def residuals(fit: Prediction, labels: pd.Index) -> pd.DataFrame:
     sampled = fit.problem.sampled
     residual = fit.residuals[sampled]
-    found = {"fitted": fit.problem.y[sampled] - residual, "residual": residual}
+    found = {"fitted": (fit.problem.design @ fit.coefficients)[sampled], "residual": residual}
     return pd.DataFrame(found | {"standardised": residual / _residual_sd(fit)}, labels[sampled])
 
 

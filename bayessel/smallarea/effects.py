@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 KINDS = ("iid", "sar", "icar", "bym2")
-_BLOCK = 64
+_BLOCK = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class _Factor:
     """A sparse LU factorisation. Rows past `size` hold constraints, whose right-hand side is zero."""
 
     def __init__(self, matrix: Any, size: int) -> None:
-        self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.05, options={"SymmetricMode": True})
+        self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.05, relax=1, options={"SymmetricMode": True})
         self._size = size
         self.logdet = float(np.log(np.abs(self._lu.U.diagonal())).sum())
 
@@ -239,7 +239,7 @@ class _SarCovariance(_Spatial):
     def _columns(self, span: slice, unit: np.ndarray) -> _Columns:
         (prior, change), sigma2 = self._prior, self.sigma2
         inverse = self._inverse(unit)
-        changed, lagged = change @ inverse, self.effects.neighbours @ inverse
+        changed, lagged = np.asfortranarray(change @ inverse), self.effects.neighbours @ inverse
         carried = prior(changed)
         mixed = -_dots(inverse, changed)
         second = 2 * sigma2 * (_dots(changed, carried) - _dots(lagged, lagged))

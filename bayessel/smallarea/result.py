@@ -207,7 +207,8 @@ class SmallAreaFit(AreaFit):
     def _rows(self) -> dict[str, int]:
         flags, read = self.model._observed.flags, self.model._read
         counts = {"read": read, "used": int((flags != NO_SAMPLE).sum())}
-        return counts | {"predicted, with no sample": int((flags[:read] == NO_SAMPLE).sum())}
+        counts["predicted, with no sample"] = int((flags[:read] == NO_SAMPLE).sum())
+        return counts | ({"predicted, from the map alone": len(flags) - read} if len(flags) > read else {})
 
     def _terms(self) -> pd.DataFrame:
         return assessment.terms(self._prediction, self.model._predictor)

@@ -1,0 +1,98 @@
+"""Fay-Herriot by REML with the analytic MSE, beside R's sae. Times include building the model and its table."""
+
+import argparse
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from threadpoolctl import threadpool_limits
+
+import bayessel as bs
+
+PEER = """
+suppressMessages(library(sae))
+given <- commandArgs(TRUE); d <- read.csv(given[1]); e <- read.csv(given[2])
+W <- matrix(0, nrow(d), nrow(d)); W[cbind(c(e[, 1], e[, 2]), c(e[, 2], e[, 1])) + 1] <- 1; W <- W / rowSums(W)
+for (i in seq_len(as.integer(given[4]))) {
+  spent <- system.time(f <- if (given[3] == "sar") mseSFH(y ~ a + b, v, W, data = d) else mseFH(y ~ a + b, v, data = d))
+  cat(spent[["user.self"]] + spent[["sys.self"]], "")
+}
+cat("\\n", f$mse)
+"""
+
+
+def districts(count: int, rho: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulated areas on a triangular lattice, so that most have six neighbours, as on real maps."""
+    rng, side, ids = np.random.default_rng(1), int(count**0.5), np.arange(count)
+    inner = ids[(ids + 1) % side > 0]
+    pairs = np.vstack([np.c_[inner, inner + 1], np.c_[ids, ids + side], np.c_[inner, inner + side + 1]])
+    pairs = pairs[pairs[:, 1] < count]
+    effects = rng.normal(size=count)
+    if rho:
+        links = sparse.csr_array((np.ones(2 * len(pairs)), tuple(np.vstack([pairs, pairs[:, ::-1]]).T)))
+        effects = spsolve(sparse.eye_array(count) - rho * sparse.diags_array(1 / links.sum(axis=1)) @ links, effects)
+    data = pd.DataFrame({"id": ids, "a": rng.normal(size=count), "b": rng.normal(size=count)})
+    data["v"] = rng.uniform(0.5, 2, count)
+    data["y"] = rng.normal(1 + data["a"] - data["b"] + effects, data["v"] ** 0.5)
+    return data, pd.DataFrame(pairs, columns=["from", "to"])
+
+
+def ours(data: pd.DataFrame, edges: pd.DataFrame, kind: str, repeats: int) -> tuple[float, np.ndarray]:
+    times = []
+    with threadpool_limits(1):
+        for _ in range(repeats):
+            started = time.process_time()
+            areas = bs.Areas.from_edges(edges) if kind == "sar" else None
+            model = bs.FayHerriot("y ~ a + b", data=data, area="id", variance="v", effects=kind, areas=areas)
+            table = model.fit_map().estimates()
+            times.append(time.process_time() - started)
+    return median(times), table["mse"].to_numpy()
+
+
+def sae(data: pd.DataFrame, edges: pd.DataFrame, kind: str, repeats: int) -> tuple[float, np.ndarray] | str:
+    """Its time and MSEs, or the reason that there are none."""
+    if shutil.which("Rscript") is None:
+        return "not run: no Rscript on PATH"
+    if subprocess.run(["Rscript", "-e", "library(sae)"], capture_output=True).returncode:
+        return "not run: R has no sae"
+    with tempfile.TemporaryDirectory() as folder:
+        script, *tables = (Path(folder, name) for name in ("peer.R", "data.csv", "edges.csv"))
+        script.write_text(PEER)
+        data.to_csv(tables[0], index=False)
+        edges.to_csv(tables[1], index=False)
+        threads = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        command = ["Rscript", script, *tables, kind, str(repeats)]
+        times, mse = subprocess.run(command, capture_output=True, text=True, env=threads, check=True).stdout.split("\n")
+    return median(map(float, times.split())), np.array(mse.split(), float)
+
+
+def rows(repeats: int = 3, areas: int = 3000) -> list[dict]:
+    found = []
+    for kind, name, rho, target in (("sar", "SAR", 0.5, "20 times"), ("iid", "Independent", 0.0, "100 times")):
+        given = districts(areas, rho)
+        (seconds, mse), peer = ours(*given, kind, repeats), sae(*given, kind, repeats)
+        row = {"work": f"{name} Fay-Herriot, REML with MSE, {areas:,} areas", "ours": f"{seconds:.3g} s"}
+        if isinstance(peer, str):
+            found.append(row | {"peer": f"sae {peer}", "ratio": None, "target": target})
+            continue
+        # A time counts only for the same answer. sae stops at a relative change of 1e-4.
+        np.testing.assert_allclose(mse, peer[1], rtol=1e-3)
+        found.append(row | {"peer": f"sae {peer[0]:.3g} s", "ratio": peer[0] / seconds, "target": target})
+    small, large = (ours(*districts(count, 0.0), "iid", repeats)[0] for count in (10_000, 100_000))
+    row = {"work": "Independent Fay-Herriot, 100,000 areas", "ours": f"{large:.3g} s"}
+    return [*found, row | {"peer": f"itself at 10,000: {small:.3g} s", "ratio": None, "target": "linear"}]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--areas", type=int, default=3000)
+    print(pd.DataFrame(rows(**vars(parser.parse_args()))).to_string(index=False))
