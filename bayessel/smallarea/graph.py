@@ -16,7 +16,6 @@ from scipy import linalg
 
 from bayessel.data import columns
 from bayessel.errors import InputError
-from bayessel.inference.nuts import Packed
 from bayessel.inference.priors import Prior
 from bayessel.smallarea.effects import Icar, Sar
 from bayessel.terms.fields import MAX_AREAS
@@ -24,12 +23,13 @@ from bayessel.terms.fields import MAX_AREAS
 if TYPE_CHECKING:
     from bayessel.smallarea.model import FayHerriot
 
+type Store = Callable[..., Any]
 #: The degrees of freedom of a repaired variance, which is taken as known.
 _KNOWN = 1e4
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 
 
-def _variable(store: Packed, name: str, prior: Prior) -> Any:
+def _variable(store: Store, name: str, prior: Prior) -> Any:
     return getattr(pm, prior.dist)(name, **{key: store(value) for key, value in prior.parameters.items()})
 
 
@@ -113,13 +113,13 @@ def _sums(values: Any, index: Any, like: Any) -> Any:
     return pt.zeros_like(like)[index].inc(values)
 
 
-def _sar_stiffness(store: Packed, effects: Sar, rho: Any) -> Any:
+def _sar_stiffness(store: Store, effects: Sar, rho: Any) -> Any:
     """The prior precision of the field's mean, relative to rho = 0. Near rho = 1 that mean rivals the intercept."""
     sums = effects.neighbours.sum(axis=1)
     return (1 - rho * store(sums.mean())) ** 2 + rho**2 * store(sums.var())
 
 
-def _sar_field(store: Packed, effects: Sar, rho: Any, sigma: Any, stiffness: Any, seen: Any, weights: Any) -> Any:
+def _sar_field(store: Store, effects: Sar, rho: Any, sigma: Any, stiffness: Any, seen: Any, weights: Any) -> Any:
     """The field, of which sigma times the value is observed as `seen`."""
     if effects.neighbours.shape[0] > MAX_AREAS:
         raise InputError(f"sample() takes SAR effects over {MAX_AREAS} areas at most. Use effects='bym2' or fit_map().")
@@ -142,7 +142,7 @@ def _sar_field(store: Packed, effects: Sar, rho: Any, sigma: Any, stiffness: Any
     return _field(scores, parameters, logp, draw)
 
 
-def _icar_field(store: Packed, effects: Icar, sd: Any, seen: Any, weights: Any) -> Any:
+def _icar_field(store: Store, effects: Icar, sd: Any, seen: Any, weights: Any) -> Any:
     """The scaled field. Each connected group's mean has a normal prior of its own, and is then taken out."""
     sizes = np.bincount(effects.group)
     constant = (effects.logdet + np.log(sizes).sum()) / 2 - len(effects.group) * _LOG_ROOT_2PI
@@ -177,7 +177,7 @@ def _rough_weights(model: "FayHerriot") -> tuple[np.ndarray, float]:
     return problem.weights / (1 + sigma2 * problem.weights), sigma2**0.5
 
 
-def _regression(store: Packed, model: "FayHerriot", graph: pm.Model, level_variance: Any) -> Any:
+def _regression(store: Store, model: "FayHerriot", graph: pm.Model, level_variance: Any) -> Any:
     """The formula's part of theta. `level_variance` is that of the area effects' mean, times their number."""
     problem, names = model._problem, np.array(model._predictor.column_names, dtype=object)
     weights, free = _rough_weights(model)[0], problem.penalty < 0
@@ -212,7 +212,7 @@ def _regression(store: Packed, model: "FayHerriot", graph: pm.Model, level_varia
     return mean + store(basis) @ wiggle
 
 
-def _coefficients(store: Packed, priors: list[Prior], centre: np.ndarray, root: np.ndarray, widen: Any) -> Any:
+def _coefficients(store: Store, priors: list[Prior], centre: np.ndarray, root: np.ndarray, widen: Any) -> Any:
     """`beta`: one vector variable for each distribution among the priors. `widen` scales the intercept's score."""
     groups = {prior.dist: [j for j, p in enumerate(priors) if p.dist == prior.dist] for prior in priors}
     parts = []
@@ -239,12 +239,15 @@ _BACK: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def build_graph(model: "FayHerriot") -> pm.Model:
-    """Every number is run-time data, so new data of the same shape compile nothing."""
+def _constant(values: Any, last: bool = False) -> Any:
+    return pt.constant(np.asarray(values))
+
+
+def build_graph(model: "FayHerriot", store: Store = _constant) -> pm.Model:
+    """`store` makes a tensor of each array. With `nuts.Packed`, new data of the same shape compile nothing."""
     problem, effects, df = model._problem, model._problem.effects, model._observed.df
     labels, sampled = np.array(columns.labels(model._labels), dtype=object), np.flatnonzero(problem.sampled)
     with pm.Model(coords={"area": list(labels), "sampled_area": list(labels[sampled])}) as graph:
-        store = Packed()
         y, weights = store(problem.y), store(problem.weights)
         sigma = _variable(store, "sigma", model._priors["sigma"])
         pm.Deterministic("sigma2", sigma**2)

@@ -197,9 +197,11 @@ def estimate(problem: Problem, method: str, fixed: np.ndarray | None = None) -> 
         return deviance(unpack(x))
 
     sizes = [1.0] if problem.effects.kind == "iid" else [0.05, 0.4, 1.0]
-    angles = [np.arcsin([-0.95, -0.5, 0, 0.5, 0.8, 0.97])] if high > low else []
-    start = min((np.append(point, np.ones(loose.sum())) for point in product(sizes, *angles)), key=function)
-    x, remaining = _newton(function, start)
+    angles = np.arcsin([-0.98, -0.5, 0, 0.5, 0.8, 0.98])
+    # BYM2's likelihood often has a peak near each end of rho's range, so it is climbed from both and from between.
+    zones = {"bym2": [[angles[:1]], [angles[1:4]], [angles[4:]]], "sar": [[angles]]}.get(problem.effects.kind, [[]])
+    starts = [min((np.append(x, np.ones(loose.sum())) for x in product(sizes, *zone)), key=function) for zone in zones]
+    x, remaining = min((_newton(function, start) for start in starts), key=lambda peak: function(peak[0]))
     found = replace(unpack(x), remaining=remaining)
     edges = [{"wiggle": np.arange(len(fixed)) != j} for j in np.flatnonzero(loose)]
     edges += [{"rho": low}, {"rho": high}] if high > low else []

@@ -165,14 +165,16 @@ class FayHerriot(Model[SmallAreaFit]):
         return build_graph(self)
 
     def _nuts(self, **options: Any) -> Any:
-        from bayessel.smallarea.graph import starting_values
+        from bayessel.inference.nuts import Packed, run_nuts
+        from bayessel.smallarea.graph import build_graph, starting_values
 
-        tree = super()._nuts(start=starting_values(self), **options | {"draws": _THIN * options["draws"]})
+        longer = options | {"draws": _THIN * options["draws"]}
+        tree = run_nuts(build_graph(self, Packed()), start=starting_values(self), **longer)
         diverged = tree["sample_stats"]["diverging"].coarsen(draw=_THIN).max().to_numpy()
         for name in ("posterior", "sample_stats"):
             kept = tree[name].to_dataset().isel(draw=slice(_THIN - 1, None, _THIN))
             tree[name] = kept.assign_coords(draw=np.arange(options["draws"])).copy(deep=True)
-        tree["sample_stats"]["diverging"].values = diverged.astype(bool)
+        tree["sample_stats/diverging"] = tree["sample_stats/diverging"].copy(data=diverged.astype(bool))
         return tree
 
     def _findings(self, fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any], progress: bool) -> Any:

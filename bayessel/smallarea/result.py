@@ -16,7 +16,7 @@ from bayessel.inference.estimands import AreaFit, Cells, sizes_by_label
 from bayessel.inference.result import MODE_DRAWS
 from bayessel.inference.storage import storable
 from bayessel.smallarea import assessment, mse
-from bayessel.smallarea.mode import Prediction, Variances
+from bayessel.smallarea.mode import Prediction, Variances, rho_limits
 from bayessel.smallarea.observations import NO_SAMPLE, with_column
 
 #: With very many areas, fewer draws stand in for a posterior at the mode, so that they fit in memory.
@@ -134,10 +134,10 @@ class SmallAreaFit(AreaFit):
 
     def _variance_parameters(self) -> dict[str, tuple[float, float, float, float]]:
         """At the mode: the estimate, standard error and range of sigma2 and rho. At sigma2 = 0, rho has no error."""
-        extra, limits = self._at_mode("this").extra, self.model._problem.effects.rho_range
+        extra, effects = self._at_mode("this").extra, self.model._problem.effects
         sd = np.sqrt(np.append(np.diag(extra["covariance"]), np.nan))
         found = {"sigma2": (extra["sigma2"], sd[0], 0.0, np.inf)}
-        return found if limits is None else found | {"rho": (extra["rho"], sd[1], *limits)}
+        return found if effects.rho_range is None else found | {"rho": (extra["rho"], sd[1], *rho_limits(effects))}
 
     def _approximate(self) -> Any:
         """Joint draws of the prediction errors, each area's widened or narrowed to its MSE."""

@@ -20,12 +20,13 @@ def evaluator(graph, outputs):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_integrating_out_the_effects_gives_the_modes_likelihood(kind, toy):
-    model = toy.model(kind, toy.data(1))
+    model = toy.model(kind, toy.data(0))
     fit, graph = model.fit_map(), model.to_pymc()
     found = fit.summary()["estimate"]
     point = {"sigma_log__": np.log(found["sigma2"]) / 2}
     if "rho" in found:
         low, high = model.priors["rho"]["lower"], model.priors["rho"]["upper"]
+        assert 0.2 < found["rho"] < 0.8, "at an end of its range, part of the graph would go untested"
         point["rho_interval__"] = np.log((found["rho"] - low) / (high - found["rho"]))
     latent = [graph[name] for name in ("field", "theta") if graph.named_vars.get(name) in graph.free_RVs]
     names = [graph.rvs_to_values[variable].name for variable in latent]
@@ -49,7 +50,7 @@ def test_integrating_out_the_effects_gives_the_modes_likelihood(kind, toy):
 
 @pytest.mark.parametrize("kind", ["sar", "bym2"])
 def test_prior_draws_have_the_stated_covariance(kind, toy):
-    graph = pm.do(toy.model(kind, toy.data(1)).to_pymc(), {"sigma": 0.8, "rho": 0.6, "beta": np.zeros(2)})
+    graph = pm.do(toy.model(kind, toy.data(0)).to_pymc(), {"sigma": 0.8, "rho": 0.6, "beta": np.zeros(2)})
     drawn = np.cov(pm.draw(graph["theta"], 2000, random_seed=1, mode=PYTHON).T)
     expected = toy.covariance(kind, 0.64, 0.6)
     # A covariance of 2,000 draws has a standard error of at most 0.032 on the scale of correlations.
@@ -57,7 +58,7 @@ def test_prior_draws_have_the_stated_covariance(kind, toy):
 
 
 def test_priors_smooths_and_modelled_variances(toy):
-    data = toy.data(1)
+    data = toy.data(0)
     priors = FIXED | {"s(x).1": {"dist": "StudentT", "nu": 3, "mu": 1, "sigma": 4}}
     model = toy.model("iid", data, "y ~ s(x, k=5)", df="df", priors=priors)
     graph, rng = model.to_pymc(), np.random.default_rng(0)

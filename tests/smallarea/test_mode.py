@@ -53,9 +53,17 @@ def test_the_fit_is_the_dense_reml_optimum(kind, toy, seed):
     assert at["deviance"] <= best.fun + 1e-7
 
 
+def test_bym2_finds_the_higher_of_two_peaks(toy):
+    grid = [toy.covariance("bym2", sigma2, rho) for sigma2 in np.geomspace(0.1, 3, 12) for rho in (0, 1)]
+    for seed in range(20):
+        data = toy.data(seed)
+        found = dense(data, toy.covariance("bym2", *parameters(toy.model("bym2", data).fit_map())))
+        assert found["deviance"] <= min(dense(data, g)["deviance"] for g in grid) + 1e-7
+
+
 @pytest.mark.parametrize("kind", ["icar", "bym2"])
 def test_the_mse_of_icar_effects_is_prasad_and_raos(kind, toy):
-    data = toy.data(1)
+    data = toy.data(0)
     fit, seen = toy.model(kind, data).fit_map(), data["y"].notna().to_numpy()
     point = np.array(parameters(fit))
     at, steps = dense(data, toy.covariance(kind, *point)), 1e-6 * np.eye(2)[: 1 + (kind == "bym2")]
@@ -69,7 +77,7 @@ def test_the_mse_of_icar_effects_is_prasad_and_raos(kind, toy):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_draws_at_the_mode_have_the_joint_errors(kind, toy):
-    data = toy.data(1)
+    data = toy.data(0)
     fit = toy.model(kind, data).fit_map()
     errors, mse = dense(data, toy.covariance(kind, *parameters(fit)))["errors"], fit.estimates()["mse"].to_numpy()
     narrowed = np.sqrt(np.minimum(mse / np.diag(errors), 1))
@@ -95,7 +103,7 @@ def test_units_and_order_do_not_matter(kind, toy, unit, seed):
 def test_unstandardised_sar_weights_narrow_the_range_of_rho(toy):
     start, end = np.nonzero(toy.links)
     areas = bs.Areas.from_edges(pd.DataFrame({"from": start, "to": end, "weight": 1.0}), ids=range(24))
-    model = toy.model("sar", toy.data(1)).replace(areas=areas)
+    model = toy.model("sar", toy.data(0)).replace(areas=areas)
     assert_allclose(model.priors["rho"]["upper"], 1 / np.linalg.eigvalsh(toy.links).max())
     assert abs(parameters(model.fit_map())[1]) < model.priors["rho"]["upper"]
 
@@ -122,7 +130,7 @@ def test_transforms_use_the_delta_method(transform, to, slope, example):
 
 
 def test_the_bootstrap_depends_on_the_seed_alone(toy):
-    model, options = toy.model("iid", toy.data(1)), {"interval": "bootstrap", "replicates": 10, "progress": False}
+    model, options = toy.model("iid", toy.data(0)), {"interval": "bootstrap", "replicates": 10, "progress": False}
     first, again, other = (model.fit_map(s).estimates(**options, workers=w) for s, w in ((1, 1), (1, 2), (2, 1)))
     assert_allclose(first["mse"], again["mse"], rtol=1e-9)
     assert not np.allclose(first["mse"], other["mse"])

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
 
 import bayessel as bs
 
@@ -31,6 +32,18 @@ def test_sizes_and_groups_may_come_from_another_table(fit, example):
     assert_allclose(fit.burden("adults", "zone", data=census), fit.burden("population", "region"))
     with pytest.raises(bs.InputError, match="no row for 'Zomba'"):
         fit.burden("adults", data=census[1:])
+
+
+@pytest.mark.parametrize("kind", ["sar", "bym2"])
+def test_loo_integrates_spatial_effects_out(kind, toy):
+    data = toy.data(0)
+    fit, seen = toy.model(kind, data).fit_map(), data.dropna()
+    fit.idata = fit.idata.isel(draw=slice(3))
+    draw = fit.idata["posterior"].isel(chain=0, draw=2)
+    v = (toy.covariance(kind, float(draw["sigma2"]), float(draw["rho"])) + np.diag(data["v"]))[np.ix_(seen.id, seen.id)]
+    residual = (seen["y"] - np.polyval(draw["beta"].to_numpy()[::-1], seen["x"])).to_numpy()
+    others = multivariate_normal(cov=v[1:, 1:]).logpdf(residual[1:])
+    assert_allclose(fit._log_likelihood()[0, 2, 0], multivariate_normal(cov=v).logpdf(residual) - others)
 
 
 def test_moran_finds_the_pattern_that_a_spatial_model_absorbs():
