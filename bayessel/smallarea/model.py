@@ -169,7 +169,7 @@ class FayHerriot(Model[SmallAreaFit]):
         from bayessel.smallarea.graph import build_graph, starting_values
 
         longer = options | {"draws": _THIN * options["draws"]}
-        tree = run_nuts(build_graph(self, Packed()), start=starting_values(self), **longer)
+        tree: Any = run_nuts(build_graph(self, Packed()), start=starting_values(self), **longer)
         diverged = tree["sample_stats"]["diverging"].coarsen(draw=_THIN).max().to_numpy()
         for name in ("posterior", "sample_stats"):
             kept = tree[name].to_dataset().isel(draw=slice(_THIN - 1, None, _THIN))
