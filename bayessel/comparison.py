@@ -16,7 +16,7 @@ def compare(
     """The main estimates of fits, named by keyword or in a mapping: `compare(map=mode, nuts=posterior)`.
 
     There is a row a fit, or a row for each fit and quantity. `by` compares prevalence in groups. `aic` is given for
-    modes and `elpd_loo` for two or more posteriors, but only among fits of one kind of model to the same number of rows.
+    modes and `elpd_loo` for two or more posteriors, but only among fits of one kind of model to equally many rows.
     """
     if fits is not None and not isinstance(fits, Mapping):
         raise InputError("compare needs a name for each fit, as in compare(map=mode, nuts=posterior).")

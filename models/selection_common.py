@@ -60,7 +60,11 @@ def score(fits: pd.DataFrame) -> pd.Series:
 def markdown(table: pd.DataFrame) -> str:
     table = table.reset_index()
     header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in table.columns]
-    rows = [header, ["---"] * len(header), *table.astype(str).to_numpy().tolist()]
+    rows = [
+        header,
+        ["---"] * len(header),
+        *(["" if pd.isna(cell) else str(cell) for cell in row] for row in table.itertuples(index=False)),
+    ]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows) + "\n"
 
 

@@ -103,8 +103,9 @@ _STAGES: dict[str, Callable[..., dict[int, Any]]] = {
 }
 
 
-@intrinsic(prefer_literal=True)
-def _run(_: Any, stage: Any, family: Any, order: Any, source: Any, target: Any, count: Any, settings: Any) -> Any:
+def _emit_stage(
+    _: Any, stage: Any, family: Any, order: Any, source: Any, target: Any, count: Any, settings: Any
+) -> Any:
     """Emit a stage's loop. `source` and `target` are (array, first row, first column); `settings` is two numbers."""
     if not all(isinstance(argument, types.Literal) for argument in (stage, family, order)):
         return None
@@ -132,6 +133,9 @@ def _run(_: Any, stage: Any, family: Any, order: Any, source: Any, target: Any, 
                 builder.store(lanes.raw(value), pointer(4, row, column), align=8)
 
     return types.void(stage, family, order, source, target, count, settings), emit
+
+
+_run: Any = intrinsic(prefer_literal=True)(_emit_stage)
 
 
 def compiled(function: Any, name: str, signature: Any, **options: Any) -> Any:

@@ -160,7 +160,7 @@ def log1p(x: Lanes) -> Lanes:
     return log(1.0 + x, x)
 
 
-def _scaled_tail(t: np.ndarray) -> np.ndarray:
+def _scaled_tail(t: Any) -> Any:
     x = 5.0 * (1 + t) / (1 - t)
     return (x + 5.0) * special.erfcx(x / np.sqrt(2)) / 2
 

@@ -85,7 +85,7 @@ def maximise[P: Point](
     tolerance: float = TOLERANCE,
     most: int = 80,
 ) -> Ascent[P]:
-    """Maximise the log-likelihood less sum(penalty b^2) / 2. A change of 1 / `scale` in a coefficient is a large one."""
+    """Maximise the log-likelihood less sum(penalty b^2) / 2. A step of 1 / `scale` is a large one."""
     radius, remaining, metric = 3.0, np.inf, scale**2
     for steps in range(most):
         at = point.coefficients

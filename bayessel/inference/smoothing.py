@@ -142,6 +142,10 @@ def fit_smoothed[P: Point](
         rho = np.clip(_first_guess(np.diag(point.information), position, len(rho)), 0.0, high)
         first = Criterion(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
         rho = np.where(early[chosen], first, rho)
+    if (wiggles := late & (term >= 0)).any():
+        # A late term can have a mode of each sign in a small group. Fitting their common level first finds the likelier.
+        pinned = np.where(wiggles, 1e6, 1.0) * scale
+        point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.01).point
     damping, previous = np.ones(len(rho)), np.zeros(len(rho))
     while chosen.any() and rounds < MOST_ROUNDS and steps < _MOST_STEPS:
         rounds += 1

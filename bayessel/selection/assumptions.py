@@ -100,7 +100,7 @@ def copula_rows(fit: Any, codes: list[str], method: str, prob: float, progress: 
     run = refit(fit, models, method, keep, progress and bool(models) and "Copulas")
     found = [row or {"note": f"failed: {run.failures[i]}"} for i, row in enumerate(run.results)]
     rows = {
-        f"{COPULAS[code]} copula": row for code, row in zip(codes, [keep(fit)] + found if own else found, strict=True)
+        f"{COPULAS[code]} copula": row for code, row in zip(codes, [keep(fit), *found] if own else found, strict=True)
     }
     usable = [row for row in rows.values() if row.get("converged")]
     if len(usable) < len(rows):

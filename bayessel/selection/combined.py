@@ -1,5 +1,6 @@
 """Separate fits, one for each sex say, combined into one national figure."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
-from bayessel.errors import InputError
+from bayessel.data.areas import match_names
+from bayessel.errors import InputError, warn
 from bayessel.inference.draws import Draws
 from bayessel.inference.estimands import sizes_by_label
 from bayessel.report.sections import Findings, Table, Text
@@ -19,8 +21,6 @@ from bayessel.selection.findings import ENGINES, area_section, burden_maps, cens
 def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
     if census is None:
         return [None] * len(levels)
-    from bayessel.data.areas import match_names
-
     values = columns.complete(census, column, "[report] population")
     position = match_names(values, columns.labels(levels), f"[report] population, column {column!r}", "in the survey")
     if missing := [level for i, level in enumerate(levels) if i not in position]:
@@ -32,13 +32,13 @@ def _combine(
     fits: list[Any], censuses: list[Any], counts: str | None, shares: np.ndarray | None
 ) -> tuple[Draws, np.ndarray]:
     """Each area's and then the nation's prevalence, and their sizes. The fits are independent, so draws pair freely."""
-    model, totals, cases, labels = fits[0].model, dict[Any, float](), dict[Any, np.ndarray](), {}
+    model, totals, cases, labels = fits[0].model, dict[Any, float](), dict[Any, np.ndarray](), dict[Any, Any]()
     for i, (fit, census) in enumerate(zip(fits, censuses, strict=True)):
         draws, sizes = fit._grouped(model.area or "all", counts, census)
         sizes = sizes if shares is None else sizes / sizes.sum() * shares[i]
         keys = columns.labels(draws.labels) if model.areas is None else model.areas._positions(draws.labels, "area")
         for key, label, size, values in zip(keys, draws.labels, sizes, draws.stacked().T, strict=True):
-            for name, shown in dict([(key, label), ("all", "all")]).items():
+            for name, shown in {key: label, "all": "all"}.items():
                 labels.setdefault(name, shown)
                 totals[name], cases[name] = totals.get(name, 0.0) + size, cases.get(name, 0.0) + size * values
     order = [*(name for name in labels if name != "all"), "all"]
@@ -70,12 +70,17 @@ def combined_findings(
     if len(engines) == 2:
         estimates = estimates.join(combined["map"][0].table().drop(columns="sd").add_prefix("mode_"))
     rows = {method: combined[method][0].table().loc["all"] for method in engines}
-    headline, sections, tables = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()}, [], {}
+    headline = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()}
+    sections: list[Any] = []
+    tables: dict[str, pd.DataFrame] = {}
     for level, own in zip(levels, censuses, strict=True):
         own_options = {key: value for key, value in options.items() if key != "shares"} | (
             {} if own is None else {"population": own}
         )
-        part, name = findings(fits[level], own_options, progress), f"{column} = {level}"
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            part, name = findings(fits[level], own_options, progress), f"{column} = {level}"
+        for warning in caught:
+            warn(f"{name}: {warning.message}", warning.category)
         headline |= {f"{name}: {method}": row for method, row in part.headline.frame.iterrows()}
         sections += [replace(section, title=f"{name}: {section.title}") for section in part.sections]
         tables |= {f"{stem}-{level}": table for stem, table in {"estimates": part.estimates, **part.tables}.items()}

@@ -19,7 +19,6 @@ areas_id = "province"
 
 selection = "consent ~ s(age) + rural + s(province, bs='mrf') + s(interviewer, bs='re')"
 outcome = "hiv ~ s(age) + rural + s(province, bs='mrf')"
-dependence = "~ s(province, bs='mrf')"
 copula = "J90"
 weights = "weight"
 

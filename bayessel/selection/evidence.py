@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import BayesselWarning, InputError
+from bayessel.errors import BayesselWarning
 from bayessel.report.sections import Picture, Section, Table, Text
 from bayessel.selection import assumptions as rows
 from bayessel.selection.assumptions import INTERVAL, Assumptions
@@ -30,14 +30,20 @@ def _assumptions(
     codes = rows.candidates(lead, options.get("copulas"), "map")
     found |= {f"{name}, mode": row for name, row in rows.copula_rows(mode, codes, "map", 0.95, progress).items()}
     table = tables["assumptions"] = rows.assumption_table(lead.model, found, 0.95)
-    modelled, (low, high) = table.loc[list(found), "estimate"], table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"]
+    modelled, (low, high) = (
+        table.loc[[name for name in found if found[name].get("converged")], "estimate"],
+        table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"],
+    )
     text = (
-        f"The data alone allow anything from {low:.1%} to {high:.1%}. Each narrower answer rests on an assumption about "
-        f"those who refused, and those below give {modelled.min():.1%} to {modelled.max():.1%}. Ask of each whether its "
+        f"The data alone allow anything from {low:.1%} to {high:.1%}. "
+        "Each narrower answer rests on an assumption about "
+        f"those who refused, and those below give {modelled.min():.1%} to {modelled.max():.1%}. "
+        "Ask of each whether its "
         "prevalence among refusers is believable."
     )
     caption = (
-        "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, and sets the "
+        "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, "
+        "and sets the "
         "weight in the average; neither can say which copula is right about those who were never tested."
     )
     if "posterior_copulas" in options and "nuts" not in fits:
@@ -69,15 +75,22 @@ def _curve(lead: Any, options: Mapping[str, Any], progress: bool, tables: Tables
     if threshold is not None:
         crossing = curve.crossing(threshold)
         at = crossing.loc["all", "tau"]
-        text += f" National prevalence {f'reaches {threshold:.1%} at tau = {at:.2f}' if np.isfinite(at) else f'does not cross {threshold:.1%} on this grid'}."
-        caption = f"The tau at which the estimate, and each end of its interval, reaches {threshold:.1%}. Blank: it never does."
+        where = f"at tau = {at:.2f}" if np.isfinite(at) else "nowhere on this grid"
+        text += f" National prevalence crosses {threshold:.1%} {where}."
+        caption = (
+            f"The tau at which the estimate, and each end of its interval, reaches {threshold:.1%}. Blank: "
+            "it never does."
+        )
         parts.append(Table(crossing.round(2), caption, folded=True))
     return Section("If the dependence were different", [Text(text), *parts])
 
 
 def _instrument(lead: Any, mode: Any, options: Mapping[str, Any], tables: Tables) -> tuple[Section, str | None]:
     if not lead.model._instruments and "instrument" not in options:
-        text = "The model has no instrument, so the data cannot tell how strong the dependence is. Rely on the curve above."
+        text = (
+            "The model has no instrument, so the data cannot tell how strong the dependence is. "
+            "Rely on the curve above."
+        )
         return Section("The instrument", [Text(text, "warning")]), None
     check = instrument_check(lead, options.get("instrument"), mode)
     text = f"The correction needs {check.column} to change who consents, and to be unrelated to the outcome otherwise."
@@ -90,7 +103,8 @@ def _instrument(lead: Any, mode: Any, options: Mapping[str, Any], tables: Tables
 
 def _predictive(lead: Any, groupings: list[str]) -> Section:
     text = (
-        "Surveys simulated from the fit should look like the real one, with about one rate in twenty outside its 95% band. "
+        "Surveys simulated from the fit should look like the real one, "
+        "with about one rate in twenty outside its 95% band. "
         "More than that for positivity by interviewer would suggest that the instrument is not valid."
     )
     pictures = [
@@ -118,8 +132,6 @@ def sections(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool
     """`fits` is by engine, the leading one first."""
     lead = next(iter(fits.values()))
     model, corrected = lead.model, hasattr(lead, "dependence")
-    if "threshold" in options and isinstance(options["threshold"], str):
-        raise InputError(f"[report] threshold must be a proportion, such as 0.15, not {options['threshold']!r}.")
     tables: Tables = {}
     found, instrument, mode = [], None, fits.get("map")
     if corrected:

@@ -26,19 +26,24 @@ def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool) -> list[Tex
     what = "Corrected for refusal, prevalence" if corrected else "With missing outcomes imputed, prevalence"
     sentences = [Text(f"{what} is {quoted(rows.get('nuts', rows.get('map')))}.", "lead")]
     if "nuts" not in rows and corrected:
-        advice = "With many penalised coefficients it tends to overstate the correction. Report the posterior (--method both)."
+        advice = (
+            "With many penalised coefficients it tends to overstate the correction. "
+            "Report the posterior (--method both)."
+        )
         sentences.append(Text(f"This is the mode alone. {advice}", "warning"))
     if len(rows) == 2:
         gap = rows["map"]["estimate"] - rows["nuts"]["estimate"]
         if abs(gap) <= rows["nuts"]["sd"]:
             return [*sentences, Text(f"The mode, which is what R reports, agrees: {quoted(rows['map'])}.")]
         why = (
-            "Maximising over many coefficients at once tends to exaggerate the dependence, where the posterior averages over them."
+            "Maximising over many coefficients at once tends to exaggerate the dependence, "
+            "where the posterior averages over them."
             if corrected
             else "The priors matter here, or the posterior is skewed."
         )
         text = (
-            f"The two methods disagree. The mode, which is what R reports, is {quoted(rows['map'])}: {100 * abs(gap):.1f} "
+            f"The two methods disagree. The mode, which is what R reports, is {quoted(rows['map'])}: "
+            f"{100 * abs(gap):.1f} "
             f"points {'above' if gap > 0 else 'below'} the posterior. {why} Report the posterior."
         )
         sentences.append(Text(text, "warning"))
@@ -135,7 +140,8 @@ def findings(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool
         refused = f"{1 - lead._survey.tested.mean():.0%} of people have no result."
         sentences.append(
             Text(
-                f"{refused} If they were like the tested with the same covariates, prevalence would be {quoted(headline['Imputation'])}."
+                f"{refused} If they were like the tested with the same covariates, "
+                f"prevalence would be {quoted(headline['Imputation'])}."
             )
         )
     estimates, figure = _area_table(fits, imputation, options), None

@@ -14,7 +14,6 @@ import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayessel.copulas.cells import log_cell
 from bayessel.copulas.families import plan
 from bayessel.copulas.ops import Pointwise, Predictors, Total
 from bayessel.inference.nuts import Packed, run_nuts
@@ -79,7 +78,7 @@ def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any)
     mu, sigma = hold(centre), _heavy_tails(priors.coefficients, sigma)
     if isinstance(hold, Packed):
         # PyMC's transforms cannot read run-time data, so this one is written out.
-        value = pm.Flat("whitened", shape=survey.width)
+        value = pm.Flat("whitened", shape=survey.width, dims="whitened_dim")
         centred = pm.Deterministic("centred", whitening.backward(value, sigma), dims="coefficient")
         density = -0.5 * ((centred - mu) / sigma) ** 2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
         pm.Potential("prior", density.sum() + whitening.log_jac_det(value, sigma))
@@ -117,15 +116,14 @@ def _family(survey: Survey) -> str:
 
 def _log_probability(family: str, events: np.ndarray, codes: Any, eta: Any, weight: Any) -> Any:
     eta = pt.broadcast_to(eta, (*codes.shape, 3)).reshape((-1, 3))
-    return Pointwise(family)(eta, codes.ravel(), events)[0].reshape(codes.shape) * weight
+    found: Any = Pointwise(family)(eta, codes.ravel(), events)
+    return found[0].reshape(codes.shape) * weight
 
 
-def _draw_responses(
-    copula: Any, links: Any, events: Any, eta: np.ndarray, weight: Any, rng: Any = None, size: Any = None
-) -> np.ndarray:
-    eta = np.broadcast_to(eta, (*(eta.shape[:-1] if size is None else size), 3))
-    chances = [np.exp(log_cell(copula, links, eta.reshape(-1, 3).T, event)[0]) for event in events[:-1]]
-    return (rng.random(len(chances[0])) > np.cumsum(chances, axis=0)).sum(axis=0).reshape(eta.shape[:-1])
+def _responses(family: str, events: np.ndarray, eta: Any, weight: Any, size: Any) -> Any:
+    codes = [pt.full(eta.shape[:-1], code, dtype="int64") for code in range(len(events))]
+    chances = pt.stack([pt.exp(_log_probability(family, events, code, eta, 1.0)) for code in codes], axis=-1)
+    return pm.Categorical.dist(chances, size=size)
 
 
 _PROBABILITY = {
@@ -149,7 +147,7 @@ def pointwise_graph(likelihood: Likelihood, priors: SurveyPriors, weights: np.nd
             eta.T if len(used) == count else eta.T[used],
             survey.fit_weights[used],
             logp=partial(_log_probability, _family(survey), events),
-            random=partial(_draw_responses, survey.copula, survey.link_names, survey.events),
+            dist=partial(_responses, _family(survey), events),
             signature="(3),()->()",
             dtype="int64",
             observed=survey.codes[used],
@@ -160,12 +158,12 @@ def pointwise_graph(likelihood: Likelihood, priors: SurveyPriors, weights: np.nd
 
 def fused_graph(likelihood: Likelihood, priors: SurveyPriors, guess: Pilot) -> pm.Model:
     survey = likelihood.survey
-    with pm.Model(coords=_coordinates(survey), check_bounds=False) as graph:
+    with pm.Model(coords=_coordinates(survey) | {"whitened_dim": range(survey.width)}, check_bounds=False) as graph:
         hold = Packed()
         beta = _coefficients(survey, priors, guess, hold)
         rows = hold(likelihood.plan), pm.Data("row_weights", likelihood.weights)
         inputs = _predictor_inputs(survey, beta, likelihood.rows, likelihood.refused, hold)
-        pm.Potential("response", Total(_family(survey))(*inputs, *rows)[0])
+        pm.Potential("response", Total(_family(survey)).make_node(*inputs, *rows).outputs[0])
     return graph
 
 
@@ -177,7 +175,7 @@ def sample_survey(likelihood: Likelihood, priors: SurveyPriors, weights: np.ndar
         trace = run_nuts(
             fused_graph(likelihood, priors, guess), start={"sd": np.log(guess.sds)} if one_kind else {}, **options
         )
-        posterior = trace["posterior"].to_dataset().drop_dims(trace["posterior"]["whitened"].dims[2])
+        posterior = trace["posterior"].to_dataset().drop_dims("whitened_dim")
         beta = posterior["beta"]
         outcome = beta.to_numpy().reshape(-1, survey.width)[:, survey.outcome.span]
         everyone = Prevalence(

@@ -57,7 +57,8 @@ def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula) ->
     if (extra := ~tested & ~np.isnan(values)).any():
         warn(
             f"outcome: column {name!r} has a value in {columns.rows_where(data, extra)} where {consent!r} is 0, "
-            f"{int(values[extra].sum())} of them positive. The model treats those as unknown. If they are real results, "
+            f"{int(values[extra].sum())} of them positive. The model treats those as unknown. "
+            "If they are real results, "
             f"set {consent!r} to 1; otherwise leave them blank."
         )
     return np.where(tested, 1 + np.nan_to_num(values), 0).astype(np.intp)

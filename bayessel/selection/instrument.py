@@ -11,6 +11,7 @@ from scipy import special
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError, suggestion
 from bayessel.inference.draws import Draws
+from bayessel.selection.refits import with_copula
 from bayessel.terms.formula import parse_variable
 
 _PRIOR_DRAWS = 4000
@@ -123,7 +124,10 @@ def _means_test(mode: Any, codes: np.ndarray) -> dict[str, tuple[float, str]]:
     )
     return {
         "means test: p-value": (p, reading if wider.converged else "That fit did not converge, so set this aside."),
-        "prevalence at the mode": (mode.prevalence()["estimate"].iloc[0], ""),
+        "prevalence at the mode": (
+            mode.prevalence()["estimate"].iloc[0],
+            "" if model.tau is None else f"With tau held at {model.tau:.2f}.",
+        ),
         "the same, with the means added": (
             wider.prevalence()["estimate"].iloc[0],
             "A large change would also cast doubt on the instrument.",
@@ -153,7 +157,8 @@ def instrument_check(fit: Any, column: str | None, mode: Any = None) -> Instrume
     column = default_instrument(model) if column is None else column
     if column not in model._instruments:
         raise InputError(
-            f"{column!r} is not in the selection equation alone, so it is no instrument. {suggestion(column, model._instruments)}"
+            f"{column!r} is not in the selection equation alone, so it is no instrument. "
+            f"{suggestion(column, model._instruments)}"
         )
     codes, labels = columns.levels(instrument_levels(model, column))
     people, tested = np.bincount(codes), np.bincount(codes, survey.tested)
@@ -161,6 +166,12 @@ def instrument_check(fit: Any, column: str | None, mode: Any = None) -> Instrume
     consent = pd.DataFrame({"n": people, "consent": tested / people, "positivity": positivity}, labels)
     with warnings.catch_warnings(action="ignore", category=BayesselWarning):
         mode = mode or (fit if fit.method == "map" else model.fit_map())
+        if model.tau is None and not all(check.ok for check in mode._mode.checks if check.name != "separation"):
+            # A mode that ran to a boundary is no basis for a test, so hold the dependence where this fit has it.
+            low, high = survey.copula.tau_range
+            mode = with_copula(
+                model, model.copula, float(np.clip(fit._derived()[1].estimate[0], 0.8 * low, 0.8 * high))
+            ).fit_map()
         rows = {"levels": (float(len(labels)), ""), **_strength(mode, column)}
         taus = {}
         if model.tau is None:

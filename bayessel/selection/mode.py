@@ -61,7 +61,7 @@ def find_mode(likelihood: Likelihood, smoothing: Any, expected: bool) -> Mode:
     factor = cholesky(point.information, penalty)
     covariance = inverse(_repaired(point.information, penalty) if factor is None else factor)
     edf = 1 - np.diag(covariance) * penalty
-    checks = [*_engine_checks(found, factor is not None, np.isnan(given).any())]
+    checks = [*_engine_checks(found, factor is not None, bool(np.isnan(given).any()))]
     checks += [*_boundary_check(survey, point.coefficients), *_separation_check(survey, covariance)]
     extra = {"precisions": found.precisions, "edf": edf, "expected": expected}
     return Mode(
@@ -97,7 +97,8 @@ def _engine_checks(found: Smoothed, definite: bool, chosen: bool) -> Iterator[Ch
             found.unsettled,
             found.unsettled < SETTLED,
             f"The smoothing parameters had not settled after {found.rounds} rounds: a term's edf would still move by "
-            f"{found.unsettled:.2g}. The fit is the mode for the values in terms(). Fix them with smoothing=, or use sample().",
+            f"{found.unsettled:.2g}. The fit is the mode for the values in terms(). Fix them with smoothing=, "
+            "or use sample().",
         )
 
 
@@ -117,7 +118,8 @@ def _boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]
         share,
         share == 0,
         f"The dependence is on or near the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
-        f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, and the interval "
+        f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, "
+        "and the interval "
         "for prevalence may be too narrow. Try a copula that reaches further, such as the Gaussian, or use sample().",
         caution=True,
     )

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class SurveyModel[F: SurveyFit](Model[F]):
     """What the two models share."""
 
     _tune = 400
-    _report_keys: Any = ("population", "population_column", "threshold", "shares")
+    _report_keys: ClassVar[tuple[str, ...]] = ("population", "population_column", "threshold", "shares")
     _report_tables = ("population",)
 
     def _prepare(self, formulas: dict[str, Formula], stored: Any, given: Mapping[str, Any], **parts: Any) -> None:
@@ -65,8 +65,8 @@ class SurveyModel[F: SurveyFit](Model[F]):
             "prevalence and likelihood" if self._arguments["weighted_fit"] else "prevalence",
         )
         return [
-            f"  {len(self._data):,} people, {self._survey.tested.sum():,} with an outcome; {self._survey.width} coefficients"
-            + ("" if weights is None else f"; {weights} weights the {use}"),
+            f"  {len(self._data):,} people, {self._survey.tested.sum():,} with an outcome; "
+            f"{self._survey.width} coefficients" + ("" if weights is None else f"; {weights} weights the {use}"),
             "  An intercept's prior holds at the covariates' means. A smooth's is on its standard deviation.",
         ]
 
@@ -84,7 +84,7 @@ class SurveyModel[F: SurveyFit](Model[F]):
         return self._result(mode=mode, seed=seed, seconds=time.perf_counter() - started)._announced()
 
     def to_pymc(self) -> Any:
-        """The PyMC graph. `beta` holds the coefficients, `sd` each smooth's typical size, and `response` is observed."""
+        """The PyMC graph. `beta` holds the coefficients and `sd` the smooths' sizes; `response` is observed."""
         from bayessel.selection.graph import pointwise_graph
 
         return pointwise_graph(self._likelihood, self._survey_priors, self._weights)

@@ -60,7 +60,7 @@ def pilot(likelihood: Likelihood, priors: SurveyPriors) -> Pilot:
             spread = np.r_[spread, -spread]
         points = mean + spread
         points[:, rows] -= points @ means.T
-        derivatives = np.nan_to_num(sum(map(likelihood.derivatives, points)) / len(points), posinf=0, neginf=0)
+        derivatives = np.nan_to_num(np.mean([*map(likelihood.derivatives, points)], axis=0), posinf=0, neginf=0)
         gradient, fresh = likelihood.gradient(derivatives), likelihood.information(derivatives)
         gradient -= gradient[rows] @ means
         fresh -= fresh[:, rows] @ means

@@ -42,6 +42,13 @@ def prevalence_maps(fit: Any, data: Any, weights: Any, imputation: Any = None) -
     return draw_maps(model.areas, layers, hatched)
 
 
+def burden_plot(fit: Any, population: Any, data: Any) -> Plot:
+    table = fit.burden(population, data=data)
+    people = Layer("People living with the condition", table["estimate"], "Blues", percent=False)
+    hatched = () if data is None or fit.model.areas is None else unsampled(fit.model, table.index)
+    return draw_maps(fit.model.areas, [Layer("Prevalence", table["prevalence"]), people], hatched)
+
+
 def copula_contours(fit: Any) -> Plot:
     copula, (low, high) = fit._survey.copula, fit._survey.copula.tau_range
     tau = float(np.clip(fit._derived()[1].estimate[0], 0.95 * low, 0.95 * high))
@@ -60,7 +67,7 @@ def copula_contours(fit: Any) -> Plot:
 
 
 def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str]) -> Plot:
-    rows = table.drop(list(bounds)).dropna(subset="estimate")
+    rows = table[~table["note"].str.contains("not converged")].drop(list(bounds)).dropna(subset="estimate")
     figure, (axis,) = panels(1, size=(7.5, 1.2 + 0.3 * len(rows)))
     axis.axvspan(
         *table.loc[list(bounds), "estimate"], color="#f1f1f1", zorder=0, label="Possible, whatever the refusers' status"

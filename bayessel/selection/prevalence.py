@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,14 +61,15 @@ def people(survey: Survey, data: pd.DataFrame | None) -> People:
         blocks.append(Block(np.minimum(index, term.width - 1), None, term.width, size * (index < term.width)))
         if new:
             warn(
-                f"data: {node} has {listing(new)}, which the fit has not seen. Each gets a new effect from {term.name}'s prior."
+                f"data: {node} has {listing(new)}, which the fit has not seen. "
+                f"Each gets a new effect from {term.name}'s prior."
             )
             extra.append(Block(np.maximum(index - term.width, 0), None, len(new), size * (index >= term.width)))
             unseen += [(smooth, label) for label in new]
     return People(Design([*blocks, *extra], len(data)), tuple(unseen), tuple(averaged))
 
 
-def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
+def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> Any:
     """The link's "probability" or "density", averaged over a normal effect of this variance."""
     apply = getattr(link, function)
     if variance is None:
@@ -86,7 +88,8 @@ class Prevalence:
         self.totals = np.bincount(codes, weights, len(labels))
         if (self.totals == 0).any():
             raise InputError(
-                f"Every weight is zero in {listing(labels[self.totals == 0])}. Remove those rows, or pass weights=False."
+                f"Every weight is zero in {listing(labels[self.totals == 0])}. Remove those rows, "
+                "or pass weights=False."
             )
         first, group = distinct_rows([*row_keys(rows.design), *(size for _, size in rows.averaged)])
         self._link, self._rows = link, rows.take(first)
@@ -97,7 +100,7 @@ class Prevalence:
         return np.sum(parts, axis=0) if parts else None
 
     def draws(self, coefficients: np.ndarray, sds: np.ndarray, seed: int | None) -> np.ndarray:
-        """Shape (draws, groups), from (draws, coefficients) and (draws, smooths). With no seed, new effects are zero."""
+        """Shape (draws, groups), from (draws, coefficients) and (draws, smooths). No seed means no new effects."""
         fresh = np.zeros((len(coefficients), len(self._rows.unseen)))
         for i, (smooth, label) in enumerate(self._rows.unseen if seed is not None else ()):
             # Seeded by the label, so that a level's effect does not depend on which others are asked for.

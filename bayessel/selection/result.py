@@ -1,6 +1,6 @@
 """Fits of the selection and imputation models."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -212,6 +212,12 @@ class SurveyFit(AreaFit):
         from bayessel.selection.plots import prevalence_maps
 
         return prevalence_maps(self, data, weights)
+
+    def plot_burden(self, population: Any, *, data: Any = None) -> Any:
+        """Maps of prevalence and of people living with the condition. The arguments are those of `burden`."""
+        from bayessel.selection.plots import burden_plot
+
+        return burden_plot(self, population, data)
 
     def plot_smooths(self, terms: Sequence[str] | None = None, *, prob: float = 0.95) -> Any:
         """Each smooth term's effect on its predictor, with a band, a rug and its edf."""

@@ -12,7 +12,7 @@ _CHUNK = 8192
 #: A wider block is never expanded, unless it is so small that tabulating it would cost more.
 _WIDE = 24
 _SMALL_CELLS = 80_000
-_KEPT_CELLS = 8_000_000
+_KEPT_CELLS = 32_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,16 +116,14 @@ class Design:
 
     def cross(self, other: "Design", weights: np.ndarray) -> np.ndarray:
         """X' diag(weights) Z. Narrow blocks go through BLAS, a chunk of rows at a time; wide ones are tabulated."""
-        if not self._wide and not other._wide and self._kept is not None and other._kept is not None:
-            if self.width < other.width:
-                return (weights[:, None] * self._kept).T @ other._kept
-            return self._kept.T @ (weights[:, None] * other._kept)
+        if not (self._wide or other._wide or self.rows > _CHUNK or self._kept is None or other._kept is None):
+            return _weighted_product(self._kept, weights, other._kept)
         result = np.zeros((self.width, other.width))
         mine, theirs = self._narrow_columns, other._narrow_columns
         for rows in self._chunks():
             left = self._narrow_rows(rows)
             right = left if other is self else other._narrow_rows(rows)
-            result[mine[:, None], theirs] += left.T @ (weights[rows, None] * right)
+            result[mine[:, None], theirs] += _weighted_product(left, weights[rows], right)
             for span, part in self._wide_by_narrow(weights, rows, right):
                 result[span, theirs] += part
                 if other is self:
@@ -145,6 +143,12 @@ class Design:
                     whole = half if a.table is None else (half.T @ a.table).T
                     result[span_a, span_b] = whole.toarray() if sparse.issparse(whole) else whole
         return result
+
+
+def _weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if left.shape[1] < right.shape[1]:
+        return (weights[:, None] * left).T @ right
+    return left.T @ (weights[:, None] * right)
 
 
 def distinct_rows(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
