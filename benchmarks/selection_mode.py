@@ -12,7 +12,8 @@ from harness import ANALYSIS, HIV, REFERENCE, job, process, row
 
 PEER = """
 suppressWarnings(suppressMessages(library(GJRM))); given <- commandArgs(TRUE)
-d <- read.csv(given[1], stringsAsFactors = TRUE); d$region <- factor(d$region); d$interviewerID <- factor(d$interviewerID)
+d <- read.csv(given[1], stringsAsFactors = TRUE)
+d$region <- factor(d$region); d$interviewerID <- factor(d$interviewerID)
 xt <- list(nb = list(NEIGHBOURS))
 spent <- system.time(f <- suppressWarnings(
   gjrm(list(FORMULAS), data = d, copula = given[2], margins = c("probit", "probit"), model = "BSS")))

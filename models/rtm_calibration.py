@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from rtm_common import CHAIN, HPTN, LAST_SEX, finished, parser
+from rtm_common import CHAIN, HPTN, LAST_SEX, finished
 from scipy import stats
+from study_options import parser
 
 import bayessel as bs
 from bayessel.rtm.chain import given_x, steady

@@ -1,6 +1,5 @@
 """What the regression-to-the-mean scripts share."""
 
-import argparse
 from pathlib import Path
 
 from bayessel.rtm.chain import Chain
@@ -11,14 +10,6 @@ CHAIN = Chain("constant")
 LAST_SEX = dict(zip(CHAIN.names, (-0.039, 1.67, 0.026, 0.31, 1.04, -0.65, 2.08), strict=True))
 #: The chance of enrolment at x = 0 and x = 1, and of leaving before each follow-up, that give HPTN 064's totals.
 HPTN = {"screened": 4126, "enrol": (0.087, 0.649), "dropout": (0.07, 0.22)}
-
-
-def parser(description: str, replicates: int) -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(description=description)
-    made.add_argument("--replicates", type=int, default=replicates)
-    made.add_argument("--workers", type=lambda s: int(s) if s.isdecimal() else s, help="a number, or a Dask address")
-    made.add_argument("--out", type=Path, default=Path("results"), help="for checkpoints and tables")
-    return made
 
 
 def finished(run, what: str) -> list:

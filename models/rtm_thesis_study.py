@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from rtm_common import CHAIN, finished, parser
+from rtm_common import CHAIN, finished
+from study_options import parser
 
 import bayessel as bs
 from bayessel.rtm.mode import fit_studies

@@ -2,7 +2,8 @@
 
 import itertools
 
-from selection_common import gather, markdown, options, record, short_posterior, side_by_side
+from selection_common import gather, markdown, record, short_posterior, side_by_side
+from study_options import parser
 
 import bayessel as bs
 from bayessel.selection.simulate import provinces, simulate_survey
@@ -24,7 +25,7 @@ def replicate(task, rng):
 
 
 def main():
-    given = options(__doc__, replicates=12)
+    given = parser(__doc__, 12).parse_args()
     grid = itertools.product(
         range(given.replicates), ("N", "J90"), (0.0, -0.25, -0.55), (0.02, 0.1, 0.25), (30, 60, 90)
     )

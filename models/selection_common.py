@@ -1,24 +1,11 @@
-"""What the selection studies share: their options, what they record of a fit, and how they are scored."""
+"""What the selection studies share: what they record of a fit, and how they are scored."""
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayessel as bs
-
-
-def options(description: str, **counts: int) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
-    for name, default in counts.items():
-        parser.add_argument(f"--{name.replace('_', '-')}", type=int, default=default)
-    parser.add_argument(
-        "--workers", type=lambda text: int(text) if text.isdecimal() else text, help="a number, or a Dask address"
-    )
-    parser.add_argument("--out", type=Path, default=Path("results"), help="for checkpoints and figures")
-    return parser.parse_args()
 
 
 def record(fit) -> dict:

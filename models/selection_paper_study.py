@@ -10,7 +10,8 @@ import itertools
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from selection_common import gather, markdown, options, record, short_posterior, side_by_side
+from selection_common import gather, markdown, record, short_posterior, side_by_side
+from study_options import parser
 
 import bayessel as bs
 from bayessel.report.plots import GREY, as_percent, panels
@@ -94,7 +95,9 @@ def figure(fits, path):
 
 
 def main():
-    given = options(__doc__, replicates=250, nuts_replicates=50)
+    options = parser(__doc__, 250)
+    options.add_argument("--nuts-replicates", type=int, default=50)
+    given = options.parse_args()
     everything = ["S" + "".join(parts) for parts in itertools.product(LEAKS, LINKS, CONFOUNDERS)]
     parts = [
         (at_the_mode, everything, given.replicates, ["imputation", "Gaussian", "AIC"]),

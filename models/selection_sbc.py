@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 from scipy import stats
-from selection_common import markdown, options, short_posterior
+from selection_common import markdown, short_posterior
+from study_options import parser
 
 import bayessel as bs
 from bayessel.copulas.families import COPULAS
@@ -47,7 +48,7 @@ def replicate(copula, rng):
 
 
 def main():
-    given, found = options(__doc__, replicates=200), {}
+    given, found = parser(__doc__, 200).parse_args(), {}
     for copula in ("N", "J90"):
         checkpoint = given.out / f"selection_sbc_{copula}_{given.replicates}.jsonl"
         run = bs.run_replicates(

@@ -6,11 +6,11 @@ If the sampler is right, the ranks are uniform. The simulation here shares no co
 uv run python models/smallarea_calibration.py --replicates 100
 """
 
-import argparse
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import study_options
 from scipy import linalg, stats
 
 import bayessel as bs
@@ -52,14 +52,19 @@ def replicate(kind: str, task: int, rng: np.random.Generator) -> dict:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=100)
+    parser = study_options.parser(__doc__, 100)
     parser.add_argument("--effects", nargs="+", default=["iid", "sar", "icar", "bym2"])
-    parser.add_argument("--workers", type=lambda text: int(text) if text.isdecimal() else text, help="or a scheduler")
     options, rows = parser.parse_args(), {}
     for seed, kind in enumerate(options.effects):
         work = partial(replicate, kind)
-        run = bs.run_replicates(work, options.replicates, seed=seed, workers=options.workers, progress=kind)
+        run = bs.run_replicates(
+            work,
+            options.replicates,
+            seed=seed,
+            workers=options.workers,
+            checkpoint=options.out / f"smallarea_calibration_{kind}_{options.replicates}.jsonl",
+            progress=kind,
+        )
         table = pd.DataFrame(filter(None, run.results))
         counts = table.drop(columns="divergent").apply(lambda ranks: np.bincount(ranks // 10, minlength=10))
         rows[kind] = dict(zip(counts, stats.chisquare(counts).pvalue, strict=True))

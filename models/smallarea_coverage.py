@@ -5,10 +5,9 @@ The surveys are binary, so the model's normal errors and known variances are onl
 uv run python models/smallarea_coverage.py --replicates 60
 """
 
-import argparse
-
 import numpy as np
 import pandas as pd
+import study_options
 from scipy.special import expit, logit
 
 import bayessel as bs
@@ -60,13 +59,16 @@ def replicate(setting: str, rng: np.random.Generator) -> list[dict]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=60)
-    parser.add_argument("--workers", type=lambda text: int(text) if text.isdecimal() else text, help="or a scheduler")
-    parser.add_argument("--checkpoint", help="a file from which an interrupted run resumes")
+    parser = study_options.parser(__doc__, 60)
     options = parser.parse_args()
     tasks = list(SETTINGS) * options.replicates
-    run = bs.run_replicates(replicate, tasks, seed=1, workers=options.workers, checkpoint=options.checkpoint)
+    run = bs.run_replicates(
+        replicate,
+        tasks,
+        seed=1,
+        workers=options.workers,
+        checkpoint=options.out / f"smallarea_coverage_{options.replicates}.jsonl",
+    )
     groups = pd.DataFrame(row for rows in run.results for row in rows or ()).groupby(["setting", "method"], sort=False)
     table = groups.mean().assign(rmse=lambda means: means["rmse"] ** 0.5)
     table = table.join(groups.sem()[["coverage", "bias", "unsampled", "nation"]].add_suffix("_se"))

@@ -11,6 +11,7 @@ import nutpie
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
@@ -19,6 +20,11 @@ from threadpoolctl import threadpool_limits
 
 _KEPT = 12
 _compiled: OrderedDict[str, Any] = OrderedDict()
+
+
+def constant(values: Any, last: bool = False) -> Any:
+    """What stands for `Packed` in the graph that users get, as PyMC's predictive sampling warns of run-time data."""
+    return pt.constant(np.asarray(values))
 
 
 class Packed:

@@ -143,7 +143,7 @@ def fit_smoothed[P: Point](
         first = Criterion(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
         rho = np.where(early[chosen], first, rho)
     if (wiggles := late & (term >= 0)).any():
-        # A late term can have a mode of each sign in a small group. Fitting their common level first finds the likelier.
+        # A late term can have a mode of each sign in a small group. Fitting the common level first finds the better.
         pinned = np.where(wiggles, 1e6, 1.0) * scale
         point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.01).point
     damping, previous = np.ones(len(rho)), np.zeros(len(rho))

@@ -21,10 +21,10 @@ from bayessel.selection.findings import ENGINES, area_section, burden_maps, cens
 def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
     if census is None:
         return [None] * len(levels)
-    values = columns.complete(census, column, "[report] population")
-    position = match_names(values, columns.labels(levels), f"[report] population, column {column!r}", "in the survey")
+    values = columns.complete(census, column, "[report] census")
+    position = match_names(values, columns.labels(levels), f"[report] census, column {column!r}", "in the survey")
     if missing := [level for i, level in enumerate(levels) if i not in position]:
-        raise InputError(f"[report] population has no rows where {column} is {missing[0]!r}. Add them.")
+        raise InputError(f"[report] census has no rows where {column} is {missing[0]!r}. Add them.")
     return [census[position == i] for i in range(len(levels))]
 
 
@@ -54,7 +54,7 @@ def combined_findings(
 ) -> Findings:
     levels, (census, counts) = list(fits), census_of(options)
     if census is not None and "shares" in options:
-        raise InputError("[report] shares and population both say how large each group is. Keep one.")
+        raise InputError("[report] shares and census both say how large each group is. Keep one.")
     shares = sizes_by_label(options["shares"], pd.Index(levels)) if "shares" in options else None
     censuses, engines = _censuses(column, levels, census), [method for method in ENGINES if method in fits[levels[0]]]
     combined = {
@@ -75,7 +75,7 @@ def combined_findings(
     tables: dict[str, pd.DataFrame] = {}
     for level, own in zip(levels, censuses, strict=True):
         own_options = {key: value for key, value in options.items() if key != "shares"} | (
-            {} if own is None else {"population": own}
+            {} if own is None else {"census": own}
         )
         with warnings.catch_warnings(record=True, action="always") as caught:
             part, name = findings(fits[level], own_options, progress), f"{column} = {level}"

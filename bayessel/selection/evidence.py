@@ -49,7 +49,7 @@ def _assumptions(
     if "posterior_copulas" in options and "nuts" not in fits:
         text += " The posteriors of other copulas are left out, as this run found only the mode."
     picture = Picture(Assumptions(table).plot(), "Prevalence under each assumption. Blue: posterior. Orange: mode.")
-    shown = table.drop(columns="sd").round({"tau": 2, "aic": 1, "elpd_loo": 1})
+    shown = table.drop(columns="sd").round({"aic": 1, "elpd_loo": 1})
     return Section(
         "What the estimate rests on",
         [Text(text), picture, Table(shown, caption, (*INTERVAL, "among_refusers", "weight"))],

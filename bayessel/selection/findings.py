@@ -51,11 +51,11 @@ def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool) -> list[Tex
 
 
 def census_of(options: Mapping[str, Any]) -> tuple[pd.DataFrame | None, str | None]:
-    """The population table, and the name of its column of counts."""
+    """The census table, and the name of its column of counts."""
+    if "census" in options:
+        return options["census"], options.get("population", "population")
     if "population" in options:
-        return options["population"], options.get("population_column", "population")
-    if "population_column" in options:
-        raise InputError("[report] population_column needs population, the path of a table. Add that, or remove it.")
+        raise InputError('[report] population names a column of the census table. Add census = "FILE", or remove it.')
     return None, None
 
 
@@ -100,9 +100,7 @@ def _positions_among(model: Any, labels: pd.Index, among: pd.Index) -> np.ndarra
 def area_section(estimates: pd.DataFrame, figure: Any, options: Mapping[str, Any], lead: str) -> Section:
     rates = tuple(name for name in estimates if name.removeprefix("mode_") in (*INTERVAL, "imputation", "exceedance"))
     caption = f"{ENGINES[lead]}, with 95% intervals."
-    caption += " Predicted onto the population table; burden is people living with the condition." * (
-        "burden" in estimates
-    )
+    caption += " Predicted onto the census table; burden is people living with the condition." * ("burden" in estimates)
     if "exceedance" in estimates:
         caption += f" Exceedance is the probability that prevalence is above {options['threshold']:.1%}."
     shown = estimates.drop(columns="sd").round({name: 0 for name in estimates if name.startswith("burden")})
@@ -148,7 +146,7 @@ def findings(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool
     if "burden" in estimates:
         nation = estimates.loc["all"]
         people = f"{nation['burden']:,.0f} people ({nation['burden_lower']:,.0f} to {nation['burden_upper']:,.0f})"
-        sentences.insert(1, Text(f"In the population table, that is {quoted(nation)}, or {people}.", "lead"))
+        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {people}.", "lead"))
     if model.areas is not None and model.areas.geometry is not None:
         if "burden" in estimates:
             figure = burden_maps(model.areas, estimates, unsampled(model, estimates.index[:-1]), options)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from bayessel.copulas.families import plan
 from bayessel.copulas.ops import Pointwise, Predictors, Total
-from bayessel.inference.nuts import Packed, run_nuts
+from bayessel.inference.nuts import Packed, constant, run_nuts
 from bayessel.inference.priors import Prior
 from bayessel.inference.whitening import Whitening
 from bayessel.selection.likelihood import Likelihood
@@ -29,10 +29,6 @@ from bayessel.terms.lookups import write_program
 
 #: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
 _DENSE = 400
-
-
-def _constant(values: Any, last: bool = False) -> Any:
-    return pt.constant(np.asarray(values))
 
 
 def _standard_deviations(priors: list[Prior], hold: Any) -> Any:
@@ -139,8 +135,8 @@ def pointwise_graph(likelihood: Likelihood, priors: SurveyPriors, weights: np.nd
     used, count = np.flatnonzero(survey.codes >= 0), len(survey.codes)
     events = plan(survey.copula, survey.link_names, survey.events, [0] * 4)
     with pm.Model(coords=_coordinates(survey) | {"person": used}) as graph:
-        beta = _coefficients(survey, priors, pilot(likelihood, priors), _constant)
-        eta: Any = Predictors()(*_predictor_inputs(survey, beta, np.arange(count), 0, _constant)).reshape((3, count))  # type: ignore[union-attr]
+        beta = _coefficients(survey, priors, pilot(likelihood, priors), constant)
+        eta: Any = Predictors()(*_predictor_inputs(survey, beta, np.arange(count), 0, constant)).reshape((3, count))  # type: ignore[union-attr]
         pm.Deterministic("prevalence", _PROBABILITY[survey.links[1].name](eta[1]) @ (weights / weights.sum()))
         pm.CustomDist(
             "response",

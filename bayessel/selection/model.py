@@ -27,8 +27,8 @@ class SurveyModel[F: SurveyFit](Model[F]):
     """What the two models share."""
 
     _tune = 400
-    _report_keys: ClassVar[tuple[str, ...]] = ("population", "population_column", "threshold", "shares")
-    _report_tables = ("population",)
+    _report_keys: ClassVar[tuple[str, ...]] = ("census", "population", "threshold", "shares")
+    _report_tables = ("census",)
 
     def _prepare(self, formulas: dict[str, Formula], stored: Any, given: Mapping[str, Any], **parts: Any) -> None:
         if not isinstance(given["weighted_fit"], bool | np.bool_):

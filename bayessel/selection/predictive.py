@@ -67,5 +67,5 @@ def predictive_plot(table: pd.DataFrame) -> Any:
         title = f"{measure.capitalize()}: {outside.sum()} of {len(part)} outside"
         axis.set(title=title, xlabel=plain(", ".join(str(name or "") for name in part.index.names)))
         as_percent(axis.yaxis)
-    axes[0].legend(frameon=False, fontsize=8)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from bayessel.data import columns
 from bayessel.errors import InputError
+from bayessel.inference.nuts import constant
 from bayessel.inference.priors import Prior
 from bayessel.smallarea.effects import Icar, Sar
 from bayessel.terms.fields import MAX_AREAS
@@ -239,11 +240,7 @@ _BACK: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def _constant(values: Any, last: bool = False) -> Any:
-    return pt.constant(np.asarray(values))
-
-
-def build_graph(model: "FayHerriot", store: Store = _constant) -> pm.Model:
+def build_graph(model: "FayHerriot", store: Store = constant) -> pm.Model:
     """`store` makes a tensor of each array. With `nuts.Packed`, new data of the same shape compile nothing."""
     problem, effects, df = model._problem, model._problem.effects, model._observed.df
     labels, sampled = np.array(columns.labels(model._labels), dtype=object), np.flatnonzero(problem.sampled)
