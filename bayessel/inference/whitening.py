@@ -2,8 +2,10 @@
 
 A penalised coefficient with prior sd s and data precision h has, given s, a variance of 1 / (h + 1 / s^2). Scaling it
 by that is the centred form where the data dominate, the non-centred form where they do not, and in between elsewhere,
-so no funnel is left. A pilot covariance removes the correlations, and unpenalised coefficients move with the
-penalised ones that they are confounded with.
+so no funnel is left. A pilot covariance removes the correlations.
+
+Coefficients are built in stages, each given those before it. So when a field over provinces shrinks, the effects of the
+interviewers within them take up what it gave. Otherwise the field's sd could hardly move.
 """
 
 from collections.abc import Callable
@@ -14,10 +16,12 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from scipy import linalg
 
+#: The stages, in order. Those `APART` are taken as independent given the rest, at a cost linear in their number.
+SMOOTH, RIDGE, FREE, APART = range(4)
+
 
 class Whitening(Transform):
-    """For a Normal vector whose `sigma` may be random. `penalised` marks where it is; `apart` coefficients are only
-    scaled, which keeps the cost linear in their number. `hold(array)` makes a tensor."""
+    """For a Normal vector whose `sigma` may be random, given each element's stage. `hold(array)` makes a tensor."""
 
     name = "whitened"
     ndim_supp = 1
@@ -27,69 +31,52 @@ class Whitening(Transform):
         mean: np.ndarray,
         covariance: np.ndarray,
         prior_sd: np.ndarray,
-        penalised: np.ndarray,
-        apart: np.ndarray,
+        stages: np.ndarray,
         hold: Callable[[Any], Any],
     ) -> None:
-        order = np.argsort(np.where(apart, 0, np.where(penalised, 1, 2)), kind="stable")
-        self._apart, self._penalised, self._size = int(apart.sum()), int(penalised.sum()), len(mean)
-        a, k = self._apart, self._penalised
-        covariance = covariance[np.ix_(order, order)]
-        variance = np.diag(covariance)
-        root = linalg.cholesky(covariance + 1e-12 * np.diag(variance), lower=True)
-
-        def regression(rows: slice, on: int) -> np.ndarray:
-            return (
-                linalg.solve_triangular(root[:on, :on], root[rows, :on].T, lower=True, trans="T").T
-                if on
-                else root[rows, :0]
-            )
-
-        apart_sd = np.sqrt(variance[:a])
-        values = {
-            "order": order,
-            "back": np.argsort(order),
-            "mean": mean[order],
-            "apart_sd": apart_sd,
-            "precision": np.maximum(1 / variance[:k] - prior_sd[order][:k] ** -2.0, 0),
-            "prior_precision": prior_sd[order][:k] ** -2.0,
-            "penalised": np.c_[regression(slice(a, k), a) * apart_sd, root[a:k, a:k]],
-            "free": np.c_[regression(slice(k, None), k), root[k:, k:]],
-            "log_scale": np.log(np.r_[apart_sd, np.diag(root)[a:]]).sum(),
-        }
-        self._data: dict[str, Any] = {name: hold(value) for name, value in values.items()}
+        order = np.argsort(stages, kind="stable")
+        covariance, prior_precision = covariance[np.ix_(order, order)], prior_sd[order] ** -2.0
+        root = linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)), lower=True)
+        variance, scale = np.empty(len(mean)), np.diag(root).copy()
+        self._stages = []
+        for stage, start, count in zip(*np.unique(stages[order], return_index=True, return_counts=True), strict=True):
+            span, before = slice(int(start), int(start + count)), slice(start)
+            own, regression = root[span, span], None
+            variance[span] = (own**2).sum(axis=1)
+            if stage == APART:
+                own = scale[span] = np.sqrt(variance[span])
+            if start:
+                regression = hold(
+                    linalg.solve_triangular(root[before, before], root[span, before].T, lower=True, trans="T").T
+                )
+            self._stages.append((span, hold(mean[order][span]), regression, hold(own)))
+        self._size, self._order, self._back = len(mean), hold(order), hold(np.argsort(order))
+        self._log_scale = hold(np.log(scale).sum())
+        # Each variance, relative to the pilot's, is 1 / (fixed + weight / sigma^2).
+        weight = np.where(stages[order] == FREE, 0, np.minimum(variance, 1 / prior_precision))
+        self._weight, self._fixed = hold(weight), hold(np.maximum(1 - weight * prior_precision, 0))
 
     def _shrink(self, sigma: Any) -> Any:
-        """Each penalised coefficient's variance, relative to the pilot's."""
-        data = self._data
-        squared = sigma[data["order"][: self._penalised]] ** 2
-        return (data["precision"] + data["prior_precision"]) * squared / (data["precision"] * squared + 1)
+        return 1 / (self._fixed + self._weight / sigma[self._order] ** 2)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        data, a, k = self._data, self._apart, self._penalised
-        parts, moved = [], []
-        if k:
-            noise = [value[:a] * data["apart_sd"]] * (a > 0) + [data["penalised"] @ value[:k]] * (k > a)
-            shrink = self._shrink(inputs[-1])
-            parts = [data["mean"][:k] * shrink + pt.sqrt(shrink) * pt.concatenate(noise)]
-            moved = [parts[0] - data["mean"][:k]]
-        if k < self._size:
-            parts.append(data["mean"][k:] + data["free"] @ pt.concatenate([*moved, value[k:]]))
-        return pt.specify_shape(pt.concatenate(parts)[data["back"]], self._size)
+        shrink, parts, moved = self._shrink(inputs[-1]), [], []
+        root = pt.sqrt(shrink)
+        for span, mean, regression, own in self._stages:
+            centre = mean if regression is None else mean + regression @ pt.concatenate(moved)
+            noise = own @ value[span] if own.ndim == 2 else own * value[span]
+            parts.append(shrink[span] * centre + root[span] * noise)
+            moved.append(parts[-1] - mean)
+        return pt.specify_shape(pt.concatenate(parts)[self._back], self._size)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        data, a, k = self._data, self._apart, self._penalised
-        value, parts = value[data["order"]], []
-        moved = value - data["mean"]
-        if k:
-            shrink = self._shrink(inputs[-1])
-            noise = (value[:k] - data["mean"][:k] * shrink) / pt.sqrt(shrink)
-            parts = [noise[:a] / data["apart_sd"]]
-        for matrix, start, stop in ((data["penalised"], a, k), (data["free"], k, self._size)):
-            if stop > start:
-                rest = noise[a:] - matrix[:, :a] @ parts[0] if stop == k else moved[k:] - matrix[:, :k] @ moved[:k]
-                parts.append(pt.linalg.solve_triangular(matrix[:, start:], rest, lower=True))
+        value, shrink, parts, moved = value[self._order], self._shrink(inputs[-1]), [], []
+        for span, mean, regression, own in self._stages:
+            centre = mean if regression is None else mean + regression @ pt.concatenate(moved)
+            noise = (value[span] - shrink[span] * centre) / pt.sqrt(shrink[span])
+            parts.append(pt.linalg.solve_triangular(own, noise, lower=True) if own.ndim == 2 else noise / own)
+            moved.append(value[span] - mean)
         return pt.specify_shape(pt.concatenate(parts), self._size)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self._data["log_scale"] + (0.5 * pt.log(self._shrink(inputs[-1])).sum() if self._penalised else 0.0)
+        return self._log_scale + 0.5 * pt.log(self._shrink(inputs[-1])).sum()

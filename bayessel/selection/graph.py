@@ -18,7 +18,7 @@ from bayessel.copulas.families import plan
 from bayessel.copulas.ops import Pointwise, Predictors, Total
 from bayessel.inference.nuts import Packed, constant, run_nuts
 from bayessel.inference.priors import Prior
-from bayessel.inference.whitening import Whitening
+from bayessel.inference.whitening import APART, FREE, RIDGE, SMOOTH, Whitening
 from bayessel.selection.likelihood import Likelihood
 from bayessel.selection.pilot import Pilot, location_and_scale, pilot
 from bayessel.selection.prevalence import Prevalence, people
@@ -26,6 +26,7 @@ from bayessel.selection.priors import SurveyPriors
 from bayessel.selection.survey import Survey
 from bayessel.terms.design import Block, Design
 from bayessel.terms.lookups import write_program
+from bayessel.terms.smooths import Smooth
 
 #: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
 _DENSE = 400
@@ -62,6 +63,15 @@ def _heavy_tails(priors: list[Prior | None], sigma: Any) -> Any:
     return sigma
 
 
+def _stages(survey: Survey) -> np.ndarray:
+    stages = np.full(survey.width, FREE)
+    for placed in survey.smooths:
+        large = survey.width > _DENSE and placed.term.width > _DENSE // 3
+        ridge = isinstance(placed.term, Smooth) and placed.term.kind == "re"
+        stages[placed.penalised] = APART if large else RIDGE if ridge else SMOOTH
+    return stages
+
+
 def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any) -> Any:
     term = survey.penalty_index
     centre, scale = np.array([(0.0, 0.0) if p is None else location_and_scale(p) for p in priors.coefficients]).T
@@ -69,8 +79,7 @@ def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any)
     if priors.smooths:
         sd = _standard_deviations(priors.smooths, hold)
         sigma = pt.where(hold(term >= 0), sd[hold(np.maximum(term, 0))], sigma)
-    apart = (term >= 0) & (np.bincount(term + 1)[term + 1] > _DENSE // 3) & (survey.width > _DENSE)
-    whitening = Whitening(guess.mean, guess.covariance, guess.prior_sd, term >= 0, apart, hold)
+    whitening = Whitening(guess.mean, guess.covariance, guess.prior_sd, _stages(survey), hold)
     mu, sigma = hold(centre), _heavy_tails(priors.coefficients, sigma)
     if isinstance(hold, Packed):
         # PyMC's transforms cannot read run-time data, so this one is written out.

@@ -108,7 +108,13 @@ def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer
         kind, length, count, at = steps[s, 0], steps[s, 3], steps[s, 4], steps[s, 5]
         source, target = buffer[steps[s, 1] :], buffer[steps[s, 2] :]
         if kind == _DENSE:
-            for j in range(count):
+            # Three columns to a pass, as reading and writing the target is most of the cost.
+            for j in range(0, count - 2, 3):
+                a, b, c = numbers[at + j * length :], numbers[at + (j + 1) * length :], numbers[at + (j + 2) * length :]
+                x, y, z = source[j], source[j + 1], source[j + 2]
+                for i in range(length):
+                    target[i] += a[i] * x + b[i] * y + c[i] * z
+            for j in range(count - count % 3, count):
                 column, coefficient = numbers[at + j * length :], source[j]
                 for i in range(length):
                     target[i] += column[i] * coefficient
@@ -137,7 +143,12 @@ def backwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffe
             continue
         index, scale = indices[count:], numbers[at:]
         if kind == _GATHER:
-            for i in range(length):
+            # Neighbouring rows often add to one place, and would wait for each other. Distant ones seldom do.
+            part = np.uint64(length // 4)
+            for i in range(part):
+                for k in (i, i + part, i + part + part, i + part + part + part):
+                    source[index[k]] += target[k]
+            for i in range(length - length % 4, length):
                 source[index[i]] += target[i]
         else:
             for i in range(length):
