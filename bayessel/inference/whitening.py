@@ -5,7 +5,8 @@ by that is the centred form where the data dominate, the non-centred form where 
 so no funnel is left. A pilot covariance removes the correlations.
 
 Coefficients are built in stages, each given those before it. So when a field over provinces shrinks, the effects of the
-interviewers within them take up what it gave. Otherwise the field's sd could hardly move.
+interviewers within them take up what it gave. Otherwise the field's sd could hardly move. The rest may follow one leading
+coefficient along an S-curve: they answer to Kendall's tau, which levels off, and not to its predictor, which does not.
 """
 
 from collections.abc import Callable
@@ -17,11 +18,14 @@ from pymc.logprob.transforms import Transform
 from scipy import linalg
 
 #: The stages, in order. Those `APART` are taken as independent given the rest, at a cost linear in their number.
-SMOOTH, RIDGE, FREE, APART = range(4)
+LEADING, SMOOTH, RIDGE, FREE, APART = range(5)
 
 
 class Whitening(Transform):
-    """For a Normal vector whose `sigma` may be random, given each element's stage. `hold(array)` makes a tensor."""
+    """For a Normal vector whose `sigma` may be random, given each element's stage. `hold(array)` makes a tensor.
+
+    `curve` is the middle and steepness of the tanh along which the others follow a `LEADING` element.
+    """
 
     name = "whitened"
     ndim_supp = 1
@@ -32,6 +36,7 @@ class Whitening(Transform):
         covariance: np.ndarray,
         prior_sd: np.ndarray,
         stages: np.ndarray,
+        curve: tuple[float, float],
         hold: Callable[[Any], Any],
     ) -> None:
         order = np.argsort(stages, kind="stable")
@@ -51,13 +56,23 @@ class Whitening(Transform):
                 )
             self._stages.append((span, hold(mean[order][span]), regression, hold(own)))
         self._size, self._order, self._back = len(mean), hold(order), hold(np.argsort(order))
+        self._curve = None
+        if LEADING in stages:
+            # It meets the pilot's straight line one sd either side of the mean.
+            low, high = np.tanh(curve[1] * (mean[order[0]] + np.array([-1, 1]) * root[0, 0] - curve[0]))
+            self._curve = hold([*curve, (low + high) / 2, 2 * root[0, 0] / max(high - low, 1e-9)])
         self._log_scale = hold(np.log(scale).sum())
         # Each variance, relative to the pilot's, is 1 / (fixed + weight / sigma^2).
-        weight = np.where(stages[order] == FREE, 0, np.minimum(variance, 1 / prior_precision))
+        weight = np.where(np.isin(stages[order], (LEADING, FREE)), 0, np.minimum(variance, 1 / prior_precision))
         self._weight, self._fixed = hold(weight), hold(np.maximum(1 - weight * prior_precision, 0))
 
     def _shrink(self, sigma: Any) -> Any:
         return 1 / (self._fixed + self._weight / sigma[self._order] ** 2)
+
+    def _moved(self, span: slice, value: Any, mean: Any) -> Any:
+        if span.start or (curve := self._curve) is None:
+            return value - mean
+        return (pt.tanh(curve[1] * (value - curve[0])) - curve[2]) * curve[3]
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         shrink, parts, moved = self._shrink(inputs[-1]), [], []
@@ -66,7 +81,7 @@ class Whitening(Transform):
             centre = mean if regression is None else mean + regression @ pt.concatenate(moved)
             noise = own @ value[span] if own.ndim == 2 else own * value[span]
             parts.append(shrink[span] * centre + root[span] * noise)
-            moved.append(parts[-1] - mean)
+            moved.append(self._moved(span, parts[-1], mean))
         return pt.specify_shape(pt.concatenate(parts)[self._back], self._size)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
@@ -75,7 +90,7 @@ class Whitening(Transform):
             centre = mean if regression is None else mean + regression @ pt.concatenate(moved)
             noise = (value[span] - shrink[span] * centre) / pt.sqrt(shrink[span])
             parts.append(pt.linalg.solve_triangular(own, noise, lower=True) if own.ndim == 2 else noise / own)
-            moved.append(value[span] - mean)
+            moved.append(self._moved(span, value[span], mean))
         return pt.specify_shape(pt.concatenate(parts), self._size)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:

@@ -18,7 +18,7 @@ from bayessel.copulas.families import plan
 from bayessel.copulas.ops import Pointwise, Predictors, Total
 from bayessel.inference.nuts import Packed, constant, run_nuts
 from bayessel.inference.priors import Prior
-from bayessel.inference.whitening import APART, FREE, RIDGE, SMOOTH, Whitening
+from bayessel.inference.whitening import APART, FREE, LEADING, RIDGE, SMOOTH, Whitening
 from bayessel.selection.likelihood import Likelihood
 from bayessel.selection.pilot import Pilot, location_and_scale, pilot
 from bayessel.selection.prevalence import Prevalence, people
@@ -63,13 +63,17 @@ def _heavy_tails(priors: list[Prior | None], sigma: Any) -> Any:
     return sigma
 
 
-def _stages(survey: Survey) -> np.ndarray:
-    stages = np.full(survey.width, FREE)
+def _whitening(survey: Survey, guess: Pilot, hold: Any) -> Whitening:
+    stages, curve = np.where(np.array(survey.names) == "dependence:(Intercept)", LEADING, FREE), (0.0, 0.0)
     for placed in survey.smooths:
         large = survey.width > _DENSE and placed.term.width > _DENSE // 3
         ridge = isinstance(placed.term, Smooth) and placed.term.kind == "re"
         stages[placed.penalised] = APART if large else RIDGE if ridge else SMOOTH
-    return stages
+    if copula := survey.copula:
+        # Roughly the shape of tau against its predictor.
+        one_sided, unit = copula.family.one_sided, copula.family.unit
+        curve = (copula.eta(0.5 * copula.sign), 0.5) if one_sided else (0.0, 1 / (3 * unit))
+    return Whitening(guess.mean, guess.covariance, guess.prior_sd, stages, curve, hold)
 
 
 def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any) -> Any:
@@ -79,7 +83,7 @@ def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any)
     if priors.smooths:
         sd = _standard_deviations(priors.smooths, hold)
         sigma = pt.where(hold(term >= 0), sd[hold(np.maximum(term, 0))], sigma)
-    whitening = Whitening(guess.mean, guess.covariance, guess.prior_sd, _stages(survey), hold)
+    whitening = _whitening(survey, guess, hold)
     mu, sigma = hold(centre), _heavy_tails(priors.coefficients, sigma)
     if isinstance(hold, Packed):
         # PyMC's transforms cannot read run-time data, so this one is written out.

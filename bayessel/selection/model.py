@@ -26,7 +26,7 @@ from bayessel.terms.formula import Formula, parse
 class SurveyModel[F: SurveyFit](Model[F]):
     """What the two models share."""
 
-    _tune = 400
+    _tune, _target_accept = 400, 0.8
     _report_keys: ClassVar[tuple[str, ...]] = ("census", "population", "threshold", "shares")
     _report_tables = ("census",)
 
