@@ -5,8 +5,8 @@ by that is the centred form where the data dominate, the non-centred form where 
 so no funnel is left. A pilot covariance removes the correlations.
 
 Coefficients are built in stages, each given those before it. So when a field over provinces shrinks, the effects of the
-interviewers within them take up what it gave. Otherwise the field's sd could hardly move. The rest may follow one leading
-coefficient along an S-curve: they answer to Kendall's tau, which levels off, and not to its predictor, which does not.
+interviewers within them take up what it gave. Otherwise the field's sd could hardly move. The rest may follow one
+leading coefficient along an S-curve: they answer to Kendall's tau, which levels off while its predictor runs on.
 """
 
 from collections.abc import Callable
