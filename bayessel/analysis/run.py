@@ -86,7 +86,9 @@ def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level:
         records = {f"Left out: {analysis.tables['direct']['outcome']} is missing": missing}
         records |= {"Left out: weight is zero": given_rows - used - missing, "Used in the direct estimates": used}
     given = {key: value for key, value in (("data", data), ("areas", inputs.areas)) if value is not None}
-    return Group(level, name, analysis.make(**analysis.arguments, **given), records)
+    model = analysis.make(**analysis.arguments, **given)
+    model._check_report(inputs.report, analysis.separate_by is not None)
+    return Group(level, name, model, records)
 
 
 def _fit(model: Any, method: str, options: dict[str, Any], position: int) -> Any:

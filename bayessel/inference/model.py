@@ -62,6 +62,9 @@ class Model[F: Fit](ABC):
     def _findings(self, fits: Mapping[str, F], options: Mapping[str, Any], progress: bool) -> Any:
         """The `report.sections.Findings` of a run. `fits` has "nuts", "map" or both; `options` is [report]."""
 
+    def _check_report(self, options: Mapping[str, Any], separate: bool) -> None:  # noqa: B027
+        """Refuse, before fitting, what `_findings` would. `separate` says that this is one of several fits."""
+
     def _nuts(self, **options: Any) -> Any:
         """Run the sampler. A family may override this to add a start or settings."""
         from bayessel.inference.nuts import run_nuts

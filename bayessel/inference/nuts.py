@@ -89,7 +89,9 @@ def run_nuts(
             raise
     groups = {name: trace[name].to_dataset() for name in ("posterior", "sample_stats")}
     kept = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "energy", "step_size"]
-    groups["sample_stats"] = groups["sample_stats"][kept].assign_attrs(seed=seed, tune=tune)
+    groups["sample_stats"] = groups["sample_stats"][kept].assign_attrs(
+        seed=seed, tune=tune, target_accept=target_accept
+    )
     if graph.observed_RVs:
         groups["observed_data"] = _observed(graph)
     return xr.DataTree.from_dict(groups)

@@ -5,11 +5,14 @@ is c'Ic - 2 c'r + 2 edf, which is the paper's up to a constant and needs nothing
 choosing alternate until the choice no longer changes the fit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from bayessel.errors import InputError, listing, suggestion
 from bayessel.inference.newton import Ascent, Point, cholesky, inverse, maximise, positive, solve
 
 #: Limits on the loop. A fit that runs off to perfect dependence would otherwise crawl on for ever.
@@ -26,6 +29,25 @@ class Smoothed[P: Point]:
     #: How far the criterion would still move a term's edf.
     unsettled: float
     rounds: int
+
+
+def given_smoothing(smoothing: Any, names: list[str], zero: bool = True) -> np.ndarray:
+    """A user's `smoothing=`, as a value for each of the terms `names`, or NaN. `zero` allows no penalty at all."""
+    if smoothing is not None and not isinstance(smoothing, Mapping):
+        raise InputError(f"smoothing must map terms to values, not be {smoothing!r}. The terms are {listing(names)}.")
+    given = np.full(len(names), np.nan)
+    for name, value in (smoothing or {}).items():
+        # A term that stands in one equation only needs no prefix.
+        matches = [i for i, known in enumerate(names) if name in (known, known.partition(":")[2])]
+        if len(matches) != 1:
+            hint = f"Write one of {listing(names[i] for i in matches)}." if matches else suggestion(name, names)
+            raise InputError(f"smoothing: {name!r} is not the name of one smooth term. {hint}")
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+            raise InputError(f"smoothing: {name!r} must be a finite number, zero or more, not {value!r}.")
+        if value == 0 and not zero:
+            raise InputError(f"smoothing: {name!r} needs a number above zero in this model, such as 1e-6.")
+        given[matches[0]] = value
+    return given
 
 
 class Criterion:

@@ -75,7 +75,7 @@ class Whitening(Transform):
         return (pt.tanh(curve[1] * (value - curve[0])) - curve[2]) * curve[3]
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        shrink, parts, moved = self._shrink(inputs[-1]), [], []
+        shrink, parts, moved = self._shrink(inputs[-1]), [], list[Any]()
         root = pt.sqrt(shrink)
         for span, mean, regression, own in self._stages:
             centre = mean if regression is None else mean + regression @ pt.concatenate(moved)
@@ -85,7 +85,7 @@ class Whitening(Transform):
         return pt.specify_shape(pt.concatenate(parts)[self._back], self._size)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        value, shrink, parts, moved = value[self._order], self._shrink(inputs[-1]), [], []
+        value, shrink, parts, moved = value[self._order], self._shrink(inputs[-1]), [], list[Any]()
         for span, mean, regression, own in self._stages:
             centre = mean if regression is None else mean + regression @ pt.concatenate(moved)
             noise = (value[span] - shrink[span] * centre) / pt.sqrt(shrink[span])

@@ -55,9 +55,13 @@ def candidates(fit: Any, copulas: Sequence[str] | None, method: str) -> list[str
         tau = fit._derived()[1].estimate[0]
         same_side = [code for code, copula in COPULAS.items() if copula.family.one_sided and copula.sign * tau > 0]
         copulas = ["N", "F", *(same_side if method == "map" else [])]
+    return list(dict.fromkeys([model.copula, *copula_codes(copulas)]))
+
+
+def copula_codes(copulas: Any) -> list[str]:
     if isinstance(copulas, str) or not isinstance(copulas, Sequence):
         raise InputError(f"copulas must be a list of names, such as ['N', 'F', 'J90'], not {copulas!r}.")
-    return list(dict.fromkeys([model.copula, *(copula_named(name).code for name in copulas)]))
+    return [copula_named(name).code for name in copulas]
 
 
 def _kept(prob: float, criterion: bool, fit: Any) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from bayessel.inference.draws import Draws
 from bayessel.inference.estimands import sizes_by_label
 from bayessel.report.sections import Findings, Table, Text
 from bayessel.selection.assumptions import INTERVAL
-from bayessel.selection.findings import ENGINES, area_section, burden_maps, census_of, engine_sentences, findings
+from bayessel.selection.findings import ENGINES, area_section, burden_maps, engine_sentences, findings, with_burden
+from bayessel.selection.report_options import census_of
 
 
 def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
@@ -53,20 +54,13 @@ def combined_findings(
     column: str, fits: Mapping[Any, Mapping[str, Any]], options: Mapping[str, Any], progress: bool
 ) -> Findings:
     levels, (census, counts) = list(fits), census_of(options)
-    if census is not None and "shares" in options:
-        raise InputError("[report] shares and census both say how large each group is. Keep one.")
     shares = sizes_by_label(options["shares"], pd.Index(levels)) if "shares" in options else None
     censuses, engines = _censuses(column, levels, census), [method for method in ENGINES if method in fits[levels[0]]]
     combined = {
         method: _combine([fits[level][method] for level in levels], censuses, counts, shares) for method in engines
     }
     (draws, sizes), lead = combined[engines[0]], fits[levels[0]][engines[0]]
-    estimates = draws.table()
-    if census is not None:
-        estimates["population"] = sizes
-        estimates[["burden", "burden_lower", "burden_upper"]] = (
-            estimates[["estimate", "lower", "upper"]].mul(sizes, axis=0).to_numpy()
-        )
+    estimates = draws.table() if census is None else with_burden(draws.table(), sizes)
     if len(engines) == 2:
         estimates = estimates.join(combined["map"][0].table().drop(columns="sd").add_prefix("mode_"))
     rows = {method: combined[method][0].table().loc["all"] for method in engines}
@@ -74,9 +68,7 @@ def combined_findings(
     sections: list[Any] = []
     tables: dict[str, pd.DataFrame] = {}
     for level, own in zip(levels, censuses, strict=True):
-        own_options = {key: value for key, value in options.items() if key != "shares"} | (
-            {} if own is None else {"census": own}
-        )
+        own_options = dict(options) | ({} if own is None else {"census": own})
         with warnings.catch_warnings(record=True, action="always") as caught:
             part, name = findings(fits[level], own_options, progress), f"{column} = {level}"
         for warning in caught:

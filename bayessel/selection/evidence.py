@@ -35,16 +35,13 @@ def _assumptions(
         table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"],
     )
     text = (
-        f"The data alone allow anything from {low:.1%} to {high:.1%}. "
-        "Each narrower answer rests on an assumption about "
-        f"those who refused, and those below give {modelled.min():.1%} to {modelled.max():.1%}. "
-        "Ask of each whether its "
-        "prevalence among refusers is believable."
+        f"The data alone allow anything from {low:.1%} to {high:.1%}. Each narrower answer rests on an assumption "
+        f"about those who refused, and those below give {modelled.min():.1%} to {modelled.max():.1%}. Ask of each "
+        "whether its prevalence among refusers is believable."
     )
     caption = (
-        "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, "
-        "and sets the "
-        "weight in the average; neither can say which copula is right about those who were never tested."
+        "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, and sets "
+        "the weight in the average; neither can say which copula is right about those who were never tested."
     )
     if "posterior_copulas" in options and "nuts" not in fits:
         text += " The posteriors of other copulas are left out, as this run found only the mode."

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import BayesselWarning, InputError
+from bayessel.errors import BayesselWarning
 from bayessel.report.maps import Layer, draw_maps
 from bayessel.report.sections import Findings, Picture, Section, Table, Text
 from bayessel.selection import evidence
 from bayessel.selection.assumptions import INTERVAL, design_based
 from bayessel.selection.plots import prevalence_maps, unsampled
+from bayessel.selection.report_options import census_of
 
 ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode (as in R)"}
 
@@ -43,20 +44,16 @@ def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool) -> list[Tex
         )
         text = (
             f"The two methods disagree. The mode, which is what R reports, is {quoted(rows['map'])}: "
-            f"{100 * abs(gap):.1f} "
-            f"points {'above' if gap > 0 else 'below'} the posterior. {why} Report the posterior."
+            f"{100 * abs(gap):.1f} points {'above' if gap > 0 else 'below'} the posterior. {why} Report the posterior."
         )
         sentences.append(Text(text, "warning"))
     return sentences
 
 
-def census_of(options: Mapping[str, Any]) -> tuple[pd.DataFrame | None, str | None]:
-    """The census table, and the name of its column of counts."""
-    if "census" in options:
-        return options["census"], options.get("population", "population")
-    if "population" in options:
-        raise InputError('[report] population names a column of the census table. Add census = "FILE", or remove it.')
-    return None, None
+def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:
+    """A table of prevalence, with each row's population and its people living with the condition."""
+    ends = {"burden": "estimate", "burden_lower": "lower", "burden_upper": "upper"}
+    return table.assign(population=sizes, **{name: table[end] * sizes for name, end in ends.items()})
 
 
 def _area_table(fits: Mapping[str, Any], imputation: Any, options: Mapping[str, Any]) -> pd.DataFrame:
@@ -69,11 +66,7 @@ def _area_table(fits: Mapping[str, Any], imputation: Any, options: Mapping[str, 
             table = lead.prevalence(by)
         else:
             draws, sizes = lead._grouped(by or "all", counts, census)
-            table = draws.table() if lead.method == "nuts" else lead.prevalence(by, census, counts)
-            table["population"] = sizes
-            table[["burden", "burden_lower", "burden_upper"]] = (
-                table[["estimate", "lower", "upper"]].mul(sizes, axis=0).to_numpy()
-            )
+            table = with_burden(draws.table() if lead.method == "nuts" else lead.prevalence(by, census, counts), sizes)
         if "threshold" in options:
             table["exceedance"] = lead.exceedance(options["threshold"], by or "all", population=counts, data=census)[
                 "probability"
@@ -122,8 +115,6 @@ def burden_maps(areas: Any, estimates: pd.DataFrame, hatched: Any, options: Mapp
 
 
 def findings(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool) -> Findings:
-    if "shares" in options:
-        raise InputError("[report] shares combines separate fits. Add separate_by, or remove it.")
     fits = {method: fits[method] for method in ENGINES if method in fits}
     lead = next(iter(fits.values()))
     model, corrected = lead.model, hasattr(lead, "dependence")

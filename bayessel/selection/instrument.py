@@ -53,12 +53,18 @@ def _columns(term: Any) -> set[str]:
     return {name for text in term.variables for name in parse_variable(text).names()}
 
 
-def default_instrument(model: Any) -> str:
+def chosen_instrument(model: Any, column: str | None) -> str:
+    """By default, the instrument with most levels."""
     if not model._instruments:
         raise InputError(
             "The model has no instrument: every selection variable is in the outcome equation. See sensitivity()."
         )
-    return max(model._instruments, key=lambda name: instrument_levels(model, name).nunique())
+    if column is not None and column not in model._instruments:
+        raise InputError(
+            f"{column!r} is not in the selection equation alone, so it is no instrument. "
+            f"{suggestion(column, model._instruments)}"
+        )
+    return column or max(model._instruments, key=lambda name: instrument_levels(model, name).nunique())
 
 
 def _prior_tau(fit: Any) -> np.ndarray:
@@ -154,12 +160,7 @@ def _strength(mode: Any, column: str) -> dict[str, tuple[float, str]]:
 
 def instrument_check(fit: Any, column: str | None, mode: Any = None) -> InstrumentCheck:
     model, survey = fit.model, fit._survey
-    column = default_instrument(model) if column is None else column
-    if column not in model._instruments:
-        raise InputError(
-            f"{column!r} is not in the selection equation alone, so it is no instrument. "
-            f"{suggestion(column, model._instruments)}"
-        )
+    column = chosen_instrument(model, column)
     codes, labels = columns.levels(instrument_levels(model, column))
     people, tested = np.bincount(codes), np.bincount(codes, survey.tested)
     positivity = np.bincount(codes, survey.positive) / np.where(tested > 0, tested, np.nan)

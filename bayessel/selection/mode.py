@@ -1,21 +1,22 @@
 """The paper's estimate: penalised maximum likelihood, with its checks and tests of terms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from bayessel.errors import InputError, listing, suggestion
+from bayessel.errors import listing
 from bayessel.inference.checks import Check
 from bayessel.inference.newton import cholesky, inverse, positive
 from bayessel.inference.result import Mode
-from bayessel.inference.smoothing import SETTLED, Smoothed, fit_smoothed
+from bayessel.inference.smoothing import SETTLED, Smoothed, fit_smoothed, given_smoothing
+from bayessel.inference.wald import curve_test
 from bayessel.selection.likelihood import Evaluation, Likelihood
 from bayessel.selection.survey import Placed, Survey
+from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import INTERCEPT, Parametric
 from bayessel.terms.smooths import Smooth
 
@@ -32,27 +33,10 @@ def starting_values(survey: Survey) -> np.ndarray:
     return start
 
 
-def _given_precisions(survey: Survey, smoothing: Any) -> np.ndarray:
-    names = [placed.name for placed in survey.smooths]
-    if smoothing is not None and not isinstance(smoothing, Mapping):
-        raise InputError(f"smoothing must map terms to values, not be {smoothing!r}. The terms are {listing(names)}.")
-    given = np.full(len(names), np.nan)
-    for name, value in (smoothing or {}).items():
-        # A term that stands in one equation only needs no prefix.
-        matches = [i for i, known in enumerate(names) if name in (known, known.partition(":")[2])]
-        if len(matches) != 1:
-            hint = f"Write one of {listing(names[i] for i in matches)}." if matches else suggestion(name, names)
-            raise InputError(f"smoothing: {name!r} is not the name of one smooth term. {hint}")
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-            raise InputError(f"smoothing: {name!r} must be a finite number, zero or more, not {value!r}.")
-        given[matches[0]] = value
-    return given * survey.strengths
-
-
 def find_mode(likelihood: Likelihood, smoothing: Any, expected: bool) -> Mode:
     survey = likelihood.survey
     evaluate = partial(Evaluation, likelihood, expected)
-    given = _given_precisions(survey, smoothing)
+    given = given_smoothing(smoothing, [placed.name for placed in survey.smooths]) * survey.strengths
     # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
     late = np.arange(survey.width) >= survey.outcome.span.stop
     early = np.array([placed.equation.slot == 0 for placed in survey.smooths], dtype=bool)
@@ -118,9 +102,9 @@ def _boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]
         share,
         share == 0,
         f"The dependence is on or near the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
-        f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, "
-        "and the interval "
-        "for prevalence may be too narrow. Try a copula that reaches further, such as the Gaussian, or use sample().",
+        f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, and the "
+        "interval for prevalence may be too narrow. Try a copula that reaches further, such as the Gaussian, or use "
+        "sample().",
         caution=True,
     )
 
@@ -135,14 +119,7 @@ def _separated_levels(survey: Survey) -> Iterator[str]:
         events = (survey.positive if equation.slot else survey.tested)[rows]
         rate = np.bincount(level, events) / np.bincount(level)
         if (alike := (rate == 0) | (rate == 1)).any():
-            column = (
-                term.variables[0]
-                .removeprefix("as.")
-                .removeprefix("factor(")
-                .removeprefix("C(")
-                .split(",")[0]
-                .rstrip(")")
-            )
+            column = parse_variable(term.variables[0]).names()[0]
             yield (
                 f"In the {equation.role} equation, {column} {listing(np.array(term.levels[0])[alike], 20)} has "
                 f"{'0% or 100% positive' if equation.slot else '0% or 100% consent'}, so its coefficient is infinite. "
@@ -186,11 +163,8 @@ def _test(survey: Survey, placed: Placed, mode: Mode, penalty: np.ndarray, edf: 
         null = covariance - penalty[placed.span.start] * covariance @ covariance
         mean, spread = np.trace(null), np.sum(null**2)
         return (float(estimate @ estimate * mean / spread), float(mean**2 / spread)) if mean > 0 else (0.0, 1.0)
-    # Wood (2013, Biometrika 221): the fitted curve against a pseudo-inverse whose rank is the rounded-up edf.
     design = placed.equation.design
     part = type(design)([design.blocks[placed.position]], design.rows)
     values, vectors = linalg.eigh(part.cross(part, 1.0 * survey.informing(placed.equation)))
     root = (vectors * np.sqrt(np.maximum(values, 0))).T
-    variances, directions = linalg.eigh(root @ covariance @ root.T)
-    rank = int(np.clip(np.floor(edf + 0.95), 1, len(estimate)))
-    return float(np.sum((directions[:, -rank:].T @ root @ estimate) ** 2 / variances[-rank:])), rank
+    return curve_test(root @ estimate, root @ linalg.cholesky(positive(covariance), lower=True), edf)

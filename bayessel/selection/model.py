@@ -94,6 +94,11 @@ class SurveyModel[F: SurveyFit](Model[F]):
 
         return sample_survey(self._likelihood, self._survey_priors, self._weights, **options)
 
+    def _check_report(self, options: Mapping[str, Any], separate: bool) -> None:
+        from bayessel.selection.report_options import check_report
+
+        check_report(self, options, separate)
+
     def _findings(self, fits: Mapping[str, F], options: Mapping[str, Any], progress: bool) -> Any:
         from bayessel.selection.findings import findings
 

@@ -10,12 +10,9 @@ def refit(fit: Any, models: Sequence[Any], method: str, keep: Callable[[Any], An
     """`keep` of each model's fit. NUTS runs are as long as this fit's, and take the cores one after another."""
     seed, options = fit.seed, {}
     if fit.method == "nuts":
-        sizes = fit.idata["posterior"].sizes
-        options = {
-            "draws": sizes["draw"],
-            "chains": sizes["chain"],
-            "tune": int(fit.idata["sample_stats"].attrs["tune"]),
-        }
+        sizes, settings = fit.idata["posterior"].sizes, fit.idata["sample_stats"].attrs
+        options = {"draws": sizes["draw"], "chains": sizes["chain"], "tune": int(settings["tune"])}
+        options["target_accept"] = settings.get("target_accept")
 
     def work(model: Any, rng: Any) -> Any:
         return keep(

@@ -32,8 +32,7 @@ class Sensitivity:
 
         It is interpolated along the grid, and NaN where the curve does not cross.
         """
-        if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold < 1:
-            raise InputError(f"threshold must be a proportion, such as 0.15 for 15%, not {threshold!r}.")
+        checked_threshold(threshold)
         rows = {
             group: {
                 name: _root(part.index.get_level_values("tau").to_numpy(), part[name].to_numpy() - threshold)
@@ -50,6 +49,11 @@ class Sensitivity:
         return sensitivity_plot(self.table, threshold, None if threshold is None else self.crossing(threshold)["tau"])
 
 
+def checked_threshold(threshold: Any) -> None:
+    if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < float(threshold) < 1:
+        raise InputError(f"threshold must be a proportion, such as 0.15 for 15%, not {threshold!r}.")
+
+
 def _root(taus: np.ndarray, gaps: np.ndarray) -> float:
     at = np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))
     roots = taus[at] + (taus[at + 1] - taus[at]) * gaps[at] / (gaps[at] - gaps[at + 1])
@@ -61,6 +65,18 @@ def _reaching(copula: Copula, tau: float) -> str:
     return Copula(copula.family, _MIRRORED[copula.rotation]).code if mirrored else copula.code
 
 
+def fixed_models(model: Any, taus: Iterable[float] | None) -> dict[float, Any]:
+    """The model with each tau fixed, in ascending order."""
+    copula = COPULAS[model.copula]
+    if taus is None:
+        low, high = (-1, 1) if copula.family.one_sided else copula.tau_range
+        taus = [tau for tau in np.arange(-8, 9) / 10 if low < tau < high]
+    given = list(taus) if isinstance(taus, Iterable) else []
+    if not given or not all(isinstance(tau, Real) and not isinstance(tau, bool) for tau in given):
+        raise InputError(f"taus must be a list of numbers, such as [-0.6, -0.3, 0], not {taus!r}.")
+    return {tau: with_copula(model, _reaching(copula, tau), tau) for tau in sorted(set(map(float, given)))}
+
+
 def _curve_point(by: Any, prob: float, fit: Any) -> pd.DataFrame:
     parts = [fit.prevalence(prob=prob), *([] if by is None else [fit.prevalence(by, prob=prob)])]
     return pd.concat([part.set_axis(part.index.to_flat_index()) for part in parts]).assign(converged=fit.converged)
@@ -69,19 +85,12 @@ def _curve_point(by: Any, prob: float, fit: Any) -> pd.DataFrame:
 def sensitivity(
     fit: Any, taus: Iterable[float] | None, by: Any, method: str, prob: float, progress: bool
 ) -> Sensitivity:
-    model, copula = fit.model, COPULAS[fit.model.copula]
+    model = fit.model
     by = model.area if by is None else None if by == "all" else by
     tail(prob)
     fit._groups(model._data, by)
-    if taus is None:
-        low, high = (-1, 1) if copula.family.one_sided else copula.tau_range
-        taus = [tau for tau in np.arange(-8, 9) / 10 if low < tau < high]
-    given = list(taus) if isinstance(taus, Iterable) else []
-    if not given or not all(isinstance(tau, Real) and not isinstance(tau, bool) for tau in given):
-        raise InputError(f"taus must be a list of numbers, such as [-0.6, -0.3, 0], not {taus!r}.")
-    grid = sorted(set(map(float, given)))
-    models = [with_copula(model, _reaching(copula, tau), tau) for tau in grid]
-    run = refit(fit, models, method, partial(_curve_point, by, prob), progress and "Fixed dependence")
+    grid = fixed_models(model, taus)
+    run = refit(fit, list(grid.values()), method, partial(_curve_point, by, prob), progress and "Fixed dependence")
     points = {tau: point for tau, point in zip(grid, run.results, strict=True) if point is not None}
     if not points:
         raise InputError(f"No fit along the grid succeeded ({run.failures[0]}). Simplify the model.")

@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
 from bayessel.inference.checks import Check
+from bayessel.inference.wald import curve_test
 from bayessel.smallarea.mode import Prediction, rho_limits
 from bayessel.terms.predictor import Predictor
 
@@ -109,9 +110,7 @@ def terms(fit: Prediction, predictor: Predictor) -> pd.DataFrame:
     for term, span in zip(predictor.terms, predictor.spans, strict=True):
         edf = float(fit.edf[span].sum())
         shape = np.linalg.qr(fit.problem.design[fit.problem.sampled, span], "r")
-        axes, sds, _ = np.linalg.svd(shape @ fit.root[span], full_matrices=False)
-        rank = min(max(int(np.ceil(edf - 0.05)), 1), int((sds > 1e-10 * sds[0]).sum()))
-        statistic = float(np.sum((axes[:, :rank].T @ shape @ fit.coefficients[span] / sds[:rank]) ** 2))
+        statistic, rank = curve_test(shape @ fit.coefficients[span], shape @ fit.root[span], edf)
         rows.append((term.name, edf, rank, statistic, float(chdtrc(rank, statistic)) if rank else 1.0))
     return pd.DataFrame(rows, columns=["term", "edf", "df", "statistic", "p_value"]).set_index("term")
 

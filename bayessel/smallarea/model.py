@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
-from bayessel.errors import InputError, choose, listing, suggestion, warn, whole_number
+from bayessel.errors import InputError, choose, listing, warn, whole_number
 from bayessel.inference.checks import Check
 from bayessel.inference.model import Model
 from bayessel.inference.priors import resolve_priors
 from bayessel.inference.result import Mode
+from bayessel.inference.smoothing import given_smoothing
 from bayessel.inference.storage import storable
 from bayessel.smallarea import mode, mse
 from bayessel.smallarea.effects import KINDS, Effects, Icar, Sar
@@ -130,7 +130,9 @@ class FayHerriot(Model[SmallAreaFit]):
         seed, method = whole_number(seed, "seed", 0), choose(method, mode.METHODS, "method")
         if method == "FH" and (problem.effects.kind != "iid" or problem.smooths):
             raise InputError("method='FH' is defined for independent effects without smooths. Use 'REML' or 'ML'.")
-        fixed = self._fixed_wiggle({} if smoothing is None else smoothing)
+        smooths = self._predictor.smooths
+        given = given_smoothing(smoothing, [term.name for term in smooths], zero=False)
+        fixed = (given * np.array([term.strength for term in smooths])) ** -0.5
         at = mode.estimate(problem, method, fixed)
         fit = mode.Prediction(problem, at)
         errors = mse.analytic(fit, method)
@@ -144,19 +146,6 @@ class FayHerriot(Model[SmallAreaFit]):
             fit.coefficients, fit.root @ fit.root.T, fit.loglik, edf, int(problem.sampled.sum()), checks, extra
         )
         return self._result(mode=found, seed=seed, seconds=time.perf_counter() - started)._announced()
-
-    def _fixed_wiggle(self, smoothing: Any) -> np.ndarray:
-        smooths = {term.name: (j, term.strength) for j, term in enumerate(self._predictor.smooths)}
-        if not isinstance(smoothing, Mapping):
-            raise InputError(f"smoothing must map terms to numbers, such as {{'s(x)': 10}}, not be {smoothing!r}.")
-        fixed = np.full(len(smooths), np.nan)
-        for name, value in smoothing.items():
-            if name not in smooths:
-                raise InputError(f"smoothing: the formula has no smooth {name!r}. {suggestion(name, smooths)}")
-            if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-                raise InputError(f"smoothing: {name} needs a number above zero, not {value!r}.")
-            fixed[smooths[name][0]] = (float(value) * smooths[name][1]) ** -0.5
-        return fixed
 
     def to_pymc(self) -> Any:
         """The PyMC graph. `theta` is each area's value on the model's scale, and `prevalence` that on the data's."""

@@ -78,6 +78,35 @@ def test_separate_fits_are_combined(tmp_path, sizes):
     assert_allclose(nation["sd"], np.sqrt(share**2 @ each["sd"] ** 2), rtol=0.05)
 
 
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("threshold = 15", "0.15 for 15%"),
+        ('posterior_copulas = ["franck"]', "Did you mean 'frank'"),
+        ("taus = [-0.5, 2]", "[report] taus"),
+        ('instrument = "age"', "no instrument"),
+        ('census = "survey.csv"', "no column 'population'"),
+        ('census = "census.csv"', "no column 'age'"),
+        ("shares = { a = 1 }", "Add separate_by"),
+    ],
+)
+def test_a_slip_in_the_report_table_is_found_before_fitting(tmp_path, survey, line, message):
+    survey.to_csv(tmp_path / "survey.csv", index=False)
+    (tmp_path / "census.csv").write_text("rural,population\n0,10\n1,20\n")
+    (tmp_path / "a.toml").write_text(f"""
+        family = "selection"
+        data = "survey.csv"
+        selection = "consent ~ age + s(interviewer, bs='re')"
+        outcome = "hiv ~ age"
+        [report]
+        {line}
+    """)
+    result = CliRunner().invoke(app, ["run", str(tmp_path / "a.toml"), "--out", str(tmp_path / "out")])
+    assert result.exit_code == 2
+    assert message in result.output
+    assert "Fitting" not in result.output
+
+
 def test_stata_file_to_burden_map(tmp_path, monkeypatch):
     analysis = (MODELS / "district_burden.toml").read_text().replace('"data/', f'"{MODELS.as_posix()}/data/')
     analysis = analysis.replace('["N", "F"]', "[]").replace("-0.7, -0.5, -0.3, 0.0, 0.3", "-0.5, 0.0")
