@@ -20,9 +20,9 @@ def record(fit) -> dict:
     return found | {"converged": bool(chain["r_hat"] < 1.05 and chain["ess_bulk"] >= 100 and divergent < 0.02)}
 
 
-def short_posterior(model, rng: np.random.Generator):
+def short_posterior(model, rng: np.random.Generator, **options):
     with warnings.catch_warnings(action="ignore", category=bs.ConvergenceWarning):
-        return model.sample(400, 200, chains=2, seed=int(rng.integers(2**31)), cores=1, progress=False)
+        return model.sample(400, 200, chains=2, seed=int(rng.integers(2**31)), cores=1, progress=False, **options)
 
 
 def score(fits: pd.DataFrame) -> pd.Series:

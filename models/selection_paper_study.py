@@ -73,7 +73,8 @@ def at_the_mode(task, rng):
 def by_nuts(task, rng):
     candidates = models(task)
     best = preferred(candidates)[1]
-    fits = {copula: record(short_posterior(candidates[copula], rng)) for copula in dict.fromkeys(["N", best])}
+    # The instrument is weak, so the posterior reaches strong dependence of either sign and needs small steps.
+    fits = {c: record(short_posterior(candidates[c], rng, target_accept=0.95)) for c in dict.fromkeys(["N", best])}
     return {"truth": PREVALENCE, "Gaussian, NUTS": fits["N"], "AIC, NUTS": fits[best]}
 
 

@@ -52,7 +52,7 @@ def sampler_checks(watched: Draws, r_hat: np.ndarray, ess: np.ndarray, statistic
         float(r_hat[worst]),
         not stuck and bool(r_hat[worst] <= MAX_R_HAT),
         f"The chains disagree about {watched.labels[worst]} (R-hat {r_hat[worst]:.3f}, above {MAX_R_HAT}). "
-        "Raise draws and tune; if that does not help, simplify the model or tighten its priors.",
+        "Raise draws, and target_accept to 0.95; if that does not help, simplify the model or tighten its priors.",
     )
     yield Check(
         "smallest bulk ESS",
