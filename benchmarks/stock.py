@@ -4,6 +4,8 @@ It is written as a careful user would: non-centred smooths, centred covariates, 
 on the tested rows only, and prevalence computed after sampling.
 """
 
+import dataclasses
+
 import numpy as np
 import nutpie
 import pymc as pm
@@ -52,6 +54,11 @@ def graph(model):
 
 def sampler(model):
     compiled, outcome = nutpie.compile_pymc_model(graph(model)), model._survey.outcome
+    if model.copula == "N":
+        # From nutpie's own start, the sum of Owen's T terms is lost to rounding and a chain can crawl for half an hour.
+        compiled = dataclasses.replace(
+            compiled, initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-0.05, 0.05, compiled.n_dim)
+        )
 
     def sample(seed):
         idata = nutpie.sample(
