@@ -17,9 +17,9 @@ HERE = Path(__file__).parent
 
 
 def build(data):
-    analysis = read_analysis(HERE / ("selection_survey.toml" if data is None else "zambia_hiv.toml"))
+    analysis = read_analysis(HERE / ("selection_survey.toml" if data is None else "zambia_hiv.toml"), data=data)
     areas = bs.read_areas(analysis.areas, **analysis.areas_options)
-    return bs.SelectionModel(**analysis.arguments, data=bs.read_table(data or analysis.data), areas=areas)
+    return bs.SelectionModel(**analysis.arguments, data=bs.read_table(analysis.data), areas=areas)
 
 
 def profile(model, mode):
