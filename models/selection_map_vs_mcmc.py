@@ -52,6 +52,7 @@ def figure(mode, posterior, curve, path):
         axis.plot(grid, stats.norm.pdf(grid, centre, sd), color=ORANGE, label="Gaussian at the mode")
         axis.set(xlabel=name, yticks=[])
     as_percent(axes[0].xaxis)
+    axes[0].locator_params(axis="x", nbins=5)
     axes[1].legend(frameon=False, fontsize=8)
     for name, colour in (("joint", ORANGE), ("marginal", BLUE)):
         axes[2].plot(curve[name] - curve[name].max(), color=colour, label=name.capitalize())
