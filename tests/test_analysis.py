@@ -41,7 +41,7 @@ def test_a_file_reads_alike_from_any_editor(read, tmp_path, encoding, end):
 
 
 def test_paths_are_relative_to_the_file_and_flags_replace_them(read, tmp_path):
-    text = SELECTION + "areas = 'maps\\a.shp'\n[report]\npopulation = 'people.csv'\n"
+    text = SELECTION + "areas = 'maps\\a.shp'\n[report]\ncensus = 'people.csv'\n"
     analysis = read(text, data=Path("other.csv"))
     assert analysis.inputs[1:] == [Path("other.csv"), tmp_path / "maps" / "a.shp", tmp_path / "people.csv"]
 
@@ -122,9 +122,9 @@ def test_an_edge_list_serves_as_areas(read, tmp_path):
     ("rule", "message"),
     [("[recode]\nrural = { 1 = 0, 2 = 1 }", "but it holds '2'"), ("[filter]\nage = { max = 49 }", "is not filtered")],
 )
-def test_a_population_table_that_the_rules_do_not_reach_is_pointed_out(read, rule, message):
+def test_a_census_table_that_the_rules_do_not_reach_is_pointed_out(read, rule, message):
     with pytest.warns(BayesselWarning, match=message):
-        read_inputs(read(f"{SELECTION}[report]\npopulation = 'survey.csv'\n{rule}"))
+        read_inputs(read(f"{SELECTION}[report]\ncensus = 'survey.csv'\n{rule}"))
 
 
 def test_direct_estimates_carry_only_what_describes_a_whole_area(read):
