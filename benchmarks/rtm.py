@@ -77,7 +77,7 @@ def rows(repeats: int = 3) -> list[dict]:
             "ours": f"{1000 * each:.3f} ms",
             "peer": f"L-BFGS-B one at a time, {1000 * peer_each:.1f} ms",
             "ratio": peer_each / each,
-            "target": "50 times faster",
+            "target": "50",
         }
     ]
 

@@ -76,7 +76,7 @@ def sae(data: pd.DataFrame, edges: pd.DataFrame, kind: str, repeats: int) -> tup
 
 def rows(repeats: int = 3, areas: int = 3000) -> list[dict]:
     found = []
-    for kind, name, rho, target in (("sar", "SAR", 0.5, "20 times"), ("iid", "Independent", 0.0, "100 times")):
+    for kind, name, rho, target in (("sar", "SAR", 0.5, "20"), ("iid", "Independent", 0.0, "100")):
         given = districts(areas, rho)
         (seconds, mse), peer = ours(*given, kind, repeats), sae(*given, kind, repeats)
         row = {"work": f"{name} Fay-Herriot, REML with MSE, {areas:,} areas", "ours": f"{seconds:.3g} s"}

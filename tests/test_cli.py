@@ -158,7 +158,12 @@ def test_ctrl_c_while_writing_leaves_the_earlier_results_whole(run, tmp_path, mo
     run(COUNTS)
     before = {path.name: path.read_bytes() for path in (tmp_path / "a-results").iterdir()}
     monkeypatch.setattr("bayessel.analysis.run.write_report", lambda *_: signal.raise_signal(signal.SIGINT))
-    done = run(COUNTS.replace("250", "200"))
+    # A process started in the background inherits a deaf ear for Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        done = run(COUNTS.replace("250", "200"))
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert done.exit_code == 130
     assert "Interrupted" in done.stderr
     assert {path.name: path.read_bytes() for path in (tmp_path / "a-results").iterdir()} == before

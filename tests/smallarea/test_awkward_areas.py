@@ -151,7 +151,7 @@ def test_options_that_do_not_apply_are_refused(example):
     model = bs.FayHerriot(**example, effects="sar")
     for call, message in (
         (lambda: model.fit_map(method="FH"), "independent effects"),
-        (lambda: model.fit_map(smoothing={"s(x)": 1}), "no smooth"),
+        (lambda: model.fit_map(smoothing={"s(x)": 1}), "not the name of one smooth"),
         (lambda: model.fit_map().estimates(replicates=9), "bootstrap"),
         (lambda: model.replace(data=example["data"].assign(prevalence=0.0, n_eff=9)), "No area has a usable"),
     ):
