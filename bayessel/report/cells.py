@@ -41,8 +41,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _percent(value: float, decimals: int) -> str:
-    """A small share is never shown as none."""
-    while 0 < abs(100 * value) < 0.5 * 10**-decimals and decimals < 4:
+    """A small share is never shown as none, unless it is only rounding error."""
+    while 1e-10 < abs(100 * value) < 0.5 * 10**-decimals and decimals < 4:
         decimals += 1
     return f"{100 * value:z,.{decimals}f}%"
 
