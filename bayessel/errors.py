@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from numbers import Real
 from pathlib import Path
 
 
@@ -53,6 +54,13 @@ def choose(value: object, options: Iterable[str], what: str) -> str:
         if isinstance(value, str) and value.strip().casefold() == option.casefold():
             return option
     raise InputError(f"Unknown {what} {value!r}. {suggestion(value, options)}")
+
+
+def tail(prob: float) -> float:
+    """The probability left out on each side of an interval."""
+    if not isinstance(prob, Real) or not 0 < prob < 1:
+        raise InputError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
+    return (1 - prob) / 2
 
 
 def whole_number(value: object, what: str, least: int = 1) -> int:

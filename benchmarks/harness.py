@@ -1,10 +1,11 @@
-"""Timing whole processes, on one thread."""
+"""Timing calls and whole processes, on one thread."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import tomllib
 from pathlib import Path
 
@@ -13,6 +14,12 @@ REFERENCE = Path(os.environ.get("BAYESSEL_REFERENCE", ROOT.parent / "shared" / "
 HIV = REFERENCE / "selection" / "hiv.csv"
 ANALYSIS = tomllib.loads((ROOT / "models/zambia_hiv.toml").read_text(encoding="utf-8"))
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def timed(work):
+    """What `work()` gives, and its CPU seconds."""
+    started = time.process_time()
+    return work(), time.process_time() - started
 
 
 def process(command: list, **environment: str) -> dict:

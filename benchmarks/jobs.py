@@ -2,20 +2,14 @@
 
 import json
 import sys
-import time
 from statistics import median
 
 import numpy as np
-from harness import ANALYSIS, HIV, ROOT
+from harness import ANALYSIS, HIV, ROOT, timed
 
 import bayessel as bs
 
 COVARIATES = "s(age) + rural + s(province, bs='mrf')"
-
-
-def timed(work):
-    started = time.process_time()
-    return work(), time.process_time() - started
 
 
 def zambia(copula, data=None):

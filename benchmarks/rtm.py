@@ -2,9 +2,9 @@
 
 import math
 import statistics
-import time
 
 import numpy as np
+from harness import timed
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
@@ -49,12 +49,6 @@ def peer(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found.x, np.sqrt(np.diag(np.linalg.inv(hessian)))
 
 
-def timed(work):
-    started = time.process_time()
-    found = work()
-    return time.process_time() - started, found
-
-
 def rows(repeats: int = 3) -> list[dict]:
     chain = Chain("constant")
     values = [intercept(0.8, 6), math.log(6), math.log(5 / 6), intercept(0.8, 2), math.log(2), math.log(5 / 6)]
@@ -64,9 +58,9 @@ def rows(repeats: int = 3) -> list[dict]:
     with threadpool_limits(1):
         fit_studies(chain, counts[:2])  # loads or compiles the kernel
         for _ in range(repeats):
-            seconds, batch = timed(lambda: fit_studies(chain, counts))
+            batch, seconds = timed(lambda: fit_studies(chain, counts))
             ours.append(seconds / REPLICATES)
-            seconds, singly = timed(lambda: [peer(row) for row in counts[:PEER_REPLICATES]])
+            singly, seconds = timed(lambda: [peer(row) for row in counts[:PEER_REPLICATES]])
             theirs.append(seconds / PEER_REPLICATES)
     # Speed counts only if the estimates and standard errors are the same, to L-BFGS-B's own precision.
     np.testing.assert_allclose(np.stack(batch, axis=1)[:PEER_REPLICATES], singly, atol=5e-3)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy.special import betaincinv, expit, logit, stdtrit
 
 from bayessel.data import columns
-from bayessel.errors import InputError, choose, listing, warn
+from bayessel.errors import InputError, choose, listing, tail, warn
 
 LONELY_RULES = ("adjust", "average", "certainty", "remove", "fail")
 
@@ -56,8 +55,7 @@ def direct_estimates(
     with replacement, so the scale of the weights never matters.
     """
     data = columns.table(data)
-    if not isinstance(prob, Real) or not 0 < prob < 1:
-        raise InputError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
+    each_side = tail(prob)
     rule = "adjust" if lonely is None else choose(lonely, LONELY_RULES, "rule for lonely=")
     values, proportion = _outcome(data, outcome)
     weight = columns.weights(data, weights)
@@ -81,7 +79,7 @@ def direct_estimates(
         deff = variance / (spread / n)
         flag = _flags(n, clusters, df, estimate, variance, spread, proportion)
         n_eff = _effective_sizes(n / deff, total**2 / np.bincount(domain, w**2, count), flag == "")
-        lower, upper = _limits(estimate, np.sqrt(variance), df, n_eff, flag == "", proportion, (1 - prob) / 2)
+        lower, upper = _limits(estimate, np.sqrt(variance), df, n_eff, flag == "", proportion, each_side)
     found = {"estimate": estimate, "sd": np.sqrt(variance), "lower": lower, "upper": upper, "n": n}
     found |= {"n_missing": np.bincount(group[np.isnan(values)], minlength=count), "clusters": clusters, "df": df}
     return pd.DataFrame(found | {"deff": deff, "n_eff": n_eff, "flag": flag}, index)

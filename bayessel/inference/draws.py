@@ -1,20 +1,12 @@
 """Joint draws of labelled quantities, and the tables made from them."""
 
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayessel.errors import InputError
-
-
-def tail(prob: float) -> float:
-    """The probability left out on each side of an interval."""
-    if not isinstance(prob, Real) or not 0 < prob < 1:
-        raise InputError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
-    return (1 - prob) / 2
+from bayessel.errors import tail
 
 
 def normal_table(labels: pd.Index, estimate: np.ndarray, sd: np.ndarray, prob: float) -> pd.DataFrame:

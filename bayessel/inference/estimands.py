@@ -13,8 +13,8 @@ from scipy.special import expit, logit
 
 from bayessel.data import columns
 from bayessel.data.areas import match_names
-from bayessel.errors import InputError, listing
-from bayessel.inference.draws import Draws, tail
+from bayessel.errors import InputError, listing, tail
+from bayessel.inference.draws import Draws
 from bayessel.inference.result import Fit
 
 

@@ -95,6 +95,13 @@ class Fit(ABC):
         """What `save(data=False)` writes. A family whose data are individual records must override this."""
         return self
 
+    def _posterior_without_records(self) -> Any:
+        """The draws and the sampler's statistics, without the observed data."""
+        if self._posterior is None:
+            return None
+        kept = {name: self._posterior[name].to_dataset() for name in ("posterior", "sample_stats")}
+        return type(self._posterior).from_dict(kept)
+
     def _interval(self, interval: str | None, *offered: str) -> str:
         """The interval method to use: "posterior" for NUTS, and at the mode one of `offered`, the first by default."""
         if self._mode is None:

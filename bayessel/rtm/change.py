@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayessel.errors import InputError, whole_number
+from bayessel.errors import InputError, tail, whole_number
 from bayessel.inference.checks import Check
-from bayessel.inference.draws import Draws, tail
+from bayessel.inference.draws import Draws
 from bayessel.inference.replicates import run_replicates
 from bayessel.inference.result import Fit
 
@@ -18,7 +18,6 @@ from bayessel.inference.result import Fit
 NEAR_ZERO = 3.0
 _PARTS = ("change", "study_effect", "regression")
 _LEAST_BOOTSTRAP = 20
-NO_RECORDS = "This fit was saved with data=False, so it has no records for that. Build the model again from the data."
 
 
 def split(baseline: np.ndarray, off: np.ndarray, on: np.ndarray, suffix: str = "") -> dict[str, np.ndarray]:
@@ -172,9 +171,3 @@ class ChangeFit(Fit):
         if not self.converged:
             lines.append("This fit has not converged, so do not quote these numbers: see diagnostics().")
         return "\n".join(lines)
-
-    def _posterior_without_records(self) -> Any:
-        if self._posterior is None:
-            return None
-        kept = {name: self._posterior[name].to_dataset() for name in ("posterior", "sample_stats")}
-        return type(self._posterior).from_dict(kept)

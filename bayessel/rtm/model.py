@@ -12,22 +12,22 @@ from scipy.special import gammaincinv, ndtri
 
 from bayessel.errors import InputError, choose, whole_number
 from bayessel.inference.checks import Check
-from bayessel.inference.model import Model
 from bayessel.inference.priors import Prior, parse_prior, resolve_priors
 from bayessel.inference.result import Mode
 from bayessel.inference.storage import storable
 from bayessel.rtm import records
 from bayessel.rtm.chain import Chain, given_x, steady
-from bayessel.rtm.change import NO_RECORDS, bootstrap_count, run_bootstrap, split, with_draws
+from bayessel.rtm.change import bootstrap_count, run_bootstrap, split, with_draws
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.mode import Likelihood, require_identified
 from bayessel.rtm.result import RegressionToMeanFit
+from bayessel.rtm.withheld import TotalledModel
 
 _PRIOR_QUANTILES = 100
 
 
 @storable
-class RegressionToMean(Model[RegressionToMeanFit]):
+class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
     """How much of the change in a cohort's binary outcomes the study caused (Wilson; Hughes et al.).
 
     `data` has one row a person a visit, and the earliest visit is the baseline. `x` is the outcome that people were
@@ -100,7 +100,6 @@ class RegressionToMean(Model[RegressionToMeanFit]):
         self._chain = Chain(association if len(labels) == 2 else "univariate")
         self._set_priors(psi_ratio, priors)
         # Only a model whose records were withheld is stored with its totals.
-        self._kept: Histories | None = None
         self._totals: records.CohortTotals = stored
         if stored is None:
             read: Any = records.read_counts if self._counted else records.read_visits
@@ -136,27 +135,12 @@ class RegressionToMean(Model[RegressionToMeanFit]):
             raise InputError(f"psi_ratio does not apply: the {self._chain.variant} model has no psi. Leave it out.")
         self._priors = resolve_priors(defaults, priors)
 
-    def _stored(self) -> Any:
-        return self._totals if self._kept is None else None
-
     def _without_records(self) -> Self:
-        if self._counted:
-            return self
-        return self._from_state({"arguments": self._arguments | {"data": None}, "stored": self._totals})
-
-    def _reusable(self, changes: Mapping[str, Any]) -> None:
-        if self._kept is None and "data" not in changes:
-            raise InputError(NO_RECORDS)
-
-    @property
-    def _histories(self) -> Histories:
-        if self._kept is None:
-            raise InputError(NO_RECORDS)
-        return self._kept
+        return self if self._counted else super()._without_records()
 
     def _likelihood(self) -> Likelihood:
-        weights = np.append(self._histories.counts, self._totals.screening)
-        return Likelihood(self._chain, self._histories, weights[None], np.log([self._ratio]))
+        weights = np.append(self._records.counts, self._totals.screening)
+        return Likelihood(self._chain, self._records, weights[None], np.log([self._ratio]))
 
     def _describe(self) -> list[str]:
         chain, totals = self._chain, self._totals
@@ -224,7 +208,7 @@ class RegressionToMean(Model[RegressionToMeanFit]):
 
         def everything(theta: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
             values = self._natural(theta)
-            return pd.DataFrame(values | self._quantities(values, self._histories.baseline_table(weights[:, :-2])))
+            return pd.DataFrame(values | self._quantities(values, self._records.baseline_table(weights[:, :-2])))
 
         def refit(size: int, rng: np.random.Generator) -> pd.DataFrame:
             drawn = likelihood.resampled(rng, size)
@@ -232,7 +216,7 @@ class RegressionToMean(Model[RegressionToMeanFit]):
             theta, reached = drawn.refit(peak, np.log(ratios))
             return everything(theta, drawn.weights)[reached]
 
-        replicates, failures = run_bootstrap(refit, count, min(self._histories.batch, 500), seed)
+        replicates, failures = run_bootstrap(refit, count, min(self._records.batch, 500), seed)
         extra = {"point": everything(estimate[None], likelihood.weights).iloc[0].to_dict(), "bootstrap": replicates}
         people = int(self._totals.baseline.sum())
         mode = Mode(estimate, covariance, peak.loglik, len(peak.estimate), people, checks + failures, extra)
@@ -242,13 +226,13 @@ class RegressionToMean(Model[RegressionToMeanFit]):
         """The PyMC graph. It observes `screened_positive`, and `history`: 3x + y at each visit, with 2 for missing."""
         from bayessel.rtm.graph import by_person
 
-        return by_person(self._chain, self._histories, self._totals, self._priors, self._ratio)
+        return by_person(self._chain, self._records, self._totals, self._priors, self._ratio)
 
     def _nuts(self, **options: Any) -> Any:
         from bayessel.inference.nuts import run_nuts
         from bayessel.rtm.graph import by_pattern, named
 
-        trace = run_nuts(by_pattern(self._chain, self._histories, self._totals, self._priors, self._ratio), **options)
+        trace = run_nuts(by_pattern(self._chain, self._records, self._totals, self._priors, self._ratio), **options)
         values = named(trace["posterior"], self._priors)
         return with_draws(trace, values | self._derived(values, np.random.default_rng(options["seed"])))
 

@@ -4,25 +4,25 @@ import math
 import time
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr, logit
 
 from bayessel.errors import InputError, choose, whole_number
-from bayessel.inference.model import Model
 from bayessel.inference.priors import Prior, resolve_priors
 from bayessel.inference.result import Mode
 from bayessel.inference.storage import storable
-from bayessel.rtm.change import NO_RECORDS, bootstrap_count, run_bootstrap, split, with_draws
+from bayessel.rtm.change import bootstrap_count, run_bootstrap, split, with_draws
 from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, NormalTotals, Pairs, log_likelihood, read_pairs
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
 from bayessel.rtm.optimise import Objective, climb, maximise
+from bayessel.rtm.withheld import NO_RECORDS, TotalledModel
 
 
 @storable
-class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
+class NormalRegressionToMean(TotalledModel[NormalRegressionToMeanFit, Pairs]):
     """How much of the change in a normal outcome the study caused; Wilson's equation 1.
 
     `data` has one row a person. Those whose `before` is above `threshold` were treated, or those below it with
@@ -59,7 +59,6 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
         self._threshold, self._design = float(threshold), choose(design, DESIGNS, "design")
         self._direction = choose(direction, ("above", "below"), "direction")
         self._side = 1.0 if self._direction == "above" else -1.0
-        self._kept: Pairs | None = None
         self._totals: NormalTotals = stored
         if stored is None:
             self._kept, self._totals = read_pairs(
@@ -74,22 +73,6 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
             "gamma": Prior.of("Normal", mu=1.0, sigma=2.0),
         }
         self._priors = resolve_priors(defaults, priors)
-
-    def _stored(self) -> Any:
-        return self._totals if self._kept is None else None
-
-    def _without_records(self) -> Self:
-        return self._from_state({"arguments": self._arguments | {"data": None}, "stored": self._totals})
-
-    def _reusable(self, changes: Mapping[str, Any]) -> None:
-        if self._kept is None and "data" not in changes:
-            raise InputError(NO_RECORDS)
-
-    @property
-    def _pairs(self) -> Pairs:
-        if self._kept is None:
-            raise InputError(NO_RECORDS)
-        return self._kept
 
     def _describe(self) -> list[str]:
         before, after = self._arguments["before"], self._arguments["after"]
@@ -145,7 +128,7 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
     def fit_map(self, seed: int = 0, *, bootstrap: int = 200) -> NormalRegressionToMeanFit:
         """Maximum likelihood, with `bootstrap` replicates for the intervals; with 0 they are simulated instead."""
         started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), bootstrap_count(bootstrap)
-        pairs, peak = self._pairs, self._peak()
+        pairs, peak = self._records, self._peak()
 
         def everything(theta: np.ndarray) -> pd.DataFrame:
             values = self._natural(theta)
@@ -168,7 +151,7 @@ class NormalRegressionToMean(Model[NormalRegressionToMeanFit]):
         """The PyMC graph. It observes `before` and `after`, and in the censored design the number `eligible`."""
         from bayessel.rtm.normal_graph import by_person
 
-        return by_person(self._priors, self._pairs, self._threshold, self._side, self._design)
+        return by_person(self._priors, self._records, self._threshold, self._side, self._design)
 
     def _nuts(self, **options: Any) -> Any:
         from bayessel.inference.nuts import run_nuts

@@ -45,7 +45,7 @@ class NormalRegressionToMeanFit(ChangeFit):
         return [*super()._cautions(), *(self._misfit or self._assumptions())]
 
     def _assumptions(self) -> list[Check]:
-        model, pairs = self.model, self.model._pairs
+        model, pairs = self.model, self.model._records
         mu, sigma = self._draws(["mu", "sigma"]).estimate
         z = model._side * (mu - pairs.before) / sigma
         if model._design in ("truncated", "censored"):
@@ -89,12 +89,12 @@ class NormalRegressionToMeanFit(ChangeFit):
         model = self.model
         mu, rho, slope = self._draws(["mu", "rho", "slope"]).estimate
         names = (model._arguments["before"], model._arguments["after"])
-        return pairs(model._pairs, names, model._threshold, mu, rho, slope)
+        return pairs(model._records, names, model._threshold, mu, rho, slope)
 
     def _log_likelihood(self) -> Any:
         import xarray as xr
 
-        model, pairs = self.model, self.model._pairs
+        model, pairs = self.model, self.model._records
         mu, sigma, rho, slope = (
             self.idata["posterior"][n].to_numpy()[..., None] for n in ("mu", "sigma", "rho", "slope")
         )

@@ -12,7 +12,8 @@ from bayessel.inference.checks import Check
 from bayessel.inference.draws import Draws
 from bayessel.inference.storage import storable
 from bayessel.rtm.chain import X, Y, given_x, steady
-from bayessel.rtm.change import NO_RECORDS, ChangeFit
+from bayessel.rtm.change import ChangeFit
+from bayessel.rtm.withheld import NO_RECORDS
 
 PSI_RATIOS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _IMPUTATIONS = 1000
@@ -90,7 +91,7 @@ class RegressionToMeanFit(ChangeFit):
             return self._imputed
         every, rng = self._draws(list(self.model._priors), interval), np.random.default_rng(self.seed)
         draws = Draws(every.labels, every.values[:: -(-len(every.values) // _IMPUTATIONS)], every.point)
-        counts, parts = self.model._histories.counts, []
+        counts, parts = self.model._records.counts, []
         for _, _, states in self._evaluated(draws):
             chance = self._positive(states.transpose(2, 0, 1, 3))
             parts.append(rng.binomial(counts, chance).sum(axis=-1))
@@ -163,6 +164,6 @@ class RegressionToMeanFit(ChangeFit):
         import xarray as xr
 
         found = np.concatenate([part[0][:, :-2] for part in self._evaluated(self._draws(list(self.model._priors)))])
-        each = np.repeat(found, self.model._histories.counts, axis=1)
+        each = np.repeat(found, self.model._records.counts, axis=1)
         chains = self.idata["posterior"].sizes["chain"]
         return xr.DataArray(each.reshape(chains, -1, each.shape[1]), dims=("chain", "draw", "record"))

@@ -12,8 +12,7 @@ from scipy import special
 
 from bayessel.copulas.families import COPULAS, copula_named
 from bayessel.data.direct import direct_estimates
-from bayessel.errors import BayesselWarning, InputError, warn
-from bayessel.inference.draws import tail
+from bayessel.errors import BayesselWarning, InputError, tail, warn
 from bayessel.selection.refits import refit, trouble, with_copula
 
 INTERVAL = ["estimate", "sd", "lower", "upper"]

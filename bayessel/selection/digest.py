@@ -123,9 +123,4 @@ def digest(fit: SurveyFit) -> SurveyDigest:
         "rows": fit._rows(),
     }
     model = DescribedModel(repr(fit.model), fit.model.area, fit.model.areas)
-    posterior = (
-        None
-        if at_mode
-        else type(fit.idata).from_dict({name: fit.idata[name].to_dataset() for name in ("posterior", "sample_stats")})
-    )
-    return SurveyDigest(**fit._state() | {"model": model, "posterior": posterior}, kept=kept)
+    return SurveyDigest(**fit._state() | {"model": model, "posterior": fit._posterior_without_records()}, kept=kept)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.copulas.cells import log_cell
-from bayessel.inference.draws import tail
+from bayessel.errors import tail
 
 _REPEATS = 1000
 

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.copulas.families import COPULAS, Copula
-from bayessel.errors import InputError, listing, warn
-from bayessel.inference.draws import tail
+from bayessel.errors import InputError, listing, tail, warn
 from bayessel.selection.refits import refit, with_copula
 
 #: The rotation with the other sign of dependence, and its strong tail at the same end of consent.

@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 from bayessel.data import columns
 from bayessel.data.areas import match_names
-from bayessel.errors import InputError, listing
+from bayessel.errors import InputError, listing, tail
 from bayessel.inference.checks import Check
-from bayessel.inference.draws import Draws, normal_table, tail
+from bayessel.inference.draws import Draws, normal_table
 from bayessel.inference.estimands import AreaFit, Cells, sizes_by_label
 from bayessel.inference.result import MODE_DRAWS
 from bayessel.inference.storage import storable
