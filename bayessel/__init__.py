@@ -1,9 +1,9 @@
 """Prevalence from selected samples. The names here are the whole public interface."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from bayessel.version import __version__ as __version__
 
 # Each name is imported on first use, so that the command line answers at once and fit_map() never loads PyMC.
 _HOMES = {
@@ -11,25 +11,76 @@ _HOMES = {
     "BayesselWarning": "errors",
     "ConvergenceWarning": "errors",
     "FayHerriot": "smallarea.model",
-    "ImputationModel": "selection.model",
+    "Fit": "results.fit",
+    "ImputationFit": "selection.imputation",
+    "ImputationModel": "selection.imputation",
     "InputError": "errors",
     "NormalRegressionToMean": "rtm.normal",
+    "NormalRegressionToMeanFit": "rtm.normal_result",
     "RegressionToMean": "rtm.model",
+    "RegressionToMeanFit": "rtm.result",
+    "SelectionFit": "selection.result",
     "SelectionModel": "selection.model",
-    "compare": "comparison",
+    "SmallAreaFit": "smallarea.result",
+    "compare": "results.comparison",
+    "copula_cells": "selection.graph",
     "direct_estimates": "data.direct",
     "load": "loading",
     "read_areas": "data.boundaries",
     "read_table": "data.tables",
-    "run_replicates": "inference.replicates",
+    "run_replicates": "engines.replicates",
 }
-__all__ = list(_HOMES)
+__all__ = [
+    "Areas",
+    "BayesselWarning",
+    "ConvergenceWarning",
+    "FayHerriot",
+    "Fit",
+    "ImputationFit",
+    "ImputationModel",
+    "InputError",
+    "NormalRegressionToMean",
+    "NormalRegressionToMeanFit",
+    "RegressionToMean",
+    "RegressionToMeanFit",
+    "SelectionFit",
+    "SelectionModel",
+    "SmallAreaFit",
+    "compare",
+    "copula_cells",
+    "direct_estimates",
+    "load",
+    "read_areas",
+    "read_table",
+    "run_replicates",
+]
 
+if TYPE_CHECKING:
+    from bayessel.data.areas import Areas
+    from bayessel.data.boundaries import read_areas
+    from bayessel.data.direct import direct_estimates
+    from bayessel.data.tables import read_table
+    from bayessel.engines.replicates import run_replicates
+    from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError
+    from bayessel.loading import load
+    from bayessel.results.comparison import compare
+    from bayessel.results.fit import Fit
+    from bayessel.rtm.model import RegressionToMean
+    from bayessel.rtm.normal import NormalRegressionToMean
+    from bayessel.rtm.normal_result import NormalRegressionToMeanFit
+    from bayessel.rtm.result import RegressionToMeanFit
+    from bayessel.selection.graph import copula_cells
+    from bayessel.selection.imputation import ImputationFit, ImputationModel
+    from bayessel.selection.model import SelectionModel
+    from bayessel.selection.result import SelectionFit
+    from bayessel.smallarea.model import FayHerriot
+    from bayessel.smallarea.result import SmallAreaFit
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'bayessel' has no attribute {name!r}")
-    return getattr(import_module(f"bayessel.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'bayessel' has no attribute {name!r}")
+        return getattr(import_module(f"bayessel.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """Something the user gave cannot be used. The message names it and the way out."""
 
 
+class KeywordError(InputError, TypeError):
+    """A function was given a keyword that it does not take. Python raises TypeError for that, so this is one too."""
+
+
 class BayesselWarning(UserWarning):
     """A result needs care in reading."""
 

@@ -62,7 +62,7 @@ def efficiency(engine, copula, repeats):
     """Bulk ESS a CPU second over two chains of 400 warm-up and 500 kept draws, once compiled."""
     import stock
 
-    from bayessel.inference.checks import mixing
+    from bayessel.engines.checks import mixing
 
     model, found = zambia(copula), []
     if engine == "stock":

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 import bayessel as bs
 from bayessel.cli import app
-from bayessel.inference.checks import Check
-from bayessel.inference.result import Fit
+from bayessel.engines.checks import Check
+from bayessel.results.fit import Fit
 
 NAMES = ["<script>", "=1+1", "Bié", "[red]d", "e", "f", "g", "h"]
 SMALL_AREAS = """

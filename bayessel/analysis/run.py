@@ -18,7 +18,7 @@ from bayessel.data import columns
 from bayessel.errors import InputError, warn
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
-from bayessel.report.sections import Findings, Table
+from bayessel.report.sections import Narrative, Table
 
 MAX_GROUPS = 50
 _FIT_FILES = {"map": "mode", "nuts": "posterior"}
@@ -102,7 +102,7 @@ def _fit(model: Any, method: str, options: dict[str, Any], position: int) -> Any
     return engine(**options)
 
 
-def _findings(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: Path) -> Findings:
+def _findings(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: Path) -> Narrative:
     try:
         if analysis.separate_by is None:
             return groups[0].model._findings(groups[0].fits, inputs.report, True)
@@ -120,7 +120,7 @@ def _findings(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: P
         ) from None
 
 
-def _write_findings(stage: Stage, findings: Findings) -> None:
+def _write_findings(stage: Stage, findings: Narrative) -> None:
     write_csv(findings.estimates, stage.path("estimates.csv"))
     for stem, table in zip(safe_stems(findings.tables), findings.tables.values(), strict=True):
         write_csv(table, stage.path(f"{stem}.csv"))
@@ -139,7 +139,7 @@ def _save_fits(stage: Stage, groups: list[Group], with_data: bool) -> None:
 
 
 def _print(
-    terminal: Terminal, title: str, findings: Findings, rows: Table, changes: list[str], alarms: list[str]
+    terminal: Terminal, title: str, findings: Narrative, rows: Table, changes: list[str], alarms: list[str]
 ) -> None:
     terminal.say()
     for alarm in alarms:

@@ -54,7 +54,7 @@ class Terminal:
         from rich import box
         from rich.table import Table as Grid
 
-        from bayessel.report.cells import lay_out
+        from bayessel.report.tables import lay_out
 
         cells = lay_out(table)
         grid = Grid(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayessel.copulas.families import Copula, Event, plan
 from bayessel.copulas.kernel import OUTPUTS, kernel
-from bayessel.copulas.lanes import WIDTH
+from bayessel.copulas.simd.vectors import WIDTH
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Rows in the kernel's order: sorted by event, with each event's last row repeated to fill its lanes."""
+    """Rows in the kernel's order: sorted by event, with each event's last row repeated to fill its vectors."""
 
     rows: np.ndarray
     #: False for those repeats.

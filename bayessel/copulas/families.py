@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from bayessel.errors import InputError, suggestion
+from bayessel.terms.links import LINKS
 
 #: What a segment of rows needs: one margin alone, or a cell of the unrotated copula.
 MARGIN, BOTH, FIRST, NEITHER = range(4)
-LINKS = ("probit", "logit", "cloglog")
 #: What was seen of a person: (selected, outcome), with None where that was not observed.
 type Event = tuple[int | None, int | None]
 
@@ -155,7 +155,7 @@ def plan(copula: Copula | None, links: Sequence[str], events: Sequence[Event], e
     rows = []
     for i, event in enumerate(events):
         cell, swap, sign, *flips = _reduction(copula, *event)
-        rows.append([edges[i], edges[i + 1], cell, swap, sign, *map(LINKS.index, links), *flips])
+        rows.append([edges[i], edges[i + 1], cell, swap, sign, *map(list(LINKS).index, links), *flips])
     return np.array(rows, dtype=np.int64)
 
 

@@ -13,37 +13,39 @@ import math
 import numba
 import numpy as np
 
-from bayessel.copulas import jets, lanes
-from bayessel.copulas.jets import Jet
-from bayessel.copulas.lanes import Lanes
 from bayessel.copulas.margins import DENSITY_AT_ZERO
+from bayessel.copulas.simd import dual_numbers, vectors
+from bayessel.copulas.simd.dual_numbers import Dual
+from bayessel.copulas.simd.vectors import Vector
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 _MOST_PANELS = 16
 
 
-def from_independence(h: Lanes, k: Lanes, eta: Lanes, independent: Lanes) -> Lanes:
+def from_independence(h: Vector, k: Vector, eta: Vector, independent: Vector) -> Vector:
     """The log-probability, or NaN where `from_countermonotone` must be used."""
-    sign = lanes.where(eta < 0, -1.0, 1.0)
+    sign = vectors.where(eta < 0, -1.0, 1.0)
     a, b, radius = (h - sign * k) * (h - sign * k) * 0.125, (h + sign * k) * (h + sign * k) * 0.125, h * h + k * k
     needed = abs(eta) * (0.9 + radius * (1 / 14))
     easy = (needed < _MOST_PANELS) & (radius < 400)
-    panels = lanes.where(easy, needed + 1e-9, 1.0).call("ceil")
+    panels = vectors.where(easy, needed + 1e-9, 1.0).call("ceil")
     step = abs(eta) / panels
-    growth = lanes.exponentials(step)[1]
+    growth = vectors.exponentials(step)[1]
 
-    def panel(index: Lanes) -> Lanes:
-        start = lanes.exp(index * step)
+    def panel(index: Vector) -> Vector:
+        start = vectors.exp(index * step)
         width, area = start * growth, 0.0
         for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
             square = (start + width * node) * (start + width * node)
             shared = 1.0 / (square + square * square)
-            area += lanes.exp(-0.25 * radius - a * square - b * (shared + shared * square)) * (weight * square * shared)
+            area += vectors.exp(-0.25 * radius - a * square - b * (shared + shared * square)) * (
+                weight * square * shared
+            )
         return width * area
 
-    cell = independent + sign * lanes.total(panels, panel) * (1 / math.pi)
-    return lanes.where(easy & (cell > 1e-3 * independent), lanes.log(cell), math.nan)
+    cell = independent + sign * vectors.total(panels, panel) * (1 / math.pi)
+    return vectors.where(easy & (cell > 1e-3 * independent), vectors.log(cell), math.nan)
 
 
 @numba.njit(error_model="numpy")
@@ -85,19 +87,19 @@ def from_countermonotone(
     return np.logaddexp(integral, whole + math.log(-math.expm1(less - whole))) if less < whole else integral
 
 
-def with_derivatives(log_cell: Lanes, first: Jet, second: Jet, dependence: Jet) -> Jet:
+def with_derivatives(log_cell: Vector, first: Dual, second: Dual, dependence: Dual) -> Dual:
     """The log-probability's derivatives, which have closed forms."""
-    h, k, up = first.value, second.value, lanes.exp(dependence.value)
+    h, k, up = first.value, second.value, vectors.exp(dependence.value)
     down = 1.0 / up
     cosh = 0.5 * (up + down)
     sech = 1.0 / cosh
     rho = 0.5 * (up - down) * sech
     k_given_h, h_given_k = 0.5 * ((k + h) * down + (k - h) * up), 0.5 * ((k + h) * down - (k - h) * up)
-    density = DENSITY_AT_ZERO * lanes.exp(-0.5 * (h * h + k_given_h * k_given_h) - log_cell)
+    density = DENSITY_AT_ZERO * vectors.exp(-0.5 * (h * h + k_given_h * k_given_h) - log_cell)
 
-    def edge(x: Lanes, other: Lanes) -> Lanes:
-        tail = density * lanes.normal_tail(abs(other))
-        return lanes.where(other < 0, tail, DENSITY_AT_ZERO * lanes.exp(-0.5 * x * x - log_cell) - tail)
+    def edge(x: Vector, other: Vector) -> Vector:
+        tail = density * vectors.normal_tail(abs(other))
+        return vectors.where(other < 0, tail, DENSITY_AT_ZERO * vectors.exp(-0.5 * x * x - log_cell) - tail)
 
     corner = DENSITY_AT_ZERO * density
     slopes = [edge(h, k_given_h), edge(k, h_given_k), corner * sech]
@@ -110,4 +112,4 @@ def with_derivatives(log_cell: Lanes, first: Jet, second: Jet, dependence: Jet) 
         (2, 2): slopes[2] * (k_given_h * h_given_k - rho),
     }
     curvatures: dict = {(i, j): bend - slopes[i] * slopes[j] for (i, j), bend in bends.items()}
-    return jets.compose(log_cell, [first, second, dependence], slopes, curvatures)
+    return dual_numbers.compose(log_cell, [first, second, dependence], slopes, curvatures)

@@ -17,18 +17,20 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from bayessel.copulas import formulas, gaussian, jets, lanes, margins
+from bayessel.copulas import formulas, gaussian, margins
 from bayessel.copulas.families import BOTH, FIRST, MARGIN
 from bayessel.copulas.gaussian import from_countermonotone
-from bayessel.copulas.jets import Jet
-from bayessel.copulas.lanes import WIDTH, Lanes
 from bayessel.copulas.margins import Margin
+from bayessel.copulas.simd import dual_numbers, vectors
+from bayessel.copulas.simd.dual_numbers import Dual
+from bayessel.copulas.simd.vectors import WIDTH, Vector
+from bayessel.terms.links import LINKS
 
 #: The rows of the output: the value, three first derivatives, then the Hessian's upper triangle.
 DERIVATIVES = [(0,), (1,), (2,), (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)]
 OUTPUTS = {1: 4, 2: 10}
 #: Numba notices changes only to a cached function's own file, so every key includes this.
-SOURCE_HASH = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()[
+SOURCE_HASH = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.rglob("*.py")))).hexdigest()[
     :12
 ]
 
@@ -39,44 +41,44 @@ _ETA, _CELL = 2 * _FIELDS, 2 * _FIELDS + 1
 #: Past a margin of exp(-200), a cell is taken to fall in proportion to it, so that products cannot underflow.
 _DEEP = -200.0
 
-type Reader = Callable[[int], Lanes]
+type Reader = Callable[[int], Vector]
 
 
-def _fields(jet: Jet, row: int, order: int) -> dict[int, Any]:
-    return dict(enumerate([jet.value, jet.slopes[0,], jet.slopes.get((0, 0), 0.0)][: order + 1], row))
+def _fields(number: Dual, row: int, order: int) -> dict[int, Any]:
+    return dict(enumerate([number.value, number.slopes[0,], number.slopes.get((0, 0), 0.0)][: order + 1], row))
 
 
-def _variable(read: Reader, row: int, variable: int) -> Jet:
-    return Jet(read(row), {(variable,): read(row + 1), (variable, variable): read(row + 2)})
+def _variable(read: Reader, row: int, variable: int) -> Dual:
+    return Dual(read(row), {(variable,): read(row + 1), (variable, variable): read(row + 2)})
 
 
-def _margin_stage(link: str, family: str, order: int, read: Reader, flip: Lanes, one: Lanes) -> dict[int, Any]:
-    eta = Jet(read(0), {(0,): one})
+def _margin_stage(link: str, family: str, order: int, read: Reader, flip: Vector, one: Vector) -> dict[int, Any]:
+    eta = Dual(read(0), {(0,): one})
     margin = getattr(margins, link)(eta)
     margin = margins.either(flip > 0, margin.flipped(), margin)
     fields = _fields(margin.log_p, _LOG_P, order) | _fields(margin.log_q, _LOG_Q, order)
     if family == "gaussian":
-        score = jets.where(flip > 0, -eta, eta) if link == "probit" else margins.normal_score(margin)
+        score = dual_numbers.where(flip > 0, -eta, eta) if link == "probit" else margins.normal_score(margin)
         fields |= _fields(score, _SCORE, order)
     return fields | {_P: margin.p.value, _Q: margin.q.value}
 
 
-def _read_margin(read: Reader, variable: int, happens: bool) -> tuple[Margin, Jet]:
+def _read_margin(read: Reader, variable: int, happens: bool) -> tuple[Margin, Dual]:
     """A margin, and how far the probability that the cell needs lies below `_DEEP`."""
     at = variable * _FIELDS
     log_p, log_q = _variable(read, at + _LOG_P, variable), _variable(read, at + _LOG_Q, variable)
     tiny, needed = math.exp(_DEEP), log_p if happens else log_q
     margin = Margin.of(
-        jets.where(log_p < _DEEP, _DEEP, jets.where(log_q < _DEEP, -tiny, log_p)),
-        jets.where(log_q < _DEEP, _DEEP, jets.where(log_p < _DEEP, -tiny, log_q)),
-        lanes.where(log_p < _DEEP, tiny, read(at + _P)),
-        lanes.where(log_q < _DEEP, tiny, read(at + _Q)),
+        dual_numbers.where(log_p < _DEEP, _DEEP, dual_numbers.where(log_q < _DEEP, -tiny, log_p)),
+        dual_numbers.where(log_q < _DEEP, _DEEP, dual_numbers.where(log_p < _DEEP, -tiny, log_q)),
+        vectors.where(log_p < _DEEP, tiny, read(at + _P)),
+        vectors.where(log_q < _DEEP, tiny, read(at + _Q)),
     )
-    return margin, jets.where(needed < _DEEP, needed - _DEEP, 0.0)
+    return margin, dual_numbers.where(needed < _DEEP, needed - _DEEP, 0.0)
 
 
-def _cell_stage(cell: str, family: str, order: int, read: Reader, swap: Lanes, sign: Lanes) -> dict[int, Any]:
-    eta = Jet(sign * read(_ETA), {(2,): sign})
+def _cell_stage(cell: str, family: str, order: int, read: Reader, swap: Vector, sign: Vector) -> dict[int, Any]:
+    eta = Dual(sign * read(_ETA), {(2,): sign})
     if family == "gaussian":
         result = gaussian.with_derivatives(
             read(_CELL), _variable(read, _SCORE, 0), _variable(read, _FIELDS + _SCORE, 1), eta
@@ -86,19 +88,19 @@ def _cell_stage(cell: str, family: str, order: int, read: Reader, swap: Lanes, s
         result = getattr(formulas, f"{family}_{cell}")(u, v, eta) + below_u + below_v
     swapped = [tuple(sorted((1, 0, 2)[i] for i in key)) for key in DERIVATIVES]
     slopes = [
-        lanes.where(swap > 0, result.slopes[b], result.slopes[a]) for a, b in zip(DERIVATIVES, swapped, strict=True)
+        vectors.where(swap > 0, result.slopes[b], result.slopes[a]) for a, b in zip(DERIVATIVES, swapped, strict=True)
     ]
     return dict(enumerate([result.value, *slopes][: OUTPUTS[order]]))
 
 
-def _quadrature_stage(family: str, order: int, read: Reader, _: Lanes, sign: Lanes) -> dict[int, Any]:
+def _quadrature_stage(family: str, order: int, read: Reader, _: Vector, sign: Vector) -> dict[int, Any]:
     independent = read(_P) * read(_FIELDS + _P)
     return {_CELL: gaussian.from_independence(read(_SCORE), read(_FIELDS + _SCORE), sign * read(_ETA), independent)}
 
 
 _STAGES: dict[str, Callable[..., dict[int, Any]]] = {
     "quadrature": _quadrature_stage,
-    **{link: partial(_margin_stage, link) for link in ("probit", "logit", "cloglog")},
+    **{link: partial(_margin_stage, link) for link in LINKS},
     **{cell: partial(_cell_stage, cell) for cell in ("both", "first", "neither")},
 }
 
@@ -118,19 +120,19 @@ def _emit_stage(
             item = cgutils.get_item_pointer(
                 context, builder, kind, context.make_array(kind)(context, builder, array), place
             )
-            return builder.bitcast(item, lanes.REALS.as_pointer())
+            return builder.bitcast(item, vectors.REALS.as_pointer())
 
-        numbers = [Lanes.spread(builder, number) for number in cgutils.unpack_tuple(builder, arguments[6])]
+        numbers = [Vector.spread(builder, number) for number in cgutils.unpack_tuple(builder, arguments[6])]
         whole = ir.IntType(64)
         with cgutils.for_range_slice(builder, whole(0), arguments[5], whole(WIDTH)) as (column, _):
             fields = _STAGES[stage.literal_value](
                 family.literal_value,
                 order.literal_value,
-                lambda row: Lanes(builder, builder.load(pointer(3, row, column), align=8, typ=lanes.REALS)),
+                lambda row: Vector(builder, builder.load(pointer(3, row, column), align=8, typ=vectors.REALS)),
                 *numbers,
             )
             for row, value in fields.items():
-                builder.store(lanes.raw(value), pointer(4, row, column), align=8)
+                builder.store(vectors.raw(value), pointer(4, row, column), align=8)
 
     return types.void(stage, family, order, source, target, count, settings), emit
 

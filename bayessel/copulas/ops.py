@@ -18,7 +18,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayessel.copulas.kernel import MATRIX, PLAN, SOURCE_HASH, compiled, kernel
-from bayessel.copulas.lanes import WIDTH
+from bayessel.copulas.simd.vectors import WIDTH
 from bayessel.terms import lookups
 from bayessel.terms.lookups import backwards, forwards
 

@@ -89,12 +89,12 @@ class Areas:
         """The ids with no neighbour."""
         return [self.ids[i] for i in np.setdiff1d(np.arange(len(self)), self.links)]
 
-    def _matrix(self, values: np.ndarray) -> sparse.csr_array:
+    def link_matrix(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((values, (self.links[:, 0], self.links[:, 1])), shape=(len(self), len(self)))
 
-    def _adjacency(self) -> sparse.csr_array:
+    def adjacency(self) -> sparse.csr_array:
         """The symmetric 0/1 matrix that an ICAR prior uses."""
-        given = self._matrix(np.ones(len(self.links)))
+        given = self.link_matrix(np.ones(len(self.links)))
         both = given.maximum(given.T)
         if both.nnz > given.nnz:
             warn(f"An ICAR field needs mutual neighbours, so {both.nnz - given.nnz} one-way links now run both ways.")
@@ -102,19 +102,19 @@ class Areas:
             warn("An ICAR field counts every neighbour alike, so the edge weights are not used. SAR effects use them.")
         return both
 
-    def _sar_weights(self) -> sparse.csr_array:
+    def sar_weights(self) -> sparse.csr_array:
         """W of a SAR model: the weights as given, or else rows that sum to one."""
         if self.link_weights is not None:
-            return self._matrix(self.link_weights)
-        return self._matrix(1 / np.bincount(self.links[:, 0], minlength=len(self))[self.links[:, 0]])
+            return self.link_matrix(self.link_weights)
+        return self.link_matrix(1 / np.bincount(self.links[:, 0], minlength=len(self))[self.links[:, 0]])
 
     @cached_property
-    def _labels(self) -> tuple[str, ...]:
+    def labels(self) -> tuple[str, ...]:
         return tuple(columns.labels(self.ids))
 
-    def _positions(self, values: Iterable[Any], role: str) -> np.ndarray:
+    def positions(self, values: Iterable[Any], role: str) -> np.ndarray:
         """Where each value stands in `ids`."""
-        return match_names(values, self._labels, role)
+        return match_names(values, self.labels, role)
 
 
 def find_names(values: Iterable[Any], names: Iterable[str]) -> np.ndarray:

@@ -79,3 +79,17 @@ def without_labels(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
         frame = frame.copy(deep=False)
         frame.attrs[KEY] = _Shared({name: book for name, book in frame.attrs[KEY].items() if name not in names})
     return frame
+
+
+def only_columns(frame: pd.DataFrame, names: Collection[object]) -> pd.DataFrame:
+    """The frame with these columns alone. The value labels of the others go too, as they can hold people's names."""
+    narrow = frame.loc[:, frame.columns.isin(list(names))]
+    narrow.attrs = shared_labels(
+        {KEY: {name: book for name, book in frame.attrs[KEY].items() if name in names}} if KEY in frame.attrs else {}
+    )
+    return narrow
+
+
+def shared_labels(attrs: dict[str, Any]) -> dict[str, Any]:
+    """A frame's `attrs`, with any value labels in the form that pandas does not copy."""
+    return attrs | {KEY: _Shared(attrs[KEY])} if isinstance(attrs.get(KEY), dict) else attrs

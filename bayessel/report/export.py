@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data.areas import Areas, find_names
-from bayessel.report.cells import heading, is_counter
+from bayessel.report.tables import heading, is_counter
 
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
@@ -62,7 +62,7 @@ def write_geojson(frame: pd.DataFrame, areas: Areas, path: Path) -> int:
 
     names, values = _flat(frame)
     stubs = len(names) - frame.shape[1]
-    matches = [find_names(labels, areas._labels) for labels in values[:stubs]]
+    matches = [find_names(labels, areas.labels) for labels in values[:stubs]]
     positions = max(matches, key=lambda found: len(set(found[found >= 0])), default=np.full(len(frame), -1))
     rows: dict[int, list[dict[str, Any]]] = {}
     for position, row in zip(positions.tolist(), zip(*values, strict=True), strict=True):

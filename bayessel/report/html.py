@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from bayessel.report.cells import lay_out
+from bayessel.report.tables import lay_out
 from bayessel.report.sections import Section, Table, Text
 
 _DPI = 130

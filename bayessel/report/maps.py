@@ -46,12 +46,12 @@ def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[
     west, south, east, north = shapely.total_bounds(outlines)
     stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
     paths = [_path(outline) for outline in shapely.simplify(outlines, max(east - west, north - south) / 2000)]
-    hatched = areas._positions(unsampled, "map")
+    hatched = areas.positions(unsampled, "map")
     height = float(np.clip(4.0 * stretch * (north - south) / (east - west), 2.5, 6.0))
     figure, axes = panels(len(layers), 3 if len(layers) == 3 else 2, (5.0, height + 0.5))
     for axis, layer in zip(axes, layers, strict=True):
         values = np.full(len(areas), np.nan)
-        values[areas._positions(layer.values.index, "map")] = layer.values.to_numpy(float)
+        values[areas.positions(layer.values.index, "map")] = layer.values.to_numpy(float)
         shapes = PatchCollection(
             [PathPatch(path) for path in paths],
             cmap=colormaps[layer.colours].with_extremes(bad="#dddddd"),

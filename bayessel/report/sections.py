@@ -41,7 +41,7 @@ class Section:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Narrative:
     """All that a run prints and writes, besides the saved fits. It holds no individual records."""
 
     #: Printed in the terminal, and first in the report. The posterior leads.

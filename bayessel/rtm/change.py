@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayessel.errors import InputError, tail, whole_number
-from bayessel.inference.checks import Check
-from bayessel.inference.draws import Draws
-from bayessel.inference.replicates import run_replicates
-from bayessel.inference.result import Fit
+from bayessel.engines.checks import Check
+from bayessel.results.draws import Draws
+from bayessel.engines.replicates import run_replicates
+from bayessel.results.fit import Fit
 
 #: delta is not quoted where the change is within this many standard deviations of zero.
 NEAR_ZERO = 3.0

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayessel.inference.priors import Prior
+from bayessel.additive.distributions import Prior
 from bayessel.rtm.chain import Chain
 from bayessel.rtm.histories import ALLOWED, Histories
 from bayessel.rtm.op import log_likelihoods

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
 from bayessel.errors import InputError, choose, whole_number
-from bayessel.inference.checks import Check
-from bayessel.inference.priors import Prior, parse_prior, resolve_priors
-from bayessel.inference.result import Mode
-from bayessel.inference.storage import storable
+from bayessel.engines.checks import Check
+from bayessel.additive.distributions import Prior, parse_prior, resolve_priors
+from bayessel.results.fit import Mode
+from bayessel.results.storage import storable
 from bayessel.rtm import records
 from bayessel.rtm.chain import Chain, given_x, steady
 from bayessel.rtm.change import bootstrap_count, run_bootstrap, split, with_draws
@@ -229,7 +229,7 @@ class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
         return by_person(self._chain, self._records, self._totals, self._priors, self._ratio)
 
     def _nuts(self, **options: Any) -> Any:
-        from bayessel.inference.nuts import run_nuts
+        from bayessel.engines.nuts import run_nuts
         from bayessel.rtm.graph import by_pattern, named
 
         trace = run_nuts(by_pattern(self._chain, self._records, self._totals, self._priors, self._ratio), **options)
@@ -240,7 +240,7 @@ class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
         return RegressionToMeanFit(model=self, **fields)
 
     def _findings(self, fits: Mapping[str, RegressionToMeanFit], options: Mapping[str, Any], progress: bool) -> Any:
-        from bayessel.rtm.findings import binary_findings
+        from bayessel.rtm.report.narrative import binary_findings
 
         return binary_findings(fits, options)
 

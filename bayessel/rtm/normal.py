@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import log_ndtr, logit
 
 from bayessel.errors import InputError, choose, whole_number
-from bayessel.inference.priors import Prior, resolve_priors
-from bayessel.inference.result import Mode
-from bayessel.inference.storage import storable
+from bayessel.additive.distributions import Prior, resolve_priors
+from bayessel.results.fit import Mode
+from bayessel.results.storage import storable
 from bayessel.rtm.change import bootstrap_count, run_bootstrap, split, with_draws
 from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, NormalTotals, Pairs, log_likelihood, read_pairs
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
@@ -154,7 +154,7 @@ class NormalRegressionToMean(TotalledModel[NormalRegressionToMeanFit, Pairs]):
         return by_person(self._priors, self._records, self._threshold, self._side, self._design)
 
     def _nuts(self, **options: Any) -> Any:
-        from bayessel.inference.nuts import run_nuts
+        from bayessel.engines.nuts import run_nuts
         from bayessel.rtm.normal_graph import from_sums
 
         if self._kept is None:
@@ -178,7 +178,7 @@ class NormalRegressionToMean(TotalledModel[NormalRegressionToMeanFit, Pairs]):
     def _findings(
         self, fits: Mapping[str, NormalRegressionToMeanFit], options: Mapping[str, Any], progress: bool
     ) -> Any:
-        from bayessel.rtm.findings import normal_findings
+        from bayessel.rtm.report.narrative import normal_findings
 
         return normal_findings(fits)
 

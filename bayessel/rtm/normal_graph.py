@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayessel.inference.priors import Prior
+from bayessel.additive.distributions import Prior
 from bayessel.rtm.normal_likelihood import NormalTotals, Pairs, log_likelihood
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
-from bayessel.inference.storage import storable
+from bayessel.results.storage import storable
 
 DESIGNS = ("truncated", "censored", "selected", "complete")
 #: Where each sum stands: those of every baseline value, of the treated pairs, of the untreated pairs, and the power

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import kolmogorov, log_ndtr, ndtr, stdtr
 
-from bayessel.inference.checks import Check
-from bayessel.inference.storage import storable
+from bayessel.engines.checks import Check
+from bayessel.results.storage import storable
 from bayessel.rtm.change import ChangeFit
 
 _MISFIT = 0.001
@@ -84,7 +84,7 @@ class NormalRegressionToMeanFit(ChangeFit):
 
     def plot_pairs(self) -> Any:
         """A figure of the mean after against before, in tenths of the sample, with and without the study."""
-        from bayessel.rtm.plots import pairs
+        from bayessel.rtm.report.plots import pairs
 
         model = self.model
         mu, rho, slope = self._draws(["mu", "rho", "slope"]).estimate

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayessel.errors import listing
-from bayessel.inference.checks import Check
+from bayessel.engines.checks import Check
 
 #: Takes parameters (b, k) and the positions (b,) of their problems; gives log-likelihoods (b,) and gradients (b, k).
 type Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
-from bayessel.inference.storage import storable
+from bayessel.results.storage import storable
 from bayessel.rtm.chain import STATES, X, Y
 from bayessel.rtm.histories import ABSENT, MISSING, Histories, count_patterns
 

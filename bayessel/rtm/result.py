@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import BayesselWarning, InputError
-from bayessel.inference.checks import Check
-from bayessel.inference.draws import Draws
-from bayessel.inference.storage import storable
+from bayessel.engines.checks import Check
+from bayessel.results.draws import Draws
+from bayessel.results.storage import storable
 from bayessel.rtm.chain import X, Y, given_x, steady
 from bayessel.rtm.change import ChangeFit
 from bayessel.rtm.withheld import NO_RECORDS
@@ -133,7 +133,7 @@ class RegressionToMeanFit(ChangeFit):
 
     def plot_visits(self, prob: float = 0.95) -> Any:
         """A figure of observed and fitted prevalence over the visits, beside the path without the study."""
-        from bayessel.rtm.plots import visits
+        from bayessel.rtm.report.plots import visits
 
         paths = {name: draws.table(prob) for name, draws in self._paths(None).items()}
         imputed = None if self.model._counted else self._imputation(None).table(prob)

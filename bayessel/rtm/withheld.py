@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from bayessel.errors import InputError
-from bayessel.inference.model import Model
-from bayessel.inference.result import Fit
+from bayessel.results.model import Model
+from bayessel.results.fit import Fit
 
 NO_RECORDS = "This fit was saved with data=False, so it has no records for that. Build the model again from the data."
 

@@ -33,7 +33,7 @@ class Assumptions:
         return self.table.to_html(float_format="{:.4g}".format, na_rep="")
 
     def plot(self) -> Any:
-        from bayessel.selection.plots import assumption_plot
+        from bayessel.selection.report.plots import assumption_plot
 
         return assumption_plot(self.table, (LOWEST, HIGHEST))
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
-from bayessel.inference.draws import Draws
-from bayessel.inference.estimands import Cells, sizes_by_label
-from bayessel.inference.storage import storable
+from bayessel.results.draws import Draws
+from bayessel.results.estimands import Cells, sizes_by_label
+from bayessel.results.storage import storable
 from bayessel.selection.result import SurveyFit
 from bayessel.terms.formula import parse_variable
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.copulas.families import Copula
-from bayessel.copulas.links import Link, link_named
+from bayessel.terms.links import Link, link_named
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing, warn
@@ -83,7 +83,7 @@ def area_column(data: pd.DataFrame, formulas: Sequence[Formula], areas: Areas | 
     if area is not None:
         values = columns.complete(data, area, "area")
         if areas is not None:
-            areas._positions(values, f"column {area!r}")
+            areas.positions(values, f"column {area!r}")
     return area
 
 

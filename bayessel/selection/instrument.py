@@ -10,7 +10,7 @@ from scipy import special
 
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError, suggestion
-from bayessel.inference.draws import Draws
+from bayessel.results.draws import Draws
 from bayessel.selection.refits import with_copula
 from bayessel.terms.formula import parse_variable
 
@@ -34,7 +34,7 @@ class InstrumentCheck:
         return self.table.to_html(float_format="{:.3g}".format, na_rep="")
 
     def plot(self) -> Any:
-        from bayessel.selection.plots import instrument_plot
+        from bayessel.selection.report.plots import instrument_plot
 
         return instrument_plot(self.column, self.consent, self._taus)
 

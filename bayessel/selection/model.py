@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayessel.copulas.families import copula_named
-from bayessel.copulas.links import link_named
+from bayessel.terms.links import link_named
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
 from bayessel.errors import InputError, choose, warn, whole_number
-from bayessel.inference.model import Model
-from bayessel.inference.storage import storable
+from bayessel.results.model import Model
+from bayessel.results.storage import storable
 from bayessel.selection import inputs
 from bayessel.selection.likelihood import Likelihood
 from bayessel.selection.mode import find_mode
@@ -100,7 +100,7 @@ class SurveyModel[F: SurveyFit](Model[F]):
         check_report(self, options, separate)
 
     def _findings(self, fits: Mapping[str, F], options: Mapping[str, Any], progress: bool) -> Any:
-        from bayessel.selection.findings import findings
+        from bayessel.selection.report.narrative import findings
 
         return findings(fits, options, progress)
 

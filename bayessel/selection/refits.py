@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bayessel.inference.replicates import Replicates, run_replicates
+from bayessel.engines.replicates import Replicates, run_replicates
 
 
 def refit(fit: Any, models: Sequence[Any], method: str, keep: Callable[[Any], Any], progress: str | bool) -> Replicates:

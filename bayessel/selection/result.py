@@ -10,9 +10,9 @@ import pandas as pd
 from bayessel.copulas.cells import log_probabilities
 from bayessel.data import columns
 from bayessel.errors import InputError, choose
-from bayessel.inference.draws import Draws, normal_table
-from bayessel.inference.estimands import AreaFit, Cells
-from bayessel.inference.storage import storable
+from bayessel.results.draws import Draws, normal_table
+from bayessel.results.estimands import AreaFit, Cells
+from bayessel.results.storage import storable
 from bayessel.selection.cells import survey_cells
 from bayessel.selection.mode import term_table
 from bayessel.selection.prevalence import Prevalence, people
@@ -56,7 +56,7 @@ class SurveyFit(AreaFit):
         model = self.model
         if model.areas is not None and model.area in (by if isinstance(by, list | tuple) else [by]):
             names = columns.complete(data, model.area, "by")
-            position = model.areas._positions(names, f"column {model.area!r}")
+            position = model.areas.positions(names, f"column {model.area!r}")
             if len(np.unique(position)) < names.nunique():
                 data = data.assign(**{model.area: names.groupby(position).transform("first")})
         return columns.groups(data, by)
@@ -209,13 +209,13 @@ class SurveyFit(AreaFit):
 
     def plot_map(self, *, data: Any = None, weights: Any = None) -> Any:
         """Maps of prevalence and its interval's width; for a selection model, also of imputation and the dependence."""
-        from bayessel.selection.plots import prevalence_maps
+        from bayessel.selection.report.plots import prevalence_maps
 
         return prevalence_maps(self, data, weights)
 
     def plot_burden(self, population: Any, *, data: Any = None) -> Any:
         """Maps of prevalence and of people living with the condition. The arguments are those of `burden`."""
-        from bayessel.selection.plots import burden_plot
+        from bayessel.selection.report.plots import burden_plot
 
         return burden_plot(self, population, data)
 
@@ -269,7 +269,7 @@ class SelectionFit(SurveyFit):
 
     def plot_copula(self) -> Any:
         """Contours of the fitted copula's density, with normal margins, at the average dependence."""
-        from bayessel.selection.plots import copula_contours
+        from bayessel.selection.report.plots import copula_contours
 
         return copula_contours(self)
 

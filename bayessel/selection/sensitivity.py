@@ -43,7 +43,7 @@ class Sensitivity:
         return table.rename(columns={"estimate": "tau", "lower": "tau_for_lower", "upper": "tau_for_upper"})
 
     def plot(self, threshold: float | None = None) -> Any:
-        from bayessel.selection.plots import sensitivity_plot
+        from bayessel.selection.report.plots import sensitivity_plot
 
         return sensitivity_plot(self.table, threshold, None if threshold is None else self.crossing(threshold)["tau"])
 

@@ -31,7 +31,7 @@ class Simulated:
 
 def smooth_field(areas: Areas, rng: np.random.Generator) -> np.ndarray:
     """A draw of an ICAR field over connected areas, scaled to a standard deviation of one."""
-    adjacency = areas._adjacency().toarray()
+    adjacency = areas.adjacency().toarray()
     values, vectors = np.linalg.eigh(np.diag(adjacency.sum(axis=1)) - adjacency)
     field = (vectors[:, 1:] / np.sqrt(values[1:])) @ vectors[:, 1:].T @ rng.standard_normal(len(areas))
     return field / field.std()

@@ -10,8 +10,8 @@ from scipy.special import chdtrc
 
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
-from bayessel.inference.checks import Check
-from bayessel.inference.wald import curve_test
+from bayessel.engines.checks import Check
+from bayessel.engines.wald import curve_test
 from bayessel.smallarea.mode import Prediction, rho_limits
 from bayessel.terms.predictor import Predictor
 
@@ -84,8 +84,8 @@ def neighbour_means(areas: Areas | None, labels: pd.Index) -> sparse.csr_array |
     """The matrix that averages each of these areas' neighbours among them, or None if none has any."""
     if areas is None:
         return None
-    positions = areas._positions(labels, "area")
-    links = areas._matrix(np.ones(len(areas.links)))[positions][:, positions]
+    positions = areas.positions(labels, "area")
+    links = areas.link_matrix(np.ones(len(areas.links)))[positions][:, positions]
     return sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links if links.nnz else None
 
 

@@ -16,8 +16,8 @@ from scipy import linalg
 
 from bayessel.data import columns
 from bayessel.errors import InputError
-from bayessel.inference.nuts import constant
-from bayessel.inference.priors import Prior
+from bayessel.engines.nuts import constant
+from bayessel.additive.distributions import Prior
 from bayessel.smallarea.effects import Icar, Sar
 from bayessel.terms.fields import MAX_AREAS
 

@@ -10,12 +10,12 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
 from bayessel.errors import InputError, choose, listing, warn, whole_number
-from bayessel.inference.checks import Check
-from bayessel.inference.model import Model
-from bayessel.inference.priors import resolve_priors
-from bayessel.inference.result import Mode
-from bayessel.inference.smoothing import given_smoothing
-from bayessel.inference.storage import storable
+from bayessel.engines.checks import Check
+from bayessel.results.model import Model
+from bayessel.additive.distributions import resolve_priors
+from bayessel.results.fit import Mode
+from bayessel.engines.smoothing import given_smoothing
+from bayessel.results.storage import storable
 from bayessel.smallarea import mode, mse
 from bayessel.smallarea.effects import KINDS, Effects, Icar, Sar
 from bayessel.smallarea.observations import observe, with_column
@@ -154,7 +154,7 @@ class FayHerriot(Model[SmallAreaFit]):
         return build_graph(self)
 
     def _nuts(self, **options: Any) -> Any:
-        from bayessel.inference.nuts import Packed, run_nuts
+        from bayessel.engines.nuts import Packed, run_nuts
         from bayessel.smallarea.graph import build_graph, starting_values
 
         longer = options | {"draws": _THIN * options["draws"]}
@@ -167,7 +167,7 @@ class FayHerriot(Model[SmallAreaFit]):
         return tree
 
     def _findings(self, fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any], progress: bool) -> Any:
-        from bayessel.smallarea.findings import findings
+        from bayessel.smallarea.report.narrative import findings
 
         return findings(fits, options)
 
@@ -180,7 +180,7 @@ def _area_table(
     names = columns.complete(data, area, "area")
     codes, distinct = columns.levels(names)
     index = distinct[codes].rename(None)
-    positions = None if areas is None else areas._positions(names, "area")
+    positions = None if areas is None else areas.positions(names, "area")
     if (twice := pd.Index(codes if positions is None else positions).duplicated(keep=False)).any():
         raise InputError(
             f"area: column {area!r} has more than one row for {listing(index[twice].unique())}. The model takes a row "
@@ -207,5 +207,5 @@ def _effects(kind: str, areas: Areas | None, positions: np.ndarray | None) -> Ef
     if kind == "iid" or areas is None:
         return Effects()
     if kind == "sar":
-        return Sar(areas._sar_weights()[positions][:, positions])
-    return Icar(areas._adjacency()[positions][:, positions], mixed=kind == "bym2")
+        return Sar(areas.sar_weights()[positions][:, positions])
+    return Icar(areas.adjacency()[positions][:, positions], mixed=kind == "bym2")

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayessel.errors import InputError, warn, whole_number
-from bayessel.inference.replicates import run_replicates
+from bayessel.engines.replicates import run_replicates
 from bayessel.smallarea.mode import Prediction, Problem, Variances, estimate
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayessel.errors import InputError, listing
-from bayessel.inference.priors import Prior
+from bayessel.additive.distributions import Prior
 from bayessel.smallarea.mode import Problem
 from bayessel.terms.predictor import Predictor
 

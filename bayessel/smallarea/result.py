@@ -10,11 +10,11 @@ from scipy.special import ndtri
 from bayessel.data import columns
 from bayessel.data.areas import match_names
 from bayessel.errors import InputError, listing, tail
-from bayessel.inference.checks import Check
-from bayessel.inference.draws import Draws, normal_table
-from bayessel.inference.estimands import AreaFit, Cells, sizes_by_label
-from bayessel.inference.result import MODE_DRAWS
-from bayessel.inference.storage import storable
+from bayessel.engines.checks import Check
+from bayessel.results.draws import Draws, normal_table
+from bayessel.results.estimands import AreaFit, Cells, sizes_by_label
+from bayessel.results.fit import MODE_DRAWS
+from bayessel.results.storage import storable
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.mode import Prediction, Variances, rho_limits
 from bayessel.smallarea.observations import NO_SAMPLE, with_column

@@ -147,10 +147,10 @@ def smooth_terms(
     if kind == "mrf":
         if areas is None:
             raise InputError(f"{role}: a field needs neighbours. Pass areas=read_areas(...) or Areas.from_edges(...).")
-        index = areas._positions(variables.factor_values(node.arguments[0], informing, role), role)
+        index = areas.positions(variables.factor_values(node.arguments[0], informing, role), role)
         counts = np.bincount(index, minlength=len(areas))
         k = _size(node, len(areas), 2, len(areas), role)
-        basis, penalty, null = np.eye(len(areas)), fields.icar_precision(areas._adjacency()), 1
+        basis, penalty, null = np.eye(len(areas)), fields.icar_precision(areas.adjacency()), 1
         if k < len(areas):
             basis, penalty = fields.reduced_field(penalty, counts, k)
     else:
@@ -162,7 +162,7 @@ def smooth_terms(
     # A varying coefficient keeps its level, as it is not confounded with the intercept.
     form = diagonalise(basis, counts / counts.sum(), penalty, null, centre="by_size" not in variants[0])
     stored: dict = (
-        {"levels": areas._labels, "table": basis @ form.matrix}
+        {"levels": areas.labels, "table": basis @ form.matrix}
         if kind == "mrf" and areas is not None
         else {"spline": spline.combined(form.matrix)}
     )

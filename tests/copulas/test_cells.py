@@ -13,7 +13,7 @@ import bayessel as bs
 from bayessel.copulas.cells import log_cell
 from bayessel.copulas.families import COPULAS, copula_named
 from bayessel.copulas.kernel import DERIVATIVES
-from bayessel.copulas.links import link_named
+from bayessel.terms.links import link_named
 
 CELLS = [(1, 1), (1, 0), (0, 1), (0, 0)]
 PROBIT = ("probit", "probit")

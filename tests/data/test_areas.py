@@ -13,7 +13,7 @@ def test_pairs_are_undirected_and_seven_is_one_id():
     areas = Areas.from_edges([(7, 8), ("8", 7.0), (8, 9)], ids=["isle"])
     assert areas.neighbours == {"isle": [], 7: [8], 8: [7, 9], 9: [8]}
     assert areas.islands == ["isle"]
-    assert areas._sar_weights().toarray()[2].tolist() == [0, 0.5, 0, 0.5]
+    assert areas.sar_weights().toarray()[2].tolist() == [0, 0.5, 0, 0.5]
 
 
 def test_a_column_of_remarks_is_not_taken_for_weights():
@@ -22,9 +22,9 @@ def test_a_column_of_remarks_is_not_taken_for_weights():
 
 def test_weights_are_directed_and_icar_says_that_it_symmetrises():
     areas = Areas.from_edges(pd.DataFrame({"to": ["b", "c"], "from": ["a", "b"], "weight": [0.5, 0.5]}))
-    assert areas._sar_weights().toarray().tolist() == [[0, 0.5, 0], [0, 0, 0.5], [0, 0, 0]]
+    assert areas.sar_weights().toarray().tolist() == [[0, 0.5, 0], [0, 0, 0.5], [0, 0, 0]]
     with pytest.warns(BayesselWarning, match="2 one-way links"):
-        assert areas._adjacency().toarray().tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+        assert areas.adjacency().toarray().tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 
 
 @pytest.mark.parametrize(

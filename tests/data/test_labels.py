@@ -106,8 +106,8 @@ def test_labels_do_not_outlive_a_column_that_was_replaced(labelled):
 def test_a_map_of_codes_says_how_to_read_the_codes(labelled):
     areas, book = Areas.from_edges([(1, 2)]), {1: "Central", 2: "Lusaka"}
     with pytest.raises(InputError, match=r"codes=\['x'\]"):
-        areas._positions(labelled([2, 1], book)["x"], "area")
-    assert areas._positions(labelled([2, 1], book, codes=["x"])["x"], "area").tolist() == [1, 0]
+        areas.positions(labelled([2, 1], book)["x"], "area")
+    assert areas.positions(labelled([2, 1], book, codes=["x"])["x"], "area").tolist() == [1, 0]
 
 
 def test_spss_missing_codes_and_blank_text_are_missing(tmp_path):

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 import bayessel as bs
-from bayessel.inference.draws import Draws
-from bayessel.inference.estimands import AreaFit, Cells, sizes_by_label
+from bayessel.results.draws import Draws
+from bayessel.results.estimands import AreaFit, Cells, sizes_by_label
 
 LABELS = pd.Index(["a", "b", "c"])
 SIZES = {"c": 100, "a": 100, "b": 200}

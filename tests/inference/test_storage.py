@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from bayessel import Areas, InputError
 from bayessel.data import columns
 from bayessel.data.labels import with_labels
-from bayessel.inference import storage
+from bayessel.results import storage
 from bayessel.terms.formula import parse
 from bayessel.terms.predictor import build_predictor
 

@@ -11,7 +11,7 @@ import shapely
 
 from bayessel import Areas
 from bayessel.analysis.terminal import Terminal
-from bayessel.report.cells import lay_out
+from bayessel.report.tables import lay_out
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.maps import Layer, draw_maps

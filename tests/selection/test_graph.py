@@ -12,7 +12,7 @@ from pytensor.graph import clone_replace
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.inference import nuts
+from bayessel.engines import nuts
 from bayessel.selection import graph as graphs
 from bayessel.selection.likelihood import Evaluation
 from bayessel.selection.pilot import pilot

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayessel as bs
-from bayessel.inference.smoothing import Criterion
+from bayessel.engines.smoothing import Criterion
 from bayessel.selection.likelihood import Evaluation
 from bayessel.selection.simulate import simulate_survey
 
@@ -152,7 +152,7 @@ def test_smoothing_criterion_is_the_papers(model, mode):
 
 
 def test_an_unsettled_loop_says_so(model, monkeypatch):
-    monkeypatch.setattr("bayessel.inference.smoothing.MOST_ROUNDS", 1)
+    monkeypatch.setattr("bayessel.engines.smoothing.MOST_ROUNDS", 1)
     with pytest.warns(bs.ConvergenceWarning, match="had not settled"):
         assert not model.fit_map().converged
 

@@ -95,7 +95,7 @@ def test_islands_and_separate_groups_follow_their_data_and_shrink_to_one_level()
 
 @pytest.mark.parametrize("edges", [[], [(0, 1)], [(0, 1), (2, 3), (3, 4)], [(i, i + 1) for i in range(4)]])
 def test_only_the_overall_level_of_a_field_is_free(edges):
-    precision = fields.icar_precision(Areas.from_edges(edges, ids=range(5))._adjacency())
+    precision = fields.icar_precision(Areas.from_edges(edges, ids=range(5)).adjacency())
     assert_allclose(precision @ np.ones(5), 0, atol=1e-12)
     assert linalg.eigvalsh(precision)[1] > 0.1
 
@@ -103,4 +103,4 @@ def test_only_the_overall_level_of_a_field_is_free(edges):
 def test_a_field_past_the_limit_is_refused():
     areas = Areas.from_edges([], ids=range(fields.MAX_AREAS + 1))
     with pytest.raises(InputError, match="can span 5000 areas"):
-        fields.icar_precision(areas._adjacency())
+        fields.icar_precision(areas.adjacency())

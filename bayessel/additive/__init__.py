@@ -1,0 +1,1 @@
+"""Equations, priors, information and the PyMC graph of any model with additive predictors."""

@@ -1,0 +1,31 @@
+"""Factorising and solving with an information matrix."""
+
+import numpy as np
+from scipy import linalg
+
+
+def cholesky(matrix: np.ndarray, diagonal: np.ndarray | float = 0.0) -> np.ndarray | None:
+    """The lower factor of `matrix` plus a diagonal, or None if that is not positive definite."""
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += diagonal
+    factor, failed = linalg.lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
+    return None if failed or not np.isfinite(factor[-1, -1]) else factor
+
+
+def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return linalg.lapack.dpotrs(factor, right, lower=True)[0]
+
+
+def inverse(factor: np.ndarray) -> np.ndarray:
+    root = linalg.lapack.dtrtri(factor, lower=True)[0]
+    return root.T @ root
+
+
+def positive(matrix: np.ndarray) -> np.ndarray:
+    """The matrix with any negative eigenvalues reflected, judged with a unit diagonal so that units do not matter."""
+    size = np.abs(np.diag(matrix)) + 1e-30
+    if cholesky(matrix, 1e-11 * size) is None:
+        scale = np.outer(size**0.5, size**0.5)
+        values, vectors = linalg.eigh(matrix / scale, subset_by_value=(-np.inf, -1e-12), check_finite=False)
+        matrix = matrix - 2 * (vectors * values) @ vectors.T * scale
+    return matrix + np.diag(1e-10 * size)

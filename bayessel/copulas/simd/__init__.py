@@ -1,0 +1,1 @@
+"""The compiler behind the copulas: formulas on dual numbers become vector instructions."""

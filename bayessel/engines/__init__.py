@@ -1,0 +1,1 @@
+"""The ways to fit a model, each with a typed result, and the replicate runner."""

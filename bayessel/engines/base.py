@@ -1,0 +1,85 @@
+"""What the engines return. A family may extend `Mode` with the quantities that its own method finds."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from bayessel.engines.checks import Check
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+#: How many draws of the Gaussian approximation stand in for a posterior at the mode.
+MODE_DRAWS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """What `fit_map` found. `covariance` is that of `estimate`, and `n` counts the observations."""
+
+    method: ClassVar[str] = "map"
+    description: ClassVar[str] = "the mode"
+
+    estimate: np.ndarray
+    covariance: np.ndarray
+    loglik: float
+    edf: float
+    n: int
+    checks: tuple[Check, ...]
+
+    def simulate(self, rng: np.random.Generator, draws: int = MODE_DRAWS) -> np.ndarray:
+        """Draws of the Gaussian approximation, shape (draws, parameters)."""
+        # The symmetric root of the correlations is unique, and exists where a parameter is held fixed.
+        sd = np.sqrt(np.diag(self.covariance))
+        unit = np.where(sd > 0, sd, 1.0)
+        values, vectors = np.linalg.eigh(self.covariance / np.outer(unit, unit))
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return self.estimate + rng.standard_normal((draws, len(sd))) @ root * sd
+
+    def without_records(self) -> Self:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class PenalisedMode(Mode):
+    """The mode of a model with additive predictors."""
+
+    #: Each smooth's penalty on the squares of its coefficients.
+    precisions: np.ndarray
+    #: Each coefficient's share of the effective degrees of freedom.
+    coefficient_edf: np.ndarray
+    #: Whether the expected information was used in place of the observed.
+    expected: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Joint draws from a posterior, as an ArviZ tree."""
+
+    method: ClassVar[str]
+    description: ClassVar[str]
+
+    tree: "xr.DataTree"
+
+    def without_records(self) -> Self:
+        """The draws and the sampler's statistics, without the observed data."""
+        kept = {name: self.tree[name].to_dataset() for name in ("posterior", "sample_stats") if name in self.tree}
+        return replace(self, tree=type(self.tree).from_dict(kept))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Posterior):
+    """A posterior from NUTS."""
+
+    method = "nuts"
+    description = "the posterior by NUTS"
+
+    #: Whether the draws come from a graph that the user gave, whose likelihood may not be the model's.
+    extended: bool = False
+    #: That graph. It is code, so a saved fit does not hold it.
+    graph: "pm.Model | None" = None
+
+
+type Result = Mode | Posterior

@@ -1,0 +1,92 @@
+"""A table as rows of text, the same in the terminal and the report."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.data.columns import label
+from bayessel.report.sections import Table
+
+#: Columns that share a unit, and so share their decimals.
+_INTERVAL = ("estimate", "sd", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The first `stubs` columns are the rows' labels."""
+
+    header: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    stubs: int
+
+
+def is_counter(index: pd.Index) -> bool:
+    """Whether an index only numbers the rows."""
+    return isinstance(index, pd.RangeIndex) and index.name is None and index.start == 0
+
+
+def heading(name: Any) -> str:
+    """A column's name as one text."""
+    return " ".join(filter(None, map(heading, name))) if isinstance(name, tuple) else "" if name is None else str(name)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _percent(value: float, decimals: int) -> str:
+    """A small share is never shown as none, unless it is only rounding error."""
+    while 1e-10 < abs(100 * value) < 0.5 * 10**-decimals and decimals < 4:
+        decimals += 1
+    return f"{100 * value:z,.{decimals}f}%"
+
+
+def _number(value: float, decimals: int | None) -> str:
+    """Given no `decimals`, four significant digits and the whole of any large number."""
+    if isinstance(value, Integral) or (decimals is None and 1000 <= abs(value) < 1e12):
+        return f"{value:,.0f}"
+    return f"{value:z.4g}" if decimals is None else f"{value:z,.{decimals}f}"
+
+
+def _style(values: list[Any], percent: bool) -> Callable[[float], str]:
+    """Shared decimals, so that digits line up, unless the sizes differ too much for that."""
+    sizes = [abs(float(value)) for value in values if _is_number(value) and math.isfinite(value) and value]
+    largest = max(sizes, default=0.0)
+    if percent:
+        return lambda value: _percent(value, 1 if largest >= 0.05 or not sizes else 2 if largest >= 0.005 else 3)
+    if largest < 1e12 and all(size.is_integer() for size in sizes):
+        return lambda value: _number(value, 0)
+    decimals = max(3 - max(math.floor(math.log10(largest)), 0), 0) if largest >= 0.1 else 4
+    decimals = max(decimals, 1) if min(sizes) < 100 or largest < 1e4 else decimals
+    shared = largest < 1e12 and min(sizes) >= 10**-decimals
+    return lambda value: _number(value, decimals if shared else None)
+
+
+def _cell(value: Any, style: Callable[[float], str]) -> str:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    return style(value) if _is_number(value) and math.isfinite(value) else str(value)
+
+
+def lay_out(table: Table) -> TextTable:
+    """Labels as they are, proportions in percent, and other numbers to about four digits."""
+    frame, index = table.frame, table.frame.index
+    stubs = 0 if is_counter(index) else index.nlevels
+    texts = [["" if pd.isna(value) else label(value) for value in index.get_level_values(i)] for i in range(stubs)]
+    numeric = [False] * stubs
+    values = [frame.iloc[:, i].tolist() for i in range(frame.shape[1])]
+    interval = [v for name, column in zip(frame.columns, values, strict=True) if name in _INTERVAL for v in column]
+    for name, column in zip(frame.columns, values, strict=True):
+        style = _style(interval if name in _INTERVAL else column, name in table.percent)
+        texts.append([_cell(value, style) for value in column])
+        numeric.append(any(_is_number(value) and not math.isnan(value) for value in column))
+    header = [*map(heading, index.names[:stubs]), *map(heading, frame.columns)]
+    return TextTable(header, numeric, [list(row) for row in zip(*texts, strict=True)], stubs)

@@ -1,0 +1,1 @@
+"""What a model returns: fits, draws, estimands, prediction onto new tables, and the saved format."""

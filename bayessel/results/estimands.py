@@ -1,0 +1,241 @@
+"""What decision makers ask about areas, answered from joint draws."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit, logit
+
+from bayessel.data import columns
+from bayessel.data.areas import match_names
+from bayessel.errors import InputError, listing, tail
+from bayessel.results.draws import Draws
+from bayessel.results.fit import Fit
+from bayessel.results.model import Model
+from bayessel.results.questions import Benchmark, By, Population
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Prevalence in units that each lie within one group."""
+
+    draws: Draws
+    #: Each unit's population or weight, or None where none is known.
+    sizes: np.ndarray | None
+    #: Each unit's position in `groups`.
+    codes: np.ndarray
+    groups: pd.Index
+
+
+def sizes_by_label(population: object, labels: pd.Index) -> np.ndarray:
+    """The population of each label, from a Series or mapping that names exactly those labels."""
+    if not isinstance(population, pd.Series | Mapping):
+        raise InputError(f"population must be a column's name, a Series or a mapping, not {type(population).__name__}.")
+    given = pd.Series(population).rename("population")
+    names = columns.labels(labels)
+    positions = match_names(given.index, names, "population", "in the fit")
+    counts = np.bincount(positions, minlength=len(names))
+    if (counts != 1).any():
+        fault, offenders = ("no entry", counts == 0) if (counts == 0).any() else ("two entries", counts > 1)
+        raise InputError(f"population has {fault} for {listing(labels[offenders])}. Give one number for each.")
+    return np.bincount(positions, columns.weights(given.to_frame(), "population", "population"), len(names))
+
+
+def _shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray, proportions: bool) -> np.ndarray:
+    """Each row of `values` moved until its weighted mean is the target.
+
+    Proportions shift on the logit scale, other positive values by a factor, and the rest by a constant.
+    """
+    share = sizes / sizes.sum()
+    if values.min() < 0:
+        return values + (targets - values @ share)[:, None]
+    if values.max() > 1 or not proportions:
+        return values * (targets / (values @ share))[:, None]
+    start = logit(np.clip(values, 1e-12, 1 - 1e-12))
+    low, high = np.full(len(values), -40.0), np.full(len(values), 40.0)
+    for _ in range(50):
+        middle = (low + high) / 2
+        above = expit(start + middle[:, None]) @ share > targets
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return expit(start + low[:, None])
+
+
+def _number(value: object, what: str, proportion: bool) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"{what} must be a number, not {value!r}.")
+    if proportion and not 0 <= float(value) <= 1:
+        raise InputError(
+            f"{what} is {value}, but prevalence is a proportion here. For {value}%, write {float(value) / 100:g}."
+        )
+    return float(value)
+
+
+class AreaFit[M: Model[Any, Any]](Fit[M]):
+    """A fit with a prevalence for each area."""
+
+    @abstractmethod
+    def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        """The units that make up the groups of `by`. None means the areas."""
+
+    @property
+    def _proportions(self) -> bool:
+        """Whether the estimand is known to be a proportion."""
+        return True
+
+    def _grouped(
+        self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark = None
+    ) -> tuple[Draws, np.ndarray]:
+        """Each group's prevalence and size."""
+        units = self._units(by, population, data)
+        count = len(units.codes)
+        if units.sizes is None and (benchmark is not None or len(units.groups) < count):
+            raise InputError("Combining areas needs their sizes. Give population=, a column or a Series by area.")
+        sizes = np.ones(count) if units.sizes is None else units.sizes
+        values = units.draws.stacked()
+        if benchmark is not None:
+            values = _shifted(values, sizes, self._targets(benchmark, units.draws), self._proportions)
+        totals = np.bincount(units.codes, sizes, len(units.groups))
+        # Where nobody lives, the units count alike: the prevalence is still defined and the burden is zero.
+        weights = np.where(totals[units.codes] > 0, sizes, 1.0)
+        shares = weights / np.bincount(units.codes, weights)[units.codes]
+        grouped = values @ sparse.csr_array((shares, (np.arange(count), units.codes)), shape=(count, len(totals)))
+        return units.draws.like(grouped, units.groups), totals
+
+    def _rates(
+        self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark, prob: float
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """Each group's prevalence as a table, and its size. A family with exact intervals may override this."""
+        draws, sizes = self._grouped(by, population, data, benchmark)
+        return draws.table(prob), sizes
+
+    def _targets(self, benchmark: object, draws: Draws) -> np.ndarray:
+        figure, se = benchmark if isinstance(benchmark, tuple | list) and len(benchmark) == 2 else (benchmark, 0.0)
+        figure, se = (
+            _number(figure, "benchmark", self._proportions),
+            _number(se, "The benchmark's se", self._proportions),
+        )
+        if se < 0:
+            raise InputError(f"The benchmark's se must be zero or more, not {se}.")
+        if self._proportions and figure in (0, 1):
+            raise InputError(f"benchmark must lie strictly between 0 and 1, not be {figure:g}.")
+        noise = np.random.default_rng([self.seed, 1]).standard_normal(len(draws.values))
+        noise = se * np.append(noise - noise.mean(), [] if draws.point is None else [0.0])
+        return expit(logit(figure) + noise / (figure * (1 - figure))) if self._proportions else figure + noise
+
+    def burden(
+        self,
+        population: Population,
+        by: By = None,
+        *,
+        data: pd.DataFrame | None = None,
+        benchmark: Benchmark = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """People living with the condition, beside each group's population and prevalence.
+
+        Parameters
+        ----------
+        population : str, Series or mapping
+            The column that counts people, or the number in each area.
+        by : str or list of str, optional
+            The columns to group by. "area", the default, gives a row an area, and "all" gives the nation.
+        data : DataFrame, optional
+            A census table, to use in place of the model's own.
+        benchmark : float or (float, float), optional
+            A national figure that every draw is made to match, or the figure and its standard error.
+        prob : float
+            The probability that each interval holds.
+        """
+        if population is None:
+            raise InputError("burden() needs population=, a column or a Series by area.")
+        rates, sizes = self._rates(by, population, data, benchmark, prob)
+        return rates.mul(sizes, axis=0).assign(
+            population=sizes,
+            prevalence=rates["estimate"],
+            prevalence_lower=rates["lower"],
+            prevalence_upper=rates["upper"],
+        )
+
+    def benchmark(
+        self,
+        national: Benchmark,
+        population: Population = None,
+        by: By = None,
+        *,
+        data: pd.DataFrame | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Prevalence moved, draw by draw, to agree with a national figure.
+
+        Parameters
+        ----------
+        national : float or (float, float)
+            The figure, or the figure and its standard error.
+        population : str, Series or mapping
+            The column that counts people, or the number in each area.
+        by : str or list of str, optional
+            The columns to group by. "area", the default, gives a row an area, and "all" gives the nation.
+        data : DataFrame, optional
+            A census table, to use in place of the model's own.
+        prob : float
+            The probability that each interval holds.
+        """
+        if national is None:
+            raise InputError("benchmark() needs a national figure, or a pair of the figure and its standard error.")
+        return self._rates(by, population, data, national, prob)[0]
+
+    def exceedance(
+        self,
+        threshold: float,
+        by: By = None,
+        *,
+        population: Population = None,
+        data: pd.DataFrame | None = None,
+        benchmark: Benchmark = None,
+    ) -> pd.DataFrame:
+        """The `probability` that prevalence is above `threshold`.
+
+        Parameters
+        ----------
+        threshold : float
+            On the scale of the estimates, so 0.15 for 15%.
+        by : str or list of str, optional
+            The columns to group by. "area", the default, gives a row an area, and "all" gives the nation.
+        population : str, Series or mapping
+            The column that counts people, or the number in each area.
+        data : DataFrame, optional
+            A census table, to use in place of the model's own.
+        benchmark : float or (float, float), optional
+            A national figure that every draw is made to match, or the figure and its standard error.
+        """
+        threshold = _number(threshold, "threshold", self._proportions)
+        draws = self._grouped(by, population, data, benchmark)[0]
+        return pd.DataFrame({"probability": (draws.values > threshold).mean(axis=0)}, draws.labels)
+
+    def ranks(
+        self, by: By = None, *, population: Population = None, data: pd.DataFrame | None = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Ranks with intervals. Rank 1 has the highest prevalence.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns to group by. "area", the default, gives a row an area, and "all" gives the nation.
+        population : str, Series or mapping
+            The column that counts people, or the number in each area.
+        data : DataFrame, optional
+            A census table, to use in place of the model's own.
+        prob : float
+            The probability that each interval holds.
+        """
+        from scipy.stats import rankdata
+
+        draws = self._grouped(by, population, data)[0]
+        ranks = draws.like(rankdata(-draws.stacked(), axis=1))
+        lower, upper = np.quantile(ranks.values, [tail(prob), 1 - tail(prob)], axis=0)
+        return ranks.table(prob).assign(lower=np.floor(lower), upper=np.ceil(upper))

@@ -1,0 +1,308 @@
+"""The one kind of result that every engine returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.engines.base import Mode, Posterior, Result, Sampled
+from bayessel.engines.checks import Check, mixing, sampler_checks
+from bayessel.errors import InputError, choose, warn
+from bayessel.results.draws import Draws
+from bayessel.results.model import Model
+from bayessel.results.saved.file import write
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz_stats.utils import ELPDData
+
+
+class Fit[M: Model[Any, Any]](ABC):
+    """A fitted model.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    method : str
+        The engine: "map" or "nuts".
+    seed : int
+        The seed of the draws.
+    seconds : float
+        How long the engine took.
+    result, kept
+        Internal: what the engine returned, and the answers that stand in for the records after `save(data=False)`.
+
+    Examples
+    --------
+    >>> fit = model.fit_map()
+    >>> fit.summary()
+    >>> fit.save("fit.nc")
+    """
+
+    def __init__(self, model: M, result: Result, seed: int, seconds: float, kept: object = None) -> None:
+        self.model, self.result, self.seed, self.seconds, self.kept = model, result, seed, seconds, kept
+        self.method = result.method
+
+    @abstractmethod
+    def _approximate(self) -> "xr.Dataset":
+        """At the mode: draws with dimensions (chain, draw, ...) and the graph's names."""
+
+    @abstractmethod
+    def _parameters(self) -> Draws:
+        """The rows of `summary()`."""
+
+    @abstractmethod
+    def _rows(self) -> dict[str, int]:
+        """The counts for `rows`: "read", "used", and one for each reason that rows were left out."""
+
+    @abstractmethod
+    def _log_likelihood(self) -> "xr.DataArray":
+        """For a posterior: the log-likelihood of each observation, with dimensions (chain, draw, observation)."""
+
+    @abstractmethod
+    def _log_prior(self) -> "xr.Dataset":
+        """For a posterior: the log density of each prior that is not conditional on another parameter."""
+
+    @abstractmethod
+    def headline(self, prob: float = 0.95) -> pd.DataFrame:
+        """The few estimates that answer the family's question.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds.
+        """
+
+    def _named_draws(self) -> "xr.Dataset | None":
+        """Variables of `to_pymc()` that follow from the draws, such as each term's effect, for `idata` to carry."""
+        return None
+
+    def _watched(self) -> Draws:
+        """The quantities whose chains must mix. `_parameters()` must come first."""
+        return self._parameters()
+
+    def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
+        self._interval(interval, "simulation")
+        return self._parameters().table(prob)
+
+    def _cautions(self) -> list[Check]:
+        """A family's own checks, for every engine."""
+        return []
+
+    def _terms(self) -> pd.DataFrame:
+        """At the mode: each term's edf and test."""
+        raise InputError(f"A {type(self.model).__name__} has no formula terms. See summary() for its parameters.")
+
+    def _aggregates(self) -> object:
+        """The value of `kept` for a copy without records: answers that cannot be computed once they are gone."""
+        return None
+
+    def _interval(self, interval: str | None, *offered: str) -> str:
+        """The interval method: "posterior", or at the mode one of `offered`, the first by default."""
+        if isinstance(self.result, Mode):
+            return offered[0] if interval is None else choose(interval, offered, "interval")
+        if interval not in (None, "simulation", "posterior"):
+            raise InputError(f"interval={interval!r} applies at the mode. This fit's intervals are posterior.")
+        return "posterior"
+
+    def _at_mode(self, what: str, instead: str = "loo()") -> Mode:
+        if not isinstance(self.result, Mode):
+            raise AttributeError(f"{what} belongs to a fit from fit_map(). For a posterior, use {instead}.")
+        return self.result
+
+    def _warn_if_extended(self, what: str) -> None:
+        """Call this from a method that refits the model or simulates from its likelihood."""
+        if isinstance(self.result, Sampled) and self.result.extended:
+            warn(f"{what} uses the model's own likelihood, and not what was added to the graph given to sample().")
+
+    @cached_property
+    def _tree(self) -> "xr.DataTree":
+        if isinstance(self.result, Posterior):
+            return self.result.tree
+        import xarray as xr
+
+        draws = self._approximate()
+        return xr.DataTree.from_dict({"posterior": draws.assign_coords(chain=[0], draw=np.arange(draws.sizes["draw"]))})
+
+    def _variable(self, name: str) -> np.ndarray:
+        """A variable's draws, with chains end to end."""
+        values = self._tree["posterior"][name].to_numpy()
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+    def _by_chain(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `_variable`: shape (chains, draws, ...) from (chains times draws, ...)."""
+        sizes = self._tree["posterior"].sizes
+        return values.reshape(sizes["chain"], sizes["draw"], *values.shape[1:])
+
+    @cached_property
+    def _named_tree(self) -> "xr.DataTree":
+        named, posterior = self._named_draws(), self._tree["posterior"].to_dataset()
+        if named is not None and (new := [name for name in named.data_vars if name not in posterior]):
+            self._tree["posterior"] = posterior.assign(named[new].data_vars)
+        return self._tree
+
+    @property
+    def idata(self) -> "xr.DataTree":
+        """The draws as an ArviZ DataTree. At the mode they come from the Gaussian approximation."""
+        return self._named_tree
+
+    @idata.setter
+    def idata(self, tree: "xr.DataTree") -> None:
+        self._tree = self._named_tree = tree
+
+    def to_arviz(self) -> "xr.DataTree":
+        """`idata` with the `log_likelihood` and `log_prior` groups added.
+
+        `az.loo`, `az.compare` and `az.psense_summary` need those. The log prior leaves out effects whose prior depends
+        on another parameter, so that power-scaling acts on the priors that were chosen.
+        """
+        import xarray as xr
+
+        if isinstance(self.result, Mode):
+            raise InputError("to_arviz() needs a posterior from sample(). At the mode, idata has approximate draws.")
+        groups = {name: group.to_dataset() for name, group in self.idata.children.items()}
+        place = {name: groups["posterior"][name] for name in ("chain", "draw")}
+        groups["log_likelihood"] = self._pointwise().assign_coords(place)
+        groups["log_prior"] = self._log_prior().assign_coords(place)
+        return xr.DataTree.from_dict(groups)
+
+    def _pointwise(self) -> "xr.Dataset":
+        if not isinstance(self.result, Sampled) or not self.result.extended:
+            found = self._log_likelihood()
+            return found.to_dataset(name=found.name or "y")
+        import pymc as pm
+
+        if self.result.graph is None or not self.result.graph.observed_RVs:
+            raise InputError(
+                "This fit's likelihood is in the graph given to sample(). To use it pointwise, the graph needs an "
+                "observed variable, not a Potential, and the fit must not have been saved and loaded since."
+            )
+        return pm.compute_log_likelihood(
+            self._tree, model=self.result.graph, extend_inferencedata=False, progressbar=False
+        )
+
+    @cached_property
+    def _mixing(self) -> tuple[np.ndarray, np.ndarray]:
+        return mixing(self._monitored.values, self._tree["posterior"].sizes["chain"])
+
+    @cached_property
+    def _monitored(self) -> Draws:
+        """`_watched()`, then any free variables of a graph given to `sample` that are single numbers."""
+        watched = self._watched()
+        if not isinstance(self.result, Sampled) or not self.result.extended:
+            return watched
+        added = [str(name) for name, draws in self._tree["posterior"].data_vars.items() if draws.ndim == 2]
+        added = [name for name in added if name not in watched.labels]
+        values = np.column_stack([watched.values, *map(self._variable, added)])
+        return Draws(pd.Index([*watched.labels, *added]), values)
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        """The checks behind `diagnostics()`, as objects."""
+        if isinstance(self.result, Mode):
+            return [*self.result.checks, *self._cautions()]
+        labels = list(self._monitored.labels)
+        return [*sampler_checks(labels, *self._mixing, self.result.tree["sample_stats"]), *self._cautions()]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the engine reached an answer that can be used. `diagnostics()` has the details."""
+        return all(check.ok or check.caution for check in self.checks)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """A row a check, with its `value`, whether it is `ok`, and `advice` where it failed."""
+        rows = [(check.value, check.ok, "" if check.ok else check.advice) for check in self.checks]
+        return pd.DataFrame(rows, pd.Index([c.name for c in self.checks], name="check"), ["value", "ok", "advice"])
+
+    @property
+    def rows(self) -> pd.Series:
+        """How many rows were read and used, and how many left out for each reason."""
+        return pd.Series(self._rows(), name="rows")
+
+    def summary(self, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+        """A row a parameter. NUTS adds the columns `r_hat` and `ess_bulk`.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds.
+        interval : str, optional
+            At the mode, "simulation" uses draws in place of the family's usual intervals.
+        """
+        if isinstance(self.result, Mode):
+            return self._summary_at_mode(prob, interval)
+        self._interval(interval)
+        table = self._parameters().table(prob)
+        return table.assign(r_hat=self._mixing[0][: len(table)], ess_bulk=self._mixing[1][: len(table)])
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the mode, without the penalty."""
+        return self._at_mode("loglik").loglik
+
+    @property
+    def edf(self) -> float:
+        """Effective degrees of freedom at the mode."""
+        return self._at_mode("edf").edf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion at the mode, counting effective degrees of freedom."""
+        return -2 * self._at_mode("aic").loglik + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion at the mode, counting effective degrees of freedom."""
+        return -2 * self._at_mode("bic").loglik + float(np.log(self._at_mode("bic").n)) * self.edf
+
+    def terms(self) -> pd.DataFrame:
+        """At the mode, each term's `edf` and `smoothing`, and the `statistic`, `df` and `p_value` of its test."""
+        if not isinstance(self.result, Mode):
+            raise InputError("terms() belongs to a fit from fit_map(). For a posterior, see summary().")
+        return self._terms()
+
+    def loo(self) -> "ELPDData":
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling, as ArviZ's ELPDData."""
+        if isinstance(self.result, Mode):
+            raise InputError("loo() needs a posterior from sample(). At the mode, use aic or bic.")
+        return self._loo
+
+    @cached_property
+    def _loo(self) -> "ELPDData":
+        import xarray as xr
+        from arviz_stats import loo
+
+        pointwise = self._pointwise()
+        # A graph may also observe something small, such as the screening count or a validation study.
+        main = max(pointwise.data_vars.values(), key=lambda values: values.size)
+        groups = {"posterior": self._tree["posterior"].to_dataset(), "log_likelihood": xr.Dataset({"y": main})}
+        return loo(xr.DataTree.from_dict(groups), pointwise=True)
+
+    def save(self, path: str | Path, data: bool | str | Sequence[str] = True) -> None:
+        """Write the fit as one netCDF file, which `bayessel.load` opens.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. An earlier one is replaced only once the new one is complete.
+        data : bool, "used" or list of str
+            How much of the model's table the file holds. True keeps every column, names and other identifiers
+            included, so that the loaded fit can group by any of them. "used" keeps the columns that the model reads,
+            and a list keeps those and the columns listed. False keeps no individual records.
+        """
+        model, result, kept = self.model.keeping(data), self.result, self.kept
+        if isinstance(result, Posterior):
+            self.idata  # noqa: B018  (this names the effects in the tree, for those who open the file in ArviZ)
+        if self.model.has_records and not model.has_records:
+            result, kept = result.without_records(), self._aggregates()
+        write(type(self)(model, result, self.seed, self.seconds, kept), path)
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "NOT converged: see diagnostics()"
+        table = self.headline().to_string(max_rows=12, float_format="{:.4g}".format)
+        return f"{type(self).__name__}: {self.result.description}, {status}\n{table}"

@@ -1,0 +1,1 @@
+"""The saved format: one netCDF file, holding a JSON description and the arrays that it points to."""

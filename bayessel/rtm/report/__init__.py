@@ -1,0 +1,1 @@
+"""The plots and prose of this family's report."""

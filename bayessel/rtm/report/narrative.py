@@ -1,0 +1,93 @@
+"""What a run of either model prints and reports."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayessel.errors import InputError
+from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+
+_ENGINES = {"nuts": "the posterior", "map": "maximum likelihood"}
+_LEVELS = ("estimate", "sd", "lower", "upper")
+_PARTS = {
+    "change": "change from baseline",
+    "study_effect": "due to the study",
+    "regression": "regression to the mean",
+    "delta": "the study's share (delta)",
+}
+
+
+def _findings(fits: Mapping[str, Any], sections: list[Section], tables: dict, percent: bool) -> Narrative:
+    ordered = [fits[method] for method in _ENGINES if method in fits]
+    lead = ordered[0]
+    headline = lead._headline()[["estimate", "lower", "upper"]]
+    if len(ordered) > 1:
+        headline["mode"] = ordered[1]._draws(list(headline.index)).estimate
+    labels = {
+        part + suffix: f"{label}: {words}" if suffix else words.capitalize()
+        for suffix, label in lead._outcomes.items()
+        for part, words in _PARTS.items()
+    }
+    caption = f"The change and its parts, by {_ENGINES[lead.method]}, with 95% intervals."
+    if percent:
+        caption += " Changes are in percentage points."
+    parameters: list[Any] = [Table(fit.summary(), f"By {_ENGINES[fit.method]}.") for fit in ordered]
+    estimates = pd.concat(
+        {fit.method: pd.concat([fit.decomposition(), fit.summary()[list(_LEVELS)]]) for fit in ordered},
+        names=["method", "quantity"],
+    )
+    return Narrative(
+        Table(headline.rename(index=labels), caption, tuple(headline.columns) if percent else ()),
+        [Text(line, "lead") for line in lead.explain().splitlines()],
+        [*sections, Section("Parameters", parameters)],
+        estimates,
+        tables=tables,
+    )
+
+
+def binary_findings(fits: Mapping[str, Any], options: Mapping[str, Any]) -> Narrative:
+    """The findings of `RegressionToMean`."""
+    lead = fits.get("nuts") or fits["map"]
+    tables: dict[str, pd.DataFrame] = {}
+    parts: list[Any] = [
+        Picture(lead.plot_visits(), "Prevalence at each visit, and what the model expects with and without the study."),
+        Text(
+            "The path without the study is regression to the mean alone. It assumes that the population is in a steady "
+            "state, that only the last visit matters for the next, and that no one stays more at risk than others for "
+            "good. The change is measured to the level that the path with the study approaches, not to the last visit."
+        ),
+    ]
+    if not lead.model._counted:
+        tables["visits"] = lead.prevalence()
+        shares = (*_LEVELS, "observed", "fitted", "no_study")
+        parts.append(Table(tables["visits"], "The estimate imputes missing values by the model.", shares))
+    sections = [Section("Prevalence over the visits", parts)]
+    if lead.model._chain.has_psi:
+        table = lead.sensitivity(options["psi_ratios"]) if "psi_ratios" in options else lead.sensitivity()
+        tables["sensitivity"] = table
+        x, y = lead._outcomes.values()
+        text = (
+            f"No one's {y} was measured at screening, so its level without the study is inferred from its association "
+            f"with {x}. psi_ratio is that association's odds ratio off study over the one on study. The data say "
+            "little about it, and nothing if only positives were enrolled."
+        )
+        caption = f"The study's effect on {y} at each psi_ratio, by maximum likelihood."
+        shown = Table(table, caption, (*_LEVELS, "delta_y"))
+        sections.append(Section("If the study changed the association", [Text(text), shown]))
+    elif "psi_ratios" in options:
+        raise InputError(f"[report] psi_ratios does not apply: the {lead.model._chain.variant} model has no psi.")
+    return _findings(fits, sections, tables, percent=True)
+
+
+def normal_findings(fits: Mapping[str, Any]) -> Narrative:
+    """The findings of `NormalRegressionToMean`."""
+    lead = fits.get("nuts") or fits["map"]
+    parts: list[Any] = [
+        Picture(lead.plot_pairs(), "The mean at follow-up against the baseline value, with and without the study."),
+        Text(
+            "The model takes both measurements as normal, with one mean and variance but for the study, which scales "
+            "each person's expected distance from that mean by gamma."
+        ),
+    ]
+    return _findings(fits, [Section("Before and after", parts)], {}, percent=False)

@@ -1,0 +1,153 @@
+"""What a run of a selection or imputation analysis reports. The posterior leads, with the mode beside it."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.errors import BayesselWarning
+from bayessel.report.maps import Layer, draw_maps
+from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.selection import evidence
+from bayessel.selection.assumptions import INTERVAL, design_based
+from bayessel.selection.report.plots import prevalence_maps, unsampled
+from bayessel.selection.report_options import census_of
+
+ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode (as in R)"}
+
+
+def quoted(row: pd.Series) -> str:
+    return f"{row['estimate']:.1%} (95% interval {row['lower']:.1%} to {row['upper']:.1%})"
+
+
+def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool) -> list[Text]:
+    """The estimate in words, and whether the two engines agree. `rows` is by engine."""
+    what = "Corrected for refusal, prevalence" if corrected else "With missing outcomes imputed, prevalence"
+    sentences = [Text(f"{what} is {quoted(rows.get('nuts', rows.get('map')))}.", "lead")]
+    if "nuts" not in rows and corrected:
+        advice = (
+            "With many penalised coefficients it tends to overstate the correction. "
+            "Report the posterior (--method both)."
+        )
+        sentences.append(Text(f"This is the mode alone. {advice}", "warning"))
+    if len(rows) == 2:
+        gap = rows["map"]["estimate"] - rows["nuts"]["estimate"]
+        if abs(gap) <= rows["nuts"]["sd"]:
+            return [*sentences, Text(f"The mode, which is what R reports, agrees: {quoted(rows['map'])}.")]
+        why = (
+            "Maximising over many coefficients at once tends to exaggerate the dependence, "
+            "where the posterior averages over them."
+            if corrected
+            else "The priors matter here, or the posterior is skewed."
+        )
+        text = (
+            f"The two methods disagree. The mode, which is what R reports, is {quoted(rows['map'])}: "
+            f"{100 * abs(gap):.1f} points {'above' if gap > 0 else 'below'} the posterior. {why} Report the posterior."
+        )
+        sentences.append(Text(text, "warning"))
+    return sentences
+
+
+def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:
+    """A table of prevalence, with each row's population and its people living with the condition."""
+    ends = {"burden": "estimate", "burden_lower": "lower", "burden_upper": "upper"}
+    return table.assign(population=sizes, **{name: table[end] * sizes for name, end in ends.items()})
+
+
+def _area_table(fits: Mapping[str, Any], imputation: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+    """A row an area, then the nation."""
+    lead = next(iter(fits.values()))
+    model, (census, counts) = lead.model, census_of(options)
+    parts = []
+    for by in dict.fromkeys([model.area, None]):
+        if census is None:
+            table = lead.prevalence(by)
+        else:
+            draws, sizes = lead._grouped(by or "all", counts, census)
+            table = with_burden(draws.table() if lead.method == "nuts" else lead.prevalence(by, census, counts), sizes)
+        if "threshold" in options:
+            table["exceedance"] = lead.exceedance(options["threshold"], by or "all", population=counts, data=census)[
+                "probability"
+            ]
+        if len(fits) == 2:
+            table = table.join(fits["map"].prevalence(by, census, counts).drop(columns="sd").add_prefix("mode_"))
+        if imputation is not None:
+            table["imputation"] = imputation.prevalence(by, census, counts)["estimate"]
+        codes, labels = lead._groups(model._data, by)
+        at = np.arange(len(labels)) if census is None else _positions_among(model, labels, table.index)
+        for name, weights in (("n", None), ("tested", lead._survey.tested)):
+            table[name] = np.bincount(at[at >= 0], np.bincount(codes, weights)[at >= 0], len(table)).astype(int)
+        parts.append(table)
+    return pd.concat(parts).rename_axis(model.area or "group")
+
+
+def _positions_among(model: Any, labels: pd.Index, among: pd.Index) -> np.ndarray:
+    """Where each label stands in `among`, or -1. With a map, spellings need only match the same area."""
+    if model.areas is None or list(labels) == ["all"]:
+        return among.astype(str).get_indexer(labels.astype(str))
+    return pd.Index(model.areas.positions(among, "population")).get_indexer(model.areas._positions(labels, "area"))
+
+
+def area_section(estimates: pd.DataFrame, figure: Any, options: Mapping[str, Any], lead: str) -> Section:
+    rates = tuple(name for name in estimates if name.removeprefix("mode_") in (*INTERVAL, "imputation", "exceedance"))
+    caption = f"{ENGINES[lead]}, with 95% intervals."
+    caption += " Predicted onto the census table; burden is people living with the condition." * ("burden" in estimates)
+    if "exceedance" in estimates:
+        caption += f" Exceedance is the probability that prevalence is above {options['threshold']:.1%}."
+    shown = estimates.drop(columns="sd").round({name: 0 for name in estimates if name.startswith("burden")})
+    parts: list[Any] = [] if figure is None else [Picture(figure, "Prevalence by area.")]
+    return Section("By area", [*parts, Table(shown, caption, rates, folded=len(shown) > 30)])
+
+
+def burden_maps(areas: Any, estimates: pd.DataFrame, hatched: Any, options: Mapping[str, Any]) -> Any:
+    rows = estimates.drop("all")
+    layers = [Layer("Prevalence", rows["estimate"])]
+    if "burden" in rows:
+        layers.append(Layer("People living with the condition", rows["burden"], "Blues", percent=False))
+    layers.append(Layer("Width of the 95% interval", rows["upper"] - rows["lower"], "Purples"))
+    if "exceedance" in rows:
+        layers.append(
+            Layer(f"Probability above {options['threshold']:.1%}", rows["exceedance"], "RdYlBu_r", limits=(0, 1))
+        )
+    return draw_maps(areas, layers, hatched)
+
+
+def findings(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool) -> Narrative:
+    fits = {method: fits[method] for method in ENGINES if method in fits}
+    lead = next(iter(fits.values()))
+    model, corrected = lead.model, hasattr(lead, "dependence")
+    rows = {method: fit.prevalence().iloc[0] for method, fit in fits.items()}
+    headline = {ENGINES[method]: row for method, row in rows.items()}
+    sentences = engine_sentences(rows, corrected)
+    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        imputation = model.imputation().fit_map(lead.seed) if corrected else None
+        headline |= {} if imputation is None else {"Imputation": imputation.prevalence().iloc[0]}
+        headline["Those tested only"] = design_based(model, np.nan, 0.95).iloc[0][INTERVAL].astype(float)
+    if imputation is not None:
+        refused = f"{1 - lead._survey.tested.mean():.0%} of people have no result."
+        sentences.append(
+            Text(
+                f"{refused} If they were like the tested with the same covariates, "
+                f"prevalence would be {quoted(headline['Imputation'])}."
+            )
+        )
+    estimates, figure = _area_table(fits, imputation, options), None
+    if "burden" in estimates:
+        nation = estimates.loc["all"]
+        people = f"{nation['burden']:,.0f} people ({nation['burden_lower']:,.0f} to {nation['burden_upper']:,.0f})"
+        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {people}.", "lead"))
+    if model.areas is not None and model.areas.geometry is not None:
+        if "burden" in estimates:
+            figure = burden_maps(model.areas, estimates, unsampled(model, estimates.index[:-1]), options)
+        else:
+            figure = prevalence_maps(lead, None, None, imputation)
+    sections = [area_section(estimates, figure, options, lead.method)] if len(estimates) > 1 else []
+    more, tables = evidence.sections(fits, options, progress)
+    table = Table(
+        pd.DataFrame(headline).T.rename_axis("method").drop(columns="sd"),
+        "National prevalence, with 95% intervals.",
+        tuple(INTERVAL),
+    )
+    return Narrative(table, sentences, sections + more, estimates, model.areas, figure, tables)

@@ -1,0 +1,137 @@
+"""Maps, and the figures that show what a selection estimate rests on."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.copulas.cells import log_cell
+from bayessel.errors import BayesselWarning, InputError
+from bayessel.report.maps import Layer, draw_maps
+from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
+
+
+def unsampled(model: Any, labels: pd.Index) -> pd.Index:
+    """Those of `labels` where the survey has nobody."""
+    seen = model.areas.positions(model._data[model.area], "area")
+    return labels[~np.isin(model.areas.positions(labels, "area"), seen)]
+
+
+def prevalence_maps(fit: Any, data: Any, weights: Any, imputation: Any = None) -> Plot:
+    """The paper's Figure 1, with the interval's width. Imputation is at its mode, which is close to its posterior."""
+    model = fit.model
+    if model.areas is None:
+        raise InputError("A map needs outlines. Give the model areas=read_areas(...), and area= if it has no mrf term.")
+    table = fit.prevalence(model.area, data, weights)
+    engine = "posterior mean" if fit.method == "nuts" else "mode"
+    width = Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples")
+    hatched = () if data is None else unsampled(model, table.index)
+    if not hasattr(fit, "dependence"):
+        return draw_maps(model.areas, [Layer(f"Prevalence ({engine})", table["estimate"]), width], hatched)
+    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        imputed = (imputation or model.imputation().fit_map()).prevalence(model.area, data, weights)["estimate"]
+    limits = min(imputed.min(), table["estimate"].min()), max(imputed.max(), table["estimate"].max())
+    tau = fit.dependence(model.area)["estimate"]
+    layers = [
+        Layer(f"Corrected for refusal ({engine})", table["estimate"], limits=limits),
+        Layer("Imputation: refusal ignored", imputed, limits=limits),
+        width,
+        Layer("Dependence (Kendall's tau)", tau, "RdBu", percent=False, limits=(-1, 1)),
+    ]
+    return draw_maps(model.areas, layers, hatched)
+
+
+def burden_plot(fit: Any, population: Any, data: Any) -> Plot:
+    table = fit.burden(population, data=data)
+    people = Layer("People living with the condition", table["estimate"], "Blues", percent=False)
+    hatched = () if data is None or fit.model.areas is None else unsampled(fit.model, table.index)
+    return draw_maps(fit.model.areas, [Layer("Prevalence", table["prevalence"]), people], hatched)
+
+
+def copula_contours(fit: Any) -> Plot:
+    copula, (low, high) = fit._survey.copula, fit._survey.copula.tau_range
+    tau = float(np.clip(fit._derived()[1].estimate[0], 0.95 * low, 0.95 * high))
+    grid = np.linspace(-3, 3, 161)
+    eta = np.array([*(axis.ravel() for axis in np.meshgrid(grid, grid)), np.full(len(grid) ** 2, copula.eta(tau))])
+    cell = log_cell(copula, ("probit", "probit"), eta, (1, 1))
+    density = (np.exp(cell[0]) * (cell[5] + cell[1] * cell[2])).reshape(len(grid), -1)
+    figure, (axis,) = panels(1, size=(4.8, 4.4))
+    # An event happens when its copula variable is low, so the signs are turned to read as propensities.
+    axis.contour(
+        -grid, -grid, density, density.max() * np.array([0.02, 0.08, 0.2, 0.4, 0.6, 0.85]), colors=BLUE, linewidths=1.2
+    )
+    axis.set(xlabel="Unobserved willingness to be tested", ylabel="Unobserved risk", aspect="equal")
+    axis.set_title(f"{copula} copula, Kendall's tau {tau:.2f}")
+    return figure
+
+
+def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str]) -> Plot:
+    rows = table[~table["note"].str.contains("not converged")].drop(list(bounds)).dropna(subset="estimate")
+    figure, (axis,) = panels(1, size=(7.5, 1.2 + 0.3 * len(rows)))
+    axis.axvspan(
+        *table.loc[list(bounds), "estimate"], color="#f1f1f1", zorder=0, label="Possible, whatever the refusers' status"
+    )
+    posterior = rows.index.str.contains("posterior") | rows.get("elpd_loo", pd.Series(np.nan, rows.index)).notna()
+    colours = np.where(posterior, BLUE, np.where(rows.index.str.contains("copula"), ORANGE, GREY))
+    intervals(axis, rows, colour=colours)
+    as_percent(axis.xaxis)
+    axis.set_xlabel("Prevalence")
+    figure.legend(loc="outside lower center", frameon=False, fontsize=9)
+    return figure
+
+
+def sensitivity_plot(table: pd.DataFrame, threshold: float | None, crossings: pd.Series | None) -> Plot:
+    from matplotlib import colormaps
+
+    curves = {group: part.droplevel(0) for group, part in table.groupby(level=0, sort=False)}
+    nation = curves.pop("all")
+    figure, axes = panels(2 if curves else 1, size=(5.0, 3.8))
+    axes[0].fill_between(nation.index, nation["lower"], nation["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    axes[0].plot(nation["estimate"], color=BLUE, marker=".")
+    axes[0].set(title="National", ylabel="Prevalence")
+    for i, (group, part) in enumerate(curves.items()):
+        named = len(curves) <= 12
+        axes[1].plot(
+            part["estimate"],
+            label=plain(group),
+            linewidth=1.2 if named else 0.5,
+            color=colormaps["Paired"](i) if named else GREY,
+        )
+    if curves:
+        axes[1].set_title(f"By {plain(table.index.names[0])}")
+        if len(curves) <= 12:
+            axes[1].legend(frameon=False, fontsize=7, ncols=2)
+    for axis in axes:
+        axis.set_xlabel("Kendall's tau (below zero: refusers more often positive)", fontsize=9)
+        axis.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)
+        as_percent(axis.yaxis)
+        if threshold is not None:
+            axis.axhline(threshold, color=ORANGE, linestyle="--", linewidth=1)
+    if crossings is not None and np.isfinite(tau := crossings["all"]):
+        axes[0].plot(tau, threshold, "o", color=ORANGE)
+        axes[0].annotate(
+            f"{threshold:.1%} at tau = {tau:.2f}", (tau, threshold), (6, 6), textcoords="offset points", color=ORANGE
+        )
+    return figure
+
+
+def instrument_plot(column: str, consent: pd.DataFrame, taus: dict[str, np.ndarray]) -> Plot:
+    figure, axes = panels(3 if taus else 2, 3, (3.8, 3.4))
+    sizes = 8 + 60 * consent["n"] / consent["n"].max()
+    order = np.argsort(consent["consent"].to_numpy())
+    axes[0].scatter(
+        np.arange(len(order)), consent["consent"].iloc[order], sizes.iloc[order], GREY, alpha=0.7, linewidths=0
+    )
+    axes[0].set(title="Consent", xlabel=f"{plain(column)}, in order (area: people)", xticks=[])
+    axes[1].scatter(consent["consent"], consent["positivity"], sizes, GREY, alpha=0.7, linewidths=0)
+    axes[1].set(title="Positivity against consent", xlabel="Consent", ylabel="Positive among those tested")
+    for axis in (axes[0].yaxis, axes[1].xaxis, axes[1].yaxis):
+        as_percent(axis)
+    for name, draws in taus.items():
+        colour = {"prior": GREY, "posterior": BLUE, "mode": ORANGE}[name]
+        axes[2].hist(draws, np.linspace(-1, 1, 61), density=True, color=colour, alpha=0.55, label=name.capitalize())
+    if taus:
+        axes[2].set(title="What the data taught", xlabel="Kendall's tau", yticks=[])
+        axes[2].legend(frameon=False)
+    return figure

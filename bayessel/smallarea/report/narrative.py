@@ -1,0 +1,106 @@
+"""What a small-area analysis prints and reports."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayessel.errors import InputError, listing
+from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.smallarea.report.plots import figure_of
+from bayessel.smallarea.observations import NO_SAMPLE
+from bayessel.smallarea.result import SmallAreaFit
+
+_INTERVAL = ["estimate", "lower", "upper"]
+_RATES = (*_INTERVAL, "sd", "direct", "direct_sd", "mode", "mode_lower", "mode_upper", "benchmarked")
+_RATES += ("benchmarked_lower", "benchmarked_upper")
+
+
+def _named(table: pd.DataFrame, stem: str) -> pd.DataFrame:
+    return table[_INTERVAL].set_axis([stem, f"{stem}_lower", f"{stem}_upper"], axis=1)
+
+
+def _table(fit: SmallAreaFit, beside: SmallAreaFit | None, by: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+    """Everything that was asked for, for each area or each group of `by`."""
+    sizes: dict[str, Any] = {"population": options.get("population"), "data": options.get("census")}
+    parts = [fit.estimates() if by is None else fit.prevalence(by, **sizes)]
+    if beside is not None:
+        parts.append(_named(beside.prevalence(by, **sizes), "mode"))
+    if sizes["population"] is not None:
+        burden = fit.burden(by=by, **sizes)
+        parts += [burden[["population"]], _named(burden, "burden")]
+    if "threshold" in options:
+        parts.append(fit.exceedance(options["threshold"], by, **sizes).set_axis(["exceedance"], axis=1))
+    if by != "all":
+        parts.append(_named(fit.ranks(by, **sizes), "rank"))
+    if "benchmark" in options:
+        parts.append(_named(fit.benchmark(options["benchmark"], by=by, **sizes), "benchmarked"))
+        burden = fit.burden(by=by, benchmark=options["benchmark"], **sizes)
+        parts.append(_named(burden, "benchmarked_burden"))
+    return pd.concat(parts, axis=1)
+
+
+def _shown(fit: SmallAreaFit, table: pd.DataFrame, wanted: list[str], caption: str, folded: bool = False) -> Table:
+    frame = table[[name for name in wanted if name in table and (name != "flag" or table["flag"].any())]]
+    frame = frame.round({name: 0 for name in frame if "burden" in name or name == "population"})
+    return Table(frame, caption, ("exceedance", *(_RATES if fit._proportions else ())), folded)
+
+
+def _sentences(fit: SmallAreaFit, table: pd.DataFrame, total: pd.DataFrame | None, threshold: Any) -> Iterator[Text]:
+    def interval(row: pd.Series) -> str:
+        return "{} (95% interval {} to {})".format(*(figure_of(fit, row[name]) for name in _INTERVAL))
+
+    if total is not None:
+        row = total.iloc[0]
+        count = f"{row['burden']:,.0f} ({row['burden_lower']:,.0f} to {row['burden_upper']:,.0f})"
+        what = "people" if fit._proportions else "in total"
+        yield Text(f"Over all areas the estimate is {interval(row)}, or {count} {what}.", "lead")
+    low, high = table["estimate"].idxmin(), table["estimate"].idxmax()
+    yield Text(f"Estimates run from {interval(table.loc[low])} in {low} to {interval(table.loc[high])} in {high}.")
+    if threshold is not None:
+        above, below = (table["exceedance"] >= 0.9).sum(), (table["exceedance"] <= 0.1).sum()
+        yield Text(
+            f"With a probability of 90% or more, {above} of {len(table)} areas are above {figure_of(fit, threshold)} "
+            f"and {below} are below it."
+        )
+    if len(sound := table[table["flag"] == ""]):
+        ratio = (sound["sd"] / sound["direct_sd"]).median()
+        yield Text(f"The typical standard error is {ratio:.0%} of the direct estimate's.")
+    for flag, rows in table[table["flag"] != ""].groupby("flag"):
+        fate = "predicted by the model" if flag == NO_SAMPLE else "given a repaired variance"
+        yield Text(f"{str(flag).capitalize()}, so {fate}: {listing(rows.index, 30)}.", "warning")
+
+
+def findings(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> Narrative:
+    """The posterior leads, with the mode beside it."""
+    if "population" not in options and (needing := [key for key in ("by", "benchmark", "census") if key in options]):
+        raise InputError(f'[report] {needing[0]} needs the areas\' sizes. Add population = "COLUMN".')
+    fit = fits["nuts"] if "nuts" in fits else fits["map"]
+    beside = fits.get("map") if "nuts" in fits else None
+    table, threshold = _table(fit, beside, None, options), options.get("threshold")
+    groupings = {"total": "all"} if "population" in options else {}
+    groupings |= {"groups": options["by"]} if "by" in options else {}
+    tables = {name: _table(fit, beside, by, options) for name, by in groupings.items()}
+
+    engine = "Posterior means" if fit.method == "nuts" else "Estimates at the mode"
+    rates = [*_INTERVAL, "mode", "direct", "benchmarked", "exceedance", "flag"]
+    counts = ["population", "burden", "burden_lower", "burden_upper", "benchmarked_burden"]
+    first = table if len(table) <= 60 else table.nlargest(25, "estimate")
+    scope = "" if first is table else f": the highest 25 of {len(table)} areas (estimates.csv has all)"
+    headline = _shown(fit, first, rates, f"{engine} with 95% intervals{scope}")
+
+    areas, sections = fit.model._areas, []
+    picture = fit.plot_map(threshold) if areas is not None and areas.geometry is not None else None
+    if picture is not None:
+        sections.append(Section("Maps", [Picture(picture, "The estimate for each area, and how certain it is.")]))
+    if tables:
+        parts = [_shown(fit, rows, [*rates, *counts], "From joint draws of all areas") for rows in tables.values()]
+        sections.append(Section("Totals", [*parts, _shown(fit, table, counts, "Burden by area", folded=True)]))
+    ranks = _shown(fit, table.sort_values("rank"), ["rank", "rank_lower", "rank_upper"], "Ranks: 1 is highest", True)
+    sections.append(Section("Ranking", [Picture(fit.plot_estimates(), "Areas in order of their estimates."), ranks]))
+    smoothing = "Direct against smoothed. Points below the line on the right have gained precision."
+    residuals = "Residuals from the formula should show no pattern, and follow the line of normal quantiles."
+    checks = [Picture(fit.plot_shrinkage(), smoothing), Picture(fit.plot_residuals(), residuals)]
+    sections.append(Section("Checks of the model", [*checks]))
+    sentences = list(_sentences(fit, table, tables.get("total"), threshold))
+    return Narrative(headline, sentences, sections, table, areas, picture, tables)
