@@ -12,7 +12,7 @@ from selection_common import markdown
 
 import bayessel as bs
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def simpler_methods():

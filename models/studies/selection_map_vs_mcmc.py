@@ -13,11 +13,11 @@ from bayessel.analysis.file import read_analysis
 from bayessel.copulas.families import COPULAS
 from bayessel.report.plots import BLUE, ORANGE, as_percent, panels
 
-HERE = Path(__file__).parent
+MODELS = Path(__file__).parents[1]
 
 
 def build(data):
-    analysis = read_analysis(HERE / ("selection_survey.toml" if data is None else "zambia_hiv.toml"), data=data)
+    analysis = read_analysis(MODELS / ("selection_survey.toml" if data is None else "zambia_hiv.toml"), data=data)
     areas = bs.read_areas(analysis.areas, **analysis.areas_options)
     return bs.SelectionModel(**analysis.arguments, data=bs.read_table(analysis.data), areas=areas)
 

@@ -13,7 +13,7 @@ from scipy import special
 import bayessel as bs
 from bayessel.selection.simulate import age_effect, provinces, responses, simulate_survey, smooth_field, with_rate
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 AGES = np.arange(17, 60, 5)
 DISTRICTS, UNSAMPLED, CLUSTERS, PER_CLUSTER, CLUSTER_SD = 60, 6, 500, 30, 0.2
 

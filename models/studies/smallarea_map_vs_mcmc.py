@@ -1,7 +1,7 @@
 """The Fay-Herriot mode beside its posterior, for each kind of area effect.
 
-uv run python models/smallarea_map_vs_mcmc.py                  # the simulated example
-uv run python models/smallarea_map_vs_mcmc.py --data za_districts.csv --edges za_edges_paper.csv
+uv run python models/studies/smallarea_map_vs_mcmc.py                  # the simulated example
+uv run python models/studies/smallarea_map_vs_mcmc.py --data za_districts.csv --edges za_edges_paper.csv
 """
 
 import argparse
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import bayessel as bs
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 KINDS = ["iid", "sar", "icar", "bym2"]
 
 

@@ -2,7 +2,7 @@
 
 The surveys are binary, so the model's normal errors and known variances are only approximations, as in real use.
 
-uv run python models/smallarea_coverage.py --replicates 60
+uv run python models/studies/smallarea_coverage.py --replicates 60
 """
 
 import numpy as np

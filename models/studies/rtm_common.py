@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bayessel.rtm.chain import Chain
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 CHAIN = Chain("constant")
 #: Wilson's Table 4, for unprotected sex at the last act.
 LAST_SEX = dict(zip(CHAIN.names, (-0.039, 1.67, 0.026, 0.31, 1.04, -0.65, 2.08), strict=True))

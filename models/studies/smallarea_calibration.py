@@ -3,7 +3,7 @@
 Each replicate draws the truth from the priors, simulates direct estimates, and ranks the truth among posterior draws.
 If the sampler is right, the ranks are uniform. The simulation here shares no code with the model.
 
-uv run python models/smallarea_calibration.py --replicates 100
+uv run python models/studies/smallarea_calibration.py --replicates 100
 """
 
 from functools import partial

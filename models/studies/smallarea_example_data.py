@@ -1,6 +1,6 @@
 """Write the simulated survey in data/smallarea_*.csv. Only the districts' names and outlines are real.
 
-uv run python models/smallarea_example_data.py
+uv run python models/studies/smallarea_example_data.py
 """
 
 from pathlib import Path
@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import bayessel as bs
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 NORTH = ["Chitipa", "Karonga", "Likoma", "Mzimba", "Nkhata Bay", "Rumphi"]
 CENTRE = ["Dedza", "Dowa", "Kasungu", "Lilongwe", "Mchinji", "Nkhotakota", "Ntcheu", "Ntchisi", "Salima"]
 
