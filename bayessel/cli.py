@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -104,7 +104,7 @@ def demo(
         run_analysis(read_analysis(write_demo(folder)), ("map", "nuts"), folder, terminal)
 
 
-def _repeat_lost_interrupt(unraisable: Any) -> None:
+def _repeat_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
     """Python discards a Ctrl-C that lands in a callback from C, where Numba spends much of its time compiling."""
     if isinstance(unraisable.exc_value, KeyboardInterrupt):
         threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()

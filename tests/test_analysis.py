@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
+import bayessel
 from bayessel import BayesselWarning, FayHerriot, ImputationModel, InputError, SelectionModel
+from bayessel.analysis.families import FAMILIES, Lazy
 from bayessel.analysis.file import read_analysis
 from bayessel.analysis.folder import safe_stems, staged, writable_folder
 from bayessel.analysis.inputs import direct_table, read_inputs
@@ -46,6 +48,16 @@ def test_paths_are_relative_to_the_file_and_flags_replace_them(read, tmp_path):
     assert analysis.inputs[1:] == [Path("other.csv"), tmp_path / "maps" / "a.shp", tmp_path / "people.csv"]
 
 
+def test_random_seed_is_another_name_for_seed(read):
+    assert read(SELECTION + "[nuts]\nrandom_seed = 7").tables["nuts"] == {"seed": 7}
+
+
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=list(FAMILIES))
+def test_everything_that_a_family_names_exists(family):
+    assert family.model.load() is getattr(bayessel, family.class_name)
+    assert all(callable(part.load()) for part in vars(family).values() if isinstance(part, Lazy))
+
+
 def test_class_names_serve_as_families(read):
     assert read(AREAS.replace("smallarea", "FayHerriot")).family is FayHerriot
     assert read('family = "Imputation"\nformula = "y ~ 1"\ndata = "a.csv"').family is ImputationModel
@@ -64,6 +76,9 @@ def test_class_names_serve_as_families(read):
         (SELECTION + "[read]\nshet = 1", "Did you mean 'sheet'"),
         (SELECTION + "[report]\ntreshold = 0.1", "Did you mean 'threshold'"),
         (SELECTION + "[save]\ndata = 'no'", "must be true or false"),
+        (SELECTION + "[save]\ndata = [1]", "a list of columns"),
+        (SELECTION + "[nuts]\ngraph = 'mine'", "Unknown key 'graph'"),
+        (SELECTION + "[nuts]\nseed = 1\nrandom_seed = 2", "Keep seed"),
         (SELECTION + "[nuts]\nseed = 1\ncopula = 'J90'", "Move it above the first"),
         (SELECTION + "[nuts]\ndraws = '500'", "draws must be a whole number, not '500'"),
         (SELECTION + "[nuts]\nchains = true", "not true"),

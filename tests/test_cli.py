@@ -30,6 +30,7 @@ DIRECT = '[direct]\noutcome = "hiv"\nby = "district"\n'
 MAPPED = 'areas = "map.geojson"\nareas_id = "name"\n'
 CLEANING = "[missing]\nresult = 9\n[filter]\nage = { max = 49 }\n"
 CLEANING += "[recode]\nhiv = { from = 'result', values = { 1 = 0, 2 = 1 } }\n"
+IMPUTATION = 'family = "imputation"\ndata = "survey.csv"\nformula = "hiv ~ age"\n'
 COUNTS = """
 family = "rtm"
 screened = 1000
@@ -125,7 +126,7 @@ def test_records_become_a_district_map_with_every_row_accounted_for(run, survey,
 
 
 def test_a_fit_that_did_not_converge_is_loud_everywhere(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(Fit, "_checks", [Check("gradient", 9.0, False, "Simplify <it>.")])
+    monkeypatch.setattr(Fit, "checks", [Check("gradient", 9.0, False, "Simplify <it>.")])
     done = run(COUNTS)
     assert done.stdout.strip().startswith("Mode: NOT CONVERGED")
     assert "Warning: Mode: Simplify <it>.\n" in done.stderr
@@ -142,6 +143,7 @@ def test_a_fit_that_did_not_converge_is_loud_everywhere(run, tmp_path, monkeypat
         (SMALL_AREAS + DIRECT + CLEANING, ("--out", "survey.csv/results"), "Cannot write to the folder"),
         (SMALL_AREAS + DIRECT + CLEANING, ("--data", "surveys.csv"), "Did you mean 'survey.csv'"),
         (SMALL_AREAS + DIRECT + CLEANING.replace("result = 9", ""), (), "also holds 9"),
+        (IMPUTATION + CLEANING + "[save]\ndata = ['distrct']", (), "Did you mean 'district'"),
         (SMALL_AREAS + DIRECT, (), "no column 'hiv'"),
     ],
 )
@@ -181,6 +183,22 @@ def test_both_engines_get_their_options_and_a_bad_report_value_does_not_lose_the
     assert asked == [(7, 1, True)]
     assert done.exit_code == 2
     assert {path.name for path in (tmp_path / "a-results" / "unreported").glob("*.nc")} == {"mode.nc", "posterior.nc"}
+
+
+@pytest.mark.parametrize(
+    ("setting", "said", "kept"),
+    [
+        ("", "all 5 columns of the model's table, including any names", ["district", "age", "sex", "result", "hiv"]),
+        ("data = 'used'", "with the columns 'age', 'hiv'.", ["age", "hiv"]),
+        ("data = ['sex']", "with the columns 'age', 'sex', 'hiv'.", ["age", "sex", "hiv"]),
+        ("data = false", "hold no individual records", None),
+    ],
+)
+def test_the_run_says_what_the_saved_fits_hold(run, tmp_path, setting, said, kept):
+    done = run(f"{IMPUTATION}{CLEANING}[save]\n{setting}")
+    assert said in done.stdout
+    table = bs.load(tmp_path / "a-results" / "mode.nc").model.arguments["data"]
+    assert (None if table is None else list(table.columns)) == kept
 
 
 def test_separate_fits_have_their_own_rows_seeds_and_files_without_records(run, survey, tmp_path):

@@ -1,12 +1,14 @@
 """What every report says about its run, whatever the family: rows, diagnostics, the model and its parameters."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
+from bayessel.analysis.families import AnyModel
 from bayessel.analysis.inputs import Inputs
 from bayessel.report.sections import Picture, Section, Table, Text
+from bayessel.results.fit import Fit
 
 ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode"}
 
@@ -15,14 +17,14 @@ ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode"}
 class Group:
     """One model and its fits: the whole data, or one value of `separate_by`."""
 
-    level: Any
+    level: Hashable
     #: Such as "sex = male", or empty for the whole data.
     name: str
-    model: Any
+    model: AnyModel
     #: With [direct]: the account of the individual records behind the model's rows.
     records: dict[str, int]
     #: By method, the posterior first.
-    fits: dict[str, Any] = field(default_factory=dict)
+    fits: dict[str, Fit[AnyModel]] = field(default_factory=dict)
 
     def subject(self, method: str) -> str:
         return ", ".join(filter(None, [ENGINES[method], self.name]))
@@ -30,7 +32,7 @@ class Group:
 
 def row_account(inputs: Inputs, groups: list[Group]) -> Table:
     """Rows read, left out by the file's filter, and then what each model did with the rest."""
-    lines: list[tuple[str, Any]] = []
+    lines: list[tuple[str, int]] = []
     if inputs.data is not None:
         lines.append(("Read from the file", inputs.read))
         lines += [(f"Left out: {reason}", count) for reason, count in inputs.left_out.items()]

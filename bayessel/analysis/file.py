@@ -2,23 +2,17 @@
 
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import bayessel
 from bayessel.analysis import keys
+from bayessel.analysis.families import FAMILIES, AnyModel, Family, engine
 from bayessel.data.text import decoded, existing_file
 from bayessel.errors import InputError, closest, listing, suggestion
 
-FAMILIES = {
-    "selection": "SelectionModel",
-    "imputation": "ImputationModel",
-    "smallarea": "FayHerriot",
-    "rtm": "RegressionToMean",
-    "normal_rtm": "NormalRegressionToMean",
-}
 #: The seed of `sample` where the file gives none, so that a run repeats.
 SEED = 1
 _TOP = "the analysis file"
@@ -34,8 +28,8 @@ class Analysis:
     path: Path
     title: str
     description: str
-    family: Any
-    make: Callable[..., Any]
+    kind: Family
+    make: Callable[..., AnyModel]
     arguments: dict[str, Any]
     data: Path | None
     areas: Path | None
@@ -46,9 +40,14 @@ class Analysis:
     tables: dict[str, dict[str, Any]]
 
     @property
+    def family(self) -> type[AnyModel]:
+        """The model's class."""
+        return self.kind.model.load()
+
+    @property
     def inputs(self) -> list[Path]:
         """The files that the run reads."""
-        named = [self.tables["report"].get(key) for key in self.family._report_tables]
+        named = [self.tables["report"].get(key) for key in self.kind.report_tables]
         return [path for path in (self.path, self.data, self.areas, *named) if path is not None]
 
 
@@ -57,9 +56,10 @@ def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = 
     path = existing_file(path, "analysis file")
     content = _parsed(path)
     family = _family(content)
-    counted = "counts" in content and hasattr(family, "from_counts")
-    make = family.from_counts if counted else family
-    accepted = keys.parameters(family.from_counts if counted else family.__init__)
+    from_counts = family.from_counts if "counts" in content else None
+    counted = from_counts is not None
+    make: Callable[..., AnyModel] = family.model.load() if from_counts is None else from_counts.load()
+    accepted = keys.parameters(make)
     area_keys = _area_keys() if "areas" in accepted else {}
     _check_offered(content, family, accepted, counted, data, areas)
     valid = [*accepted, *area_keys, *_TEXTS, *_TABLES]
@@ -114,15 +114,15 @@ def _parsed(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.name} is not valid TOML: {error}: {line.strip()[:100]!r}. {hint}") from None
 
 
-def _family(content: dict[str, Any]) -> Any:
+def _family(content: dict[str, Any]) -> Family:
     if "family" not in content:
         near = closest("family", content)
         hint = f"Did you mean that by {near!r}?" if near else f"Choose from {listing(FAMILIES)}."
         raise InputError(f'The analysis file needs a line such as family = "selection", above any [table]. {hint}')
     given = keys.typed(content["family"], str, "family")
-    for name, home in FAMILIES.items():
-        if re.sub(r"[\s_-]", "", given).casefold() in (name.replace("_", ""), home.casefold()):
-            return getattr(bayessel, home)
+    for name, family in FAMILIES.items():
+        if re.sub(r"[\s_-]", "", given).casefold() in (name.replace("_", ""), family.class_name.casefold()):
+            return family
     raise InputError(f"Unknown family {given!r}. {suggestion(given, FAMILIES)}")
 
 
@@ -133,13 +133,18 @@ def _area_keys() -> dict[str, Any]:
 
 
 def _check_offered(
-    content: dict[str, Any], family: Any, accepted: dict[str, Any], counted: bool, data: Path | None, areas: Path | None
+    content: dict[str, Any],
+    family: Family,
+    accepted: Collection[str],
+    counted: bool,
+    data: Path | None,
+    areas: Path | None,
 ) -> None:
     """Refuse what only other families take."""
     offered = {
         "areas": "areas" in accepted,
-        "separate_by": hasattr(family, "_findings_by"),
-        "direct": family.__name__ == FAMILIES["smallarea"],
+        "separate_by": family.combined_narrative is not None,
+        "direct": family.takes_direct,
         "counts": counted,
     }
     given = [*content, *(["data"] if data else []), *(["areas"] if areas else [])]
@@ -150,20 +155,35 @@ def _check_offered(
             raise InputError(f"An analysis of [counts] reads no table, so it takes no {key!r}. Remove one of the two.")
 
 
-def _check_tables(tables: dict[str, dict[str, Any]], family: Any, direct: bool, outer: list[str], path: Path) -> None:
-    receivers = {"map": family.fit_map, "nuts": family.sample, "read": bayessel.read_table}
+def _check_tables(
+    tables: dict[str, dict[str, Any]], family: Family, direct: bool, outer: list[str], path: Path
+) -> None:
+    receivers: dict[str, Callable[..., object]] = {name: engine(family.model.load(), name) for name in ("map", "nuts")}
+    receivers["read"] = bayessel.read_table
     if direct:
         receivers["direct"] = bayessel.direct_estimates
     for name, function in receivers.items():
-        accepted = keys.parameters(function, without=("progress", "path", "data"))
+        accepted = keys.parameters(function, without=("progress", "graph", "path", "data"))
         tables[name] = keys.arguments(tables[name], accepted, f"[{name}]", outer)
-    tables["nuts"].setdefault("seed", SEED)
+    nuts = tables["nuts"]
+    seed = nuts.pop("random_seed", nuts.get("seed", SEED))
+    if nuts.setdefault("seed", seed) != seed:
+        raise InputError("In [nuts], seed and random_seed are two names for one seed. Keep seed.")
     keys.check_keys(tables["save"], ["data"], "[save]", outer)
-    tables["save"] = {"data": keys.typed(tables["save"].get("data", True), bool, "In [save], data")}
+    tables["save"] = {"data": _kept(tables["save"].get("data", True))}
     report = tables["report"]
-    keys.check_keys(report, family._report_keys, "[report]", outer)
-    for key in report.keys() & set(family._report_tables):
+    keys.check_keys(report, family.report_keys, "[report]", outer)
+    for key in report.keys() & set(family.report_tables):
         report[key] = _beside(path, keys.typed(report[key], str, f"In [report], {key} is a file's name, so it"), key)
+
+
+def _kept(value: object) -> object:
+    named = isinstance(value, list) and all(isinstance(name, str) for name in value)
+    if not (named or isinstance(value, bool) or value == "used"):
+        raise InputError(
+            f'In [save], data must be true or false, "used", or a list of columns in [brackets], not {value!r}.'
+        )
+    return value
 
 
 def _beside(path: Path, name: str | None, key: str) -> Path | None:

@@ -52,7 +52,7 @@ def read_inputs(analysis: Analysis) -> Inputs:
         data, mapped = recode(data, tables["recode"])
         changes += [*blanked, *mapped]
     report = dict(tables["report"])
-    for key in sorted(report.keys() & set(analysis.family._report_tables)):
+    for key in sorted(report.keys() & set(analysis.kind.report_tables)):
         report[key], respelt = _spelt_as(bayessel.read_table(report[key]), wanted)
         changes += [f"In the {key} table: {sentence}" for sentence in respelt]
         if data is not None:
@@ -78,7 +78,9 @@ def direct_table(analysis: Analysis, records: pd.DataFrame) -> pd.DataFrame:
     codes = columns.groups(records, settings.get("by"))[0]
     first = np.unique(codes, return_index=True)[1]
     carried = {}
-    for name in _names_in([*analysis.arguments.items(), *analysis.tables["report"].items()]):
+    saved = analysis.tables["save"]["data"]
+    named = _names_in([*analysis.arguments.items(), *analysis.tables["report"].items()])
+    for name in [*named, *(saved if isinstance(saved, list) else ())]:
         if name in records.columns and name not in (*table.columns, *table.index.names):
             if (varies := records[name].groupby(codes).nunique(dropna=False).to_numpy() > 1).any():
                 raise InputError(
@@ -116,6 +118,8 @@ def _column_names(analysis: Analysis) -> Iterator[str]:
     sources = [rule.get("from") for rule in tables["recode"].values() if isinstance(rule, dict)]
     settings = [*analysis.arguments.items(), *tables["direct"].items(), *tables["report"].items()]
     yield from _names_in([("separate_by", analysis.separate_by), ("from", sources), *settings])
+    if isinstance(tables["save"]["data"], list):
+        yield from tables["save"]["data"]
 
 
 def _names_in(settings: list[tuple[str, Any]]) -> Iterator[str]:

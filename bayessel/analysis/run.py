@@ -1,15 +1,16 @@
 """Running an analysis: build its models, fit them, and deliver the results."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import bayessel
-from bayessel.analysis import account, keys
+from bayessel.analysis import account, keys, saving
 from bayessel.analysis.account import Group
+from bayessel.analysis.families import AnyModel, engine
 from bayessel.analysis.file import Analysis
 from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
@@ -19,9 +20,9 @@ from bayessel.errors import InputError, warn
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.sections import Narrative, Table
+from bayessel.results.fit import Fit
 
 MAX_GROUPS = 50
-_FIT_FILES = {"map": "mode", "nuts": "posterior"}
 
 
 def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
@@ -35,12 +36,12 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
             with terminal.about(group.subject(method)):
                 group.fits = {method: _fit(group.model, method, analysis.tables[method], i)} | group.fits
     terminal.step("Preparing the report")
-    findings = _findings(analysis, inputs, groups, folder)
+    narrative = _narrative(analysis, inputs, groups, folder)
     rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
-    sections = [*findings.sections, *account.closing_sections(inputs, groups, rows)]
+    sections = [*narrative.sections, *account.closing_sections(inputs, groups, rows)]
     with staged(folder, analysis.inputs) as stage:
-        _write_findings(stage, findings)
-        _save_fits(stage, groups, analysis.tables["save"]["data"])
+        _write_narrative(stage, narrative)
+        saving.save_fits(stage, groups, analysis.tables["save"]["data"])
         if alarms:
             stage.path("NOT-CONVERGED.txt").write_text(
                 "\n".join([*alarms, "", *terminal.warnings, ""]), encoding="utf-8"
@@ -48,14 +49,15 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
         sources = ", ".join(path.name for path in analysis.inputs)
         footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
         report = Report(
-            analysis.title, analysis.description, alarms, terminal.warnings, findings.headline, findings.sentences,
+            analysis.title, analysis.description, alarms, terminal.warnings, narrative.headline, narrative.sentences,
             sections, footer,
         )  # fmt: skip
         write_report(report, stage.path("report.html"))
-    _print(terminal, analysis.title, findings, rows, inputs.changes, alarms)
+    _print(terminal, analysis.title, narrative, rows, inputs.changes, alarms)
     if stage.moved:
         terminal.say(f"Not from this run, so moved to {folder / EARLIER}: {', '.join(stage.moved)}", "warning")
     terminal.say(f"Wrote in {folder}: {', '.join(stage.names)}")
+    terminal.say(saving.contents(groups[0].model, analysis.tables["save"]["data"]))
     terminal.say(f"Open {folder / stage.names[-1]}", "lead")
 
 
@@ -78,7 +80,7 @@ def _groups(analysis: Analysis, inputs: Inputs, terminal: Terminal) -> list[Grou
     return groups
 
 
-def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level: Any, name: str) -> Group:
+def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level: Hashable, name: str) -> Group:
     records = {}
     if data is not None and analysis.tables["direct"]:
         given_rows, data = len(data), direct_table(analysis, data)
@@ -87,67 +89,64 @@ def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level:
         records |= {"Left out: weight is zero": given_rows - used - missing, "Used in the direct estimates": used}
     given = {key: value for key, value in (("data", data), ("areas", inputs.areas)) if value is not None}
     model = analysis.make(**analysis.arguments, **given)
-    model._check_report(inputs.report, analysis.separate_by is not None)
+    if analysis.kind.check_report is not None:
+        analysis.kind.check_report.load()(model, inputs.report, analysis.separate_by is not None)
+    saving.check_saving(model, analysis.tables["save"]["data"])
     return Group(level, name, model, records)
 
 
-def _fit(model: Any, method: str, options: dict[str, Any], position: int) -> Any:
-    engine = model.fit_map if method == "map" else model.sample
-    accepted, options = keys.parameters(engine), dict(options)
+def _fit(model: AnyModel, method: str, options: dict[str, Any], position: int) -> Fit[AnyModel]:
+    fit = engine(model, method)
+    accepted, options = keys.parameters(fit), dict(options)
     if "progress" in accepted:
         options["progress"] = True
     if position:
         # Draws of separate fits are combined, and with one seed their errors would move together.
         options["seed"] = options.get("seed", accepted["seed"].default) + position
-    return engine(**options)
+    return fit(**options)
 
 
-def _findings(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: Path) -> Narrative:
+def _narrative(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: Path) -> Narrative:
     try:
-        if analysis.separate_by is None:
-            return groups[0].model._findings(groups[0].fits, inputs.report, True)
+        if analysis.separate_by is None or analysis.kind.combined_narrative is None:
+            return analysis.kind.narrate(groups[0].fits, inputs.report)
         fits = {group.level: group.fits for group in groups}
-        return analysis.family._findings_by(analysis.separate_by, fits, inputs.report, True)
+        return analysis.kind.combined_narrative.load()(analysis.separate_by, fits, inputs.report, True)
     except InputError as error:
         if "nuts" not in groups[0].fits:
             raise
         # Some values in [report] can be judged only against a fit, and a posterior may have taken hours.
         with staged(writable_folder(folder / "unreported"), analysis.inputs) as stage:
-            _save_fits(stage, groups, analysis.tables["save"]["data"])
+            saving.save_fits(stage, groups, analysis.tables["save"]["data"])
         raise InputError(
             f"{error} No report was written, but the fits are in {folder / 'unreported'}. "
+            f"{saving.contents(groups[0].model, analysis.tables['save']['data'])} "
             "To try a correction quickly, run with --method map."
         ) from None
 
 
-def _write_findings(stage: Stage, findings: Narrative) -> None:
-    write_csv(findings.estimates, stage.path("estimates.csv"))
-    for stem, table in zip(safe_stems(findings.tables), findings.tables.values(), strict=True):
+def _write_narrative(stage: Stage, narrative: Narrative) -> None:
+    write_csv(narrative.estimates, stage.path("estimates.csv"))
+    for stem, table in zip(safe_stems(narrative.tables), narrative.tables.values(), strict=True):
         write_csv(table, stage.path(f"{stem}.csv"))
-    if findings.map is not None:
-        findings.map.savefig(stage.path("map.png"), dpi=150)
-    if findings.areas is not None and findings.areas.geometry is not None:
-        placed = write_geojson(findings.estimates, findings.areas, stage.path("estimates.geojson"))
+    if narrative.map is not None:
+        narrative.map.savefig(stage.path("map.png"), dpi=150)
+    if narrative.areas is not None and narrative.areas.geometry is not None:
+        placed = write_geojson(narrative.estimates, narrative.areas, stage.path("estimates.geojson"))
         if not placed:
             warn("No estimate is labelled by an area, so estimates.geojson holds the outlines alone.")
 
 
-def _save_fits(stage: Stage, groups: list[Group], with_data: bool) -> None:
-    for group, stem in zip(groups, safe_stems(group.level for group in groups), strict=True):
-        for method, fit in group.fits.items():
-            fit.save(stage.path(f"{_FIT_FILES[method]}{'-' + stem if group.name else ''}.nc"), data=with_data)
-
-
 def _print(
-    terminal: Terminal, title: str, findings: Narrative, rows: Table, changes: list[str], alarms: list[str]
+    terminal: Terminal, title: str, narrative: Narrative, rows: Table, changes: list[str], alarms: list[str]
 ) -> None:
     terminal.say()
     for alarm in alarms:
         terminal.alarm(alarm)
     terminal.say(title, "lead")
     terminal.say()
-    terminal.table(findings.headline)
-    for sentence in findings.sentences:
+    terminal.table(narrative.headline)
+    for sentence in narrative.sentences:
         terminal.say()
         terminal.say(sentence.text, sentence.style)
     terminal.say()

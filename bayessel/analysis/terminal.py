@@ -5,11 +5,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayessel.errors import BayesselWarning
 
 if TYPE_CHECKING:
+    from rich.console import Console
+
     from bayessel.report.sections import Table
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -34,7 +36,7 @@ class Terminal:
         self.warnings: list[str] = []
         self._subject = ""
 
-    def _line(self, console: Any, text: str, style: str | None) -> None:
+    def _line(self, console: "Console", text: str, style: str | None) -> None:
         # In a log file a sentence stays on one line, where it can be searched for.
         console.print(_printable(text), style=style, soft_wrap=not console.is_terminal)
 
@@ -83,7 +85,7 @@ class Terminal:
     def catching_warnings(self) -> Iterator[None]:
         """Show each warning once, as a plain line. Those meant for a library's callers are no use to an analyst."""
 
-        def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
             source = "" if issubclass(category, BayesselWarning) else "A library reports: "
             text = f"{self._subject}{source}{message}"
             if not any(seen == text or (not self._subject and seen.endswith(f": {text}")) for seen in self.warnings):

@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,11 @@ from scipy import sparse
 from bayessel.data import columns
 from bayessel.data.labels import codes_of
 from bayessel.errors import InputError, closest, listing, warn
+
+if TYPE_CHECKING:
+    from shapely import Geometry
+
+type Edges = pd.DataFrame | Iterable[Iterable[Hashable]]
 
 _STROKED = str.maketrans("\u00f8\u0142\u0111\u0127\u0131", "oldhi")
 
@@ -30,24 +35,52 @@ def _plain(name: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Areas:
-    """Named areas and their neighbours. Get them from `read_areas` or `Areas.from_edges`."""
+    """Named areas and their neighbours. Get them from `read_areas` or `Areas.from_edges`.
 
-    ids: tuple[Any, ...]
-    #: Directed links, shape (links, 2), as positions in `ids`.
+    Parameters
+    ----------
+    ids : tuple
+        Each area's name or number.
+    links : ndarray
+        Directed links, shape (links, 2), as positions in `ids`.
+    link_weights : ndarray, optional
+        A weight a link, or None where the user gave none.
+    geometry : tuple of shapely.Geometry, optional
+        An outline an area, in longitude and latitude, or None for an edge list.
+
+    Examples
+    --------
+    >>> areas = bs.Areas.from_edges([("north", "centre"), ("centre", "south")], ids=["island"])
+    >>> areas.neighbours["centre"]
+    ['north', 'south']
+    >>> areas.islands
+    ['island']
+    """
+
+    ids: tuple[Hashable, ...]
     links: np.ndarray
-    #: A weight a link, or None where the user gave none.
     link_weights: np.ndarray | None = None
-    #: A Shapely outline an area, in longitude and latitude, or None for an edge list.
-    geometry: tuple[Any, ...] | None = None
+    geometry: "tuple[Geometry, ...] | None" = None
 
     @classmethod
-    def from_edges(cls, edges: Any, ids: Iterable[Any] | None = None) -> "Areas":
-        """Areas from pairs of ids, or from a frame with columns `from`, `to` and optionally `weight`.
+    def from_edges(cls, edges: Edges, ids: Iterable[Hashable] | None = None) -> "Areas":
+        """Areas from a list of who neighbours whom.
 
-        Pairs are undirected and repeats are merged. A frame with weights is directed. `ids` adds islands.
+        Parameters
+        ----------
+        edges : iterable of pairs, or DataFrame
+            Pairs of ids, or a frame with the columns `from`, `to` and optionally `weight`. Pairs are undirected and
+            repeats are merged. A frame with weights is directed.
+        ids : iterable, optional
+            Further areas, such as islands, which no edge names.
+
+        Returns
+        -------
+        Areas
+            Areas without outlines.
         """
         pairs, weights = _pairs_and_weights(edges)
-        known: dict[str, Any] = {}
+        known: dict[str, Hashable] = {}
         for value in [*(() if ids is None else ids), *(end for pair in pairs for end in pair)]:
             if pd.isna(value):
                 raise InputError("from_edges: an id is missing. List islands in ids=, not as half an edge.")
@@ -77,19 +110,26 @@ class Areas:
         return f"Areas({len(self)} areas, {'with' if self.geometry else 'no'} outlines{islands})"
 
     @property
-    def neighbours(self) -> dict[Any, list[Any]]:
+    def neighbours(self) -> dict[Hashable, list[Hashable]]:
         """Each id's neighbours."""
-        found: dict[Any, list[Any]] = {name: [] for name in self.ids}
+        found: dict[Hashable, list[Hashable]] = {name: [] for name in self.ids}
         for start, end in self.links:
             found[self.ids[start]].append(self.ids[end])
         return found
 
     @property
-    def islands(self) -> list[Any]:
+    def islands(self) -> list[Hashable]:
         """The ids with no neighbour."""
         return [self.ids[i] for i in np.setdiff1d(np.arange(len(self)), self.links)]
 
     def link_matrix(self, values: np.ndarray) -> sparse.csr_array:
+        """A sparse matrix with a row and a column an area, and an entry a link.
+
+        Parameters
+        ----------
+        values : ndarray
+            The entries, in the order of `links`.
+        """
         return sparse.csr_array((values, (self.links[:, 0], self.links[:, 1])), shape=(len(self), len(self)))
 
     def adjacency(self) -> sparse.csr_array:
@@ -110,14 +150,23 @@ class Areas:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
+        """The ids as text, by which they are matched."""
         return tuple(columns.labels(self.ids))
 
-    def positions(self, values: Iterable[Any], role: str) -> np.ndarray:
-        """Where each value stands in `ids`."""
+    def positions(self, values: Iterable[object], role: str) -> np.ndarray:
+        """Where each value stands in `ids`. A value that is not there is an error.
+
+        Parameters
+        ----------
+        values : iterable
+            Names of areas. They match by label, or else despite case, accents and punctuation.
+        role : str
+            What the values are, for the error.
+        """
         return match_names(values, self.labels, role)
 
 
-def find_names(values: Iterable[Any], names: Iterable[str]) -> np.ndarray:
+def find_names(values: Iterable[object], names: Iterable[str]) -> np.ndarray:
     """The position of each value among `names`, or -1: by label, or else by its one match despite case and accents."""
     names = list(names)
     codes, distinct = pd.factorize(values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object))
@@ -131,7 +180,7 @@ def find_names(values: Iterable[Any], names: Iterable[str]) -> np.ndarray:
     return np.array([*(found.get(name, -1) for name in wanted), -1], dtype=np.intp)[codes]
 
 
-def match_names(values: Any, names: Iterable[str], role: str, where: str = "on the map") -> np.ndarray:
+def match_names(values: Iterable[object], names: Iterable[str], role: str, where: str = "on the map") -> np.ndarray:
     """As `find_names`, but every value must be found."""
     names = list(names)
     values = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
@@ -155,7 +204,7 @@ def match_names(values: Any, names: Iterable[str], role: str, where: str = "on t
     )
 
 
-def _pairs_and_weights(edges: Any) -> tuple[list[tuple[Any, ...]], np.ndarray | None]:
+def _pairs_and_weights(edges: Edges) -> tuple[list[tuple[Hashable, ...]], np.ndarray | None]:
     if isinstance(edges, Mapping):
         raise InputError("from_edges takes pairs, not a mapping. Use [(a, b) for a in mapping for b in mapping[a]].")
     if isinstance(edges, pd.DataFrame):
@@ -172,7 +221,7 @@ def _pairs_and_weights(edges: Any) -> tuple[list[tuple[Any, ...]], np.ndarray | 
     return pairs, None
 
 
-def checked_areas(areas: Any) -> Areas | None:
+def checked_areas(areas: object) -> Areas | None:
     """A model's `areas` argument."""
     if areas is not None and not isinstance(areas, Areas):
         raise InputError(f"areas must come from read_areas() or Areas.from_edges(), not be a {type(areas).__name__}.")

@@ -36,11 +36,33 @@ def read_areas(
     gap: float | None = None,
     merge: bool = False,
 ) -> Areas:
-    """Areas from GeoJSON, a shapefile (zipped or not) or a GeoPackage, named by the attribute `id`.
+    """Areas from GeoJSON, a shapefile (zipped or not) or a GeoPackage.
 
-    Areas are neighbours if they touch, even at a corner, or if only a hairline parts them. `gap` replaces that
-    allowance with a distance in metres. `layer` picks one of several. `crs`, such as "EPSG:32735", is the projection of
-    a file that does not state it, or states it wrongly. With `merge`, features that share an id become one area.
+    Areas are neighbours if they touch, even at a corner, or if only a hairline parts them.
+
+    Parameters
+    ----------
+    path : str or Path
+        The boundary file.
+    id : str
+        The attribute that names each area.
+    layer : str, optional
+        The layer to read, where the file has several.
+    crs : str or int, optional
+        The projection, such as "EPSG:32735", of a file that does not state it or states it wrongly.
+    gap : float, optional
+        The widest gap between neighbours, in metres, in place of the allowance for a hairline.
+    merge : bool
+        Whether features that share an id become one area.
+
+    Returns
+    -------
+    Areas
+        The ids, neighbours and outlines.
+
+    Examples
+    --------
+    >>> districts = bs.read_areas("districts.geojson", id="name")
     """
     path = existing_file(path, "boundary file")
     if gap is not None and (isinstance(gap, bool) or not isinstance(gap, Real) or not 0 <= gap < np.inf):

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayessel.data.labels import book_of, codes_of
 from bayessel.errors import InputError, listing, suggestion, warn
@@ -14,12 +15,19 @@ _BINARY_WORDS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes"
 _NEGATION = re.compile(r"\b(negative|refus\w+|no|not)\b", re.IGNORECASE)
 
 
-def table(data: Any, what: str = "data") -> pd.DataFrame:
+@runtime_checkable
+class ForeignTable(Protocol):
+    """A table from Polars or Arrow."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+def table(data: object, what: str = "data") -> pd.DataFrame:
     """`data` as a pandas DataFrame with at least one row."""
     if not isinstance(data, pd.DataFrame):
-        if not hasattr(data, "to_pandas"):
+        if not isinstance(data, ForeignTable):
             raise InputError(f"{what} must be a DataFrame, not {type(data).__name__}. Read a file with read_table().")
-        data = data.to_pandas()
+        return table(data.to_pandas(), what)
     if len(data) == 0:
         raise InputError(f"{what} has no rows.")
     return data
@@ -37,7 +45,7 @@ def column(data: pd.DataFrame, name: str, role: str) -> pd.Series:
     return values
 
 
-def rows_where(data: pd.DataFrame | pd.Series, mask: Any) -> str:
+def rows_where(data: pd.DataFrame | pd.Series, mask: ArrayLike) -> str:
     """Words for the rows that `mask` picks, such as '2 rows (index 4, 17)'."""
     index = data.index[np.asarray(mask)]
     return f"{len(index)} row{'s' if len(index) != 1 else ''} (index {listing(index, 5)})"

@@ -32,7 +32,7 @@ class _Stage:
 
 
 def direct_estimates(
-    data: Any,
+    data: pd.DataFrame | columns.ForeignTable,
     outcome: str,
     by: str | Sequence[str] | None = None,
     weights: str | None = None,
@@ -43,16 +43,42 @@ def direct_estimates(
     lonely: str | None = None,
     prob: float = 0.95,
 ) -> pd.DataFrame:
-    """The weighted mean of `outcome` in each group of `by`, or in one row "all".
+    """The weighted mean of an outcome in each group, with the standard error that the survey's design gives it.
 
     Every group keeps the whole design, as do rows whose outcome is missing, which are counted in `n_missing`.
-    `cluster` is read within `strata`. `fpc` holds the number of units in each stratum's population; for sampling in
-    several stages, give `cluster` and `fpc` a column a stage. `lonely` is the rule for a stratum with one cluster:
-    "adjust" (the default, with a warning), "average", "certainty", "remove" or "fail", as in R's survey.
 
-    A 0/1 outcome gets logit intervals on `df` degrees of freedom. Where its standard error says nothing, `flag`
-    gives the reason and the interval is Clopper and Pearson's on `n_eff`. `deff` compares with simple random sampling
-    with replacement, so the scale of the weights never matters.
+    Parameters
+    ----------
+    data : DataFrame
+        A row a person. A Polars or Arrow table also serves.
+    outcome : str
+        The column to average.
+    by : str or list of str, optional
+        The columns that define the groups. By default there is one row, "all".
+    weights : str, optional
+        The column of survey weights. Their scale never matters.
+    cluster : str or list of str, optional
+        The column of clusters, which is read within `strata`. For sampling in several stages, a column a stage.
+    strata : str, optional
+        The column of strata.
+    fpc : str or list of str, optional
+        The column with the number of units in each stratum's population, or a column a stage.
+    lonely : {"adjust", "average", "certainty", "remove", "fail"}, optional
+        The rule for a stratum with one cluster, as in R's survey. The default is "adjust", with a warning.
+    prob : float
+        The probability that each interval holds.
+
+    Returns
+    -------
+    DataFrame
+        A row a group, with `estimate`, `sd`, `lower`, `upper`, `n`, `n_missing`, `clusters`, `df`, `deff`, `n_eff` and
+        `flag`. A 0/1 outcome gets logit intervals on `df` degrees of freedom. Where its standard error says nothing,
+        `flag` gives the reason and the interval is Clopper and Pearson's on `n_eff`. `deff` compares with simple
+        random sampling with replacement.
+
+    Examples
+    --------
+    >>> bs.direct_estimates(survey, "hiv", by="district", weights="weight", cluster="cluster", strata="stratum")
     """
     data = columns.table(data)
     each_side = tail(prob)
@@ -85,7 +111,7 @@ def direct_estimates(
     return pd.DataFrame(found | {"deff": deff, "n_eff": n_eff, "flag": flag}, index)
 
 
-def _names(given: Any) -> list[Any]:
+def _names(given: str | Sequence[str] | None) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 

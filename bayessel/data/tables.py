@@ -43,10 +43,36 @@ def read_table(
 ) -> pd.DataFrame:
     """A CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file as a DataFrame.
 
-    The options are needed only where a file is ambiguous, and the error then names the one to give. `sheet` is a
-    name or a position, and `header` the line of the column names, both counted from 1. The columns in `text` are kept
-    as they are written. A column in which every value has a label becomes a Categorical of the labels, unless `codes`
-    names it or is True. `attrs["value_labels"]` holds each column's labels by code.
+    The options are needed only where a file is ambiguous, and the error then names the one to give.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    sheet : str or int, optional
+        An Excel sheet's name, or its position counted from 1.
+    header : int, optional
+        The line that holds the column names, counted from 1.
+    separator : str, optional
+        The character between the cells of a text file.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        The encoding of the file's text, such as "cp1252".
+    text : str or list of str, optional
+        Columns to keep as they are written.
+    codes : bool, str or list of str, optional
+        Labelled columns that are to keep their codes, or True for all. Any other column in which every value has a
+        label becomes a Categorical of the labels.
+
+    Returns
+    -------
+    DataFrame
+        The table. Its `attrs["value_labels"]` holds each column's labels by code.
+
+    Examples
+    --------
+    >>> survey = bs.read_table("survey.dta", codes=["district"])
     """
     path = existing_file(path, "data file")
     kind = _kind(path)

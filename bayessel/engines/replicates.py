@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, as_completed
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,10 +29,10 @@ type Work = Callable[[Any, np.random.Generator], Any]
 
 
 @dataclass(frozen=True)
-class Replicates:
+class Replicates[R]:
     """`results` has an entry a task, in order, with None where it failed. `failures` gives the reasons by position."""
 
-    results: list[Any]
+    results: list[R | None]
     failures: dict[int, str]
 
 
@@ -43,21 +43,46 @@ def available_cores() -> int:
     return int(cpu_count())
 
 
-def run_replicates(
-    work: Work,
-    tasks: int | Iterable[Any],
+def run_replicates[R](
+    work: Callable[[Any, np.random.Generator], R],
+    tasks: int | Iterable[object],
     *,
     seed: int,
     workers: int | str | None = None,
     checkpoint: str | Path | None = None,
     progress: str | bool = True,
-) -> Replicates:
-    """Call `work(task, rng)` for each task, or for 0, 1, ... up to a count.
+) -> Replicates[R]:
+    """Call `work(task, rng)` for each task, on several cores or a cluster.
 
     Each task has its own generator, set by `seed` and its position, so results do not depend on the workers.
-    `workers` is a number of local processes (by default every core, if the job is long enough) or the address of a
-    Dask scheduler. With `checkpoint`, results must be JSON data: each is appended to that file as it comes, and a
-    second call runs only what is missing; use a new file when `work` changes. `progress` may be the bar's label.
+
+    Parameters
+    ----------
+    work : callable
+        Takes a task and a NumPy generator. If it raises an error, that task is recorded as failed.
+    tasks : int or iterable
+        The tasks, or a count for the tasks 0, 1, and so on.
+    seed : int
+        The seed of the whole run.
+    workers : int or str, optional
+        A number of local processes, or the address of a Dask scheduler. By default every core is used, if the job is
+        long enough.
+    checkpoint : str or Path, optional
+        A file to which each result is appended as it comes, so that a second call runs only what is missing. Tasks
+        and results must then be JSON data. Use a new file when `work` changes.
+    progress : bool or str
+        Whether to show a progress bar, or its label.
+
+    Returns
+    -------
+    Replicates
+        `results` has an entry a task, in order, with None where it failed. `failures` gives the reasons by position.
+
+    Examples
+    --------
+    >>> run = bs.run_replicates(lambda task, rng: rng.normal(size=10).mean(), 100, seed=1, progress=False)
+    >>> len(run.results), run.failures
+    (100, {})
     """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -129,7 +154,7 @@ def _leave_with(parent: int) -> None:
 
 
 @contextmanager
-def _pool(size: int) -> Iterator[Any]:
+def _pool(size: int) -> Iterator[Executor]:
     from loky import ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(size, initializer=_leave_with if os.name == "posix" else None, initargs=(os.getpid(),))
@@ -207,7 +232,7 @@ def _on_cluster(work: Work, waiting: list[tuple[int, Any]], seed: int, address: 
                 yield i, None, _DIED
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise InputError(f"With a checkpoint, tasks and results must be JSON data, not {type(value).__name__}.")

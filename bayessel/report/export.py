@@ -31,14 +31,14 @@ def _flat(frame: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
     return names, [*labels, *(frame.iloc[:, i].tolist() for i in range(frame.shape[1]))]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     value = value.item() if isinstance(value, np.generic) else value
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
     return value if isinstance(value, bool | int | float) else str(value)
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     value = _plain(value)
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value

@@ -5,12 +5,15 @@ import io
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jinja2
 
-from bayessel.report.tables import lay_out
 from bayessel.report.sections import Section, Table, Text
+from bayessel.report.tables import lay_out
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DPI = 130
 
@@ -29,7 +32,7 @@ class Report:
     footer: str
 
 
-def _png(figure: Any) -> str:
+def _png(figure: "Figure") -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=_DPI)
     return base64.b64encode(image.getvalue()).decode()

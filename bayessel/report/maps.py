@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.collections import PatchCollection
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, PathPatch
@@ -32,13 +32,13 @@ class Layer:
     limits: tuple[float, float] | None = None
 
 
-def _path(outline: Any) -> Path:
+def _path(outline: shapely.Geometry) -> Path:
     polygons = [part for part in shapely.get_parts(shapely.get_parts(outline)) if part.geom_type == "Polygon"]
     rings = shapely.get_rings(shapely.orient_polygons(polygons)) if polygons else []
     return Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
 
 
-def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[Any] = ()) -> Plot:
+def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[object] = ()) -> Plot:
     """A map a layer. Areas with no value are grey, and `unsampled` ones are hatched."""
     if areas is None or areas.geometry is None:
         raise InputError("A map needs outlines. Give the model areas=read_areas(...), not an edge list.")
@@ -76,7 +76,7 @@ def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[
     return figure
 
 
-def _write_names(axis: Any, areas: Areas, values: np.ndarray, percent: bool) -> None:
+def _write_names(axis: Axes, areas: Areas, values: np.ndarray, percent: bool) -> None:
     for name, outline, value in zip(areas.ids, areas.geometry or (), values, strict=True):
         spot = shapely.get_point(shapely.maximum_inscribed_circle(outline), 0)
         number = (

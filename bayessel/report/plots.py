@@ -1,12 +1,14 @@
 """Figures that every family draws. They are made without pyplot, so they need no display and are never leaked."""
 
 import io
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from matplotlib.typing import ColorType
 
 #: The posterior, the mode, and raw data. Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
@@ -26,7 +28,7 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int = 1, columns: int = 2, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Plot, list[Any]]:
+def panels(count: int = 1, columns: int = 2, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Plot, list[Axes]]:
     """A figure with `count` axes, each of about `size` inches."""
     columns = min(count, columns)
     rows = -(-count // columns)
@@ -37,13 +39,13 @@ def panels(count: int = 1, columns: int = 2, size: tuple[float, float] = (4.6, 3
     return figure, axes
 
 
-def as_percent(axis: Any) -> None:
+def as_percent(axis: Axis) -> None:
     """Label an x or y axis of proportions in percent."""
     axis.set_major_formatter(PercentFormatter(1.0))
 
 
 def intervals(
-    axis: Any, table: pd.DataFrame, *, offset: float = 0.0, colour: Any = BLUE, label: str | None = None
+    axis: Axes, table: pd.DataFrame, *, offset: float = 0.0, colour: ColorType = BLUE, label: str | None = None
 ) -> None:
     """A row of the plot for each row of a table with `estimate`, `lower` and `upper`, the first at the top."""
     rows = np.arange(len(table)) + offset

@@ -1,11 +1,14 @@
 """What a family hands to the report. All text is plain text, and is escaped when laid out."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayessel.data.areas import Areas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Table:
 class Picture:
     """A Matplotlib figure. The caption is also its alternative text."""
 
-    figure: Any
+    figure: "Figure"
     caption: str
 
 
@@ -52,6 +55,6 @@ class Narrative:
     estimates: pd.DataFrame
     areas: Areas | None = None
     #: map.png, as a Matplotlib figure.
-    map: Any = None
+    map: "Figure | None" = None
     #: Further CSV files, by stem.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)

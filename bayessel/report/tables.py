@@ -31,12 +31,12 @@ def is_counter(index: pd.Index) -> bool:
     return isinstance(index, pd.RangeIndex) and index.name is None and index.start == 0
 
 
-def heading(name: Any) -> str:
+def heading(name: object) -> str:
     """A column's name as one text."""
     return " ".join(filter(None, map(heading, name))) if isinstance(name, tuple) else "" if name is None else str(name)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 

@@ -11,11 +11,11 @@ import shapely
 
 from bayessel import Areas
 from bayessel.analysis.terminal import Terminal
-from bayessel.report.tables import lay_out
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.maps import Layer, draw_maps
 from bayessel.report.sections import Picture, Section, Table, Text
+from bayessel.report.tables import lay_out
 
 HOSTILE = '"><script>alert(1)</script>{{ 7*7 }} $\\x$'
 

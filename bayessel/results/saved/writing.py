@@ -5,7 +5,6 @@ import datetime
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -13,19 +12,13 @@ import shapely
 import xarray as xr
 from scipy import sparse
 
+from bayessel.data.columns import ForeignTable
 from bayessel.results.saved.schema import record_of
 
 #: Each netCDF variable takes milliseconds to write, so further arrays share one variable for each type.
 _SEPARATE_ARRAYS = 40
 
-type Json = None | bool | int | float | str | Sequence[object] | Mapping[str, object]
-
-
-@runtime_checkable
-class ForeignTable(Protocol):
-    """A table from Polars or Arrow."""
-
-    def to_pandas(self) -> pd.DataFrame: ...
+type Json = bool | int | float | str | Sequence[object] | Mapping[str, object] | None
 
 
 class Writer:

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 from bayessel import Areas, InputError
 from bayessel.data import columns
 from bayessel.data.labels import with_labels
-from bayessel.results import storage
+from bayessel.results.saved import file as storage
+from bayessel.results.saved.writing import Writer
 from bayessel.terms.formula import parse
 from bayessel.terms.predictor import build_predictor
 
@@ -74,6 +75,22 @@ def test_arrays_keep_their_values_and_shapes(path):
     for found, array in zip(again(arrays, path), arrays, strict=True):
         assert found.shape == array.shape
         np.testing.assert_array_equal(found, array)
+
+
+def test_a_wide_table_shares_its_variables_and_comes_back_as_it_was(path):
+    rng = np.random.default_rng(0)
+    kinds = [
+        lambda: rng.normal(size=9),
+        lambda: rng.integers(0, 5, 9),
+        lambda: rng.random(9) < 0.5,
+        lambda: rng.choice(["a", "b"], 9),
+        lambda: pd.Categorical(rng.choice(["x", "y"], 9)),
+        lambda: pd.to_datetime(rng.integers(0, 999, 9), unit="D"),
+    ]
+    frame = pd.DataFrame({f"v{i}": kinds[i % 6]() for i in range(600)})
+    pd.testing.assert_frame_equal(again(frame, path), frame, check_exact=True)
+    with h5py.File(path) as file:
+        assert len(file["arrays"]) < 100
 
 
 def test_labels_outlines_and_bases_survive(path):
@@ -156,9 +173,10 @@ def test_other_files_and_later_formats_are_told_apart(path):
         storage.read(path)
 
 
-def test_a_file_can_name_only_registered_classes(path, monkeypatch):
-    description = {"object": ["Path", {}]}
-    monkeypatch.setattr(storage._Writer, "encode", lambda self, value: description)
+@pytest.mark.parametrize("kind", ["object", "record"])
+def test_a_file_can_name_only_registered_classes(path, monkeypatch, kind):
+    description = {kind: ["Path", {}]}
+    monkeypatch.setattr(Writer, "encode", lambda self, value: description)
     storage.write(None, path)
     with h5py.File(path) as file:
         assert json.loads(file["arrays/description"][:].tobytes()) == description

@@ -8,7 +8,7 @@ from scipy.special import logit
 
 import bayessel as bs
 from bayessel.results.draws import Draws
-from bayessel.results.estimands import AreaFit, Cells, sizes_by_label
+from bayessel.results.estimands import AreaFit, Units, sizes_by_label
 
 LABELS = pd.Index(["a", "b", "c"])
 SIZES = {"c": 100, "a": 100, "b": 200}
@@ -17,16 +17,16 @@ SIZES = {"c": 100, "a": 100, "b": 200}
 class Given(AreaFit):
     """A fit that is nothing but the draws it is given."""
 
-    _approximate = _parameters = _headline = _rows = None
+    _approximate = _parameters = headline = _rows = _log_likelihood = _log_prior = None
     _proportions = True
 
     def __init__(self, values, proportions=True):
         self.draws, self.seed, self._proportions = Draws(LABELS, np.array(values, float)), 0, proportions
 
-    def _cells(self, by, population, data):
+    def _units(self, by, population, data):
         sizes = None if population is None else sizes_by_label(population, LABELS)
-        groups = (np.arange(3), LABELS) if by is None else (np.zeros(3, int), pd.Index(["all"]))
-        return Cells(self.draws, sizes, *groups)
+        groups = (np.arange(3), LABELS) if by in (None, "area") else (np.zeros(3, int), pd.Index(["all"]))
+        return Units(self.draws, sizes, *groups)
 
 
 OPPOSED = Given([[0.1, 0.2, 0.4], [0.4, 0.2, 0.1]] * 500)

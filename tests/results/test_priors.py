@@ -45,6 +45,7 @@ def test_mistakes_are_named(given, message):
         resolve_priors(DEFAULTS, given)
 
 
+@pytest.mark.slow
 def test_each_distribution_has_the_density_that_its_parameters_name():
     import pymc as pm
 

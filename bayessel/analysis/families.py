@@ -1,0 +1,106 @@
+"""The families that an analysis file can name: each one's model, its keys under [report], and who writes its report.
+
+Models know nothing of reports or analysis files, so this table is the one place that joins them. A family's modules
+are imported only when a file names it.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol, cast
+
+from bayessel.report.sections import Narrative
+from bayessel.results.fit import Fit
+from bayessel.results.model import Model
+
+type AnyModel = Model[Any, Any]
+#: One model's fits by method: "nuts", "map" or both.
+type Fits = Mapping[str, Fit[AnyModel]]
+#: The table [report], with each file that it names already read.
+type Options = Mapping[str, object]
+
+
+class Fittable(Protocol):
+    """A model's engines, whose options differ between families and are checked against their signatures."""
+
+    fit_map: Callable[..., Fit[AnyModel]]
+    sample: Callable[..., Fit[AnyModel]]
+
+
+def engine(model: AnyModel | type[AnyModel], method: str) -> Callable[..., Fit[AnyModel]]:
+    """The function behind "map" or "nuts"."""
+    engines = cast(Fittable, model)
+    return engines.fit_map if method == "map" else engines.sample
+
+
+@dataclass(frozen=True)
+class Lazy[T]:
+    """Something in the package, named as "module:attribute" and imported on first use."""
+
+    path: str
+
+    def load(self) -> T:
+        module, _, attributes = self.path.partition(":")
+        found: object = import_module(f"bayessel.{module}")
+        for name in attributes.split("."):
+            found = getattr(found, name)
+        return cast(T, found)
+
+
+@dataclass(frozen=True)
+class Family:
+    model: Lazy[type[AnyModel]]
+    #: Takes the fits and [report], and then whether to show progress if `shows_progress`.
+    narrative: Lazy[Callable[..., Narrative]]
+    report_keys: tuple[str, ...] = ()
+    #: The keys of [report] whose value is the name of a table's file.
+    report_tables: tuple[str, ...] = ()
+    shows_progress: bool = False
+    #: Refuses before fitting what `narrative` would refuse after. The flag says that the model is one of several.
+    check_report: Lazy[Callable[[AnyModel, Options, bool], None]] | None = None
+    #: Reports on a fit for each value of a column. Without it, the family takes no `separate_by`.
+    combined_narrative: Lazy[Callable[[str, Mapping[Hashable, Fits], Options, bool], Narrative]] | None = None
+    #: Builds the model from [counts] in place of a table.
+    from_counts: Lazy[Callable[..., AnyModel]] | None = None
+    #: Whether [direct] can turn individual records into the model's table.
+    takes_direct: bool = False
+
+    @property
+    def class_name(self) -> str:
+        return self.model.path.partition(":")[2]
+
+    def narrate(self, fits: Fits, options: Options) -> Narrative:
+        write = self.narrative.load()
+        return write(fits, options, True) if self.shows_progress else write(fits, options)
+
+
+def _survey_family(model: str, *own_keys: str) -> Family:
+    return Family(
+        Lazy(model),
+        Lazy("selection.report.narrative:narrative"),
+        report_keys=("census", "population", "threshold", "shares", *own_keys),
+        report_tables=("census",),
+        shows_progress=True,
+        check_report=Lazy("selection.report.options:check_report"),
+        combined_narrative=Lazy("selection.report.combined:combined_narrative"),
+    )
+
+
+FAMILIES = {
+    "selection": _survey_family("selection.model:SelectionModel", "copulas", "posterior_copulas", "taus", "instrument"),
+    "imputation": _survey_family("selection.imputation:ImputationModel"),
+    "smallarea": Family(
+        Lazy("smallarea.model:FayHerriot"),
+        Lazy("smallarea.report.narrative:narrative"),
+        report_keys=("population", "by", "threshold", "benchmark", "census"),
+        report_tables=("census",),
+        takes_direct=True,
+    ),
+    "rtm": Family(
+        Lazy("rtm.model:RegressionToMean"),
+        Lazy("rtm.report.narrative:binary_narrative"),
+        report_keys=("psi_ratios",),
+        from_counts=Lazy("rtm.model:RegressionToMean.from_counts"),
+    ),
+    "normal_rtm": Family(Lazy("rtm.normal:NormalRegressionToMean"), Lazy("rtm.report.narrative:normal_narrative")),
+}
