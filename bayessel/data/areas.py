@@ -183,19 +183,19 @@ def find_names(values: Iterable[object], names: Iterable[str]) -> np.ndarray:
 def match_names(values: Iterable[object], names: Iterable[str], role: str, where: str = "on the map") -> np.ndarray:
     """As `find_names`, but every value must be found."""
     names = list(names)
-    values = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
-    positions = find_names(values, names)
+    series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
+    positions = find_names(series, names)
     if (positions >= 0).all():
         return positions
-    if values.isna().any():
-        raise InputError(f"{role}: {values.isna().sum()} area names are missing. Fill them in.")
-    codes = codes_of(values)
+    if series.isna().any():
+        raise InputError(f"{role}: {series.isna().sum()} area names are missing. Fill them in.")
+    codes = codes_of(series)
     if codes is not None and (find_names(codes, names) >= 0).all():
         raise InputError(
-            f"{role}: column {values.name!r} was read as its labels, such as {values.iloc[0]!r}, but its codes are "
-            f"what is {where}. Give codes=[{values.name!r}] to read_table, or under [read] in an analysis file."
+            f"{role}: column {series.name!r} was read as its labels, such as {series.iloc[0]!r}, but its codes are "
+            f"what is {where}. Give codes=[{series.name!r}] to read_table, or under [read] in an analysis file."
         )
-    lost = columns.labels(values[positions < 0].unique())
+    lost = columns.labels(series[positions < 0].unique())
     hints = [f"{name!r} (did you mean {m!r}?)" if (m := closest(name, names)) else repr(name) for name in lost[:20]]
     rest = f" and {len(lost) - 20} more" if len(lost) > 20 else ""
     raise InputError(

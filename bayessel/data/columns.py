@@ -1,7 +1,7 @@
 """Checked access to a table's columns. Nothing here drops a row or guesses a coding."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -180,3 +180,14 @@ def groups(data: pd.DataFrame, by: str | Iterable[str] | None, role: str = "by")
         return parts[0]
     cells, codes = np.unique(np.column_stack([part[0] for part in parts]), axis=0, return_inverse=True)
     return codes, pd.MultiIndex.from_arrays([index[cells[:, i]] for i, (_, index) in enumerate(parts)])
+
+
+def with_area_named(
+    by: str | Sequence[str] | None, area: str | None, present: Collection[object]
+) -> str | Sequence[str] | None:
+    """`by`, with "area" standing for the model's column of areas unless a column has that very name."""
+    if area is None or "area" in present:
+        return by
+    if isinstance(by, list | tuple):
+        return [area if isinstance(name, str) and name == "area" else name for name in by]
+    return area if isinstance(by, str) and by == "area" else by

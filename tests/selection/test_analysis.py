@@ -117,7 +117,7 @@ def test_stata_file_to_burden_map(tmp_path, monkeypatch):
     assert_allclose(districts["burden"].sum(), estimates.loc["all", "burden"])
     assert (districts["n"] == 0).sum() == 6
     assert districts["sd"][districts["n"] == 0].median() > districts["sd"][districts["n"] > 0].median()
-    monkeypatch.setattr(sys, "path", [str(MODELS), *sys.path])
+    monkeypatch.setattr(sys, "path", [str(MODELS / "studies"), *sys.path])
     with pytest.warns(bs.BayesselWarning, match="no usable variance"):
         errors = importlib.import_module("district_errors").errors(districts)["RMSE, sampled"]
     assert errors["Selection model"] < errors.drop("Selection model").min()

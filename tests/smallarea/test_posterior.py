@@ -69,7 +69,7 @@ def test_a_posterior_repeats_and_survives_saving(tmp_path):
         pd.testing.assert_frame_equal(other.summary(), fit.summary())
 
 
-# Each kind takes long to compile. BYM2 holds the other two, and models/smallarea_map_vs_mcmc.py runs all four.
+# Each kind takes long to compile. BYM2 holds the other two, and models/studies/smallarea_map_vs_mcmc.py runs all four.
 @pytest.mark.parametrize("kind", ["sar", "bym2"])
 def test_south_africa_converges_with_default_settings(kind, read):
     given = {"data": read("za_districts.csv"), "area": "code", "se": "se", "transform": "logit", "effects": kind}

@@ -24,7 +24,9 @@ def _checksum(groups: Mapping[str, "xr.Dataset"]) -> str:
     for _, group in sorted(groups.items()):
         for _, variable in sorted(group.variables.items()):
             values = variable.to_numpy()
-            if values.dtype.kind in "biuf":
+            if values.dtype.kind in "biu":
+                digest.update(values.astype(float).ravel().data)
+            elif values.dtype.kind == "f":
                 digest.update(np.where(np.isnan(values), np.nan, values.astype(float)).tobytes())
             elif values.dtype.kind in "OUT":
                 digest.update(json.dumps(values.ravel().tolist(), default=str).encode())

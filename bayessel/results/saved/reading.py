@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,11 @@ from bayessel.results.saved.schema import BY_TAG, FORMAT_1
 
 
 def _coded(codes: np.ndarray, distinct: list[object], dtype: str) -> pd.Series:
-    cells = pd.Series([*distinct, None], dtype=object).take(codes).reset_index(drop=True)
-    try:
-        return cells.astype(dtype)
-    except (TypeError, ValueError):  # an extension type that is not installed here
-        return cells
+    # A missing cell has the code -1. Each distinct value is converted once, as a table may have thousands of columns.
+    cells = pd.Series([*distinct, None] if (codes < 0).any() else distinct, dtype=object)
+    with suppress(TypeError, ValueError):  # an extension type that is not installed here
+        cells = cells.astype(dtype)
+    return pd.Series(cells.array.take(codes), dtype=cells.dtype, copy=False)
 
 
 def _index(names: list[str | None], parts: list[pd.Series]) -> pd.Index:

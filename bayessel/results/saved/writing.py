@@ -95,9 +95,8 @@ class Writer:
 
     def _column(self, values: pd.Series) -> Json:
         if isinstance(values.dtype, pd.CategoricalDtype):
-            return {
-                "categorical": self.encode([values.cat.codes.to_numpy(), values.cat.categories, values.cat.ordered])
-            }
+            factor = values.array
+            return {"categorical": self.encode([factor.codes, factor.categories, factor.ordered])}
         if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
             return self._array(values.to_numpy())
         try:
