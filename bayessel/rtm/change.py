@@ -2,32 +2,124 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from bayessel.errors import InputError, tail, whole_number
+from bayessel.additive.distributions import Prior
+from bayessel.engines.base import Mode
 from bayessel.engines.checks import Check
-from bayessel.results.draws import Draws
 from bayessel.engines.replicates import run_replicates
-from bayessel.results.fit import Fit
+from bayessel.errors import InputError, listing, warn, whole_number
+from bayessel.results.model import Checked, Model
 
-#: delta is not quoted where the change is within this many standard deviations of zero.
-NEAR_ZERO = 3.0
-_PARTS = ("change", "study_effect", "regression")
+if TYPE_CHECKING:
+    import xarray as xr
+    from pytensor.tensor import TensorVariable
+
+PARTS = ("change", "study_effect", "regression")
 _LEAST_BOOTSTRAP = 20
 
+#: Draws of single numbers, by name.
+type Values = Mapping[str, np.ndarray]
 
-def split(baseline: np.ndarray, off: np.ndarray, on: np.ndarray, suffix: str = "") -> dict[str, np.ndarray]:
+
+@dataclass(frozen=True, eq=False)
+class BootstrapMode(Mode):
+    """A maximum of the likelihood, with every quantity there and in each bootstrap replicate."""
+
+    point: dict[str, float]
+    #: A row a replicate and a column a quantity, or None if there are no replicates.
+    bootstrap: pd.DataFrame | None
+
+
+class Totals(Protocol):
+    """What is kept of the data once the records are gone."""
+
+    @property
+    def rows(self) -> dict[str, int]: ...
+
+
+class Structure(Protocol):
+    """All that a fit needs of its model besides the records."""
+
+    @property
+    def totals(self) -> Totals: ...
+
+    @property
+    def priors(self) -> Mapping[str, Prior]: ...
+
+    @property
+    def outcomes(self) -> dict[str, str]:
+        """Each outcome's label, by the suffix of its quantities."""
+
+    @property
+    def summary_names(self) -> Sequence[str]:
+        """The rows of `summary()`."""
+
+    def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The free parameters by name, from rows on the optimiser's scale."""
+
+    def derived(self, values: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Every other quantity, for draws of the free parameters."""
+
+
+class ChangeModel[S, T: Structure, F: Checked](Model[S, F]):
+    """A model of regression to the mean, whose records have type S.
+
+    Attributes
+    ----------
+    structure
+        Internal: the model's form, priors and totals, which remain when a fit is saved without its records.
+    """
+
+    structure: T
+
+    @abstractmethod
+    def fit_map(self, seed: int = 0, *, bootstrap: int = 200) -> F:
+        """Maximum likelihood, with bootstrap intervals."""
+
+    @property
+    def fixed(self) -> Totals | None:
+        """The totals, if they can no longer be computed from the records. They are internal."""
+        return None if self.has_records else self.structure.totals
+
+    def _aggregates(self) -> Totals | None:
+        return self.structure.totals
+
+    def _graph_variables(self) -> Sequence[str]:
+        return list(self._priors)
+
+    def _completed(self, tree: "xr.DataTree", seed: int) -> "xr.DataTree":
+        posterior = tree["posterior"].to_dataset()
+        values = {name: posterior[name].to_numpy().ravel() for name in self._priors}
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        derived = self.structure.derived(values, np.random.default_rng(seed))
+        derived = {name: value.reshape(shape) for name, value in derived.items()}
+        if taken := [name for name in derived if name in posterior and not _same(posterior[name], derived[name])]:
+            warn(f"The fit has its own {listing(taken)}, so the graph's draws of that name are not kept. Rename yours.")
+        tree["posterior"] = posterior.assign({name: (("chain", "draw"), value) for name, value in derived.items()})
+        return tree
+
+    def __repr__(self) -> str:
+        # The description comes from the totals, so it is the same with and without the records.
+        return super().__repr__().removesuffix("\nSaved without its data.")
+
+
+def _same(drawn: "xr.DataArray", own: np.ndarray) -> bool:
+    return drawn.shape == own.shape and np.allclose(drawn, own, equal_nan=True)
+
+
+def split[A: (np.ndarray, TensorVariable)](baseline: A, off: A, on: A, suffix: str = "") -> dict[str, A]:
     """The change from baseline, its two parts, and delta (equation 9), given the levels without and with the study."""
     with np.errstate(all="ignore"):
         values = (on - baseline, on - off, off - baseline, (on - off) / (on - baseline))
-    return {name + suffix: value for name, value in zip((*_PARTS, "delta"), values, strict=True)}
+    return {name + suffix: value for name, value in zip((*PARTS, "delta"), values, strict=True)}
 
 
-def bootstrap_count(value: Any) -> int:
+def bootstrap_count(value: int) -> int:
     """The `bootstrap` argument of fit_map(), checked."""
     count = whole_number(value, "bootstrap", 0)
     if 0 < count < _LEAST_BOOTSTRAP:
@@ -52,122 +144,3 @@ def run_bootstrap(
     )
     check = Check("failed bootstrap replicates", failed, not failed, advice, caution=failed <= 0.05 * count)
     return (replicates if len(replicates) > 1 else None), (check,)
-
-
-def with_draws(trace: Any, values: Mapping[str, np.ndarray]) -> Any:
-    """The sampler's trace with these scalar variables, each given with its chains end to end, in place of its own."""
-    draws = trace["posterior"].to_dataset()[["chain", "draw"]]
-    shape = (draws.sizes["chain"], draws.sizes["draw"])
-    trace["posterior"] = draws.assign({name: (("chain", "draw"), v.reshape(shape)) for name, v in values.items()})
-    return trace
-
-
-class ChangeFit(Fit):
-    """At the mode, `extra` has "point", every quantity by name, and "bootstrap", a frame of replicates or None.
-
-    The model supplies `_natural(theta)`, its free parameters by name from the optimiser's scale, `_derived(values,
-    rng)`, the other quantities for draws of those, and `_summary_names` and `_level_names`.
-    """
-
-    #: What follows the size of a change in a sentence.
-    _unit = ""
-
-    @property
-    @abstractmethod
-    def _outcomes(self) -> dict[str, str]:
-        """Each outcome's label, by the suffix of its quantities."""
-
-    @abstractmethod
-    def _opening(self, suffix: str, estimate: pd.Series) -> tuple[str, Callable[[float], str]]:
-        """The start of an outcome's sentence, and how to write a difference in it."""
-
-    def _approximate(self) -> Any:
-        import xarray as xr
-
-        rng = np.random.default_rng(self.seed)
-        values = self.model._natural(self._at_mode("idata").simulate(rng))
-        values |= self.model._derived(values, rng)
-        return xr.Dataset({name: (("chain", "draw"), value[None]) for name, value in values.items()})
-
-    def _method(self, interval: str | None) -> str:
-        if self._mode is None or self._mode.extra["bootstrap"] is not None:
-            return self._interval(interval, "bootstrap", "simulation")
-        if interval == "bootstrap":
-            raise InputError("This fit has no bootstrap replicates. Use fit_map(bootstrap=200).")
-        return self._interval(interval, "simulation")
-
-    def _draws(self, names: Sequence[str], interval: str | None = None) -> Draws:
-        extra = {} if self._mode is None else self._mode.extra
-        if self._method(interval) == "bootstrap":
-            values = extra["bootstrap"][list(names)].to_numpy()
-        else:
-            values = np.column_stack([self._variable(name) for name in names])
-        return Draws(pd.Index(names), values, np.array([extra["point"][name] for name in names]) if extra else None)
-
-    def _parameters(self) -> Draws:
-        return self._draws(self.model._summary_names)
-
-    def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
-        table = self._draws(self.model._summary_names, interval).table(prob)
-        if interval is None and "psi_ratio" not in self.model._priors:
-            # As in the thesis, the parameters' own intervals come from the observed information. That cannot carry
-            # the doubt about a psi_ratio with a prior.
-            mode, z, small = self._at_mode("summary"), -ndtri(tail(prob)), 1e-6
-            points = mode.estimate + np.outer([-z, z, -small, small], np.sqrt(np.diag(mode.covariance)))
-            for name, (lower, upper, below, above) in self.model._natural(points).items():
-                table.loc[name, ["sd", "lower", "upper"]] = (above - below) / (2 * small), lower, upper
-        return table
-
-    def _distance(self, suffix: str) -> float:
-        """How many standard deviations the change is from zero."""
-        estimate, sd = self._draws([f"change{suffix}"]).table().iloc[0][["estimate", "sd"]]
-        return float(abs(estimate) / sd) if sd > 0 else 0.0
-
-    def _cautions(self) -> list[Check]:
-        return [
-            Check(
-                f"change{suffix} in standard deviations",
-                self._distance(suffix),
-                self._distance(suffix) >= NEAR_ZERO,
-                f"The change in {label} is near zero for its uncertainty, and it is the denominator of delta{suffix}, "
-                "so that share is unstable. Quote the differences in decomposition() instead.",
-                caution=True,
-            )
-            for suffix, label in self._outcomes.items()
-        ]
-
-    def decomposition(self, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
-        """The change from baseline, and its two parts: the study's effect and regression to the mean.
-
-        A fall is negative, and the parts add up to the change.
-        """
-        return self._draws([part + suffix for suffix in self._outcomes for part in _PARTS], interval).table(prob)
-
-    def _headline(self, prob: float = 0.95) -> pd.DataFrame:
-        names = []
-        for suffix in self._outcomes:
-            names += [part + suffix for part in _PARTS] + [f"delta{suffix}"] * (self._distance(suffix) >= NEAR_ZERO)
-        return self._draws(names).table(prob)
-
-    def explain(self, prob: float = 0.95) -> str:
-        """A plain sentence for each outcome, on how much of its change the study caused."""
-        table, lines = self._headline(prob), []
-        levels = self._draws(self.model._level_names)
-        for suffix in self._outcomes:
-            opening, written = self._opening(suffix, pd.Series(levels.estimate, levels.labels))
-            effect, regression = table.loc[f"study_effect{suffix}"], table.loc[f"regression{suffix}"]
-            line = (
-                f"{opening}, a change of {written(table.loc[f'change{suffix}', 'estimate'])}{self._unit}: "
-                f"{written(effect['estimate'])} ({100 * prob:g}% interval {written(effect['lower'])} to "
-                f"{written(effect['upper'])}) is due to the study and {written(regression['estimate'])} "
-                f"({written(regression['lower'])} to {written(regression['upper'])}) to regression to the mean"
-            )
-            if f"delta{suffix}" in table.index:
-                share = table.loc[f"delta{suffix}"]
-                line += f", so the study's share is {share['estimate']:.0%} ({share['lower']:.0%} to "
-                lines.append(f"{line}{share['upper']:.0%}).")
-            else:
-                lines.append(f"{line}; the change is too near zero to give the study a share of it.")
-        if not self.converged:
-            lines.append("This fit has not converged, so do not quote these numbers: see diagnostics().")
-        return "\n".join(lines)

@@ -4,45 +4,73 @@ import math
 import time
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import gammaincinv, ndtri
 
-from bayessel.errors import InputError, choose, whole_number
-from bayessel.engines.checks import Check
 from bayessel.additive.distributions import Prior, parse_prior, resolve_priors
-from bayessel.results.fit import Mode
-from bayessel.results.storage import storable
+from bayessel.engines.base import Result
+from bayessel.engines.checks import Check
+from bayessel.engines.options import SamplerOptions
+from bayessel.errors import InputError, choose, whole_number
+from bayessel.results.model import Arguments, PriorTable
 from bayessel.rtm import records
-from bayessel.rtm.chain import Chain, given_x, steady
-from bayessel.rtm.change import bootstrap_count, run_bootstrap, split, with_draws
+from bayessel.rtm.chain import Chain
+from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.mode import Likelihood, require_identified
 from bayessel.rtm.result import RegressionToMeanFit
-from bayessel.rtm.withheld import TotalledModel
+from bayessel.rtm.structure import CohortStructure
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
 
 _PRIOR_QUANTILES = 100
 
 
-@storable
-class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
+class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanFit]):
     """How much of the change in a cohort's binary outcomes the study caused (Wilson; Hughes et al.).
 
-    `data` has one row a person a visit, and the earliest visit is the baseline. `x` is the outcome that people were
-    screened on: `screened_positive` of `screened` had it. `y` is selected only through x, and may be left out.
-    `association` is "constant" (one odds ratio psi between x and y), "by_state" (one for each previous state) or
-    "nested" (y implies x). `psi_ratio` is psi off study over psi on study: a number, or a prior such as
-    {"dist": "LogNormal", "sigma": 0.3}.
-    """
+    The outcomes follow a Markov chain, with one steady state off study and another on study::
 
-    _report_keys = ("psi_ratios",)
+        logit P(x = 1) = alpha0 + alpha1 [x was 1] + alpha2 [on study]
+        logit P(y = 1) = gamma0 + gamma1 [y was 1] + gamma2 [on study]
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row a person a visit. The earliest visit is the baseline.
+    id, visit : str
+        The columns that name the person and the visit. Visits are evenly spaced numbers or an ordered categorical.
+    x : str
+        The 0/1 outcome that people were screened on. It may have missing values.
+    y : str, optional
+        A second 0/1 outcome, which is selected only through x.
+    screened, screened_positive : int
+        How many people were screened, enrolled or not, and how many of them had x = 1.
+    association : {"constant", "by_state", "nested"}
+        One odds ratio psi between x and y, one for each previous state, or none because y implies x.
+    psi_ratio : float or dict
+        psi off study over psi on study: a number, or a prior such as {"dist": "LogNormal", "sigma": 0.3}.
+    priors : dict, optional
+        Priors by the name of a coefficient, such as {"alpha2": {"dist": "Normal", "sigma": 1}}.
+
+    Examples
+    --------
+    >>> model = bs.RegressionToMean(
+    ...     data=visits, id="id", visit="month", x="unprotected_sex", screened=4126, screened_positive=3063
+    ... )
+    >>> print(model.fit_map().explain())
+    """
 
     def __init__(
         self,
         *,
-        data: Any,
+        data: pd.DataFrame,
         id: str,
         visit: str,
         x: str,
@@ -50,8 +78,8 @@ class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
         screened: int,
         screened_positive: int,
         association: str = "constant",
-        psi_ratio: float | Mapping[str, Any] = 1.0,
-        priors: Mapping[str, Any] | None = None,
+        psi_ratio: float | Mapping[str, str | float] = 1.0,
+        priors: PriorTable | None = None,
     ) -> None:
         self._open(
             {"data": data, "id": id, "visit": visit, "x": x, "y": y}
@@ -65,16 +93,35 @@ class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
         *,
         screened: int,
         screened_positive: int,
-        baseline: Any,
-        transitions: Any,
+        baseline: ArrayLike,
+        transitions: ArrayLike,
         association: str = "constant",
-        psi_ratio: float | Mapping[str, Any] = 1.0,
-        priors: Mapping[str, Any] | None = None,
+        psi_ratio: float | Mapping[str, str | float] = 1.0,
+        priors: PriorTable | None = None,
     ) -> Self:
         """The model for complete counts, with states (x, y) in the order 00, 01, 10, 11.
 
-        `baseline` counts the enrolled in each state, or in 10 and 11 alone. `transitions[r][s]` counts the moves from
-        state r to state s, over all follow-up visits. For x alone, give two counts and a 2 by 2 table.
+        Parameters
+        ----------
+        screened, screened_positive : int
+            How many people were screened, enrolled or not, and how many of them had x = 1.
+        baseline : array_like
+            The number enrolled in each state, or in 10 and 11 alone. For x alone, give two counts.
+        transitions : array_like
+            `transitions[r][s]` counts the moves from state r to state s, over all follow-up visits. It is 4 by 4, or
+            2 by 2 for x alone.
+        association : {"constant", "by_state", "nested"}
+            One odds ratio psi between x and y, one for each previous state, or none because y implies x.
+        psi_ratio : float or dict
+            psi off study over psi on study: a number, or a prior such as {"dist": "LogNormal", "sigma": 0.3}.
+        priors : dict, optional
+            Priors by the name of a coefficient, such as {"alpha2": {"dist": "Normal", "sigma": 1}}.
+
+        Examples
+        --------
+        >>> model = bs.RegressionToMean.from_counts(
+        ...     screened=1000, screened_positive=300, baseline=[0, 300], transitions=[[250, 50], [150, 150]]
+        ... )
         """
         model = object.__new__(cls)
         counts = {"baseline": baseline, "transitions": transitions}
@@ -85,65 +132,44 @@ class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
         )
         return model
 
-    def _build(
-        self, stored: Any, /, screened: Any, screened_positive: Any, association: Any, psi_ratio: Any, priors: Any,
-        **source: Any,
-    ) -> None:  # fmt: skip
-        association = choose(association, ("constant", "by_state", "nested"), "association")
-        self._counted = "transitions" in source
-        if self._counted:
-            labels = ("x", "y")[: 1 + records.is_bivariate(source["transitions"])]
+    def _build(self, given: Arguments, fixed: object) -> None:
+        association = choose(given["association"], ("constant", "by_state", "nested"), "association")
+        counted = "transitions" in given
+        if counted:
+            labels = ("x", "y")[: 1 + records.is_bivariate(given["transitions"])]
         else:
-            labels = (source["x"],) if source["y"] is None else (source["x"], source["y"])
+            labels = (given["x"],) if given["y"] is None else (given["x"], given["y"])
         if len(labels) == 1 and association != "constant":
             raise InputError(f"association={association!r} relates x to y, but there is no y. Give y, or leave it out.")
-        self._chain = Chain(association if len(labels) == 2 else "univariate")
-        self._set_priors(psi_ratio, priors)
-        # Only a model whose records were withheld is stored with its totals.
-        self._totals: records.CohortTotals = stored
-        if stored is None:
-            read: Any = records.read_counts if self._counted else records.read_visits
-            histories, visits, rows = read(**source, nested=self._chain.nested)
-            self._kept = histories
-            self._totals = records.totals(
-                histories, visits, rows, labels, self._chain.nested, screened, screened_positive
-            )
-            require_identified(self._likelihood(), labels)
-        outcomes = self._chain.outcomes
-        self._summary_names = [*self._priors, *(n for o in outcomes for n in (f"p{o}_off", f"p{o}_on", f"delta_{o}"))]
-        self._level_names = [f"p{o}_{when}" for o in outcomes for when in ("baseline", "on")]
-
-    def _set_priors(self, ratio: Any, priors: Any) -> None:
-        defaults = {name: Prior.of("Normal", sigma=2.5) for name in self._chain.names}
-        if isinstance(priors, Mapping) and "psi_ratio" in priors:
-            if not (isinstance(ratio, Real) and ratio == 1):
-                raise InputError("psi_ratio is set twice, as an argument and in priors. Keep one.")
-            ratio = priors["psi_ratio"]
-            parse_prior(ratio, "the prior of 'psi_ratio'")
-        if isinstance(ratio, Mapping):
-            prior = defaults["psi_ratio"] = parse_prior(ratio, "the prior of 'psi_ratio'")
-            if prior.dist not in ("LogNormal", "Gamma") and (prior.dist != "Uniform" or prior.bounds[0] <= 0):
-                raise InputError(
-                    f"The prior of 'psi_ratio' cannot be {prior}. Use LogNormal, Gamma, or Uniform above 0."
-                )
-            self._ratio = float(_quantile(prior, np.array(0.5)))
+        chain = Chain(association if len(labels) == 2 else "univariate")
+        # The user's own priors, because those of a restored model also hold a prior that came from psi_ratio=.
+        ratio = _ratio_given(given["psi_ratio"], self._arguments["priors"])
+        self._priors, median = _resolve(chain, ratio, given["priors"])
+        if isinstance(fixed, records.CohortTotals):
+            self.structure = CohortStructure(chain, fixed, self._priors, median, counted)
+            return
+        if counted:
+            histories, visits, rows = records.read_counts(given["baseline"], given["transitions"], chain.nested)
         else:
-            if isinstance(ratio, bool) or not isinstance(ratio, Real) or not 0 < float(ratio) < math.inf:
-                raise InputError(f"psi_ratio must be a number above zero, or a prior, not {ratio!r}.")
-            self._ratio = float(ratio)
-        if not self._chain.has_psi and (self._ratio != 1 or "psi_ratio" in defaults):
-            raise InputError(f"psi_ratio does not apply: the {self._chain.variant} model has no psi. Leave it out.")
-        self._priors = resolve_priors(defaults, priors)
+            histories, visits, rows = records.read_visits(
+                given["data"], given["id"], given["visit"], given["x"], given["y"], chain.nested
+            )
+        screening = given["screened"], given["screened_positive"]
+        totals = records.totals(histories, visits, rows, labels, chain.nested, *screening)
+        self._specification, self.structure = histories, CohortStructure(chain, totals, self._priors, median, counted)
+        require_identified(self._likelihood(), labels)
 
-    def _without_records(self) -> Self:
-        return self if self._counted else super()._without_records()
+    def _aggregates(self) -> records.CohortTotals | None:
+        return None if self.structure.counted else self.structure.totals
+
+    def _used_columns(self) -> list[str]:
+        return [name for role in ("id", "visit", "x", "y") if (name := self._arguments.get(role)) is not None]
 
     def _likelihood(self) -> Likelihood:
-        weights = np.append(self._records.counts, self._totals.screening)
-        return Likelihood(self._chain, self._records, weights[None], np.log([self._ratio]))
+        return self.structure.likelihood(self.specification)
 
     def _describe(self) -> list[str]:
-        chain, totals = self._chain, self._totals
+        chain, totals = self.structure.chain, self.structure.totals
         lines = [
             f"Regression to the mean ({chain.variant}): {totals.baseline.sum():.0f} people enrolled; "
             f"{totals.screening[1]} of {totals.screening.sum()} screened had {totals.labels[0]} = 1"
@@ -154,95 +180,107 @@ class RegressionToMean(TotalledModel[RegressionToMeanFit, Histories]):
             lines.append(f"  logit P({label} = 1{condition}) = {letter}0 + {lag} + {letter}2 [on study]")
         if chain.has_psi:
             psi = "log_psi" if chain.variant == "constant" else "log_psi_<previous state>"
-            ratio = "psi_ratio" if "psi_ratio" in self._priors else f"{self._ratio:g}"
+            ratio = "psi_ratio" if "psi_ratio" in self._priors else f"{self.structure.ratio:g}"
             lines.append(f"  log odds ratio between them = {psi} + log({ratio}) [off study]")
         return lines
 
-    def _natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        pairs = zip(self._priors, theta.T, strict=False)
-        return {name: np.exp(value) if name == "psi_ratio" else value for name, value in pairs}
-
-    def _theta(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The chain's parameters, shape (k + 1, draws)."""
-        ratio = values.get("psi_ratio", np.full(len(values["alpha0"]), self._ratio))
-        return np.array([*(values[name] for name in self._chain.names), np.log(ratio)])
-
-    def _quantities(self, values: Mapping[str, np.ndarray], baseline: np.ndarray) -> dict[str, np.ndarray]:
-        """Prevalences and changes, given tables (draws, 3, 3) of the enrolled by baseline x and y."""
-        found = self._chain.prevalences(self._chain.steps(self._theta(values)))
-        for o, counts in zip(self._chain.outcomes, (baseline.sum(axis=2), baseline.sum(axis=1)), strict=False):
-            with np.errstate(invalid="ignore"):
-                found[f"p{o}_baseline"] = counts[:, 1] / counts[:, :2].sum(axis=1)
-                if o == "y" and self._chain.nested:
-                    # y is always known where x is 0, so a plain proportion would give those people too much weight.
-                    found["py_baseline"] = found["px_baseline"] * baseline[:, 1, 1] / baseline[:, 1, :2].sum(axis=1)
-            found |= split(found[f"p{o}_baseline"], found[f"p{o}_off"], found[f"p{o}_on"], f"_{o}")
-        return found
-
-    def _derived(self, values: Mapping[str, np.ndarray], rng: np.random.Generator) -> dict[str, np.ndarray]:
-        # Baseline prevalence is as uncertain here as in the bootstrap, and as closely tied to the parameters: the mix
-        # of x among the enrolled has a Bayesian bootstrap, and y given x follows each draw.
-        positive = given_x(steady(self._chain.steps(self._theta(values))[:16]))[1::2].T
-        table = rng.gamma(self._totals.baseline, size=(len(positive), 3, 3))
-        mix = table[:, :2].sum(axis=2)
-        positive = np.column_stack([positive, (positive * mix).sum(axis=1) / mix.sum(axis=1)])
-        table[..., :2] = table[..., :2].sum(axis=2, keepdims=True) * np.stack([1 - positive, positive], axis=2)
-        return self._quantities(values, table)
-
     def fit_map(self, seed: int = 0, *, bootstrap: int = 200) -> RegressionToMeanFit:
-        """Maximum likelihood, with `bootstrap` replicates for the intervals; with 0 they are simulated instead.
+        """Maximum likelihood, with bootstrap intervals.
 
         If psi_ratio has a prior, the estimate is at its median, and each replicate draws a ratio from it.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of the replicates and of the simulated draws.
+        bootstrap : int
+            The number of replicates for the intervals. With 0, they come from the Gaussian approximation instead.
+
+        Returns
+        -------
+        RegressionToMeanFit
         """
         started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), bootstrap_count(bootstrap)
+        structure, histories = self.structure, self.specification
         likelihood, prior = self._likelihood(), self._priors.get("psi_ratio")
         peak = likelihood.peak()
         estimate, covariance, checks = peak.estimate, peak.covariance, peak.checks
         if prior is not None:
             grid = (np.arange(_PRIOR_QUANTILES) + 0.5) / _PRIOR_QUANTILES
             shifted, reached = likelihood.refit(peak, np.log(_quantile(prior, grid)))
-            estimate = np.append(estimate, np.log(self._ratio))
+            estimate = np.append(estimate, np.log(structure.ratio))
             covariance = np.pad(covariance, (0, 1)) + np.cov(shifted.T)
             advice = "The model could not be fitted across the prior of psi_ratio. Narrow it, or use sample()."
             checks += (Check("failed fits across psi_ratio", float((~reached).sum()), bool(reached.all()), advice),)
 
         def everything(theta: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
-            values = self._natural(theta)
-            return pd.DataFrame(values | self._quantities(values, self._records.baseline_table(weights[:, :-2])))
+            values = structure.natural(theta)
+            return pd.DataFrame(values | structure.quantities(values, histories.baseline_table(weights[:, :-2])))
 
         def refit(size: int, rng: np.random.Generator) -> pd.DataFrame:
             drawn = likelihood.resampled(rng, size)
-            ratios = np.full(size, self._ratio) if prior is None else _quantile(prior, rng.random(size))
+            ratios = np.full(size, structure.ratio) if prior is None else _quantile(prior, rng.random(size))
             theta, reached = drawn.refit(peak, np.log(ratios))
             return everything(theta, drawn.weights)[reached]
 
-        replicates, failures = run_bootstrap(refit, count, min(self._records.batch, 500), seed)
-        extra = {"point": everything(estimate[None], likelihood.weights).iloc[0].to_dict(), "bootstrap": replicates}
-        people = int(self._totals.baseline.sum())
-        mode = Mode(estimate, covariance, peak.loglik, len(peak.estimate), people, checks + failures, extra)
-        return self._result(mode=mode, seed=seed, seconds=time.perf_counter() - started)._announced()
+        replicates, failures = run_bootstrap(refit, count, min(histories.batch, 500), seed)
+        point = everything(estimate[None], likelihood.weights).iloc[0].to_dict()
+        edf, people = len(peak.estimate), int(structure.totals.baseline.sum())
+        mode = BootstrapMode(estimate, covariance, peak.loglik, edf, people, checks + failures, point, replicates)
+        return self._finished(mode, seed, started)
 
-    def to_pymc(self) -> Any:
-        """The PyMC graph. It observes `screened_positive`, and `history`: 3x + y at each visit, with 2 for missing."""
+    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+        """The model as a PyMC graph.
+
+        It has each parameter, `px_off`, `px_on` and `study_effect_x` (and the same for y), and the chain's `transition`
+        probabilities by study, previous state and next state.
+
+        Parameters
+        ----------
+        likelihood : bool
+            Whether to observe `screened_positive` and `history`, which holds 3x + y at each visit, with 2 for a
+            missing value. Without them, add a likelihood of your own and pass the graph to `sample`.
+        """
         from bayessel.rtm.graph import by_person
 
-        return by_person(self._chain, self._records, self._totals, self._priors, self._ratio)
+        return by_person(self.structure, self.specification, likelihood)
 
-    def _nuts(self, **options: Any) -> Any:
+    def _sample(self, options: SamplerOptions) -> "xr.DataTree":
         from bayessel.engines.nuts import run_nuts
         from bayessel.rtm.graph import by_pattern, named
 
-        trace = run_nuts(by_pattern(self._chain, self._records, self._totals, self._priors, self._ratio), **options)
-        values = named(trace["posterior"], self._priors)
-        return with_draws(trace, values | self._derived(values, np.random.default_rng(options["seed"])))
+        tree = run_nuts(by_pattern(self.structure, self.specification), options)
+        tree["posterior"] = named(tree["posterior"].to_dataset())
+        return self._completed(tree, options.seed)
 
-    def _result(self, **fields: Any) -> RegressionToMeanFit:
-        return RegressionToMeanFit(model=self, **fields)
+    def _fit(self, result: Result, seed: int, seconds: float) -> RegressionToMeanFit:
+        return RegressionToMeanFit(self, result, seed, seconds)
 
-    def _findings(self, fits: Mapping[str, RegressionToMeanFit], options: Mapping[str, Any], progress: bool) -> Any:
-        from bayessel.rtm.report.narrative import binary_findings
 
-        return binary_findings(fits, options)
+def _ratio_given(ratio: object, priors: object) -> object:
+    """psi_ratio, from its own argument or from among the priors."""
+    if not isinstance(priors, Mapping) or "psi_ratio" not in priors:
+        return ratio
+    if not (isinstance(ratio, Real) and ratio == 1):
+        raise InputError("psi_ratio is set twice, as an argument and in priors. Keep one.")
+    return parse_prior(priors["psi_ratio"], "the prior of 'psi_ratio'").as_data()
+
+
+def _resolve(chain: Chain, ratio: object, priors: object) -> tuple[dict[str, Prior], float]:
+    """Every prior, and psi_ratio's value or the median of its prior."""
+    defaults = {name: Prior.of("Normal", sigma=2.5) for name in chain.names}
+    if isinstance(ratio, Mapping):
+        prior = defaults["psi_ratio"] = parse_prior(ratio, "the prior of 'psi_ratio'")
+        if prior.dist not in ("LogNormal", "Gamma") and (prior.dist != "Uniform" or prior.bounds[0] <= 0):
+            raise InputError(f"The prior of 'psi_ratio' cannot be {prior}. Use LogNormal, Gamma, or Uniform above 0.")
+        median = float(_quantile(prior, np.array(0.5)))
+    elif isinstance(ratio, bool) or not isinstance(ratio, Real) or not 0 < float(ratio) < math.inf:
+        raise InputError(f"psi_ratio must be a number above zero, or a prior, not {ratio!r}.")
+    else:
+        median = float(ratio)
+    if not chain.has_psi and (median != 1 or "psi_ratio" in defaults):
+        raise InputError(f"psi_ratio does not apply: the {chain.variant} model has no psi. Leave it out.")
+    return resolve_priors(defaults, priors), median
 
 
 def _quantile(prior: Prior, probability: np.ndarray) -> np.ndarray:

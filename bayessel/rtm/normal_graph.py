@@ -1,22 +1,22 @@
 """The PyMC graph of the normal model."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from bayessel.additive.distributions import Prior
-from bayessel.rtm.normal_likelihood import NormalTotals, Pairs, log_likelihood
+from bayessel.rtm.change import split
+from bayessel.rtm.normal_likelihood import Pairs, log_likelihood
+from bayessel.rtm.normal_structure import NormalStructure
 
 
-def _log_cdf(z: Any) -> Any:
+def _log_cdf(z: TensorVariable) -> TensorVariable:
     return pm.logcdf(pm.Normal.dist(), z)
 
 
-def from_sums(priors: Mapping[str, Prior], totals: NormalTotals, threshold: float, side: float) -> pm.Model:
+def from_sums(structure: NormalStructure) -> pm.Model:
     """The density of `by_person`, up to a constant, at a cost that does not grow with the sample."""
+    priors, totals, threshold, side = structure.priors, structure.totals, structure.threshold, structure.side
     with pm.Model() as graph:
         mu, sigma, rho, gamma = (prior.variable(name) for name, prior in priors.items())
         centre, scale, cut, sign = pm.Data("frame", np.array([totals.centre, totals.scale, threshold, side]), shape=4)
@@ -25,18 +25,28 @@ def from_sums(priors: Mapping[str, Prior], totals: NormalTotals, threshold: floa
     return graph
 
 
-def by_person(priors: Mapping[str, Prior], pairs: Pairs, threshold: float, side: float, design: str) -> pm.Model:
-    """The graph with each measurement observed."""
+def by_person(structure: NormalStructure, pairs: Pairs, likelihood: bool = True) -> pm.Model:
+    """The graph with every derived quantity and, with `likelihood`, each measurement observed."""
+    priors, threshold, side = structure.priors, structure.threshold, structure.side
     followed = np.flatnonzero(~np.isnan(pairs.after))
     with pm.Model(coords={"record": np.arange(len(pairs.before)), "followed": followed}) as graph:
         mu, sigma, rho, gamma = (getattr(pm, prior.dist)(name, **prior.parameters) for name, prior in priors.items())
-        if design in ("truncated", "censored"):
+        z = side * (mu - threshold) / sigma
+        # How far the mean of the eligible lies from mu.
+        excess = side * sigma * pt.exp(pm.logp(pm.Normal.dist(), z) - _log_cdf(z))
+        shrinkage = {"mean_baseline": 1.0, "mean_off": rho, "mean_on": pm.Deterministic("slope", rho * gamma)}
+        baseline, off, on = (pm.Deterministic(name, mu + factor * excess) for name, factor in shrinkage.items())
+        for name, value in split(baseline, off, on).items():
+            pm.Deterministic(name, value)
+        if not likelihood:
+            return graph
+        if structure.eligible_only:
             bound = {"lower" if side > 0 else "upper": threshold}
             pm.TruncatedNormal("before", mu, sigma, **bound, observed=pairs.before, dims="record")
         else:
             pm.Normal("before", mu, sigma, observed=pairs.before, dims="record")
-        if design == "censored":
-            z, n = side * (mu - threshold) / sigma, len(pairs.before)
+        if structure.design == "censored":
+            n = len(pairs.before)
             pm.Binomial("eligible", n + pairs.excluded, logit_p=_log_cdf(z) - _log_cdf(-z), observed=n)
         mean = mu + rho * pt.where(pairs.treated[followed], gamma, 1.0) * (pairs.before[followed] - mu)
         pm.Normal("after", mean, sigma * pt.sqrt(1 - rho**2), observed=pairs.after[followed], dims="followed")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
-from bayessel.results.storage import storable
 
 DESIGNS = ("truncated", "censored", "selected", "complete")
 #: Where each sum stands: those of every baseline value, of the treated pairs, of the untreated pairs, and the power
@@ -16,7 +16,6 @@ DESIGNS = ("truncated", "censored", "selected", "complete")
 BEFORE, TREATED, UNTREATED, ELIGIBLE, EXCLUDED = 0, 3, 9, 15, 16
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class NormalTotals:
     """All that a fit keeps of the data once the records are gone. `sums` are of (value - centre) / scale."""
@@ -49,7 +48,7 @@ class Pairs:
 
 
 def read_pairs(
-    data: Any, before: str, after: str, threshold: float, design: str, direction: str, screened: Any
+    data: pd.DataFrame, before: str, after: str, threshold: float, design: str, direction: str, screened: int | None
 ) -> tuple[Pairs, NormalTotals]:
     """The rows, checked against the design."""
     data = columns.table(data)

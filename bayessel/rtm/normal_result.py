@@ -1,55 +1,50 @@
 """A fitted normal model, with checks of the two assumptions that its answer leans on."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy.special import kolmogorov, log_ndtr, ndtr, stdtr
 
 from bayessel.engines.checks import Check
-from bayessel.results.storage import storable
-from bayessel.rtm.change import ChangeFit
+from bayessel.rtm.change_result import ChangeFit
+from bayessel.rtm.normal_likelihood import Pairs
+from bayessel.rtm.normal_structure import NormalStructure
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 _MISFIT = 0.001
 
 
-@storable
-class NormalRegressionToMeanFit(ChangeFit):
-    """A fit of `NormalRegressionToMean`."""
+class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
+    """A fit of `NormalRegressionToMean`, from its `fit_map` or `sample`. `Fit` lists the attributes.
 
-    def __init__(self, *, misfit: list[Check] | None = None, **fields: Any) -> None:
-        super().__init__(**fields)
-        self._misfit = misfit
+    Examples
+    --------
+    >>> fit = model.fit_map()
+    >>> fit.decomposition()
+    >>> fit.plot_pairs()
+    """
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"misfit": self._misfit}
+    def _aggregates(self) -> list[Check]:
+        return self._assumptions()
 
-    def _without_records(self) -> Self:
-        changes = {"model": self.model._without_records(), "posterior": self._posterior_without_records()}
-        return self._from_state(self._state() | changes | {"misfit": self._misfit or self._assumptions()})
-
-    def _rows(self) -> dict[str, int]:
-        return dict(self.model._totals.rows)
-
-    @property
-    def _outcomes(self) -> dict[str, str]:
-        return {"": "the mean"}
-
-    def _opening(self, suffix: str, estimate: pd.Series) -> tuple[str, Callable[[float], str]]:
-        digits = max(2 - int(np.floor(np.log10(self.model._totals.scale))), 0)
-        start, end = (f"{estimate[name]:.{digits}f}" for name in ("mean_baseline", "mean_on"))
+    def _opening(self, suffix: str) -> tuple[str, Callable[[float], str]]:
+        digits = max(2 - int(np.floor(np.log10(self.model.structure.totals.scale))), 0)
+        start, end = (f"{mean:.{digits}f}" for mean in self._draws(["mean_baseline", "mean_on"]).estimate)
         return f"Among the treated the mean goes from {start} to {end}", lambda value: f"{value:+.{digits}f}"
 
     def _cautions(self) -> list[Check]:
-        return [*super()._cautions(), *(self._misfit or self._assumptions())]
+        return [*super()._cautions(), *(self.kept if isinstance(self.kept, list) else self._assumptions())]
 
     def _assumptions(self) -> list[Check]:
-        model, pairs = self.model, self.model._records
+        structure, pairs = self.model.structure, self.model.specification
         mu, sigma = self._draws(["mu", "sigma"]).estimate
-        z = model._side * (mu - pairs.before) / sigma
-        if model._design in ("truncated", "censored"):
-            uniform = np.exp(log_ndtr(z) - log_ndtr(model._side * (mu - model._threshold) / sigma))
+        z = structure.side * (mu - pairs.before) / sigma
+        if structure.eligible_only:
+            uniform = np.exp(log_ndtr(z) - log_ndtr(structure.side * (mu - structure.threshold) / sigma))
         else:
             uniform = ndtr(z)
         # Tied values are placed at the middle of their step, so that rounding alone does not fail the test.
@@ -68,7 +63,7 @@ class NormalRegressionToMeanFit(ChangeFit):
                 "p-value of normal baseline values",
                 normality,
                 not normality < _MISFIT,
-                f"{model._arguments['before']} does not look normal, and the split of the change assumes that it is. "
+                f"{structure.before} does not look normal, and the split of the change assumes that it is. "
                 "Transform both columns and the threshold, by a logarithm say.",
                 caution=True,
             ),
@@ -82,26 +77,35 @@ class NormalRegressionToMeanFit(ChangeFit):
             ),
         ]
 
-    def plot_pairs(self) -> Any:
+    def plot_pairs(self) -> "Figure":
         """A figure of the mean after against before, in tenths of the sample, with and without the study."""
         from bayessel.rtm.report.plots import pairs
 
-        model = self.model
+        structure = self.model.structure
         mu, rho, slope = self._draws(["mu", "rho", "slope"]).estimate
-        names = (model._arguments["before"], model._arguments["after"])
-        return pairs(model._records, names, model._threshold, mu, rho, slope)
+        names = (structure.before, structure.after)
+        return pairs(self.model.specification, names, structure.threshold, mu, rho, slope)
 
-    def _log_likelihood(self) -> Any:
+    def _log_likelihood(self) -> "xr.DataArray":
         import xarray as xr
 
-        model, pairs = self.model, self.model._records
+        structure, pairs = self.model.structure, self.model.specification
         mu, sigma, rho, slope = (
-            self.idata["posterior"][n].to_numpy()[..., None] for n in ("mu", "sigma", "rho", "slope")
+            self._by_chain(self._variable(name))[..., None] for name in ("mu", "sigma", "rho", "slope")
         )
         variance = sigma**2 * (1 - rho**2)
         residual = pairs.after - mu - np.where(pairs.treated, slope, rho) * (pairs.before - mu)
         each = -(np.log(2 * np.pi * sigma**2) + ((pairs.before - mu) / sigma) ** 2) / 2
         each -= np.nan_to_num(np.log(2 * np.pi * variance) + residual**2 / variance) / 2
-        if model._design in ("truncated", "censored"):
-            each -= log_ndtr(model._side * (mu - model._threshold) / sigma)
-        return xr.DataArray(each, dims=("chain", "draw", "record"))
+        if structure.eligible_only:
+            each -= log_ndtr(structure.side * (mu - structure.threshold) / sigma)
+        return xr.DataArray(each, dims=("chain", "draw", "record"), name="pair")
+
+    def _pointwise(self) -> "xr.Dataset":
+        found = super()._pointwise()
+        last = {name: values.dims[-1] for name, values in found.data_vars.items()}
+        if (last.get("before"), last.get("after")) != ("record", "followed"):
+            return found
+        # A graph observes a person's two values apart, and they must be left out together.
+        after = found["after"].rename(followed="record").reindex(record=found["record"], fill_value=0.0)
+        return found.drop_vars(["before", "after", "followed"]).assign(pair=found["before"] + after)

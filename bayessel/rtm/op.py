@@ -14,6 +14,8 @@ from bayessel.copulas import plackett
 from bayessel.rtm import chain, kernel
 from bayessel.rtm.kernel import evaluate
 
+_STEP = 1e-5
+
 
 def _run(log_odds: Any, nested: Any, allowed: Any, given: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     logliks, gradient, _ = evaluate(
@@ -31,6 +33,7 @@ class Evaluate(Op):
     """`kernel.evaluate` for one set of log odds: the log-likelihoods, and the gradient of their weighted sum."""
 
     __props__ = ()
+    gufunc_signature = "(k),(),(p,v,s),(p),(w)->(w),(k)"
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(), pt.dvector()])
@@ -39,12 +42,23 @@ class Evaluate(Op):
         outputs[0][0], outputs[1][0] = _run(*inputs)
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True, True], *[[False, False]] * 4]
+        return [[True, True], *[[False, False]] * 3, [False, True]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        log_odds, *data, weights = inputs
+        by_log_odds, by_weights = [], disconnected_type()
+        if cotangents[0].type != disconnected_type:
+            by_log_odds.append(self.make_node(log_odds, *data, cotangents[0]).outputs[1])
         if cotangents[1].type != disconnected_type:
-            raise NotImplementedError("This likelihood has first derivatives only. fit_map() gives standard errors.")
-        return [self.make_node(*inputs[:4], cotangents[0]).outputs[1], *(disconnected_type() for _ in range(4))]
+            # The kernel has first derivatives only. Second ones are their central differences, good to eight digits.
+            size = pt.abs(cotangents[1]).max()
+            step = _STEP / pt.switch(size > 0, size, 1.0)
+            above, below = (
+                self.make_node(log_odds + side * step * cotangents[1], *data, weights).outputs for side in (1, -1)
+            )
+            by_weights = (above[0] - below[0]) / (2 * step)
+            by_log_odds.append((above[1] - below[1]) / (2 * step))
+        return [pt.add(*by_log_odds), *(disconnected_type() for _ in data), by_weights]
 
 
 @register_funcify_and_cache_key(Evaluate)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessel.errors import listing
 from bayessel.engines.checks import Check
+from bayessel.errors import listing
 
 #: Takes parameters (b, k) and the positions (b,) of their problems; gives log-likelihoods (b,) and gradients (b, k).
 type Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

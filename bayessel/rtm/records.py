@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
-from bayessel.results.storage import storable
 from bayessel.rtm.chain import STATES, X, Y
 from bayessel.rtm.histories import ABSENT, MISSING, Histories, count_patterns
 
@@ -19,7 +18,6 @@ _IMPOSSIBLE = 1
 _LEFT_IMPOSSIBLE = "left out: y = 1 with x = 0"
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class CohortTotals:
     """All that a fit keeps of the data once the records are gone.
@@ -37,7 +35,7 @@ class CohortTotals:
 
 
 def read_visits(
-    data: Any, id: str, visit: str, x: str, y: str | None, nested: bool
+    data: pd.DataFrame, id: str, visit: str, x: str, y: str | None, nested: bool
 ) -> tuple[Histories, pd.Index, dict[str, int]]:
     """The histories in a table with one row a person a visit, the visits' labels, and the count of rows."""
     data = columns.table(data)
@@ -128,7 +126,7 @@ def _even_steps(times: np.ndarray, name: str) -> tuple[np.ndarray, pd.Index]:
     return steps.round().astype(int), pd.Index(schedule if (schedule % 1).any() else schedule.astype(int))
 
 
-def _whole(values: Any, what: str) -> np.ndarray:
+def _whole(values: ArrayLike, what: str) -> np.ndarray:
     if isinstance(values, Mapping | pd.Series | pd.DataFrame):
         raise InputError(f"{what} is read by position, so give it as a list or array, in the order {listing(STATES)}.")
     try:
@@ -141,7 +139,7 @@ def _whole(values: Any, what: str) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def is_bivariate(transitions: Any) -> bool:
+def is_bivariate(transitions: ArrayLike) -> bool:
     """Whether a table of transition counts is for (x, y) or for x alone."""
     shape = _whole(transitions, "transitions").shape
     if shape not in ((4, 4), (2, 2)):
@@ -152,7 +150,9 @@ def is_bivariate(transitions: Any) -> bool:
     return shape == (4, 4)
 
 
-def read_counts(baseline: Any, transitions: Any, nested: bool) -> tuple[Histories, pd.Index, dict[str, int]]:
+def read_counts(
+    baseline: ArrayLike, transitions: ArrayLike, nested: bool
+) -> tuple[Histories, pd.Index, dict[str, int]]:
     """As `read_visits`, for the counts of Wilson's section 5.2.3. Each counted visit stands for a row."""
     states = 3 * X + Y if is_bivariate(transitions) else 3 * np.arange(2) + MISSING
     start, moves = _whole(baseline, "baseline"), _whole(transitions, "transitions")
@@ -187,8 +187,8 @@ def totals(
     rows: dict[str, int],
     labels: tuple[str, ...],
     nested: bool,
-    screened: Any,
-    positive: Any,
+    screened: int,
+    positive: int,
 ) -> CohortTotals:
     """The cohort's totals, checked against those of the screening."""
     screened, positive = whole_number(screened, "screened"), whole_number(positive, "screened_positive", 0)

@@ -2,63 +2,58 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import BayesselWarning, InputError
 from bayessel.engines.checks import Check
+from bayessel.errors import BayesselWarning, InputError
 from bayessel.results.draws import Draws
-from bayessel.results.storage import storable
+from bayessel.results.model import NO_RECORDS
 from bayessel.rtm.chain import X, Y, given_x, steady
-from bayessel.rtm.change import ChangeFit
-from bayessel.rtm.withheld import NO_RECORDS
+from bayessel.rtm.change_result import ChangeFit
+from bayessel.rtm.histories import Histories
+from bayessel.rtm.structure import CohortStructure
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 PSI_RATIOS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _IMPUTATIONS = 1000
 _BASELINE_BIAS = 0.01
 
 
-@storable
-class RegressionToMeanFit(ChangeFit):
-    """A fit of `RegressionToMean`."""
+class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
+    """A fit of `RegressionToMean`, from its `fit_map` or `sample`. `Fit` lists the attributes.
+
+    Examples
+    --------
+    >>> fit = model.fit_map()
+    >>> fit.decomposition()
+    >>> fit.sensitivity([0.5, 1, 2])
+    """
 
     _unit = " points"
 
-    def __init__(self, *, imputed: Draws | None = None, **fields: Any) -> None:
-        super().__init__(**fields)
-        self._imputed = imputed
+    def _aggregates(self) -> Draws:
+        return self._imputation(None)
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"imputed": self._imputed}
-
-    def _without_records(self) -> Self:
-        if self.model._counted or self._imputed is not None:
-            return self
-        changes = {"model": self.model._without_records(), "posterior": self._posterior_without_records()}
-        return self._from_state(self._state() | changes | {"imputed": self._imputation(None)})
-
-    def _rows(self) -> dict[str, int]:
-        return dict(self.model._totals.rows)
-
-    @property
-    def _outcomes(self) -> dict[str, str]:
-        return {f"_{o}": label for o, label in zip(self.model._chain.outcomes, self.model._totals.labels, strict=True)}
-
-    def _opening(self, suffix: str, estimate: pd.Series) -> tuple[str, Callable[[float], str]]:
-        start, end = (estimate[f"p{suffix[1]}_{when}"] for when in ("baseline", "on"))
-        opening = f"{self._outcomes[suffix]} goes from {start:.1%} at baseline towards a steady {end:.1%} on study"
+    def _opening(self, suffix: str) -> tuple[str, Callable[[float], str]]:
+        start, end = self._draws([f"p{suffix[1]}_{when}" for when in ("baseline", "on")]).estimate
+        label = self.model.structure.outcomes[suffix]
+        opening = f"{label} goes from {start:.1%} at baseline towards a steady {end:.1%} on study"
         return opening, lambda value: f"{100 * value:+.1f}"
 
     def _cautions(self) -> list[Check]:
-        if not self.model._chain.has_psi:
+        if not self.model.structure.chain.has_psi:
             return super()._cautions()
-        table = self.model._totals.baseline
+        table = self.model.structure.totals.baseline
         answered = table[:, :2].sum(axis=1)
         within, people = table[answered > 0, 1] / answered[answered > 0], table[answered > 0].sum(axis=1)
         gap = float(table[:, 1].sum() / answered.sum() - within @ people / people.sum())
-        x, y = self._outcomes.values()
+        x, y = self.model.structure.outcomes.values()
         advice = (
             f"Who answered {y} at baseline depends on {x}, which moves its observed prevalence by {100 * gap:+.1f} "
             "points. change_y, regression_y and delta_y start from that figure; study_effect_y does not, so quote it."
@@ -68,30 +63,30 @@ class RegressionToMeanFit(ChangeFit):
 
     @property
     def _index(self) -> pd.MultiIndex:
-        totals = self.model._totals
+        totals = self.model.structure.totals
         return pd.MultiIndex.from_product([totals.labels, totals.visits], names=["outcome", "visit"])
 
     def _theta(self, draws: Draws) -> np.ndarray:
-        return self.model._theta(dict(zip(draws.labels, draws.stacked().T, strict=True)))
+        return self.model.structure.theta(dict(zip(draws.labels, draws.stacked().T, strict=True)))
 
     def _evaluated(self, draws: Draws) -> Iterator[tuple[np.ndarray, ...]]:
-        likelihood, theta = self.model._likelihood(), self._theta(draws).T
+        likelihood, theta = self.model.structure.likelihood(self.model.specification), self._theta(draws).T
         for i in range(0, len(theta), likelihood.histories.batch):
             yield likelihood.evaluate(theta[i : i + likelihood.histories.batch], likelihood.weights, keep=True)
 
     def _positive(self, states: np.ndarray) -> np.ndarray:
         """P(x = 1) and P(y = 1), along a new first axis, from states' probabilities along the last."""
-        return np.stack([states @ ones for ones in (X, Y)[: len(self._outcomes)]]).clip(0, 1)
+        return np.stack([states @ ones for ones in (X, Y)[: len(self.model.structure.outcomes)]]).clip(0, 1)
 
     def _imputation(self, interval: str | None) -> Draws:
         """Prevalence in the whole cohort, with its missing values drawn given each draw of the parameters."""
-        if self._imputed is not None:
+        if isinstance(self.kept, Draws):
             if self._method(interval) != self._method(None):
                 raise InputError(NO_RECORDS)
-            return self._imputed
-        every, rng = self._draws(list(self.model._priors), interval), np.random.default_rng(self.seed)
+            return self.kept
+        every, rng = self._draws(list(self.model.priors), interval), np.random.default_rng(self.seed)
         draws = Draws(every.labels, every.values[:: -(-len(every.values) // _IMPUTATIONS)], every.point)
-        counts, parts = self.model._records.counts, []
+        counts, parts = self.model.specification.counts, []
         for _, _, states in self._evaluated(draws):
             chance = self._positive(states.transpose(2, 0, 1, 3))
             parts.append(rng.binomial(counts, chance).sum(axis=-1))
@@ -102,68 +97,93 @@ class RegressionToMeanFit(ChangeFit):
 
     def _paths(self, interval: str | None) -> dict[str, Draws]:
         """The prevalence that the model expects of people enrolled like these, with and without the study."""
-        draws = self._draws([*self.model._priors, "px_baseline"], interval)
-        steps, share, paths = self.model._chain.steps(self._theta(draws)), draws.stacked()[:, -1:], {}
+        draws = self._draws([*self.model.priors, "px_baseline"], interval)
+        steps, share, paths = self.model.structure.chain.steps(self._theta(draws)), draws.stacked()[:, -1:], {}
         for name, step in (("fitted", steps[16:]), ("no_study", steps[:16])):
             path = [given_x(steady(steps[:16])).T * np.where(X, share, 1 - share)]
-            for _ in self.model._totals.visits[1:]:
+            for _ in self.model.structure.totals.visits[1:]:
                 path.append(np.einsum("br,rsb->bs", path[-1], step.reshape(4, 4, -1)))
             paths[name] = draws.like(self._positive(np.array(path)).reshape(len(self._index), -1).T, self._index)
         return paths
 
     def _observed(self) -> pd.DataFrame:
-        answers = self.model._totals.answers.reshape(-1, 2)
+        answers = self.model.structure.totals.answers.reshape(-1, 2)
         answered = answers.sum(axis=1)
         share = answers[:, 1] / np.where(answered > 0, answered, np.nan)
         return pd.DataFrame({"observed": share, "answered": answered}, self._index)
 
-    def prevalence(self, by: None = None, *, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+    def prevalence(self, by: str | None = None, *, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """A row for each outcome and visit.
 
         `estimate` is the prevalence in the whole cohort with missing values imputed by the model, and its interval
         is for those values alone. `observed` is that among the `answered`. `fitted` and `no_study` are what the model
         expects with and without the study.
+
+        Parameters
+        ----------
+        by : None or "all"
+            Both mean the whole cohort. For groups, fit each one apart.
+        prob : float
+            The probability that each interval holds.
+        interval : {"bootstrap", "simulation"}, optional
+            At the mode: bootstrap percentiles, the default if the fit has replicates, or the Gaussian approximation.
         """
-        if by is not None:
+        if by is not None and not (isinstance(by, str) and by == "all"):
             raise InputError(f"This prevalence is by outcome and visit, and cannot be by {by!r}. Fit each group apart.")
-        if self.model._counted:
+        if self.model.structure.counted:
             raise InputError("Transition counts do not say who was missing at each visit. See plot_visits().")
+        self._warn_if_extended("prevalence(), to impute missing values,")
         paths = {name: draws.estimate for name, draws in self._paths(interval).items()}
         return self._imputation(interval).table(prob).join(self._observed()).assign(**paths)
 
-    def plot_visits(self, prob: float = 0.95) -> Any:
-        """A figure of observed and fitted prevalence over the visits, beside the path without the study."""
+    def plot_visits(self, prob: float = 0.95) -> "Figure":
+        """A figure of observed and fitted prevalence over the visits, beside the path without the study.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds.
+        """
         from bayessel.rtm.report.plots import visits
 
+        if not self.model.structure.counted:
+            self._warn_if_extended("plot_visits(), to impute missing values,")
         paths = {name: draws.table(prob) for name, draws in self._paths(None).items()}
-        imputed = None if self.model._counted else self._imputation(None).table(prob)
+        imputed = None if self.model.structure.counted else self._imputation(None).table(prob)
         return visits(self._observed(), imputed, paths, prob)
 
     def sensitivity(self, psi_ratios: Iterable[float] = PSI_RATIOS, prob: float = 0.95) -> pd.DataFrame:
         """The study's effect on y with psi_ratio fixed at each value, refitted by maximum likelihood.
 
         Beside each are `delta_y`, where the change is clear of zero, and `loglik`.
+
+        Parameters
+        ----------
+        psi_ratios : list of float
+            The values of psi off study over psi on study, a row each.
+        prob : float
+            The probability that each interval holds.
         """
         model = self.model
-        if not model._chain.has_psi:
-            raise InputError(f"The {model._chain.variant} model has no psi, so there is no psi_ratio to vary.")
+        if not model.structure.chain.has_psi:
+            raise InputError(f"The {model.structure.chain.variant} model has no psi, so there is no psi_ratio to vary.")
         ratios = list(psi_ratios) if isinstance(psi_ratios, Iterable) and not isinstance(psi_ratios, str | dict) else []
         if not ratios:
             raise InputError(f"psi_ratios must be a list of numbers, such as [0.5, 1, 2], not {psi_ratios!r}.")
+        self._warn_if_extended("sensitivity()")
         priors = {name: prior for name, prior in model.priors.items() if name != "psi_ratio"}
         rows = []
         for ratio in ratios:
             with warnings.catch_warnings(action="ignore", category=BayesselWarning):
                 fit = model.replace(psi_ratio=ratio, priors=priors).fit_map(self.seed)
-            table = fit._headline(prob)
+            table = fit.headline(prob)
             extra = {"delta_y": table["estimate"].get("delta_y", np.nan), "loglik": fit.loglik}
             rows.append({**table.loc["study_effect_y"], **extra, "converged": fit.converged})
         return pd.DataFrame(rows, pd.Index(ratios, name="psi_ratio"))
 
-    def _log_likelihood(self) -> Any:
+    def _log_likelihood(self) -> "xr.DataArray":
         import xarray as xr
 
-        found = np.concatenate([part[0][:, :-2] for part in self._evaluated(self._draws(list(self.model._priors)))])
-        each = np.repeat(found, self.model._records.counts, axis=1)
-        chains = self.idata["posterior"].sizes["chain"]
-        return xr.DataArray(each.reshape(chains, -1, each.shape[1]), dims=("chain", "draw", "record"))
+        found = np.concatenate([part[0][:, :-2] for part in self._evaluated(self._draws(list(self.model.priors)))])
+        each = np.repeat(found, self.model.specification.counts, axis=1)
+        return xr.DataArray(self._by_chain(each), dims=("chain", "draw", "record"), name="history")

@@ -35,7 +35,7 @@ def test_recovers_known_parameters(cohort, thesis, steady_truth, variant, ratio)
 
 def test_the_parts_add_up(mode):
     parts, summary = mode.decomposition()["estimate"], mode.summary()["estimate"]
-    data = mode.model._arguments["data"]
+    data = mode.model.arguments["data"]
     baseline = data.loc[data["visit"] == 0, "y"].mean()
     assert parts["change_y"] == pytest.approx(summary["py_on"] - baseline)
     assert parts["regression_y"] == pytest.approx(summary["py_off"] - baseline)
@@ -47,6 +47,7 @@ def test_the_parts_add_up(mode):
     assert f"share is {summary['delta_y']:.0%}" in sentence
 
 
+@pytest.mark.slow
 def test_both_kinds_of_interval_match_the_spread_over_repeated_studies(cohort):
     fits = [bs.RegressionToMean(**cohort(seed=seed)).fit_map(seed, bootstrap=0) for seed in range(80)]
     spread = pd.concat([fit.summary()["estimate"] for fit in fits], axis=1).std(axis=1)
@@ -100,10 +101,14 @@ def test_paths_follow_the_chain(mode, thesis):
     for on, column in enumerate(("no_study", "fitted")):
         path = [start @ np.linalg.matrix_power(thesis.transition(p, on), t) for t in range(3)]
         assert_allclose(table.loc["y", column], np.array(path) @ [0, 1, 0, 1])
-    observed = mode.model._arguments["data"].groupby("visit")["y"]
+    observed = mode.model.arguments["data"].groupby("visit")["y"]
     assert_allclose(table.loc["y", ["observed", "answered"]], observed.agg(["mean", "count"]).astype(float))
     lines = mode.plot_visits().axes[1].lines
     assert_allclose([line.get_ydata() for line in lines], table.loc["y", ["no_study", "fitted"]].T)
+
+
+def test_by_all_is_the_whole_cohort(mode):
+    assert_frame_equal(mode.prevalence(by="all"), mode.prevalence())
 
 
 def test_imputation_undoes_skipping_that_depends_on_x(cohort):
@@ -171,6 +176,7 @@ def test_table_2_in_large_samples(reference, thesis):
     assert_allclose(bias, table["bias_printed"], atol=0.03)
 
 
+@pytest.mark.slow
 def test_fit_map_never_loads_pymc():
     code = (
         f"import sys, bayessel as bs; bs.RegressionToMean.from_counts(**{COUNTS}).fit_map(); bs.NormalRegressionToMean"

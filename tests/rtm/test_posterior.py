@@ -1,4 +1,4 @@
-"""Everything that needs PyMC, in one file so that one process compiles each graph once."""
+"""The posteriors, in one file so that one process compiles each graph once."""
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,10 @@ from scipy import stats
 
 import bayessel as bs
 from bayessel.rtm.normal_likelihood import DESIGNS
+from bayessel.rtm.report.narrative import binary_narrative
 from bayessel.rtm.simulate import simulate_normal
 
+pytestmark = pytest.mark.slow
 QUIET = {"seed": 1, "cores": 1, "progress": False}
 NORMAL = {"mu": 130.0, "sigma": 15.0, "rho": 0.7, "gamma": 0.6}
 
@@ -101,8 +103,8 @@ def test_predicted_histories_look_like_the_data(posterior):
 
 def test_loo_is_by_person(mode, posterior):
     found, p = posterior.loo(), mode.summary().loc["px_off", "estimate"]
-    negative, positive = mode.model._totals.screening
-    assert found.n_data_points == mode.model._arguments["data"]["id"].nunique()
+    negative, positive = mode.model.structure.totals.screening
+    assert found.n_data_points == mode.model.arguments["data"]["id"].nunique()
     # As for AIC, with the screening's term and its one parameter taken out.
     assert found.elpd == pytest.approx(mode.loglik - positive * np.log(p) - negative * np.log(1 - p) - 6, abs=1.5)
 
@@ -139,8 +141,54 @@ def test_saved_posteriors(posterior, tmp_path, data):
                 loaded.loo()
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("family", ["binary", "normal"])
+def test_arviz_works_on_a_posterior(posterior, family):
+    import arviz as az
+
+    fit = posterior if family == "binary" else normal_model("censored").sample(**QUIET)
+    effect, parameter = ("study_effect_y", "gamma2") if family == "binary" else ("study_effect", "gamma")
+    tree = fit.to_arviz()
+    mean = az.summary(tree, round_to="none").loc[effect, "mean"]
+    assert mean == pytest.approx(fit.decomposition().loc[effect, "estimate"])
+    assert az.loo(tree).elpd == pytest.approx(fit.loo().elpd)
+    assert list(az.compare({"a": tree, "b": tree})["elpd_diff"]) == [0, 0]
+    assert not az.diagnose(tree)
+    assert az.psense_summary(tree).loc[effect, "prior"] < 0.05
+    prior = stats.norm(0, 2.5) if family == "binary" else stats.norm(1, 2)
+    assert_allclose(tree["log_prior"][parameter], prior.logpdf(tree["posterior"][parameter]))
+
+
+@pytest.mark.filterwarnings("ignore::bayessel.ConvergenceWarning")
+@pytest.mark.parametrize("family", ["binary", "normal"])
+def test_an_extended_graph_gives_an_ordinary_fit(mode, family, tmp_path):
+    import pymc as pm
+
+    model = mode.model if family == "binary" else normal_model("selected")
+    effect = "study_effect_y" if family == "binary" else "study_effect"
+    at_mode = model.fit_map(bootstrap=0)
+    estimate, sd = at_mode.decomposition().loc[effect, ["estimate", "sd"]]
+    with model.to_pymc() as graph:
+        # An equally precise trial, two standard deviations away, moves the answer half of the way.
+        pm.Normal("trial", graph[effect], sd, observed=estimate + 2 * sd)
+    fit = model.sample(300, 300, 2, graph=graph, **QUIET)
+    found = fit.decomposition().loc[effect]
+    assert found["estimate"] == pytest.approx(estimate + sd, abs=0.25 * sd)
+    assert found["sd"] == pytest.approx(sd / np.sqrt(2), rel=0.2)
+    assert list(fit.summary().index) == list(at_mode.summary().index)
+    if family == "binary":
+        for question in (fit.prevalence, lambda: fit.sensitivity([2])):
+            with pytest.warns(bs.BayesselWarning, match="the model's own likelihood"):
+                question()
+    else:
+        # Both of a person's values count, and they count together.
+        assert fit.loo().elpd == pytest.approx(-at_mode.aic / 2, abs=3)
+    fit.save(tmp_path / "fit.nc", data=False)
+    assert_frame_equal(bs.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
 def test_the_posterior_leads_the_findings(mode, posterior):
-    found = mode.model._findings({"map": mode, "nuts": posterior}, {"psi_ratios": [0.5, 2]}, False)
+    found = binary_narrative({"map": mode, "nuts": posterior}, {"psi_ratios": [0.5, 2]})
     row = found.headline.frame.loc["y: due to the study"]
     assert row["estimate"] == posterior.decomposition().loc["study_effect_y", "estimate"]
     assert row["mode"] == mode.decomposition().loc["study_effect_y", "estimate"]

@@ -56,6 +56,21 @@ def test_without_data_nothing_is_kept_by_person_or_history(mode, normal, tmp_pat
                 call()
 
 
+def test_used_columns_are_all_that_is_kept(mode, normal, tmp_path):
+    for fit in (mode, normal):
+        data = fit.model.arguments["data"]
+        loaded = reloaded(fit.model.replace(data=data.assign(name="private")).fit_map(), tmp_path, "used")
+        assert list(loaded.model.arguments["data"]) == list(data)
+
+
+@pytest.mark.parametrize("data", [True, False])
+@pytest.mark.parametrize("among_priors", [True, False])
+def test_a_prior_on_psi_ratio_survives(mode, tmp_path, data, among_priors):
+    ratio = {"psi_ratio": {"dist": "LogNormal", "mu": 0.2, "sigma": 0.3}}
+    model = mode.model.replace(**({"priors": ratio} if among_priors else ratio))
+    assert reloaded(model.fit_map(bootstrap=20), tmp_path, data).model.priors == model.priors
+
+
 @pytest.mark.parametrize("name", ["rtm-1.nc", "rtm-normal-1.nc"])
 def test_format_1_still_opens(name):
     saved = bs.load(SAVED / name)

@@ -1,12 +1,14 @@
 """What a run of either model prints and reports."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
 from bayessel.errors import InputError
 from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.rtm.change import BootstrapMode
+from bayessel.rtm.normal_result import NormalRegressionToMeanFit
+from bayessel.rtm.result import PSI_RATIOS, RegressionToMeanFit
 
 _ENGINES = {"nuts": "the posterior", "map": "maximum likelihood"}
 _LEVELS = ("estimate", "sd", "lower", "upper")
@@ -18,21 +20,26 @@ _PARTS = {
 }
 
 
-def _findings(fits: Mapping[str, Any], sections: list[Section], tables: dict, percent: bool) -> Narrative:
+def _narrative(
+    fits: Mapping[str, RegressionToMeanFit | NormalRegressionToMeanFit],
+    sections: list[Section],
+    tables: dict[str, pd.DataFrame],
+    percent: bool,
+) -> Narrative:
     ordered = [fits[method] for method in _ENGINES if method in fits]
     lead = ordered[0]
-    headline = lead._headline()[["estimate", "lower", "upper"]]
-    if len(ordered) > 1:
-        headline["mode"] = ordered[1]._draws(list(headline.index)).estimate
+    headline = lead.headline()[["estimate", "lower", "upper"]]
+    if len(ordered) > 1 and isinstance(mode := ordered[1].result, BootstrapMode):
+        headline["mode"] = [mode.point[name] for name in headline.index]
     labels = {
         part + suffix: f"{label}: {words}" if suffix else words.capitalize()
-        for suffix, label in lead._outcomes.items()
+        for suffix, label in lead.model.structure.outcomes.items()
         for part, words in _PARTS.items()
     }
     caption = f"The change and its parts, by {_ENGINES[lead.method]}, with 95% intervals."
     if percent:
         caption += " Changes are in percentage points."
-    parameters: list[Any] = [Table(fit.summary(), f"By {_ENGINES[fit.method]}.") for fit in ordered]
+    parameters: list[Text | Table | Picture] = [Table(fit.summary(), f"By {_ENGINES[fit.method]}.") for fit in ordered]
     estimates = pd.concat(
         {fit.method: pd.concat([fit.decomposition(), fit.summary()[list(_LEVELS)]]) for fit in ordered},
         names=["method", "quantity"],
@@ -46,11 +53,11 @@ def _findings(fits: Mapping[str, Any], sections: list[Section], tables: dict, pe
     )
 
 
-def binary_findings(fits: Mapping[str, Any], options: Mapping[str, Any]) -> Narrative:
-    """The findings of `RegressionToMean`."""
+def binary_narrative(fits: Mapping[str, RegressionToMeanFit], options: Mapping[str, Iterable[float]]) -> Narrative:
+    """The report on `RegressionToMean`. `fits` has "nuts", "map" or both, and `options` may have "psi_ratios"."""
     lead = fits.get("nuts") or fits["map"]
     tables: dict[str, pd.DataFrame] = {}
-    parts: list[Any] = [
+    parts: list[Text | Table | Picture] = [
         Picture(lead.plot_visits(), "Prevalence at each visit, and what the model expects with and without the study."),
         Text(
             "The path without the study is regression to the mean alone. It assumes that the population is in a steady "
@@ -58,15 +65,15 @@ def binary_findings(fits: Mapping[str, Any], options: Mapping[str, Any]) -> Narr
             "good. The change is measured to the level that the path with the study approaches, not to the last visit."
         ),
     ]
-    if not lead.model._counted:
+    if not lead.model.structure.counted:
         tables["visits"] = lead.prevalence()
         shares = (*_LEVELS, "observed", "fitted", "no_study")
         parts.append(Table(tables["visits"], "The estimate imputes missing values by the model.", shares))
     sections = [Section("Prevalence over the visits", parts)]
-    if lead.model._chain.has_psi:
-        table = lead.sensitivity(options["psi_ratios"]) if "psi_ratios" in options else lead.sensitivity()
+    if lead.model.structure.chain.has_psi:
+        table = lead.sensitivity(options.get("psi_ratios", PSI_RATIOS))
         tables["sensitivity"] = table
-        x, y = lead._outcomes.values()
+        x, y = lead.model.structure.outcomes.values()
         text = (
             f"No one's {y} was measured at screening, so its level without the study is inferred from its association "
             f"with {x}. psi_ratio is that association's odds ratio off study over the one on study. The data say "
@@ -76,18 +83,19 @@ def binary_findings(fits: Mapping[str, Any], options: Mapping[str, Any]) -> Narr
         shown = Table(table, caption, (*_LEVELS, "delta_y"))
         sections.append(Section("If the study changed the association", [Text(text), shown]))
     elif "psi_ratios" in options:
-        raise InputError(f"[report] psi_ratios does not apply: the {lead.model._chain.variant} model has no psi.")
-    return _findings(fits, sections, tables, percent=True)
+        variant = lead.model.structure.chain.variant
+        raise InputError(f"[report] psi_ratios does not apply: the {variant} model has no psi.")
+    return _narrative(fits, sections, tables, percent=True)
 
 
-def normal_findings(fits: Mapping[str, Any]) -> Narrative:
-    """The findings of `NormalRegressionToMean`."""
+def normal_narrative(fits: Mapping[str, NormalRegressionToMeanFit], options: Mapping[str, object]) -> Narrative:
+    """The report on `NormalRegressionToMean`, which has no options. `fits` has "nuts", "map" or both."""
     lead = fits.get("nuts") or fits["map"]
-    parts: list[Any] = [
+    parts: list[Text | Table | Picture] = [
         Picture(lead.plot_pairs(), "The mean at follow-up against the baseline value, with and without the study."),
         Text(
             "The model takes both measurements as normal, with one mean and variance but for the study, which scales "
             "each person's expected distance from that mean by gamma."
         ),
     ]
-    return _findings(fits, [Section("Before and after", parts)], {}, percent=False)
+    return _narrative(fits, [Section("Before and after", parts)], {}, percent=False)
