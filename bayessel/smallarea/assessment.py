@@ -1,7 +1,6 @@
 """How well a small-area model fits: cautions, residuals, tests of terms and held-out likelihoods."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,40 +8,43 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from bayessel.data.areas import Areas
-from bayessel.errors import InputError, listing
 from bayessel.engines.checks import Check
 from bayessel.engines.wald import curve_test
+from bayessel.errors import InputError, listing
+from bayessel.smallarea.eblup import AreaMode
 from bayessel.smallarea.mode import Prediction, rho_limits
+from bayessel.smallarea.specification import Specification
 from bayessel.terms.predictor import Predictor
-
-if TYPE_CHECKING:
-    from bayessel.smallarea.result import SmallAreaFit
 
 _SIMULATIONS = 999
 #: Integrating out spatial effects takes a factorisation and a solve an area for every draw.
 _MOST_INTEGRATED = 300
+#: A smooth whose penalised coefficients have fewer effective degrees of freedom than this has lost them altogether.
+_VANISHED = 1e-6
 
 
-def cautions(fit: "SmallAreaFit") -> Iterator[Check]:
-    """What a reader must know of a fit that has converged."""
-    model, observed = fit.model, fit.model._observed
+def cautions(
+    specification: Specification, mode: AreaMode | None, intervals: Callable[[], pd.DataFrame]
+) -> Iterator[Check]:
+    """What a reader must know of a fit that has converged. `mode` is None for a posterior."""
+    observed, problem = specification.observed, specification.problem
     if observed.proportions:
-        few = float(np.mean(observed.cases[model._problem.sampled] < 3))
+        few = float(np.mean(observed.cases[problem.sampled] < 3))
         advice = (
             f"{few:.0%} of the areas have fewer than 3 effective cases, so their direct estimates are far from normal. "
             "Estimates may be biased and intervals too narrow: read them as a broad pattern, or pool groups or surveys."
         )
         yield Check("share of areas with few cases", few, few < 0.25, advice, caution=True)
-    if observed.proportions and model._scale.high > 1:
-        table = fit._headline()
+    if observed.proportions and specification.scale.high > 1:
+        table = intervals()
         outside = table.index[(table["lower"] < 0) | (table["upper"] > 1)]
         advice = f"Intervals reach below 0 or above 1 in {listing(outside)}. For proportions, use transform='logit'."
         yield Check("intervals outside 0 to 1", len(outside), not len(outside), advice, caution=True)
-    if fit._mode is None:
+    if mode is None:
         return
-    extra, effects = fit._mode.extra, model._problem.effects
+    effects = problem.effects
     if observed.df is not None:
-        typical = float(np.median(observed.df[model._problem.sampled]))
+        typical = float(np.median(observed.df[problem.sampled]))
         advice = (
             f"The sampling variances typically rest on {typical:g} degrees of freedom, but fit_map() takes them as "
             "known, so its intervals are too narrow. Use sample(), which models them."
@@ -52,18 +54,18 @@ def cautions(fit: "SmallAreaFit") -> Iterator[Check]:
         "The area variance sigma2 is estimated at zero, so each estimate is the regression's and gives no weight to "
         "the area's own sample. Use sample(), which averages over every plausible variance."
     )
-    yield Check("area variance", extra["sigma2"], extra["sigma2"] > 0, advice, caution=True)
+    yield Check("area variance", mode.sigma2, mode.sigma2 > 0, advice, caution=True)
     if effects.kind == "sar":
         advice = (
-            f"rho is at the end of its range ({extra['rho']:.3f}), where the analytic MSE is unreliable. "
+            f"rho is at the end of its range ({mode.rho:.3f}), where the analytic MSE is unreliable. "
             "Use sample(), or effects='bym2'."
         )
-        yield Check("rho", extra["rho"], extra["rho"] not in rho_limits(effects), advice, caution=True)
+        yield Check("rho", mode.rho, mode.rho not in rho_limits(effects), advice, caution=True)
     advice = (
         "The second-order terms of the analytic MSE break down, as the variance parameters are barely identified. "
         "It allows only for the error of sigma2, so intervals may be too narrow. Use sample()."
     )
-    yield Check("unstable MSE", float(extra["unstable"]), not extra["unstable"], advice, caution=True)
+    yield Check("unstable MSE", float(mode.unstable), not mode.unstable, advice, caution=True)
 
 
 def _residual_sd(fit: Prediction) -> np.ndarray:
@@ -106,33 +108,39 @@ def moran(fit: Prediction, areas: Areas | None, labels: pd.Index, seed: int) -> 
 
 def terms(fit: Prediction, predictor: Predictor) -> pd.DataFrame:
     """Wald tests. A smooth is tested on its fitted values, at a rank near its edf (after Wood 2013)."""
-    rows = []
+    rows, smoothing = [], {}
+    for j, (smooth, sd) in enumerate(zip(predictor.smooths, fit.variances.wiggle, strict=True)):
+        # Once the penalty has removed the whole curve, the term is a parametric one, whatever the parameter's size.
+        if fit.edf[predictor.penalty_index == j].sum() > _VANISHED:
+            smoothing[smooth.name] = 1 / (sd**2 * smooth.strength)
     for term, span in zip(predictor.terms, predictor.spans, strict=True):
         edf = float(fit.edf[span].sum())
         shape = np.linalg.qr(fit.problem.design[fit.problem.sampled, span], "r")
         statistic, rank = curve_test(shape @ fit.coefficients[span], shape @ fit.root[span], edf)
-        rows.append((term.name, edf, rank, statistic, float(chdtrc(rank, statistic)) if rank else 1.0))
-    return pd.DataFrame(rows, columns=["term", "edf", "df", "statistic", "p_value"]).set_index("term")
+        p_value = float(chdtrc(rank, statistic)) if rank else 1.0
+        rows.append((term.name, edf, smoothing.get(term.name, np.nan), statistic, rank, p_value))
+    return pd.DataFrame(rows, columns=["term", "edf", "smoothing", "statistic", "df", "p_value"]).set_index("term")
 
 
-def held_out(fit: "SmallAreaFit") -> Any:
-    """Each direct estimate's log density given the others, with the area effects integrated out, if that can be done.
+def pointwise(
+    specification: Specification, theta: np.ndarray, coefficients: np.ndarray, sigma2: np.ndarray, rho: np.ndarray
+) -> np.ndarray:
+    """The log density of each direct estimate at each draw, shape (draws, sampled areas).
 
-    Given its own effect, each estimate is too influential for importance sampling.
+    Given its own effect, an estimate is too influential for importance sampling. So where that can be done, this is
+    its density given the other estimates, with the area effects integrated out.
     """
-    import xarray as xr
-
-    problem, posterior = fit.model._problem, fit.idata["posterior"]
+    problem, df = specification.problem, specification.observed.modelled_df
     sampled, spatial = problem.sampled, problem.effects.kind != "iid"
-    if fit.model._observed.df is not None or (spatial and len(sampled) > _MOST_INTEGRATED):
-        return None
-    sigma2 = fit._variable("sigma2")
-    rho = np.zeros(len(sigma2)) if problem.effects.rho_range is None else fit._variable("rho")
+    if df is not None or (spatial and len(sampled) > _MOST_INTEGRATED):
+        from scipy import stats
+
+        given = (theta[:, sampled], problem.weights[sampled] ** -0.5)
+        return (stats.norm(*given) if df is None else stats.t(df[sampled], *given)).logpdf(problem.y[sampled])
     found = np.empty((len(sigma2), sampled.sum()))
-    for i, coefficients in enumerate(fit._coefficients()):
+    for i, drawn in enumerate(coefficients):
         covariance = problem.effects.at(sigma2[i], rho[i], problem.weights)
-        score = covariance.solve((problem.y - problem.design @ coefficients)[:, None])[sampled, 0]
+        score = covariance.solve((problem.y - problem.design @ drawn)[:, None])[sampled, 0]
         precision = (problem.weights * (1 - covariance.variance() * problem.weights))[sampled]
         found[i] = (np.log(precision / (2 * np.pi)) - score**2 / precision) / 2
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "sampled_area": posterior["area"].values[sampled]}
-    return xr.DataArray(found.reshape(posterior.sizes["chain"], -1, sampled.sum()), coords, tuple(coords))
+    return found

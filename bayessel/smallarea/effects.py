@@ -5,18 +5,16 @@ diag(weights), S = I - G V^-1 takes a residual to what the area effects leave of
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+
+from bayessel.terms.icar import IcarStructure
+from bayessel.terms.sparse_factor import SparseFactor, unit_columns
 
 KINDS = ("iid", "sar", "icar", "bym2")
-_BLOCK = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,34 +87,10 @@ class Independent(Covariance):
         return np.sqrt(self.sigma2) * rng.standard_normal((len(self.weights), count))
 
 
-class _Factor:
-    """A sparse LU factorisation. Rows past `size` hold constraints, whose right-hand side is zero."""
-
-    def __init__(self, matrix: Any, size: int) -> None:
-        self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.05, relax=1, options={"SymmetricMode": True})
-        self._size = size
-        self.logdet = float(np.log(np.abs(self._lu.U.diagonal())).sum())
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        if extra := self._lu.shape[0] - self._size:
-            values = np.vstack([values, np.zeros((extra, values.shape[1]))])
-        return self._lu.solve(values)[: self._size]
-
-    def diagonal(self) -> np.ndarray:
-        return np.concatenate([np.diagonal(self(unit)[span]).copy() for span, unit in _units(self._size)])
-
-
-def _units(size: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """The identity, a few columns at a time."""
-    for start in range(0, size, _BLOCK):
-        stop = min(start + _BLOCK, size)
-        yield slice(start, stop), np.eye(size, stop - start, -start, order="F")
-
-
 class _Pattern:
     """Sparse matrices laid on one pattern, so that a sum of them and a diagonal costs one pass."""
 
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: sparse.sparray) -> None:
         whole = sparse.csc_array(sum(map(abs, parts)) + sparse.eye_array(parts[0].shape[0]))
         whole.sort_indices()
         self._whole = whole
@@ -156,7 +130,7 @@ class _Spatial(Covariance):
         found = Sensitivity(
             *(np.zeros(shape) for shape in (size, (size, k), (size, k, k), (size, k, k), (k, k), (k, *design.shape)))
         )
-        for span, unit in _units(size):
+        for span, unit in unit_columns(size):
             part = self._columns(span, unit)
             found.variance[span], found.curvature[span] = part.variance, part.curvature
             for a, pushed in enumerate(part.pushed):
@@ -217,8 +191,8 @@ class _SarCovariance(_Spatial):
     def __init__(self, effects: Sar, sigma2: float, rho: float, weights: np.ndarray) -> None:
         self.effects, self.sigma2, self.rho, self.weights = effects, sigma2, rho, weights
         self._ones = np.ones(len(weights))
-        self._root = _Factor(effects.root([-rho], self._ones), len(weights))
-        self._inverse = _Factor(effects.precision([-rho, rho**2], 1 + sigma2 * weights), len(weights))
+        self._root = SparseFactor(effects.root([-rho], self._ones), len(weights))
+        self._inverse = SparseFactor(effects.precision([-rho, rho**2], 1 + sigma2 * weights), len(weights))
         self.logdet = self._inverse.logdet - 2 * self._root.logdet
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
@@ -231,10 +205,12 @@ class _SarCovariance(_Spatial):
         return np.sqrt(self.sigma2) * self._root(rng.standard_normal((len(self.weights), count)))
 
     @cached_property
-    def _prior(self) -> tuple[_Factor, Any]:
+    def _prior(self) -> tuple[SparseFactor, sparse.csr_array]:
         """C^-1, and the derivative of C in rho."""
         precision = self.effects.precision([-self.rho, self.rho**2], self._ones)
-        return _Factor(precision, len(self.weights)), self.effects.precision([-1, 2 * self.rho], 0 * self._ones).tocsr()
+        return SparseFactor(precision, len(self.weights)), self.effects.precision(
+            [-1, 2 * self.rho], 0 * self._ones
+        ).tocsr()
 
     def _columns(self, span: slice, unit: np.ndarray) -> _Columns:
         (prior, change), sigma2 = self._prior, self.sigma2
@@ -255,33 +231,14 @@ class _SarCovariance(_Spatial):
 class Icar(Effects):
     """G = sigma2 (rho R^- + (1 - rho) I), with rho = 1 unless `mixed` (BYM2, Riebler and others 2016).
 
-    R^- is the covariance of an ICAR field that sums to zero over each connected group of areas, and is scaled there to
-    variances with a geometric mean of one. An island is standard normal (Freni-Sterrantino and others 2018).
+    R^- is the covariance of the scaled ICAR field, `structure`.
     """
 
     def __init__(self, adjacency: sparse.csr_array, mixed: bool) -> None:
         self.kind, self.rho_range = ("bym2", (0.0, 1.0)) if mixed else ("icar", None)
-        size = adjacency.shape[0]
-        self.group = connected_components(adjacency, directed=False)[1]
-        sizes = np.bincount(self.group)
-        self.island = sizes[self.group] == 1
-        self.pairs = np.array(sparse.triu(adjacency).nonzero())
-        member = sparse.csr_array((1 / sizes[self.group], (self.group, np.arange(size))))
-        self._constraints = member[np.flatnonzero(sizes > 1)]
-        variances = _Factor(self._pattern(np.ones(size))([1.0], np.zeros(size)), size).diagonal()
-        #: What each area's part of the graph's Laplacian is multiplied by.
-        self.scale = np.exp(member @ np.log(variances))[self.group]
-        self.precision = self._pattern(self.scale)
-        self.logdet = _Factor(self.precision([1.0], np.zeros(size)), size).logdet
-
-    def root(self, scale: np.ndarray) -> sparse.csr_array:
-        """B with B'B = R: a row for each pair of neighbours and each island."""
-        each = sparse.diags_array(np.sqrt(scale), format="csr")
-        return sparse.vstack([each[self.pairs[0]] - each[self.pairs[1]], each[np.flatnonzero(self.island)]], "csr")
-
-    def _pattern(self, scale: np.ndarray) -> _Pattern:
-        root = self.root(scale)
-        return _Pattern(sparse.block_array([[root.T @ root, self._constraints.T], [self._constraints, None]]))
+        self.structure = IcarStructure(adjacency)
+        self.precision = _Pattern(self.structure.constrained_precision)
+        self.logdet = SparseFactor(self.precision([1.0], np.zeros(self.structure.size)), self.structure.size).logdet
 
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
         share = 1.0 if self.rho_range is None else rho
@@ -299,7 +256,7 @@ class _IcarCovariance(_Spatial):
         self.parameters = 1 if effects.rho_range is None else 2
         self._noise = Independent(sigma2 * (1 - share), weights)
         self._reach = (self._field * weights * self._noise.left)[:, None]
-        self._inverse = _Factor(effects.precision([1.0], self._reach[:, 0]), len(weights))
+        self._inverse = SparseFactor(effects.precision([1.0], self._reach[:, 0]), len(weights))
         self.logdet = self._noise.logdet + self._inverse.logdet - effects.logdet
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
@@ -310,8 +267,8 @@ class _IcarCovariance(_Spatial):
         return self._noise.variance() + self._field * self._noise.left**2 * self._inverse.diagonal()
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        root, size = self.effects.root(self.effects.scale), len(self.weights)
-        prior = _Factor(self.effects.precision([1.0], np.zeros(size)), size)
+        root, size = self.effects.structure.root, len(self.weights)
+        prior = SparseFactor(self.effects.precision([1.0], np.zeros(size)), size)
         field = prior(root.T @ rng.standard_normal((root.shape[0], count)))
         return np.sqrt(self._field) * field + self._noise.draw(rng, count)
 

@@ -2,30 +2,28 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayessel.data import columns
-from bayessel.data.areas import Areas, checked_areas
-from bayessel.errors import InputError, choose, listing, warn, whole_number
-from bayessel.engines.checks import Check
-from bayessel.results.model import Model
-from bayessel.additive.distributions import resolve_priors
-from bayessel.results.fit import Mode
-from bayessel.engines.smoothing import given_smoothing
-from bayessel.results.storage import storable
-from bayessel.smallarea import mode, mse
-from bayessel.smallarea.effects import KINDS, Effects, Icar, Sar
-from bayessel.smallarea.observations import observe, with_column
-from bayessel.smallarea.priors import default_priors
+from bayessel.data.areas import Areas
+from bayessel.engines.base import Result, Sampled
+from bayessel.engines.options import SamplerOptions
+from bayessel.errors import whole_number
+from bayessel.results.model import Arguments, PriorTable
+from bayessel.smallarea.eblup import find_mode
 from bayessel.smallarea.result import SmallAreaFit
-from bayessel.smallarea.scales import SCALES
-from bayessel.terms.formula import Formula, parse, response_column
-from bayessel.terms.predictor import build_predictor
+from bayessel.smallarea.specification import AreaModel, specify
+from bayessel.terms.predictor import Predictor
 
-_MAX_CELLS = 50_000_000
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
 #: NUTS iterations to a kept draw. They cost little beside compiling, and with an R-hat for each of many areas,
 #: correlated draws would raise false alarms.
 _THIN = 3
@@ -37,25 +35,66 @@ _EFFECTS = {
 }
 
 
-@storable
-class FayHerriot(Model[SmallAreaFit]):
+class FayHerriot(AreaModel[SmallAreaFit]):
     """Fay and Herriot's model: each area's direct estimate is its true value plus a sampling error.
 
-    `data` has a row an area, named in the column (or index) `area`. An area whose estimate is missing is predicted.
-    `se` or `variance` names the sampling errors, on the scale of the estimates whatever the `transform` (None,
-    "logit", "log" or "arcsine"). `n`, the effective sample size, stands in where they are zero or missing. With `df`,
-    their degrees of freedom, `sample()` models the sampling variances instead of taking them as known.
-    `effects` is "iid", or with `areas` one of "sar", "icar" and "bym2".
-    """
+    For area i, with direct estimate p, its standard error se and a transform g::
 
-    _report_keys = ("population", "by", "threshold", "benchmark", "census")
-    _report_tables = ("census",)
+        g(p_i) ~ N(theta_i, D_i),    D_i = (g'(p_i) se_i)^2,    theta_i = x_i' beta + smooths + u_i
+
+    Parameters
+    ----------
+    formula : str
+        The column of direct estimates and its covariates, such as "prevalence ~ s(clinic_prevalence) + region".
+    data : DataFrame
+        A row an area. An area whose estimate is missing is predicted.
+    area : str
+        The column, or the index, that names the areas.
+    se, variance : str, optional
+        The column of standard errors or of sampling variances, on the scale of the estimates whatever the transform.
+    n : str, optional
+        The column of effective sample sizes. They stand in where a standard error is zero or missing.
+    df : str, optional
+        The column of each variance's degrees of freedom. With it, `sample()` models the sampling variances instead of
+        taking them as known.
+    transform : {None, "logit", "log", "arcsine"}
+        The scale on which the estimates are modelled. Results come back on the data's scale.
+    effects : {"iid", "sar", "icar", "bym2"}
+        The covariance of the area effects u. All but "iid" need `areas`.
+    areas : Areas, optional
+        The map or the neighbours.
+    priors : mapping, optional
+        Priors to use in place of the defaults, such as {"sigma": {"dist": "Exponential", "lam": 3}}. Print the model
+        to see their names.
+
+    Attributes
+    ----------
+    area : str
+        The column that names the areas.
+    areas : Areas or None
+        The map or the neighbours.
+    priors : dict
+        Every prior by name.
+
+    References
+    ----------
+    Fay and Herriot (1979), Journal of the American Statistical Association 74, 269-277.
+
+    Examples
+    --------
+    >>> import bayessel as bs
+    >>> districts = bs.read_table("models/data/smallarea_districts.csv")
+    >>> model = bs.FayHerriot(
+    ...     "prevalence ~ logit(clinic_prevalence)", data=districts, area="district", se="se", transform="logit"
+    ... )
+    >>> estimates = model.fit_map().estimates()
+    """
 
     def __init__(
         self,
         formula: str,
         *,
-        data: Any,
+        data: pd.DataFrame,
         area: str,
         se: str | None = None,
         variance: str | None = None,
@@ -64,148 +103,109 @@ class FayHerriot(Model[SmallAreaFit]):
         transform: str | None = None,
         effects: str = "iid",
         areas: Areas | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: PriorTable | None = None,
     ) -> None:
-        arguments = {"formula": formula, "data": columns.table(data), "area": area}
+        arguments: dict[str, object] = {"formula": formula, "data": columns.table(data), "area": area}
         arguments |= {"se": se, "variance": variance, "n": n, "df": df}
         self._open(arguments | {"transform": transform, "effects": effects, "areas": areas, "priors": priors})
 
-    def _build(self, stored: Any, /, **arguments: Any) -> None:
-        self._formula = parse(arguments["formula"])
-        response = response_column(self._formula, "formula")
-        transform = arguments["transform"]
-        self._scale = SCALES[choose("none" if transform is None else transform, SCALES, "transform")]
-        kind = choose(arguments["effects"], KINDS, "kind of effects")
-        self._area, self._areas = arguments["area"], checked_areas(arguments["areas"])
-        if kind != "iid" and (self._areas is None or not len(self._areas.links)):
-            raise InputError(f"effects={kind!r} needs neighbours. Pass areas=read_areas(...) or Areas.from_edges(...).")
-        given = columns.table(arguments["data"])
-        self._table, positions = _area_table(given, self._area, self._areas, self._formula, kind != "iid")
-        self._labels, self._read = self._table.index.rename(self._area), len(given)
-        self._observed = observe(self._table, response, arguments, self._scale)
-        sampled = self._observed.weights > 0
-        if stored is None:
-            stored = build_predictor(self._formula, self._table, role="formula", areas=self._areas, informing=sampled)[
-                0
-            ]
-        self._predictor = stored
-        free = int((stored.penalty_index < 0).sum())
-        if sampled.sum() <= free:
-            raise InputError(
-                f"formula: {sampled.sum()} areas with an estimate cannot determine {free} coefficients and a variance. "
-                "Use fewer terms, or more areas."
-            )
-        if stored.width * len(sampled) > _MAX_CELLS:
-            raise InputError(f"formula: {stored.width} coefficients are too many for {len(sampled)} areas. Use fewer.")
-        design = stored.design(self._table).dense()
-        effects = _effects(kind, self._areas, positions)
-        self._problem = mode.Problem(self._observed.y, self._observed.weights, design, stored.penalty_index, effects)
-        self._priors = resolve_priors(default_priors(self._problem, stored), arguments["priors"])
+    def _build(self, given: Arguments, fixed: object) -> None:
+        self._specification = specify(given, fixed if isinstance(fixed, Predictor) else None)
+        self._priors = self._specification.priors
 
-    def _stored(self) -> Any:
-        return self._predictor
+    @property
+    def fixed(self) -> Predictor:
+        """The formula's levels and spline bases, which a saved fit keeps. It is internal."""
+        return self.specification.predictor
+
+    def _used_columns(self) -> list[str]:
+        return self.specification.used_columns
 
     def _describe(self) -> list[str]:
-        response, right = self._formula.text.split("~", 1)
-        response = response.strip() if self._scale.name == "none" else f"{self._scale.name}({response.strip()})"
-        variances = "known" if self._observed.df is None else "modelled by sample(), and taken as known by fit_map()"
+        own = self.specification
+        response, right = own.formula.text.split("~", 1)
+        response = response.strip() if own.scale.name == "none" else f"{own.scale.name}({response.strip()})"
+        variances = "known" if own.observed.df is None else "modelled by sample(), and taken as known by fit_map()"
         return [
-            f"Fay-Herriot model of {len(self._labels)} areas, {self._problem.sampled.sum()} with a direct estimate",
+            f"Fay-Herriot model of {len(own.labels)} areas, {own.problem.sampled.sum()} with a direct estimate",
             f"  {response} ~ N(theta, D), with the sampling variances D {variances}",
             f"  theta = {right.strip()} + u",
-            f"  u is {_EFFECTS[self._problem.effects.kind]}",
+            f"  u is {_EFFECTS[own.problem.effects.kind]}",
         ]
 
-    def _result(self, **fields: Any) -> SmallAreaFit:
-        return SmallAreaFit(model=self, **fields)
+    def _fit(self, result: Result, seed: int, seconds: float) -> SmallAreaFit:
+        return SmallAreaFit(self, result, seed, seconds)
 
     def fit_map(
         self, seed: int = 0, *, method: str = "REML", smoothing: Mapping[str, float] | None = None
     ) -> SmallAreaFit:
-        """The EBLUP and its MSE, with variances by "REML", "ML" or Fay and Herriot's moment method "FH".
+        """The empirical best linear unbiased predictor (EBLUP) of each area, and its mean squared error.
 
-        `seed` sets the draws behind totals, ranks and exceedance. `smoothing` fixes smoothing parameters by term.
+        Parameters
+        ----------
+        seed : int
+            The seed of the draws behind totals, ranks and exceedance.
+        method : {"REML", "ML", "FH"}
+            How the variance parameters are estimated. "FH" is Fay and Herriot's moment method, for independent effects
+            without smooths.
+        smoothing : mapping, optional
+            Smoothing parameters to hold fixed, by term, such as {"s(x)": 10}.
+
+        Returns
+        -------
+        SmallAreaFit
         """
-        started, problem = time.perf_counter(), self._problem
-        seed, method = whole_number(seed, "seed", 0), choose(method, mode.METHODS, "method")
-        if method == "FH" and (problem.effects.kind != "iid" or problem.smooths):
-            raise InputError("method='FH' is defined for independent effects without smooths. Use 'REML' or 'ML'.")
-        smooths = self._predictor.smooths
-        given = given_smoothing(smoothing, [term.name for term in smooths], zero=False)
-        fixed = (given * np.array([term.strength for term in smooths])) ** -0.5
-        at = mode.estimate(problem, method, fixed)
-        fit = mode.Prediction(problem, at)
-        errors = mse.analytic(fit, method)
-        advice = "The search for the variance parameters stopped short. Simplify the model, or use sample()."
-        checks = (Check("gain from another step", at.remaining, at.remaining < 1e-5, advice),)
-        extra = {"method": method, "fixed": fixed, "sigma2": at.sigma2, "rho": at.rho, "wiggle": at.wiggle}
-        extra |= {"eblup": fit.eblup, "mse": errors.mse, "known": errors.known, "shrinkage": errors.shrinkage}
-        extra |= {"unstable": errors.unstable, "covariance": errors.covariance}
-        edf = float(fit.edf.sum()) + (1 if problem.effects.rho_range is None else 2)
-        found = Mode(
-            fit.coefficients, fit.root @ fit.root.T, fit.loglik, edf, int(problem.sampled.sum()), checks, extra
-        )
-        return self._result(mode=found, seed=seed, seconds=time.perf_counter() - started)._announced()
+        started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        return self._finished(find_mode(self.specification, method, smoothing), seed, started)
 
-    def to_pymc(self) -> Any:
-        """The PyMC graph. `theta` is each area's value on the model's scale, and `prevalence` that on the data's."""
-        from bayessel.smallarea.graph import build_graph
+    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+        """The model as a PyMC graph, which can be extended and given to `sample(graph=)`.
 
-        return build_graph(self)
+        Parameters
+        ----------
+        likelihood : bool
+            False leaves out the observed variable `direct`, so that you can add a likelihood of your own.
 
-    def _nuts(self, **options: Any) -> Any:
-        from bayessel.engines.nuts import Packed, run_nuts
-        from bayessel.smallarea.graph import build_graph, starting_values
+        Returns
+        -------
+        pymc.Model
+            `theta` is each area's value on the model's scale, and `prevalence` that on the data's. Each term of the
+            formula has its effect under its own name.
+        """
+        from bayessel.smallarea.graph import users_graph
 
-        longer = options | {"draws": _THIN * options["draws"]}
-        tree: Any = run_nuts(build_graph(self, Packed()), start=starting_values(self), **longer)
-        diverged = tree["sample_stats"]["diverging"].coarsen(draw=_THIN).max().to_numpy()
-        for name in ("posterior", "sample_stats"):
-            kept = tree[name].to_dataset().isel(draw=slice(_THIN - 1, None, _THIN))
-            tree[name] = kept.assign_coords(draw=np.arange(options["draws"])).copy(deep=True)
-        tree["sample_stats/diverging"] = tree["sample_stats/diverging"].copy(data=diverged.astype(bool))
-        return tree
+        return users_graph(self.specification, likelihood)
 
-    def _findings(self, fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any], progress: bool) -> Any:
-        from bayessel.smallarea.report.narrative import findings
+    def _graph_variables(self) -> list[str]:
+        own, names = self.specification, ["theta", "prevalence", "sigma", "sigma2"]
+        names += ["beta"] if own.coefficient_names else []
+        names += ["wiggle", "smooth_sd"] if own.smooth_names else []
+        return names if own.problem.effects.rho_range is None else [*names, "rho"]
 
-        return findings(fits, options)
+    def _graph_start(self) -> Mapping[str, ArrayLike]:
+        from bayessel.smallarea.graph import starting_values
+
+        return starting_values(self.specification)
+
+    def _sample(self, options: SamplerOptions) -> "xr.DataTree":
+        from bayessel.engines.nuts import run_nuts
+        from bayessel.smallarea.graph import samplers_graph
+
+        longer = replace(options, draws=_THIN * options.draws)
+        return _thinned(run_nuts(samplers_graph(self.specification), longer, start=self._graph_start()))
+
+    def _sample_given(self, graph: "pm.Model", options: SamplerOptions) -> Sampled:
+        found = super()._sample_given(graph, replace(options, draws=_THIN * options.draws))
+        return replace(found, tree=_thinned(found.tree))
 
 
-def _area_table(
-    data: pd.DataFrame, area: str, areas: Areas | None, formula: Formula, spatial: bool
-) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """A row an area, indexed by its name, and each row's position on the map. Areas only on the map come last."""
-    data = with_column(data, area)
-    names = columns.complete(data, area, "area")
-    codes, distinct = columns.levels(names)
-    index = distinct[codes].rename(None)
-    positions = None if areas is None else areas.positions(names, "area")
-    if (twice := pd.Index(codes if positions is None else positions).duplicated(keep=False)).any():
-        raise InputError(
-            f"area: column {area!r} has more than one row for {listing(index[twice].unique())}. The model takes a row "
-            "an area: keep one survey and group, or make the estimates from records with direct_estimates()."
-        )
-    data = data.set_axis(index)
-    if areas is None or positions is None or len(positions) == len(areas):
-        return data, positions
-    rest = np.setdiff1d(np.arange(len(areas)), positions)
-    absent = [areas.ids[i] for i in rest]
-    problem = f"On the map but not in the data: {listing(absent)}."
-    if needed := [name for name in formula.names() if name != area]:
-        way_out = f"To predict them, add a row for each with {listing(needed)} and a missing estimate."
-        if spatial:
-            raise InputError(f"{problem} Spatial effects need every area. {way_out}")
-        warn(f"{problem} They get no estimate and are in no total. {way_out}")
-        return data, positions
-    warn(f"{problem} They are predicted as areas with no sample.")
-    whole = pd.Index([*index, *absent])
-    return data.reindex(whole).assign(**{area: whole}), np.append(positions, rest)
-
-
-def _effects(kind: str, areas: Areas | None, positions: np.ndarray | None) -> Effects:
-    if kind == "iid" or areas is None:
-        return Effects()
-    if kind == "sar":
-        return Sar(areas.sar_weights()[positions][:, positions])
-    return Icar(areas.adjacency()[positions][:, positions], mixed=kind == "bym2")
+def _thinned(tree: "xr.DataTree") -> "xr.DataTree":
+    """The last of every few draws, marked as divergent if any of them was."""
+    groups = {name: group.to_dataset() for name, group in tree.children.items()}
+    diverging = groups["sample_stats"]["diverging"].to_numpy()
+    diverged = diverging.reshape(len(diverging), -1, _THIN).any(axis=2)
+    for name in ("posterior", "sample_stats"):
+        kept = groups[name].isel(draw=slice(_THIN - 1, None, _THIN))
+        groups[name] = kept.assign_coords(draw=np.arange(kept.sizes["draw"])).copy(deep=True)
+    groups["sample_stats"]["diverging"] = groups["sample_stats"]["diverging"].copy(data=diverged)
+    return type(tree).from_dict(groups)

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from bayessel.errors import InputError, warn, whole_number
 from bayessel.engines.replicates import run_replicates
+from bayessel.errors import InputError, warn, whole_number
 from bayessel.smallarea.mode import Prediction, Problem, Variances, estimate
 
 

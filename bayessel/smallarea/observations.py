@@ -1,8 +1,6 @@
 """Direct estimates, checked and put on the model's scale, with a stand-in for each unusable variance."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,6 +13,8 @@ from bayessel.smallarea.scales import SCALES, Scale
 
 NO_SAMPLE = "no sample"
 _ROUNDING = 1e-12
+#: The degrees of freedom of a repaired variance, which is taken as known.
+_KNOWN = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,21 @@ class Observations:
     proportions: bool
     cases: np.ndarray
 
+    @property
+    def modelled_df(self) -> np.ndarray | None:
+        """The degrees of freedom of each area's Student t error, or None if the errors are normal."""
+        return None if self.df is None else np.where(self.flags == "", self.df, _KNOWN)
+
+
+@dataclass(frozen=True)
+class ErrorColumns:
+    """The columns that describe the sampling errors, under the names of the model's arguments."""
+
+    se: str | None
+    variance: str | None
+    n: str | None
+    df: str | None
+
 
 def _refuse(data: pd.DataFrame, name: str, role: str, bad: np.ndarray, fault: str, way_out: str) -> None:
     if bad.any():
@@ -39,15 +54,17 @@ def _refuse(data: pd.DataFrame, name: str, role: str, bad: np.ndarray, fault: st
         raise InputError(f"{role}: column {name!r} {fault} in {shown}. {way_out}")
 
 
-def _optional(data: pd.DataFrame, arguments: Mapping[str, Any], role: str) -> np.ndarray | None:
-    if arguments[role] is None:
+def _optional(data: pd.DataFrame, name: str | None, role: str) -> np.ndarray | None:
+    if name is None:
         return None
-    values = columns.numeric(data, arguments[role], role, allow_missing=True)
-    _refuse(data, arguments[role], role, values < 0, "is negative", "Correct it, or leave it missing.")
+    values = columns.numeric(data, name, role, allow_missing=True)
+    _refuse(data, name, role, values < 0, "is negative", "Correct it, or leave it missing.")
     return values
 
 
-def _read(data: pd.DataFrame, response: str, arguments: Mapping[str, Any], scale: Scale) -> tuple[Any, ...]:
+def _read(
+    data: pd.DataFrame, response: str, errors: ErrorColumns, scale: Scale
+) -> tuple[np.ndarray, bool, np.ndarray, np.ndarray | None, np.ndarray | None]:
     """The estimates, whether they can be proportions, and their standard errors, sizes and degrees of freedom."""
     direct = columns.numeric(data, response, "formula", allow_missing=True)
     sampled = ~np.isnan(direct)
@@ -58,30 +75,32 @@ def _read(data: pd.DataFrame, response: str, arguments: Mapping[str, Any], scale
     fault = "is not a proportion" if scale.high == 1 else "is negative"
     _refuse(data, response, f"transform={scale.name!r}", outside, fault, f"{advice}, or use transform=None.")
     proportions = not ((direct < -_ROUNDING) | (direct > 1 + _ROUNDING)).any()
-    se, variance, n, df = (_optional(data, arguments, role) for role in ("se", "variance", "n", "df"))
+    named = asdict(errors)
+    se, variance, n, df = (_optional(data, name, role) for role, name in named.items())
     if se is not None and variance is not None:
         raise InputError("Give se= or variance=, not both.")
     for role, values in (("n", n), ("df", df)):
         if values is not None:
             lacking = sampled & (np.isnan(values) | ((values == 0) & (role == "n")))
             way_out = "An area with an estimate needs one. If it has no sample, leave its estimate missing."
-            _refuse(data, arguments[role], role, lacking, "is missing" + " or zero" * (role == "n"), way_out)
+            _refuse(data, named[role], role, lacking, "is missing" + " or zero" * (role == "n"), way_out)
     if se is None and variance is None:
         if n is None or not proportions:
             raise InputError("Name the sampling errors with se= or variance=. Only for proportions will n= alone do.")
         variance = np.abs(direct * (1 - direct)) / np.where(sampled, n, np.nan)
     role = "se" if se is not None else "variance"
     se = np.sqrt(variance) if se is None and variance is not None else se
-    if scale.high == 1 and arguments[role] is not None and se is not None:
+    assert se is not None
+    if scale.high == 1 and named[role] is not None:
         # One respondent in each of two clusters gives 0.5, and unequal weights can add a little.
         way_out = "Under this transform it must be on the scale of proportions, as the estimates are."
-        _refuse(data, arguments[role], role, sampled & (se > 0.75), "is too large for a proportion", way_out)
+        _refuse(data, named[role], role, sampled & (se > 0.75), "is too large for a proportion", way_out)
     return direct, proportions, se, n, df
 
 
-def observe(data: pd.DataFrame, response: str, arguments: Mapping[str, Any], scale: Scale) -> Observations:
-    """Read the response and the columns that `arguments` names for se, variance, n and df."""
-    direct, proportions, se, n, df = _read(data, response, arguments, scale)
+def observe(data: pd.DataFrame, response: str, errors: ErrorColumns, scale: Scale) -> Observations:
+    """Read the response and the columns of its sampling errors."""
+    direct, proportions, se, n, df = _read(data, response, errors, scale)
     sampled, zero, one = ~np.isnan(direct), np.abs(direct) <= _ROUNDING, np.abs(direct - 1) <= _ROUNDING
     if not proportions:
         _refuse(data, response, "transform='log'", zero & (scale.low == 0), "is zero", "Use transform=None.")
@@ -152,6 +171,6 @@ def _binomial_stand_ins(
     return _linearised(p[broken[used]], n[broken[used]], logit.back(centre[broken[used]]), scale)
 
 
-def with_column(data: pd.DataFrame, area: Any) -> pd.DataFrame:
+def with_column(data: pd.DataFrame, area: str) -> pd.DataFrame:
     """The table with `area` as a column, if it was the index, as it is in a table of direct estimates."""
     return data.reset_index() if isinstance(area, str) and area not in data and area in data.index.names else data

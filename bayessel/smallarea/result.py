@@ -1,31 +1,43 @@
 """A fitted small-area model."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayessel.additive.effects import effect_coordinates
 from bayessel.data import columns
-from bayessel.data.areas import match_names
-from bayessel.errors import InputError, listing, tail
+from bayessel.engines.base import Sampled
 from bayessel.engines.checks import Check
+from bayessel.errors import InputError, tail
 from bayessel.results.draws import Draws, normal_table
-from bayessel.results.estimands import AreaFit, Cells, sizes_by_label
-from bayessel.results.fit import MODE_DRAWS
-from bayessel.results.storage import storable
+from bayessel.results.estimands import AreaFit, Units, sizes_by_label
+from bayessel.results.questions import Benchmark, By, Population, with_area_named
 from bayessel.smallarea import assessment, mse
-from bayessel.smallarea.mode import Prediction, Variances, rho_limits
-from bayessel.smallarea.observations import NO_SAMPLE, with_column
+from bayessel.smallarea.eblup import AreaMode, joint_draws
+from bayessel.smallarea.mode import Prediction, Variances
+from bayessel.smallarea.observations import NO_SAMPLE
+from bayessel.smallarea.specification import AreaModel, Specification
 
-#: With very many areas, fewer draws stand in for a posterior at the mode, so that they fit in memory.
-_MAX_DRAWN = 20_000_000
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 
-@storable
-class SmallAreaFit(AreaFit):
-    """Estimates for every area, on the scale of the direct estimates."""
+class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
+    """Estimates for every area, on the scale of the direct estimates.
+
+    `FayHerriot.fit_map` and `FayHerriot.sample` return one. Its attributes are those of every `Fit`.
+
+    Examples
+    --------
+    >>> fit = model.fit_map()
+    >>> fit.estimates()
+    >>> fit.burden("population", by="region")
+    >>> fit.plot_map(threshold=0.10)
+    """
 
     def estimates(
         self,
@@ -36,216 +48,281 @@ class SmallAreaFit(AreaFit):
         workers: int | str | None = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """A row an area. `shrinkage` is the weight of its own direct estimate, and `flag` says if that was unusable.
+        """A row an area, with its estimate beside its direct estimate.
 
-        At the mode, `eblup` and `mse` are on the model's scale, and `interval` is "analytic", "simulation" or
-        "bootstrap". The last makes 200 refits, or `replicates`, on `workers` processes or a Dask scheduler.
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds.
+        interval : {"analytic", "simulation", "bootstrap"}, optional
+            At the mode, how the mean squared error is found. The default is "analytic".
+        replicates : int, optional
+            The number of bootstrap refits, 200 by default.
+        workers : int or str, optional
+            How many processes share the refits, or the address of a Dask scheduler.
+        progress : bool
+            Whether the bootstrap shows a progress bar.
+
+        Returns
+        -------
+        DataFrame
+            `shrinkage` is the weight of an area's own direct estimate, and `flag` says if that was unusable. The
+            weight is missing after `sample(graph=)`, whose likelihood may be any. At the mode, `eblup` and `mse` are
+            on the model's scale.
         """
-        kind, observed = self._interval(interval, "analytic", "bootstrap", "simulation"), self.model._observed
-        z = -ndtri(tail(prob))
+        kind = self._interval(interval, "analytic", "bootstrap", "simulation")
         if kind != "bootstrap" and (replicates is not None or workers is not None):
             raise InputError("replicates= and workers= serve interval='bootstrap', at the mode. Add it, or drop them.")
+        observed, mode = self._specification.observed, self.result
+        tail(prob)  # refuses a bad value before a long bootstrap
         more = {"direct": observed.direct, "direct_sd": observed.se, "shrinkage": self._shrinkage}
-        if self._mode is None:
+        if not isinstance(mode, AreaMode):
             return self._values.table(prob).assign(**more, flag=observed.flags)
-        extra, scale = self._mode.extra, self.model._scale
-        eblup, errors = extra["eblup"], extra["mse"]
+        errors = mode.mse
         if kind == "bootstrap":
             count = 200 if replicates is None else replicates
-            settings = (self._prediction, extra["known"], extra["method"], extra["fixed"])
+            settings = (self._prediction, mode.known, mode.estimator, mode.fixed)
             errors = mse.bootstrap(*settings, replicates=count, seed=self.seed, workers=workers, progress=progress)
-        if kind == "simulation":
-            table = self._values.table(prob)
-        else:
-            root = np.sqrt(errors)
-            estimate, lower, upper = (scale.back(eblup + step * root) for step in (0, -z, z))
-            with np.errstate(divide="ignore"):
-                sd = root / scale.slope(estimate)
-            # An arcsine prediction can reach zero, where the delta method gives no spread at all.
-            sd = np.where(sd > 0, sd, (upper - lower) / (2 * z))
-            table = pd.DataFrame({"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}, self.model._labels)
-        return table.assign(**more, eblup=eblup, mse=errors, flag=observed.flags)
+        table = self._values.table(prob) if kind == "simulation" else self._transformed_back(mode.eblup, errors, prob)
+        return table.assign(**more, eblup=mode.eblup, mse=errors, flag=observed.flags)
+
+    def headline(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each area's estimate and interval.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds.
+        """
+        if isinstance(self.result, AreaMode):
+            return self._transformed_back(self.result.eblup, self.result.mse, prob)
+        return self._values.table(prob)
 
     def prevalence(
-        self, by: Any = "all", population: Any = None, *, data: Any = None, prob: float = 0.95
+        self, by: By = "all", population: Population = None, *, data: pd.DataFrame | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        """The population-weighted mean over all areas, or over each group of the column `by`, from joint draws."""
+        """The population-weighted mean of the areas in each group, from joint draws.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The columns to group by. "all", the default, gives the nation, and "area" gives a row an area.
+        population : str, Series or mapping, optional
+            The column that counts people, or the number in each area. It is needed wherever areas are combined.
+        data : DataFrame, optional
+            Another table with a row an area, from which `by` and `population` are read.
+        prob : float
+            The probability that each interval holds.
+        """
         return self._rates(by, population, data, None, prob)[0]
 
     def residuals(self) -> pd.DataFrame:
         """For each sampled area, on the model's scale: the formula's `fitted` value, and the residual from it."""
-        return assessment.residuals(self._prediction, self.model._labels)
+        self._warn_if_extended("residuals()")
+        return assessment.residuals(self._prediction, self._specification.labels)
 
     def moran(self) -> pd.Series:
         """Moran's I of the standardised residuals, against what the fitted model leads one to expect.
 
         A small `p_value` says that neighbours are more alike than the model allows.
         """
-        return assessment.moran(self._prediction, self.model._areas, self.model._labels, self.seed)
+        self._warn_if_extended("moran()")
+        return assessment.moran(self._prediction, self.model.areas, self._specification.labels, self.seed)
 
-    def plot_map(self, threshold: float | None = None) -> Any:
-        """Maps of the estimate, the interval's width and, given a threshold, the probability of exceeding it."""
-        from bayessel.smallarea import figures
+    def plot_map(self, threshold: float | None = None) -> "Figure":
+        """Maps of the estimate and of its interval's width.
 
-        return figures.maps(self, threshold)
+        Parameters
+        ----------
+        threshold : float, optional
+            Adds a map of the probability of exceeding this value, such as 0.15 for 15%.
+        """
+        from bayessel.smallarea.report import plots
 
-    def plot_estimates(self) -> Any:
+        above = None if threshold is None else (threshold, self.exceedance(threshold)["probability"])
+        return plots.maps(self.estimates(), self.model.areas, above, self._proportions)
+
+    def plot_estimates(self) -> "Figure":
         """A caterpillar plot: each area's interval and direct estimate, the highest first."""
-        from bayessel.smallarea import figures
+        from bayessel.smallarea.report import plots
 
-        return figures.caterpillar(self)
+        return plots.caterpillar(self.estimates(), self._proportions)
 
-    def plot_shrinkage(self) -> Any:
+    def plot_shrinkage(self) -> "Figure":
         """Direct against smoothed estimates, and their standard errors."""
-        from bayessel.smallarea import figures
+        from bayessel.smallarea.report import plots
 
-        return figures.shrinkage(self)
+        return plots.shrinkage(self.estimates(), self._proportions)
 
-    def plot_residuals(self) -> Any:
+    def plot_residuals(self) -> "Figure":
         """Standardised residuals against the fit, against normal quantiles and against their neighbours'."""
-        from bayessel.smallarea import figures
+        from bayessel.smallarea.report import plots
 
-        return figures.residuals(self)
+        table = self.residuals()
+        means = assessment.neighbour_means(self.model.areas, table.index)
+        return plots.residuals(table, None if means is None else (means, self.moran()))
+
+    @property
+    def _specification(self) -> Specification:
+        return self.model.specification
+
+    @property
+    def _mode(self) -> AreaMode:
+        """The result, for the methods that `Fit` calls only at the mode."""
+        assert isinstance(self.result, AreaMode)
+        return self.result
+
+    @property
+    def _proportions(self) -> bool:
+        return bool(self._specification.observed.proportions)
+
+    def _transformed_back(self, eblup: np.ndarray, errors: np.ndarray, prob: float) -> pd.DataFrame:
+        """Normal intervals on the model's scale, brought to the data's."""
+        scale, root, z = self._specification.scale, np.sqrt(errors), -ndtri(tail(prob))
+        estimate, lower, upper = (scale.back(eblup + step * root) for step in (0, -z, z))
+        with np.errstate(divide="ignore"):
+            sd = root / scale.slope(estimate)
+        # An arcsine prediction can reach zero, where the delta method gives no spread at all.
+        sd = np.where(sd > 0, sd, (upper - lower) / (2 * z))
+        table = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
+        return pd.DataFrame(table, self._specification.labels)
 
     @cached_property
     def _prediction(self) -> Prediction:
         """The linear predictor at the mode, or at the posterior medians of the variance parameters."""
-        problem = self.model._problem
-        if self._mode is not None:
-            return Prediction(problem, Variances(*(self._mode.extra[key] for key in ("sigma2", "rho", "wiggle"))))
-        rho = 0.0 if problem.effects.rho_range is None else float(np.median(self._variable("rho")))
+        problem = self._specification.problem
+        if isinstance(self.result, AreaMode):
+            return Prediction(problem, self.result.variances)
+        sigma2, rho = float(np.median(self._variable("sigma2"))), float(np.median(self._rho()))
         wiggle = np.median(self._variable("smooth_sd"), axis=0) if problem.smooths else np.empty(0)
-        return Prediction(problem, Variances(float(np.median(self._variable("sigma2"))), rho, wiggle))
+        return Prediction(problem, Variances(sigma2, rho, wiggle))
 
     @cached_property
     def _shrinkage(self) -> np.ndarray:
-        if self._mode is not None:
-            return self._mode.extra["shrinkage"]
-        return self._prediction.covariance.variance() * self.model._problem.weights
+        weights = self._specification.problem.weights
+        if isinstance(self.result, AreaMode):
+            return self.result.shrinkage
+        if isinstance(self.result, Sampled) and self.result.extended:
+            return np.full(len(weights), np.nan)
+        return self._prediction.covariance.variance() * weights
 
     @cached_property
     def _values(self) -> Draws:
-        point = None if self._mode is None else self.model._scale.back(self._mode.extra["eblup"])
-        return Draws(self.model._labels, self._variable("prevalence"), point)
+        point = self._specification.scale.back(self.result.eblup) if isinstance(self.result, AreaMode) else None
+        return Draws(self._specification.labels, self._variable("prevalence"), point)
 
-    @property
-    def _proportions(self) -> bool:
-        return bool(self.model._observed.proportions)
+    def _approximate(self) -> "xr.Dataset":
+        return joint_draws(self._specification, self._mode, self._prediction, self.seed)
 
-    def _variance_parameters(self) -> dict[str, tuple[float, float, float, float]]:
-        """At the mode: the estimate, standard error and range of sigma2 and rho. At sigma2 = 0, rho has no error."""
-        extra, effects = self._at_mode("this").extra, self.model._problem.effects
-        sd = np.sqrt(np.append(np.diag(extra["covariance"]), np.nan))
-        found = {"sigma2": (extra["sigma2"], sd[0], 0.0, np.inf)}
-        return found if effects.rho_range is None else found | {"rho": (extra["rho"], sd[1], *rho_limits(effects))}
-
-    def _approximate(self) -> Any:
-        """Joint draws of the prediction errors, each area's widened or narrowed to its MSE."""
-        import xarray as xr
-
-        fit, extra, rng = self._prediction, self._at_mode("this").extra, np.random.default_rng(self.seed)
-        predictor, free = self.model._predictor, fit.problem.penalty < 0
-        count = int(np.clip(_MAX_DRAWN // len(fit.eblup), 400, MODE_DRAWS))
-        scores = rng.standard_normal((len(free), count))
-        effects, noise = fit.noise(rng, count)
-        errors = fit.leverage @ scores + effects - fit.covariance.smooth(effects + noise)
-        errors *= np.sqrt(np.minimum(extra["mse"] / np.maximum(extra["known"], 1e-300), 1))[:, None]
-        errors += np.sqrt(np.maximum(extra["mse"] - extra["known"], 0))[:, None] * rng.standard_normal(errors.shape)
-        theta, coefficients = extra["eblup"] + errors.T, fit.coefficients + (fit.root @ scores).T
-        draws = {"theta": (theta, "area"), "prevalence": (self.model._scale.back(theta), "area")}
-        for name, (value, sd, low, high) in self._variance_parameters().items():
-            draws[name] = (np.clip(value + np.nan_to_num(sd) * rng.standard_normal(count), low, high),)  # type: ignore[assignment]
-        draws["sigma"] = (np.sqrt(draws["sigma2"][0]),)  # type: ignore[assignment]
-        names = np.array(predictor.column_names)
-        coords = {"area": columns.labels(self.model._labels), "coefficient": names[free]}
-        draws["beta"] = (coefficients[:, free], "coefficient")
-        if not free.all():
-            coords |= {"basis": names[~free], "smooth": [term.name for term in predictor.smooths]}
-            draws["wiggle"] = (coefficients[:, ~free], "basis")
-            draws["smooth_sd"] = (np.tile(extra["wiggle"], (count, 1)), "smooth")
-        return xr.Dataset({k: (("chain", "draw", *dims), v[None]) for k, (v, *dims) in draws.items()}, coords)
+    def _rho(self) -> np.ndarray:
+        """Draws of rho, which is zero for effects without that parameter."""
+        has_rho = self._specification.problem.effects.rho_range is not None
+        return self._variable("rho") if has_rho else np.zeros(len(self._variable("sigma2")))
 
     def _coefficients(self) -> np.ndarray:
         """Draws of every coefficient, in the design's order."""
-        free = self.model._problem.penalty < 0
+        free = self._specification.problem.penalty < 0
         found = np.empty((len(self._variable("sigma2")), len(free)))
         for name, members in (("beta", free), ("wiggle", ~free)):
             if members.any():
                 found[:, members] = self._variable(name)
         return found
 
+    def _named_draws(self) -> "xr.Dataset":
+        import xarray as xr
+
+        effects, coefficients = self._specification.term_effects, self._by_chain(self._coefficients())
+        found = {effect.name: (("chain", "draw", *effect.dims), effect.of(coefficients)) for effect in effects}
+        return xr.Dataset(found, effect_coordinates(effects))
+
     def _parameter_names(self) -> pd.Index:
-        predictor, problem = self.model._predictor, self.model._problem
-        names = [name for name, j in zip(predictor.column_names, problem.penalty, strict=True) if j < 0]
-        names += ["sigma2", *(() if problem.effects.rho_range is None else ["rho"])]
-        return pd.Index([*names, *(f"sd of {term.name}" for term in predictor.smooths)], name="parameter")
+        """Each smooth's standard deviation has two rows. `sd(name)` is its spelling in every family."""
+        own = self._specification
+        names = [*own.coefficient_names, "sigma2", *(() if own.problem.effects.rho_range is None else ["rho"])]
+        names += [spelling.format(name) for spelling in ("sd of {}", "sd({})") for name in own.smooth_names]
+        return pd.Index(names, name="parameter")
 
     def _parameters(self) -> Draws:
-        names = [name for name in ("beta", "sigma2", "rho", "smooth_sd") if name in self.idata["posterior"]]
-        point = None if self._mode is None else self._summary_at_mode(0.95, None)["estimate"].to_numpy()
+        own = self._specification
+        names = ["beta"] * bool(own.coefficient_names) + ["sigma2"]
+        names += ["rho"] * (own.problem.effects.rho_range is not None) + ["smooth_sd"] * 2 * bool(own.smooth_names)
+        at_mode = isinstance(self.result, AreaMode)
+        point = self._summary_at_mode(0.95, None)["estimate"].to_numpy() if at_mode else None
         return Draws(self._parameter_names(), np.column_stack([self._variable(name) for name in names]), point)
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
         if self._interval(interval, "analytic", "simulation") == "simulation":
             return self._parameters().table(prob)
-        mode, free = self._at_mode("this"), self.model._problem.penalty < 0
-        errors = np.sqrt(np.diag(mode.covariance))
+        mode, problem = self._mode, self._specification.problem
+        errors, free = np.sqrt(np.diag(mode.covariance)), problem.penalty < 0
         rows = [(value, sd, -np.inf, np.inf) for value, sd in zip(mode.estimate[free], errors[free], strict=True)]
-        rows += [*self._variance_parameters().values(), *((sd, np.nan, 0, np.inf) for sd in mode.extra["wiggle"])]
+        rows += mode.variance_parameters(problem.effects).values()
+        rows += [(sd, np.nan, 0, np.inf) for sd in np.tile(mode.wiggle, 2)]
         estimate, sd, low, high = np.array(rows).T
         table = normal_table(self._parameter_names(), estimate, sd, prob)
         return table.assign(lower=np.maximum(table["lower"], low), upper=np.minimum(table["upper"], high))
 
     def _watched(self) -> Draws:
         parameters = self._parameters()
-        names = [*parameters.labels, *(f"area {name}" for name in self.model._labels)]
+        names = [*parameters.labels, *(f"area {name}" for name in self._specification.labels)]
         return Draws(pd.Index(names), np.hstack([parameters.values, self._variable("theta")]))
 
-    def _headline(self, prob: float = 0.95) -> pd.DataFrame:
-        return self.estimates(prob)[["estimate", "sd", "lower", "upper"]]
-
     def _rows(self) -> dict[str, int]:
-        flags, read = self.model._observed.flags, self.model._read
+        flags, read = self._specification.observed.flags, self._specification.rows_read
         counts = {"read": read, "used": int((flags != NO_SAMPLE).sum())}
         counts["predicted, with no sample"] = int((flags[:read] == NO_SAMPLE).sum())
         return counts | ({"predicted, from the map alone": len(flags) - read} if len(flags) > read else {})
 
     def _terms(self) -> pd.DataFrame:
-        return assessment.terms(self._prediction, self.model._predictor)
+        return assessment.terms(self._prediction, self._specification.predictor)
 
     def _cautions(self) -> list[Check]:
-        return list(assessment.cautions(self))
+        mode = self.result if isinstance(self.result, AreaMode) else None
+        return list(assessment.cautions(self._specification, mode, self.headline))
 
-    def _log_likelihood(self) -> Any:
-        found = assessment.held_out(self)
-        return super()._log_likelihood() if found is None else found
+    def _log_likelihood(self) -> "xr.DataArray":
+        import xarray as xr
 
-    def _cells(self, by: Any, population: Any, data: Any) -> Cells:
-        labels, table = self.model._labels, self._area_rows(data)
+        own, theta, sigma2 = self._specification, self._variable("theta"), self._variable("sigma2")
+        found = self._by_chain(assessment.pointwise(own, theta, self._coefficients(), sigma2, self._rho()))
+        coords = {"sampled_area": columns.labels(own.labels[own.problem.sampled])}
+        return xr.DataArray(found, coords, ("chain", "draw", "sampled_area"), name="direct")
+
+    def _log_prior(self) -> "xr.Dataset":
+        import xarray as xr
+
+        own, posterior = self._specification, self._tree["posterior"].to_dataset()
+        found = {
+            name: posterior[name].copy(data=own.priors[name].log_density(posterior[name].to_numpy()))
+            for name in (["sigma"] if own.problem.effects.rho_range is None else ["sigma", "rho"])
+        }
+        for name, members in (("beta", own.coefficient_names), ("smooth_sd", own.smooth_names)):
+            if members:
+                values = posterior[name].to_numpy()
+                densities = [own.priors[member].log_density(values[..., j]) for j, member in enumerate(members)]
+                found[name] = posterior[name].copy(data=np.stack(densities, axis=-1))
+        return xr.Dataset(found)
+
+    def _each_area(self, by: By, table: pd.DataFrame) -> bool:
+        """Whether `by` asks for a row an area."""
+        by = with_area_named(by, self.model.area, table.columns)
+        return by is None or (isinstance(by, str) and by == self.model.area)
+
+    def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        labels, table = self._specification.labels, self._specification.joined(data)
         if population is None:
             sizes = None
         elif isinstance(population, str):
             sizes = columns.weights(table, population, "population")
         else:
             sizes = sizes_by_label(population, labels)
-        each = by is None or (isinstance(by, str) and by == self.model._area)
-        return Cells(self._values, sizes, *((np.arange(len(labels)), labels) if each else columns.groups(table, by)))
+        if self._each_area(by, table):
+            return Units(self._values, sizes, np.arange(len(labels)), labels)
+        return Units(self._values, sizes, *columns.groups(table, with_area_named(by, self.model.area, table.columns)))
 
-    def _area_rows(self, data: Any) -> pd.DataFrame:
-        """The model's table, with any columns of `data`, another table with a row an area, in place of its own."""
-        own, area = self.model._table, self.model._area
-        if data is None:
-            return own
-        data = with_column(columns.table(data), area)
-        positions = match_names(columns.complete(data, area, "data"), columns.labels(own.index), "data", "in the fit")
-        counts = np.bincount(positions, minlength=len(own))
-        for fault, offenders in (("no row", counts == 0), ("several rows", counts > 1)):
-            if offenders.any():
-                raise InputError(f"data has {fault} for {listing(own.index[offenders])}. Give one row for each area.")
-        data = data.iloc[np.argsort(positions)].set_axis(own.index)
-        return pd.concat([own.drop(columns=data.columns, errors="ignore"), data], axis=1)
-
-    def _rates(self, by: Any, population: Any, data: Any, benchmark: Any, prob: float) -> tuple[pd.DataFrame, Any]:
+    def _rates(
+        self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark, prob: float
+    ) -> tuple[pd.DataFrame, np.ndarray]:
         table, sizes = super()._rates(by, population, data, benchmark, prob)
-        each = by is None or (isinstance(by, str) and by == self.model._area)
-        return self._headline(prob) if each and benchmark is None else table, sizes
+        exact = benchmark is None and self._each_area(by, self._specification.joined(data))
+        return self.headline(prob) if exact else table, sizes

@@ -8,7 +8,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import Areas, match_names
 from bayessel.errors import InputError, choose
-from bayessel.terms import fields, splines, variables
+from bayessel.terms import icar, splines, variables
 from bayessel.terms.design import Block, distinct_rows
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.penalties import diagonalise, penalty_scale
@@ -150,9 +150,9 @@ def smooth_terms(
         index = areas.positions(variables.factor_values(node.arguments[0], informing, role), role)
         counts = np.bincount(index, minlength=len(areas))
         k = _size(node, len(areas), 2, len(areas), role)
-        basis, penalty, null = np.eye(len(areas)), fields.icar_precision(areas.adjacency()), 1
+        basis, penalty, null = np.eye(len(areas)), icar.icar_precision(areas.adjacency()), 1
         if k < len(areas):
-            basis, penalty = fields.reduced_field(penalty, counts, k)
+            basis, penalty = icar.reduced_field(penalty, counts, k)
     else:
         points, index = _points(node.arguments, informing, role)
         counts = np.bincount(index)

@@ -93,7 +93,7 @@ def test_a_smooth_matches_mgcv(example):
     fit = bs.FayHerriot("y ~ s(truth, k=6, bs='cr')", data=data, area="district", variance="v").fit_map()
     assert fit.terms().loc["s(truth)", "edf"] > 1.5
     assert_allclose(fit.estimates()["estimate"], R.loc["mgcv", "estimate"], rtol=1e-5)
-    assert_allclose(fit._mode.extra["known"], R.loc["mgcv", "variance"], rtol=1e-4)
+    assert_allclose(fit.result.known, R.loc["mgcv", "variance"], rtol=1e-4)
 
 
 def test_direct_estimates_match_survey_and_feed_the_model(example):

@@ -1,12 +1,16 @@
 """The graph against densities written out by hand. It is interpreted here, so nothing is compiled."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
+from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.compile.mode import Mode
 from scipy import integrate, stats
+
+from bayessel.smallarea.graph import samplers_graph
 
 KINDS = ["iid", "sar", "icar", "bym2"]
 PYTHON = Mode(linker="py", optimizer="fast_compile")
@@ -63,6 +67,7 @@ def test_priors_smooths_and_modelled_variances(toy):
     model = toy.model("iid", data, "y ~ s(x, k=5)", df="df", priors=priors)
     graph, rng = model.to_pymc(), np.random.default_rng(0)
     shapes = {"beta_Normal_score__": 1, "beta_StudentT_score__": 1, "wiggle_score__": 3, "theta_score__": 24}
+    shapes["smooth_sd_log__"] = 1
     point = {value.name: rng.normal(size=shapes.get(value.name, ())) for value in graph.value_vars}
     values = graph.replace_rvs_by_values([graph[name] for name in ("beta", "wiggle", "smooth_sd", "theta", "sigma")])
     parts = (["beta_Normal", "beta_StudentT"], ["wiggle"], ["theta"])
@@ -72,7 +77,7 @@ def test_priors_smooths_and_modelled_variances(toy):
     expected = [
         stats.norm(0, 2).logpdf(beta[0]) + stats.t(3, 1, 4).logpdf(beta[1]),
         stats.norm(0, sd).logpdf(wiggle).sum(),
-        stats.norm(model._problem.design @ np.r_[beta, wiggle], sigma).logpdf(theta).sum(),
+        stats.norm(model.specification.problem.design @ np.r_[beta, wiggle], sigma).logpdf(theta).sum(),
     ]
     assert_allclose(logp, expected)
 
@@ -84,3 +89,69 @@ def test_priors_smooths_and_modelled_variances(toy):
 
     joint = integrate.quad(lambda true: stats.norm(theta[0], true**0.5).pdf(y) * weight(true), 0, np.inf)[0]
     assert_allclose(pointwise[0], np.log(joint / integrate.quad(weight, 0, np.inf)[0]), rtol=1e-6)
+
+
+def some_point(graph, seed=0):
+    rng = np.random.default_rng(seed)
+    shapes = pytensor.function([], [variable.shape for variable in graph.free_RVs], mode=PYTHON)()
+    return {value.name: rng.normal(size=shape) for value, shape in zip(graph.value_vars, shapes, strict=True)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_samplers_graph_has_the_density_of_the_users(kind, toy):
+    priors = {"s(x).1": {"dist": "StudentT", "nu": 3, "sigma": 4}, "s(df)": {"dist": "Exponential", "lam": 2}}
+    model = toy.model(kind, toy.data(0), "y ~ s(x, k=5) + s(df, k=4)", df="df", priors=priors)
+    own, users = samplers_graph(model.specification), model.to_pymc()
+    *values, logp = evaluator(own, [*own.replace_rvs_by_values(own.free_RVs), own.logp(jacobian=False)])(
+        some_point(own)
+    )
+    plain = remove_value_transforms(users)
+    point = {variable.name: value for variable, value in zip(own.free_RVs, values, strict=True)}
+    assert_allclose(evaluator(plain, plain.logp())(point), logp, rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["iid", "sar"])
+def test_beta_prints_as_the_distribution_that_it_is(kind, toy):
+    model = toy.model(kind, toy.data(0))
+    assert "beta ~ Normal(" in model.to_pymc().str_repr()
+    printed = model.replace(priors={"x": {"dist": "Laplace", "b": 1}}).to_pymc().str_repr()
+    assert "beta_Normal ~ Normal(" in printed and "beta_Laplace ~ Laplace(" in printed
+
+
+def test_without_its_likelihood_the_graph_is_the_prior(toy):
+    data = toy.data(0)
+    model = toy.model("bym2", data)
+    prior, whole = model.to_pymc(likelihood=False), model.to_pymc()
+    point = some_point(whole)
+    logp, theta = evaluator(prior, [prior.logp(), *prior.replace_rvs_by_values([prior["theta"]])])(point)
+    assert not prior.observed_RVs and not prior.potentials
+    likelihood = np.nansum(stats.norm(theta, data["v"] ** 0.5).logpdf(data["y"]))
+    assert_allclose(evaluator(whole, whole.logp())(point), logp + likelihood)
+
+
+def test_the_terms_effects_add_up_to_the_regression(toy):
+    # `field` and `direct` are also names of the graph's own variables.
+    data = toy.data(0).assign(field=list("abc") * 8, direct=np.arange(24.0) ** 2)
+    model = toy.model("icar", data, "y ~ direct + field + s(x, k=5) + s(df, bs='re')")
+    graph, names = model.to_pymc(), ["(Intercept)", "direct effect", "field effect", "s(x)", "s(df)"]
+    outputs = graph.replace_rvs_by_values([graph[name] for name in ("beta", "wiggle", *names)])
+    beta, wiggle, intercept, slope, *by_label = evaluator(graph, outputs)(some_point(graph))
+    total = intercept + slope * data["direct"].to_numpy()
+    for name, values, labels in zip(names[2:], by_label, (data.field, data.x, data.df.astype(str)), strict=True):
+        (dim,) = graph.named_vars_to_dims[name]
+        total = total + pd.Series(values, graph.coords[dim])[labels].to_numpy()
+    problem = model.specification.problem
+    free = problem.penalty < 0
+    assert_allclose(total, problem.design[:, free] @ beta + problem.design[:, ~free] @ wiggle)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_hessian_is_the_gradients_slope(kind, toy):
+    graph = toy.model(kind, toy.data(0), "y ~ s(x, k=4)").to_pymc()
+    point, step = some_point(graph), some_point(graph, 1)
+    gradient = evaluator(graph, graph.dlogp())
+    up, down = (gradient({name: point[name] + size * step[name] for name in point}) for size in (1e-6, -1e-6))
+    hessian = evaluator(graph, graph.d2logp(negate_output=False))(point)
+    assert_allclose(hessian @ np.hstack(list(step.values())), (up - down) / 2e-6, rtol=1e-5, atol=1e-5)

@@ -7,6 +7,7 @@ from scipy.special import log_softmax, logsumexp
 
 import bayessel as bs
 
+pytestmark = pytest.mark.slow
 QUIET = {"cores": 1, "progress": False}
 
 

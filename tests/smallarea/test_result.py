@@ -78,6 +78,7 @@ def test_a_fit_saved_in_format_1_still_opens(fit):
     pd.testing.assert_frame_equal(saved.burden("population", "all"), fit.burden("population", "all"), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["smallarea_districts", "smallarea_records"])
 def test_the_bundled_analyses_run(name, tmp_path):
     from bayessel.analysis.file import read_analysis
@@ -88,3 +89,51 @@ def test_the_bundled_analyses_run(name, tmp_path):
     table, total = pd.read_csv(tmp_path / "estimates.csv"), pd.read_csv(tmp_path / "total.csv")
     assert len(table) == 28 and (tmp_path / "map.png").exists()
     assert_allclose(total["burden"], table["burden"].sum())
+
+
+def test_area_and_all_are_understood_by_every_question(fit):
+    assert fit.model.area == "district" and len(fit.model.areas) == 28
+    questions = [
+        lambda by: fit.prevalence(by, "population"),
+        lambda by: fit.burden("population", by),
+        lambda by: fit.benchmark(0.1, "population", by),
+        lambda by: fit.exceedance(0.1, by, population="population"),
+        lambda by: fit.ranks(by, population="population"),
+    ]
+    for ask in questions:
+        pd.testing.assert_frame_equal(ask("area"), ask("district"))
+        pd.testing.assert_frame_equal(ask(["region", "area"]), ask(["region", "district"]))
+        assert list(ask("all").index) == ["all"]
+
+
+def test_a_column_called_area_is_still_that_column(example):
+    fit = bs.FayHerriot(**example | {"data": example["data"].rename(columns={"region": "area"})}).fit_map()
+    assert set(fit.prevalence("area", "population").index) == set(example["data"]["region"])
+
+
+def test_smooths_are_spelt_as_in_the_other_families(toy):
+    data = toy.data(0)
+    model = toy.model("iid", data.assign(y=data["y"] + data["x"] ** 2), "y ~ s(x, k=6)")
+    fit = model.fit_map()
+    for summary in (fit.summary(), fit.summary(interval="simulation")):
+        assert summary.loc["sd(s(x))", "estimate"] == summary.loc["sd of s(x)", "estimate"] > 0
+    assert list(fit.terms()) == ["edf", "smoothing", "statistic", "df", "p_value"]
+    assert_allclose(model.fit_map(smoothing={"s(x)": 3.0}).terms()["smoothing"], [np.nan, 3.0])
+    again = model.fit_map(smoothing=fit.terms()["smoothing"].dropna().to_dict())
+    assert_allclose(again.estimates()["estimate"], fit.estimates()["estimate"], atol=1e-5)
+
+
+def test_idata_has_each_terms_effect_by_level(example):
+    posterior = bs.FayHerriot(**example | {"formula": "prevalence ~ region"}).fit_map().idata["posterior"]
+    first, *_, last = sorted(set(example["data"]["region"]))
+    assert not posterior["region"].sel({"region level": first}).any()
+    assert_allclose(posterior["region"].sel({"region level": last}), posterior["beta"][..., -1])
+
+
+def test_a_file_can_hold_only_the_columns_that_are_used(fit, tmp_path):
+    fit.save(tmp_path / "used.nc", data="used")
+    fit.save(tmp_path / "more.nc", data=["population"])
+    used, more = bs.load(tmp_path / "used.nc"), bs.load(tmp_path / "more.nc")
+    assert set(used.model.arguments["data"]) == {"district", "prevalence", "clinic_prevalence", "se", "n_eff"}
+    pd.testing.assert_frame_equal(used.estimates(), fit.estimates())
+    pd.testing.assert_frame_equal(more.burden("population"), fit.burden("population"))

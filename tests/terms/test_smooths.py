@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from bayessel import Areas, InputError
-from bayessel.terms import fields, splines
+from bayessel.terms import icar, splines
 from bayessel.terms.formula import parse
 from bayessel.terms.predictor import build_predictor
 
@@ -95,12 +95,12 @@ def test_islands_and_separate_groups_follow_their_data_and_shrink_to_one_level()
 
 @pytest.mark.parametrize("edges", [[], [(0, 1)], [(0, 1), (2, 3), (3, 4)], [(i, i + 1) for i in range(4)]])
 def test_only_the_overall_level_of_a_field_is_free(edges):
-    precision = fields.icar_precision(Areas.from_edges(edges, ids=range(5)).adjacency())
+    precision = icar.icar_precision(Areas.from_edges(edges, ids=range(5)).adjacency())
     assert_allclose(precision @ np.ones(5), 0, atol=1e-12)
     assert linalg.eigvalsh(precision)[1] > 0.1
 
 
 def test_a_field_past_the_limit_is_refused():
-    areas = Areas.from_edges([], ids=range(fields.MAX_AREAS + 1))
+    areas = Areas.from_edges([], ids=range(icar.MAX_AREAS + 1))
     with pytest.raises(InputError, match="can span 5000 areas"):
-        fields.icar_precision(areas.adjacency())
+        icar.icar_precision(areas.adjacency())

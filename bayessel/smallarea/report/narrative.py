@@ -7,20 +7,28 @@ import pandas as pd
 
 from bayessel.errors import InputError, listing
 from bayessel.report.sections import Narrative, Picture, Section, Table, Text
-from bayessel.smallarea.report.plots import figure_of
+from bayessel.results.questions import By
 from bayessel.smallarea.observations import NO_SAMPLE
+from bayessel.smallarea.report.plots import in_words
 from bayessel.smallarea.result import SmallAreaFit
 
+#: The keys of an analysis file's [report] table, and those of them that name a file to be read as a table.
+REPORT_KEYS = ("population", "by", "threshold", "benchmark", "census")
+REPORT_TABLES = ("census",)
 _INTERVAL = ["estimate", "lower", "upper"]
 _RATES = (*_INTERVAL, "sd", "direct", "direct_sd", "mode", "mode_lower", "mode_upper", "benchmarked")
 _RATES += ("benchmarked_lower", "benchmarked_upper")
+
+
+def _percent(fit: SmallAreaFit) -> bool:
+    return fit.model.specification.observed.proportions
 
 
 def _named(table: pd.DataFrame, stem: str) -> pd.DataFrame:
     return table[_INTERVAL].set_axis([stem, f"{stem}_lower", f"{stem}_upper"], axis=1)
 
 
-def _table(fit: SmallAreaFit, beside: SmallAreaFit | None, by: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+def _table(fit: SmallAreaFit, beside: SmallAreaFit | None, by: By, options: Mapping[str, Any]) -> pd.DataFrame:
     """Everything that was asked for, for each area or each group of `by`."""
     sizes: dict[str, Any] = {"population": options.get("population"), "data": options.get("census")}
     parts = [fit.estimates() if by is None else fit.prevalence(by, **sizes)]
@@ -43,25 +51,27 @@ def _table(fit: SmallAreaFit, beside: SmallAreaFit | None, by: Any, options: Map
 def _shown(fit: SmallAreaFit, table: pd.DataFrame, wanted: list[str], caption: str, folded: bool = False) -> Table:
     frame = table[[name for name in wanted if name in table and (name != "flag" or table["flag"].any())]]
     frame = frame.round({name: 0 for name in frame if "burden" in name or name == "population"})
-    return Table(frame, caption, ("exceedance", *(_RATES if fit._proportions else ())), folded)
+    return Table(frame, caption, ("exceedance", *(_RATES if _percent(fit) else ())), folded)
 
 
-def _sentences(fit: SmallAreaFit, table: pd.DataFrame, total: pd.DataFrame | None, threshold: Any) -> Iterator[Text]:
+def _sentences(
+    fit: SmallAreaFit, table: pd.DataFrame, total: pd.DataFrame | None, threshold: float | None
+) -> Iterator[Text]:
     def interval(row: pd.Series) -> str:
-        return "{} (95% interval {} to {})".format(*(figure_of(fit, row[name]) for name in _INTERVAL))
+        return "{} (95% interval {} to {})".format(*(in_words(row[name], _percent(fit)) for name in _INTERVAL))
 
     if total is not None:
         row = total.iloc[0]
         count = f"{row['burden']:,.0f} ({row['burden_lower']:,.0f} to {row['burden_upper']:,.0f})"
-        what = "people" if fit._proportions else "in total"
+        what = "people" if _percent(fit) else "in total"
         yield Text(f"Over all areas the estimate is {interval(row)}, or {count} {what}.", "lead")
     low, high = table["estimate"].idxmin(), table["estimate"].idxmax()
     yield Text(f"Estimates run from {interval(table.loc[low])} in {low} to {interval(table.loc[high])} in {high}.")
     if threshold is not None:
         above, below = (table["exceedance"] >= 0.9).sum(), (table["exceedance"] <= 0.1).sum()
         yield Text(
-            f"With a probability of 90% or more, {above} of {len(table)} areas are above {figure_of(fit, threshold)} "
-            f"and {below} are below it."
+            f"With a probability of 90% or more, {above} of {len(table)} areas are above "
+            f"{in_words(threshold, _percent(fit))} and {below} are below it."
         )
     if len(sound := table[table["flag"] == ""]):
         ratio = (sound["sd"] / sound["direct_sd"]).median()
@@ -71,8 +81,8 @@ def _sentences(fit: SmallAreaFit, table: pd.DataFrame, total: pd.DataFrame | Non
         yield Text(f"{str(flag).capitalize()}, so {fate}: {listing(rows.index, 30)}.", "warning")
 
 
-def findings(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> Narrative:
-    """The posterior leads, with the mode beside it."""
+def narrative(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> Narrative:
+    """`fits` is by engine, and `options` is the [report] table. The posterior leads, with the mode beside it."""
     if "population" not in options and (needing := [key for key in ("by", "benchmark", "census") if key in options]):
         raise InputError(f'[report] {needing[0]} needs the areas\' sizes. Add population = "COLUMN".')
     fit = fits["nuts"] if "nuts" in fits else fits["map"]
@@ -89,7 +99,7 @@ def findings(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> Na
     scope = "" if first is table else f": the highest 25 of {len(table)} areas (estimates.csv has all)"
     headline = _shown(fit, first, rates, f"{engine} with 95% intervals{scope}")
 
-    areas, sections = fit.model._areas, []
+    areas, sections = fit.model.areas, []
     picture = fit.plot_map(threshold) if areas is not None and areas.geometry is not None else None
     if picture is not None:
         sections.append(Section("Maps", [Picture(picture, "The estimate for each area, and how certain it is.")]))

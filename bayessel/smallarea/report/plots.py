@@ -1,58 +1,57 @@
-"""Figures of a small-area fit."""
-
-from typing import TYPE_CHECKING, Any
+"""Figures from the tables of a small-area fit. `percent` says that its estimates are proportions."""
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.special import ndtri
 
+from bayessel.data.areas import Areas
 from bayessel.report.maps import Layer, draw_maps
 from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
-from bayessel.smallarea.assessment import neighbour_means
 from bayessel.smallarea.observations import NO_SAMPLE
 
-if TYPE_CHECKING:
-    from bayessel.smallarea.result import SmallAreaFit
+
+def in_words(value: float, percent: bool) -> str:
+    return f"{100 * value:.3g}%" if percent else f"{value:.4g}"
 
 
-def figure_of(fit: "SmallAreaFit", value: float) -> str:
-    """A value in words, as a percentage if it is a proportion."""
-    return f"{100 * value:.3g}%" if fit._proportions else f"{value:.4g}"
-
-
-def maps(fit: "SmallAreaFit", threshold: float | None) -> Plot:
-    table, percent = fit.estimates(), fit._proportions
+def maps(table: pd.DataFrame, areas: Areas | None, above: tuple[float, pd.Series] | None, percent: bool) -> Plot:
+    """`above` is a threshold, and each area's probability of exceeding it."""
     layers = [
         Layer("Estimate", table["estimate"], percent=percent),
         Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples", percent),
     ]
-    if threshold is not None:
-        chance = fit.exceedance(threshold)["probability"]
-        layers.append(Layer(f"Probability above {figure_of(fit, threshold)}", chance, "RdBu_r", limits=(0, 1)))
-    return draw_maps(fit.model._areas, layers, table.index[table["flag"] == NO_SAMPLE])
+    if above is not None:
+        threshold, chance = above
+        layers.append(Layer(f"Probability above {in_words(threshold, percent)}", chance, "RdBu_r", limits=(0, 1)))
+    return draw_maps(areas, layers, table.index[table["flag"] == NO_SAMPLE])
 
 
-def caterpillar(fit: "SmallAreaFit") -> Plot:
-    table = fit.estimates().sort_values("estimate", ascending=False)
+def caterpillar(estimates: pd.DataFrame, percent: bool) -> Plot:
+    table = estimates.sort_values("estimate", ascending=False)
     figure, (axis,) = panels(size=(6.4, min(1.4 + 0.19 * len(table), 17) if len(table) <= 80 else 7))
     rows, absent = np.arange(len(table)), (table["flag"] == NO_SAMPLE).to_numpy()
     intervals(axis, table, label="Estimate and 95% interval")
     axis.scatter(table["direct"], rows, s=18 if len(table) <= 80 else 2, marker="x", color=GREY, label="Direct")
     if absent.any():
-        marks = {"s": 22, "facecolor": "white", "edgecolor": BLUE, "zorder": 4}
-        axis.scatter(table["estimate"][absent], rows[absent], label="No sample", **marks)
-    if fit._proportions:
+        predicted = table["estimate"][absent]
+        axis.scatter(predicted, rows[absent], s=22, facecolor="white", edgecolor=BLUE, zorder=4, label="No sample")
+    if percent:
         as_percent(axis.xaxis)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
-def _diagonal(axis: Any, x: Any, y: Any) -> None:
-    ends = [min(np.nanmin(x), np.nanmin(y)), max(np.nanmax(x), np.nanmax(y))]
+def _diagonal(axis: Axes, x: ArrayLike, y: ArrayLike) -> None:
+    both = np.append(x, y)
+    ends = [np.nanmin(both), np.nanmax(both)]
     axis.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0)
 
 
-def shrinkage(fit: "SmallAreaFit") -> Plot:
-    table = fit.estimates().query("flag != @NO_SAMPLE")
+def shrinkage(estimates: pd.DataFrame, percent: bool) -> Plot:
+    table = estimates[estimates["flag"] != NO_SAMPLE]
     figure, axes = panels(2, size=(4.4, 4.0))
     repaired = table["flag"] != ""
     pairs = (("direct", "estimate", "estimate"), ("direct_sd", "sd", "standard error"))
@@ -62,7 +61,7 @@ def shrinkage(fit: "SmallAreaFit") -> Plot:
         if repaired.any():
             axis.scatter(table[x][repaired], table[y][repaired], s=22, marker="^", color=ORANGE, label="Repaired")
         axis.set(xlabel=f"Direct {what}", ylabel=f"Smoothed {what}")
-        if fit._proportions:
+        if percent:
             as_percent(axis.xaxis)
             as_percent(axis.yaxis)
     if repaired.any():
@@ -70,10 +69,10 @@ def shrinkage(fit: "SmallAreaFit") -> Plot:
     return figure
 
 
-def residuals(fit: "SmallAreaFit") -> Plot:
-    table = fit.residuals()
-    values, means = table["standardised"].to_numpy(), neighbour_means(fit.model._areas, table.index)
-    figure, axes = panels(2 if means is None else 3, 3, (3.8, 3.5))
+def residuals(table: pd.DataFrame, neighbours: tuple[sparse.csr_array, pd.Series] | None) -> Plot:
+    """`neighbours` is the matrix that averages each area's neighbours, and Moran's test."""
+    values = table["standardised"].to_numpy()
+    figure, axes = panels(2 if neighbours is None else 3, 3, (3.8, 3.5))
     axes[0].scatter(table["fitted"], values, s=16, color=BLUE)
     axes[0].axhline(0, color=GREY, linewidth=0.8)
     axes[0].set(xlabel="Fitted by the formula, on the model's scale", ylabel="Standardised residual")
@@ -85,8 +84,9 @@ def residuals(fit: "SmallAreaFit") -> Plot:
     _diagonal(axes[1], quantiles, quantiles)
     axes[1].scatter(quantiles, np.sort(values), s=16, color=BLUE)
     axes[1].set(xlabel="Normal quantile", ylabel="Standardised residual")
-    if means is not None:
-        test, linked = fit.moran(), means.sum(axis=1) > 0
+    if neighbours is not None:
+        means, test = neighbours
+        linked = means.sum(axis=1) > 0
         axes[2].scatter(values[linked], (means @ values)[linked], s=16, color=BLUE)
         axes[2].axline((0, 0), slope=test["I"], color=GREY, linewidth=0.8)
         axes[2].set(xlabel="Standardised residual", ylabel="Mean of its neighbours'")
