@@ -33,27 +33,31 @@ def gaussian(h, eta2, eta3, positive):
 
 
 def graph(model):
-    survey, priors = model._survey, model._survey_priors
-    tested, term = survey.tested, survey.penalty_index
+    equations, priors, response = (
+        model.specification.equations,
+        model.specification.priors,
+        model.specification.response,
+    )
+    tested, term = response.tested, equations.penalty_index
     scale = np.array([1.0 if prior is None else prior.parameters["sigma"] for prior in priors.coefficients])
     with pm.Model() as built:
         sd = pm.HalfNormal("sd", [prior.parameters["sigma"] for prior in priors.smooths])
-        centred = pm.Normal("z", shape=survey.width) * scale * pt.concatenate([sd, [1.0]])[term]
+        centred = pm.Normal("z", shape=equations.width) * scale * pt.concatenate([sd, [1.0]])[term]
         beta = pm.Deterministic("beta", centred[priors.intercepts].inc(-priors.means @ centred))
-        selection, outcome, dependence = survey.equations
+        selection, outcome, dependence = equations
         dense = selection.design.dense()
         refused = dense[~tested] @ beta[selection.span]
         etas = [
             dense[tested] @ beta[selection.span],
             *(e.design.dense()[tested] @ beta[e.span] for e in (outcome, dependence)),
         ]
-        cells = {"J90": joe90, "N": gaussian}[model.copula](*etas, survey.positive[tested])
+        cells = {"J90": joe90, "N": gaussian}[model.copula](*etas, response.positive[tested])
         pm.Potential("response", pt.log(normal_cdf(-refused)).sum() + pt.log(pt.maximum(cells, 1e-300)).sum())
     return built
 
 
 def sampler(model):
-    compiled, outcome = nutpie.compile_pymc_model(graph(model)), model._survey.outcome
+    compiled, outcome = nutpie.compile_pymc_model(graph(model)), model.specification.outcome
     if model.copula == "N":
         # From nutpie's own start, the sum of Owen's T terms is lost to rounding and a chain can crawl for half an hour.
         compiled = dataclasses.replace(
@@ -67,7 +71,7 @@ def sampler(model):
         posterior = idata["posterior"].to_dataset()
         risk = special.ndtr(posterior["beta"].to_numpy()[..., outcome.span] @ outcome.design.dense().T)
         idata["posterior"] = posterior.assign(
-            prevalence=(("chain", "draw"), np.average(risk, axis=-1, weights=model._weights))
+            prevalence=(("chain", "draw"), np.average(risk, axis=-1, weights=model.specification.weights))
         )
         return idata
 

@@ -86,17 +86,22 @@ def is_private(name):
     return name.startswith("_") and not name.endswith("__")
 
 
+def within_own_class(tree):
+    """Attributes that a method reads from its own class, or from an instance of it that it makes or is given."""
+    for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+        for method in (node for node in kind.body if isinstance(node, ast.FunctionDef)):
+            text = ast.unparse(method)
+            made = re.findall(r"(\w+) = object\.__new__\((?:cls|type\(self\))\)", text)
+            given = re.findall(rf"(\w+): '?(?:{kind.name}|Self)'?[,)]", text)
+            uses = (node for node in ast.walk(method) if isinstance(node, ast.Attribute))
+            yield from (node for node in uses if ast.unparse(node.value) in (kind.name, *made, *given))
+
+
 def private_reads(sources):
-    """Underscore names of another object or module. A class may use its own methods on an instance that it makes."""
+    """Underscore names that are read from outside their class or module."""
     wrong = []
     for path, tree in sources.items():
-        allowed = set()
-        for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
-            methods = {node.name for node in kind.body if isinstance(node, ast.FunctionDef)}
-            for method in kind.body:
-                made = re.findall(r"(\w+) = (?:object\.__new__|cls|type\(self\))\(", ast.unparse(method))
-                uses = (node for node in ast.walk(method) if isinstance(node, ast.Attribute))
-                allowed |= {node for node in uses if node.attr in methods and ast.unparse(node.value) in made}
+        allowed = set(within_own_class(tree))
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and is_private(node.attr) and node not in allowed:
                 # The standard library has a few public names with an underscore.
@@ -140,6 +145,7 @@ def test_the_package_keeps_its_structure(check):
         (circles, {"a.py": "import bayessel.b", "b.py": "if TYPE_CHECKING:\n    from bayessel.a import A"}),
         (private_reads, {"a.py": "def f(fit):\n    return fit._mode"}),
         (private_reads, {"a.py": "class A:\n    def _f(self):\n        return self.model._f()"}),
+        (private_reads, {"a.py": "class A:\n    def f(self, a: 'A', b: 'B'):\n        return a._x, b._x"}),
         (private_reads, {"a.py": "getattr(fit, '_mode')"}),
         (private_reads, {"a.py": "from bayessel.b import _c"}),
         (untyped_fits, {"a.py": "def f(fit: Any): ..."}),

@@ -31,8 +31,8 @@ def profile(model, mode):
     copula, rows = COPULAS[model.copula], {}
     for tau in -np.linspace(0.1, 0.88, 27):
         fit = model.replace(tau=float(tau), dependence="~ 1").fit_map(smoothing=smoothing)
-        found = fit._mode
-        joint = fit.loglik - 0.5 * np.r_[found.extra["precisions"], 0][fit._survey.penalty_index] @ found.estimate**2
+        found = fit.result
+        joint = fit.loglik - 0.5 * fit.model.specification.equations.penalty(found.precisions) @ found.estimate**2
         marginal = joint + 0.5 * np.linalg.slogdet(found.covariance)[1]
         rows[float(copula.theta(copula.eta(tau)))] = joint, marginal, fit.prevalence()["estimate"].iloc[0]
     return pd.DataFrame.from_dict(rows, "index", columns=["joint", "marginal", "prevalence"])

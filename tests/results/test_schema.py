@@ -1,0 +1,46 @@
+"""The tags and fields of format 2. Users' files hold them, so none may be renamed or removed.
+
+A new record or field is added here once reading gives files without it a default.
+"""
+
+from importlib import import_module
+
+from bayessel.results.saved import schema
+
+RECORDS = {
+    "areas": "ids links link_weights geometry",
+    "bootstrap mode": "estimate covariance loglik edf n checks point bootstrap",
+    "check": "name value ok advice caution",
+    "cohort totals": "screening baseline answers visits labels rows",
+    "draws": "labels values point",
+    "imputation fit": "model result seed seconds kept",
+    "imputation model": "arguments fixed priors",
+    "kept answers": "names smooths predictions derived terms rows",
+    "kept groups": "draws sizes delta",
+    "kept predictions": "groups area",
+    "model outline": "description area areas",
+    "normal rtm fit": "model result seed seconds kept",
+    "normal rtm model": "arguments fixed priors",
+    "normal totals": "centre scale sums enrolled rows",
+    "parametric term": "variables levels contrasts",
+    "penalised mode": "estimate covariance loglik edf n checks precisions coefficient_edf expected",
+    "predictor": "role terms",
+    "prior": "dist parameters",
+    "rtm fit": "model result seed seconds kept",
+    "rtm model": "arguments fixed priors",
+    "sampled posterior": "tree extended",
+    "selection fit": "model result seed seconds kept",
+    "selection model": "arguments fixed priors",
+    "small area fit": "model result seed seconds kept",
+    "small area mode": "estimate covariance loglik edf n checks estimator variance_covariance fixed sigma2 rho wiggle eblup mse known shrinkage unstable",
+    "small area model": "arguments fixed priors",
+    "smooth term": "name kind variables width free strength spline levels table by by_size by_levels by_level",
+    "spline": "kind knots weights origin",
+}
+
+
+def test_the_records_are_as_files_have_them():
+    for family in ("selection", "smallarea", "rtm"):
+        import_module(f"bayessel.{family}.saved")
+    found = {tag: set(record.fields) for tag, record in schema.BY_TAG.items()}
+    assert found == {tag: set(fields.split()) for tag, fields in RECORDS.items()}
