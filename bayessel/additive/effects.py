@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,14 @@ from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
 from bayessel.terms.smooths import Smooth
 
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
 _CURVE_POINTS = 60
 #: Names that the graphs and ArviZ use for something else.
 _RESERVED = frozenset(
-    "chain draw sample coefficient smooth person row area basis beta centred sd tau theta prevalence response fixed "  # noqa: SIM905
-    "random sigma sigma2 rho wiggle smooth_sd fixed_effect random_effect".split()
+    "chain draw sample coefficient smooth person row area basis beta centred sd tau theta prevalence response "  # noqa: SIM905
+    "sigma sigma2 rho wiggle smooth_sd table_row".split()
 )
 
 
@@ -35,12 +39,12 @@ class TermEffect:
     def dims(self) -> tuple[str, ...]:
         return () if self.dim is None else (self.dim,)
 
-    def of[T: np.ndarray](self, coefficients: T) -> T:
+    def of[T: (np.ndarray, "TensorVariable")](self, coefficients: T) -> T:
         """The effect, from an array or a tensor whose last axis runs over the coefficients."""
         if self.dim is None:
-            return coefficients[..., self.span.start]  # type: ignore[return-value]
+            return coefficients[..., self.span.start]
         own = coefficients[..., self.span]
-        return own if self.basis is None else own @ self.basis.T  # type: ignore[return-value]
+        return own if self.basis is None else own @ self.basis.T
 
 
 def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | float, ...], np.ndarray | None]:

@@ -1,40 +1,56 @@
-"""A checked survey and its equations, as arrays."""
+"""Named additive predictors over one table, with their coefficients end to end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from bayessel.copulas.families import Copula, Event
-from bayessel.terms.links import Link
-from bayessel.terms.design import Design
-from bayessel.terms.parametric import Parametric
-from bayessel.terms.predictor import Predictor
+from bayessel.data.areas import Areas
+from bayessel.errors import InputError, listing
+from bayessel.terms.design import Block, Design
+from bayessel.terms.formula import Formula
+from bayessel.terms.parametric import INTERCEPT, MAX_COEFFICIENTS, Parametric
+from bayessel.terms.predictor import Predictor, build_predictor
 from bayessel.terms.smooths import Smooth
 
-ROLES = ("selection", "outcome", "dependence")
-SELECTION_EVENTS: tuple[Event, ...] = ((0, None), (1, 0), (1, 1))
-IMPUTATION_EVENTS: tuple[Event, ...] = ((None, 0), (None, 1))
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    """The part that an equation plays in a likelihood."""
+
+    #: Which of the likelihood's predictors it is.
+    slot: int
+    #: The typical size of that predictor, which is one for a probit. It scales priors, starting values and steps.
+    unit: float
+    #: Marks the rows whose likelihood involves it.
+    informing: np.ndarray
+    #: Where its intercept starts.
+    start: float
+    #: For a binary response, each row's share of successes and a word for a success, to check for separation.
+    successes: np.ndarray | None = None
+    success: str = ""
+    #: A `late` equation is weakly identified. It stays at its start until the `early` ones have been smoothed once,
+    #: and its covariates' effects are expected to be smaller.
+    early: bool = False
+    late: bool = False
+    #: The middle and steepness of an S-curve along which the other coefficients follow this equation's intercept.
+    bend: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
     predictor: Predictor
-    #: For every row, those who refused included.
+    #: For every row of the table, whether or not it informs this equation.
     design: Design
     #: Its place among all the model's coefficients.
     span: slice
-    #: The typical size of its predictor, which is one for a probit.
-    unit: float
+    role: Role
 
     @property
-    def role(self) -> str:
+    def name(self) -> str:
         return self.predictor.role
-
-    @cached_property
-    def slot(self) -> int:
-        return ROLES.index(self.role)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +61,7 @@ class Placed:
     term: Parametric | Smooth
     equation: Equation
     span: slice
-    position: int
+    block: Block
 
     @property
     def penalised(self) -> slice:
@@ -53,62 +69,47 @@ class Placed:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """An imputation model has the outcome equation alone, and no copula. With tau fixed there is no third equation."""
+class Equations:
+    members: tuple[Equation, ...]
+    #: A value for each of the likelihood's predictors, which stands wherever no equation fills that slot. It is
+    #: NaN for a predictor that the likelihood does not read.
+    constants: tuple[float, ...]
 
-    equations: tuple[Equation, ...]
-    links: tuple[Link, Link]
-    copula: Copula | None
-    fixed_eta: float
-    #: Each row's position in `events`, or -1 for a row that the likelihood does not use.
-    codes: np.ndarray
-    fit_weights: np.ndarray
+    def __iter__(self) -> Iterator[Equation]:
+        return iter(self.members)
 
-    @property
-    def events(self) -> tuple[Event, ...]:
-        return SELECTION_EVENTS if self.copula else IMPUTATION_EVENTS
+    def __getitem__(self, name: str) -> Equation:
+        return {equation.name: equation for equation in self}[name]
 
-    @property
-    def link_names(self) -> tuple[str, str]:
-        return self.links[0].name, self.links[1].name
+    def __contains__(self, name: str) -> bool:
+        return any(equation.name == name for equation in self)
 
     @property
     def width(self) -> int:
-        return self.equations[-1].span.stop
-
-    @cached_property
-    def tested(self) -> np.ndarray:
-        return self.codes >= len(self.events) - 2
-
-    @cached_property
-    def positive(self) -> np.ndarray:
-        return self.codes == len(self.events) - 1
-
-    def equation(self, role: str) -> Equation | None:
-        return next((equation for equation in self.equations if equation.role == role), None)
+        return self.members[-1].span.stop
 
     @property
-    def outcome(self) -> Equation:
-        return self.equations[1 if self.copula else 0]
+    def rows(self) -> int:
+        return self.members[0].design.rows
 
-    def informing(self, equation: Equation) -> np.ndarray:
-        """The rows whose likelihood involves this equation."""
-        return self.tested | (equation.slot == 0)
-
-    def terms(self) -> Iterator[Placed]:
-        for equation in self.equations:
-            for i, (term, span) in enumerate(zip(equation.predictor.terms, equation.predictor.spans, strict=True)):
-                at = slice(equation.span.start + span.start, equation.span.start + span.stop)
-                yield Placed(f"{equation.role}:{term.name}", term, equation, at, i)
+    @cached_property
+    def terms(self) -> list[Placed]:
+        found = []
+        for equation in self:
+            predictor, first = equation.predictor, equation.span.start
+            for term, span, block in zip(predictor.terms, predictor.spans, equation.design.blocks, strict=True):
+                at = slice(first + span.start, first + span.stop)
+                found.append(Placed(f"{equation.name}:{term.name}", term, equation, at, block))
+        return found
 
     @cached_property
     def smooths(self) -> list[Placed]:
-        return [placed for placed in self.terms() if isinstance(placed.term, Smooth)]
+        return [placed for placed in self.terms if isinstance(placed.term, Smooth)]
 
     @cached_property
     def strengths(self) -> np.ndarray:
         """A smooth's precision is its smoothing parameter times this."""
-        return np.array([term.strength for equation in self.equations for term in equation.predictor.smooths])
+        return np.array([term.strength for equation in self for term in equation.predictor.smooths])
 
     @cached_property
     def penalty_index(self) -> np.ndarray:
@@ -118,27 +119,77 @@ class Survey:
             index[placed.penalised] = i
         return index
 
+    def penalty(self, precisions: np.ndarray) -> np.ndarray:
+        """Each coefficient's penalty, from each smooth's precision."""
+        return np.r_[precisions, 0.0][self.penalty_index]
+
     @cached_property
     def names(self) -> list[str]:
-        return [f"{equation.role}:{name}" for equation in self.equations for name in equation.predictor.column_names]
+        return [f"{equation.name}:{name}" for equation in self for name in equation.predictor.column_names]
+
+    @cached_property
+    def late(self) -> np.ndarray:
+        """Marks the coefficients of late equations."""
+        return np.concatenate([np.full(equation.predictor.width, equation.role.late) for equation in self])
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """How far a unit of each coefficient moves its predictor, in the predictor's own units."""
         sizes = np.ones(self.width)
-        for placed in self.terms():
-            block = placed.equation.design.blocks[placed.position]
+        for placed in self.terms:
+            block = placed.block
             if isinstance(placed.term, Parametric) and None in placed.term.levels:
                 values = block.scale if block.table is None or block.width > 1 else block.dot(np.ones(1))
                 sizes[placed.span] = np.sqrt(np.mean(np.square(values)))  # type: ignore[arg-type]
             elif isinstance(placed.term, Smooth) and placed.term.kind != "re":
                 sizes[placed.penalised] = 0.3
-            sizes[placed.span] /= placed.equation.unit
+            sizes[placed.span] /= placed.equation.role.unit
         return sizes
 
+    def starting_values(self) -> np.ndarray:
+        """Each intercept at its start, and no effects."""
+        start = np.zeros(self.width)
+        for placed in self.terms:
+            if placed.term.name == INTERCEPT:
+                start[placed.span] = placed.equation.role.start
+        return start
+
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        """The three predictors, shape (3, rows), or (3, rows, draws) for coefficients of shape (width, draws)."""
-        eta = np.full((3, len(self.codes), *coefficients.shape[1:]), self.fixed_eta)
-        for equation in self.equations:
-            eta[equation.slot] = equation.design.dot(coefficients[equation.span])
+        """The predictors, shape (slots, rows), or (slots, rows, draws) for coefficients of shape (width, draws)."""
+        eta = np.multiply.outer(np.nan_to_num(self.constants), np.ones((self.rows, *coefficients.shape[1:])))
+        for equation in self:
+            eta[equation.role.slot] = equation.design.dot(coefficients[equation.span])
         return eta
+
+
+#: By name, predictors or whole equations that are known to fit the data and formulas at hand.
+type Known = Mapping[str, Predictor | Equation]
+
+
+def build_equations(
+    data: pd.DataFrame,
+    formulas: Mapping[str, Formula],
+    roles: Mapping[str, Role],
+    constants: tuple[float, ...],
+    areas: Areas | None,
+    known: Known | None,
+) -> Equations:
+    """An equation for each formula, with its bases set by the rows that inform it."""
+    responses = {name for formula in formulas.values() if formula.response for name in formula.response.names()}
+    members, width = [], 0
+    for name, formula in formulas.items():
+        if circular := responses.intersection(formula.names()):
+            raise InputError(f"{name}: {listing(circular)} is a response, so it cannot be a covariate too. Remove it.")
+        earlier, informing = (known or {}).get(name), roles[name].informing
+        if isinstance(earlier, Equation):
+            predictor, design = earlier.predictor, earlier.design
+        elif earlier is not None:
+            predictor, design = earlier, earlier.design(data)
+        else:
+            some = None if informing.all() else informing
+            predictor, design = build_predictor(formula, data, role=name, areas=areas, informing=some)
+        members.append(Equation(predictor, design, slice(width, width + predictor.width), roles[name]))
+        width += predictor.width
+    if width > MAX_COEFFICIENTS:
+        raise InputError(f"The model has {width} coefficients, past the limit of {MAX_COEFFICIENTS}. Use fewer.")
+    return Equations(tuple(members), constants)

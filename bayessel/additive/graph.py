@@ -1,55 +1,32 @@
-"""The selection and imputation models as PyMC graphs.
+"""A model with additive predictors as a PyMC graph.
 
-The graph that users get has a log-likelihood for each person. The sampler's has the same priors and the same total,
-computed in one pass over the distinct rows.
+The graph that users get has a log-likelihood for each row. The sampler's has the same priors and the same total,
+computed in one pass over the distinct rows, and reads its data at run time.
 """
 
-from functools import partial
-from typing import Any
-
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
-from threadpoolctl import threadpool_limits
+from pytensor.tensor import TensorVariable
 
-from bayessel.copulas.families import plan
-from bayessel.copulas.ops import Pointwise, Predictors, Total
-from bayessel.engines.nuts import Packed, constant, run_nuts
 from bayessel.additive.distributions import Prior
+from bayessel.additive.effects import effect_coordinates
+from bayessel.additive.equations import Equations
+from bayessel.additive.preconditioner import Preconditioner, location_and_scale, precondition
+from bayessel.additive.specification import Specification
+from bayessel.additive.tensors import AsTensor, Packed, constant, prior_vector
 from bayessel.additive.whitening import APART, FREE, LEADING, RIDGE, SMOOTH, Whitening
-from bayessel.selection.likelihood import Likelihood
-from bayessel.selection.pilot import Pilot, location_and_scale, pilot
-from bayessel.selection.prevalence import Prevalence, people
-from bayessel.selection.priors import SurveyPriors
-from bayessel.selection.survey import Survey
+from bayessel.copulas.ops import Predictors
 from bayessel.terms.design import Block, Design
 from bayessel.terms.lookups import write_program
+from bayessel.terms.parametric import INTERCEPT
 from bayessel.terms.smooths import Smooth
 
 #: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
 _DENSE = 400
 
 
-def _standard_deviations(priors: list[Prior], hold: Any) -> Any:
-    """One vector for each distribution in use: a graph with few nodes compiles and runs far faster."""
-    kinds = list(dict.fromkeys(prior.dist for prior in priors))
-    parts, order = [], []
-    for kind in kinds:
-        members = [i for i, prior in enumerate(priors) if prior.dist == kind]
-        name = "sd" if len(kinds) == 1 else f"sd_{kind}"
-        parameters = {key: hold([priors[i].parameters[key] for i in members]) for key in priors[members[0]].parameters}
-        parts.append(
-            getattr(pm, kind)(name, **parameters, shape=len(members), dims="smooth" if len(kinds) == 1 else None)
-        )
-        order += members
-    return (
-        parts[0] if len(kinds) == 1 else pm.Deterministic("sd", pt.concatenate(parts)[np.argsort(order)], dims="smooth")
-    )
-
-
-def _heavy_tails(priors: list[Prior | None], sigma: Any) -> Any:
+def _heavy_tails(priors: list[Prior | None], sigma: TensorVariable) -> TensorVariable:
     """Student, Cauchy and Laplace priors, as normals whose variances are random."""
     student = {i: p.parameters.get("nu", 1.0) for i, p in enumerate(priors) if p and p.dist in ("StudentT", "Cauchy")}
     laplace = [i for i, prior in enumerate(priors) if prior and prior.dist == "Laplace"]
@@ -63,135 +40,102 @@ def _heavy_tails(priors: list[Prior | None], sigma: Any) -> Any:
     return sigma
 
 
-def _whitening(survey: Survey, guess: Pilot, hold: Any) -> Whitening:
-    stages, curve = np.where(np.array(survey.names) == "dependence:(Intercept)", LEADING, FREE), (0.0, 0.0)
-    for placed in survey.smooths:
-        large = survey.width > _DENSE and placed.term.width > _DENSE // 3
-        ridge = isinstance(placed.term, Smooth) and placed.term.kind == "re"
-        stages[placed.penalised] = APART if large else RIDGE if ridge else SMOOTH
-    if copula := survey.copula:
-        # Roughly the shape of tau against its predictor.
-        one_sided, unit = copula.family.one_sided, copula.family.unit
-        curve = (copula.eta(0.5 * copula.sign), 0.5) if one_sided else (0.0, 1 / (3 * unit))
-    return Whitening(guess.mean, guess.covariance, guess.prior_sd, stages, curve, hold)
+def _whitening(equations: Equations, guess: Preconditioner, as_tensor: AsTensor) -> Whitening:
+    stages, curve = np.full(equations.width, FREE), (0.0, 0.0)
+    for placed in equations.terms:
+        if placed.term.name == INTERCEPT and (bend := placed.equation.role.bend):
+            stages[placed.span], curve = LEADING, bend
+        elif isinstance(placed.term, Smooth):
+            large = equations.width > _DENSE and placed.term.width > _DENSE // 3
+            stages[placed.penalised] = APART if large else RIDGE if placed.term.kind == "re" else SMOOTH
+    return Whitening(guess.mean, guess.covariance, guess.prior_sd, stages, curve, as_tensor)
 
 
-def _coefficients(survey: Survey, priors: SurveyPriors, guess: Pilot, hold: Any) -> Any:
-    term = survey.penalty_index
+def _coefficients(specification: Specification, guess: Preconditioner, as_tensor: AsTensor) -> TensorVariable:
+    """`beta`, with its priors. `centred` differs from it in taking each intercept at the covariates' means."""
+    equations, priors = specification.equations, specification.priors
+    term, width = equations.penalty_index, equations.width
     centre, scale = np.array([(0.0, 0.0) if p is None else location_and_scale(p) for p in priors.coefficients]).T
-    sigma = hold(scale)
+    sigma = as_tensor(scale)
     if priors.smooths:
-        sd = _standard_deviations(priors.smooths, hold)
-        sigma = pt.where(hold(term >= 0), sd[hold(np.maximum(term, 0))], sigma)
-    whitening = _whitening(survey, guess, hold)
-    mu, sigma = hold(centre), _heavy_tails(priors.coefficients, sigma)
-    if isinstance(hold, Packed):
+        sd = prior_vector("sd", priors.smooths, as_tensor, "smooth")
+        sigma = pt.where(as_tensor(term >= 0), sd[as_tensor(np.maximum(term, 0))], sigma)
+    whitening = _whitening(equations, guess, as_tensor)
+    mu, sigma = as_tensor(centre), _heavy_tails(priors.coefficients, sigma)
+    if isinstance(as_tensor, Packed):
         # PyMC's transforms cannot read run-time data, so this one is written out.
-        value = pm.Flat("whitened", shape=survey.width, dims="whitened_dim")
+        value = pm.Flat("whitened", shape=width, dims="whitened_dim")
         centred = pm.Deterministic("centred", whitening.backward(value, sigma), dims="coefficient")
         density = -0.5 * ((centred - mu) / sigma) ** 2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
         pm.Potential("prior", density.sum() + whitening.log_jac_det(value, sigma))
     else:
-        centred = pm.Normal("centred", mu, sigma, shape=survey.width, dims="coefficient", default_transform=whitening)
+        centred = pm.Normal("centred", mu, sigma, shape=width, dims="coefficient", default_transform=whitening)
     if len(priors.intercepts):
-        centred = centred[hold(priors.intercepts)].inc(-hold(priors.means) @ centred)
+        centred = centred[as_tensor(priors.intercepts)].inc(-as_tensor(priors.means) @ centred)
     return pm.Deterministic("beta", centred, dims="coefficient")
 
 
-def _predictor_inputs(survey: Survey, beta: Any, rows: np.ndarray, refused: int, hold: Any) -> list[Any]:
-    """The inputs of an Op that finds the three predictors of these rows. The first `refused` need only the first."""
-    parts = []
-    for equation in survey.equations:
-        skip = refused if equation.slot else 0
-        parts.append((equation.design.take(rows[skip:]), equation.span.start, equation.slot * len(rows) + skip))
-    width = survey.width
-    if survey.copula and survey.equation("dependence") is None:
-        everyone = Design([Block(np.zeros(len(rows), dtype=np.intp), None, 1)], len(rows))
-        parts.append((everyone, width, 2 * len(rows)))
-        beta, width = pt.concatenate([beta, hold([survey.fixed_eta])]), width + 1
-    program = write_program(parts, width, 3 * len(rows))
-    return [beta, *(hold(values, last=True) for values in vars(program).values())]
+def _program(
+    equations: Equations, beta: TensorVariable, rows: np.ndarray, first_only: int, as_tensor: AsTensor
+) -> list[TensorVariable]:
+    """The inputs of an Op that finds the predictors of these rows. The leading `first_only` need one equation."""
+    parts, width, count = [], equations.width, len(rows)
+    for i, equation in enumerate(equations):
+        skip = first_only if i else 0
+        parts.append((equation.design.take(rows[skip:]), equation.span.start, equation.role.slot * count + skip))
+    for slot, value in enumerate(equations.constants):
+        if not np.isnan(value) and all(equation.role.slot != slot for equation in equations):
+            parts.append((Design([Block(np.zeros(count, dtype=np.intp), None, 1)], count), width, slot * count))
+            beta, width = pt.concatenate([beta, as_tensor([value])]), width + 1
+    program = write_program(parts, width, len(equations.constants) * count)
+    return [beta, *(as_tensor(values, last=True) for values in (program.steps, program.indices, program.numbers))]
 
 
-def _coordinates(survey: Survey) -> dict[str, Any]:
-    return {"coefficient": survey.names} | (
-        {"smooth": [placed.name for placed in survey.smooths]} if survey.smooths else {}
-    )
+def _predictors(equations: Equations, beta: TensorVariable, rows: np.ndarray) -> TensorVariable:
+    """Shape (slots, rows)."""
+    flat = Predictors().outputs_of(*_program(equations, beta, rows, 0, constant))[0]
+    return flat.reshape((len(equations.constants), len(rows)))
 
 
-def _family(survey: Survey) -> str:
-    return survey.copula.family.name if survey.copula else "none"
+def _coordinates(equations: Equations) -> dict[str, list[str]]:
+    smooths = [placed.name for placed in equations.smooths]
+    return {"coefficient": equations.names} | ({"smooth": smooths} if smooths else {})
 
 
-def _log_probability(family: str, events: np.ndarray, codes: Any, eta: Any, weight: Any) -> Any:
-    eta = pt.broadcast_to(eta, (*codes.shape, 3)).reshape((-1, 3))
-    found: Any = Pointwise(family)(eta, codes.ravel(), events)
-    return found[0].reshape(codes.shape) * weight
-
-
-def _responses(family: str, events: np.ndarray, eta: Any, weight: Any, size: Any) -> Any:
-    codes = [pt.full(eta.shape[:-1], code, dtype="int64") for code in range(len(events))]
-    chances = pt.stack([pt.exp(_log_probability(family, events, code, eta, 1.0)) for code in codes], axis=-1)
-    return pm.Categorical.dist(chances, size=size)
-
-
-_PROBABILITY = {
-    "probit": lambda x: pt.erfc(-x / np.sqrt(2)) / 2,
-    "logit": pt.sigmoid,
-    "cloglog": lambda x: -pt.expm1(-pt.exp(x)),
-}
-
-
-def pointwise_graph(likelihood: Likelihood, priors: SurveyPriors, weights: np.ndarray) -> pm.Model:
-    """`response` is 0, 1 or 2 for refused, negative or positive; in an imputation model it is the outcome."""
-    survey = likelihood.survey
-    used, count = np.flatnonzero(survey.codes >= 0), len(survey.codes)
-    events = plan(survey.copula, survey.link_names, survey.events, [0] * 4)
-    with pm.Model(coords=_coordinates(survey) | {"person": used}) as graph:
-        beta = _coefficients(survey, priors, pilot(likelihood, priors), constant)
-        eta: Any = Predictors()(*_predictor_inputs(survey, beta, np.arange(count), 0, constant)).reshape((3, count))  # type: ignore[union-attr]
-        pm.Deterministic("prevalence", _PROBABILITY[survey.links[1].name](eta[1]) @ (weights / weights.sum()))
-        pm.CustomDist(
-            "response",
-            eta.T if len(used) == count else eta.T[used],
-            survey.fit_weights[used],
-            logp=partial(_log_probability, _family(survey), events),
-            dist=partial(_responses, _family(survey), events),
-            signature="(3),()->()",
-            dtype="int64",
-            observed=survey.codes[used],
-            dims="person",
-        )
+def users_graph(specification: Specification, predictors: dict[str, int], likelihood: bool) -> pm.Model:
+    """The graph of `to_pymc()`. `predictors` gives the slot of each one that is to have a name."""
+    equations, response, weights = specification.equations, specification.response, specification.weights
+    coords = {**_coordinates(equations), **effect_coordinates(specification.effects), response.dim: response.used}
+    everyone = response.dim if len(response.used) == equations.rows else "table_row"
+    with pm.Model(coords={everyone: np.arange(equations.rows)} | coords) as graph:
+        beta = _coefficients(specification, precondition(specification.likelihood, specification.priors), constant)
+        for effect in specification.effects:
+            pm.Deterministic(effect.name, effect.of(beta), dims=effect.dims or None)
+        eta = _predictors(equations, beta, np.arange(equations.rows))
+        for name, slot in predictors.items():
+            if likelihood:
+                # A Deterministic would make pm.sample() store a value for every row in every draw.
+                graph.add_named_variable(eta[slot].copy(f"eta_{name}"), dims=(everyone,))
+            else:
+                pm.Deterministic(f"eta_{name}", eta[slot], dims=everyone)
+        risk = specification.link.symbolic(pt, eta[specification.outcome.role.slot])
+        pm.Deterministic("prevalence", risk @ (weights / weights.sum()))
+        if likelihood:
+            response.observe(eta.T if everyone == response.dim else eta.T[response.used])
     return graph
 
 
-def fused_graph(likelihood: Likelihood, priors: SurveyPriors, guess: Pilot) -> pm.Model:
-    survey = likelihood.survey
-    with pm.Model(coords=_coordinates(survey) | {"whitened_dim": range(survey.width)}, check_bounds=False) as graph:
-        hold = Packed()
-        beta = _coefficients(survey, priors, guess, hold)
-        rows = hold(likelihood.plan), pm.Data("row_weights", likelihood.weights)
-        inputs = _predictor_inputs(survey, beta, likelihood.rows, likelihood.refused, hold)
-        pm.Potential("response", Total(_family(survey)).make_node(*inputs, *rows).outputs[0])
+def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Model:
+    equations, response = specification.equations, specification.response
+    with pm.Model(
+        coords=_coordinates(equations) | {"whitened_dim": range(equations.width)}, check_bounds=False
+    ) as graph:
+        packed = Packed()
+        beta = _coefficients(specification, guess, packed)
+        total = response.total(lambda: _program(equations, beta, response.rows, response.first_only, packed), packed)
+        if total is None:
+            graph.add_coord(response.dim, response.used)
+            response.observe(_predictors(equations, beta, response.used).T)
+        else:
+            pm.Potential("response", total)
     return graph
-
-
-def sample_survey(likelihood: Likelihood, priors: SurveyPriors, weights: np.ndarray, **options: Any) -> xr.DataTree:
-    survey = likelihood.survey
-    with threadpool_limits(1, "blas"):
-        guess = pilot(likelihood, priors)
-        one_kind = len({prior.dist for prior in priors.smooths}) == 1 and priors.smooths[0].support == "positive"
-        trace = run_nuts(
-            fused_graph(likelihood, priors, guess), start={"sd": np.log(guess.sds)} if one_kind else {}, **options
-        )
-        posterior = trace["posterior"].to_dataset().drop_dims("whitened_dim")
-        beta = posterior["beta"]
-        outcome = beta.to_numpy().reshape(-1, survey.width)[:, survey.outcome.span]
-        everyone = Prevalence(
-            survey.links[1], people(survey, None), weights, np.zeros(len(weights), dtype=np.intp), pd.Index(["all"])
-        )
-        prevalence = everyone.draws(outcome, outcome[:, :0], None).reshape(beta.shape[:2])
-    trace["posterior"] = posterior.assign(prevalence=(beta.dims[:2], prevalence))
-    used = np.flatnonzero(survey.codes >= 0)
-    trace["observed_data"] = xr.Dataset({"response": ("person", survey.codes[used])}, {"person": used})
-    return trace

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bayessel.engines.newton import cholesky, inverse, positive, solve
+from bayessel.additive.algebra import cholesky, inverse, positive, solve
 from bayessel.additive.distributions import Prior
-from bayessel.selection.likelihood import Likelihood
-from bayessel.selection.mode import starting_values
-from bayessel.selection.priors import SurveyPriors
+from bayessel.additive.likelihood import Likelihood
+from bayessel.additive.priors import AdditivePriors
 
 _ROUNDS, _PAIRS = 14, 4
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class Preconditioner:
     """For the coefficients with each intercept taken at the covariates' means."""
 
     mean: np.ndarray
@@ -39,23 +38,23 @@ def _typical_sd(prior: Prior, count: float, squares: float) -> float:
     return float(np.exp(np.average(np.log(sd), weights=np.exp(log_density - log_density.max()))))
 
 
-def pilot(likelihood: Likelihood, priors: SurveyPriors) -> Pilot:
+def precondition(likelihood: Likelihood, priors: AdditivePriors) -> Preconditioner:
     """Newton steps with the derivatives averaged over the current Gaussian (Opper and Archambeau 2009).
 
     That centres it on the bulk of the posterior. The joint mode can lie far outside.
     """
-    survey, rng = likelihood.survey, np.random.default_rng(0)
-    term, rows, means = survey.penalty_index, priors.intercepts, priors.means
+    equations, rng = likelihood.equations, np.random.default_rng(0)
+    term, rows, means = equations.penalty_index, priors.intercepts, priors.means
     centre, scale = np.array(
         [(0.0, 1.0) if prior is None else location_and_scale(prior) for prior in priors.coefficients]
     ).T
     sds = np.array([_typical_sd(prior, 0, 0) for prior in priors.smooths])
-    mean, factor, information = starting_values(survey), None, 0.0
+    mean, factor, information = equations.starting_values(), None, 0.0
     for step in range(_ROUNDS):
-        spread = np.zeros((1, survey.width))
+        spread = np.zeros((1, equations.width))
         if step >= 3:
             spread = linalg.solve_triangular(
-                factor, rng.standard_normal((survey.width, _PAIRS)), lower=True, trans="T"
+                factor, rng.standard_normal((equations.width, _PAIRS)), lower=True, trans="T"
             ).T
             spread = np.r_[spread, -spread]
         points = mean + spread
@@ -73,7 +72,7 @@ def pilot(likelihood: Likelihood, priors: SurveyPriors) -> Pilot:
         factor = cholesky(positive(information + np.diag(half)), half)
         assert factor is not None
         move = rate * solve(factor, gradient - (mean - centre) / prior_sd**2)
-        mean = mean + move / max(1.0, np.abs(move * survey.sizes).max() / 0.7)
+        mean = mean + move / max(1.0, np.abs(move * equations.sizes).max() / 0.7)
         covariance = inverse(factor)
         if 0 < step < _ROUNDS - 1:
             known = np.clip(1 - np.diag(covariance) / prior_sd**2, 0, 1)
@@ -82,4 +81,4 @@ def pilot(likelihood: Likelihood, priors: SurveyPriors) -> Pilot:
                 for j, p in enumerate(priors.smooths)
             ]
             sds = sds ** (1 - rate) * np.array(fitted) ** rate
-    return Pilot(mean, covariance, sds, prior_sd)
+    return Preconditioner(mean, covariance, sds, prior_sd)

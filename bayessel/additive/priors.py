@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bayessel.additive.distributions import Prior, resolve_priors
-from bayessel.selection.survey import Placed, Survey
+from bayessel.additive.equations import Equations, Placed
 from bayessel.terms.parametric import INTERCEPT, Parametric
 
 #: Standard deviations, in probits: of a coefficient's effect, and of the half-normal on a smooth's typical size.
@@ -15,7 +14,7 @@ EFFECT, WIGGLE = 1.5, 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class SurveyPriors:
+class AdditivePriors:
     #: By printed name.
     named: dict[str, Prior]
     #: Each coefficient's prior, or None where a smooth's standard deviation sets it.
@@ -26,9 +25,9 @@ class SurveyPriors:
     means: np.ndarray
 
 
-def _moments(survey: Survey, placed: Placed) -> tuple[np.ndarray, np.ndarray]:
+def column_moments(placed: Placed) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean, and the change in it whose effect has the prior: a step if it has two values, else 2 sd."""
-    block = placed.equation.design.blocks[placed.position].take(np.flatnonzero(survey.informing(placed.equation)))
+    block = placed.block.take(np.flatnonzero(placed.equation.role.informing))
     mean = block.sums(np.full(len(block.index), 1 / len(block.index)))
     assert isinstance(placed.term, Parametric)
     if None not in placed.term.levels:
@@ -39,14 +38,15 @@ def _moments(survey: Survey, placed: Placed) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.full(len(mean), np.ptp(values) if len(np.unique(values)) == 2 else 2 * values.std())
 
 
-def survey_priors(survey: Survey, given: Any) -> SurveyPriors:
+def additive_priors(equations: Equations, given: object) -> AdditivePriors:
     """A parametric term's name sets all its coefficients, and a coefficient's name that one alone."""
     asked = given if isinstance(given, Mapping) else {}
     defaults: dict[str, Prior] = {}
-    keys: list[str | None] = [None] * survey.width
-    intercepts, means = {}, np.zeros((3, survey.width))
-    for placed in survey.terms():
-        unit, slot = placed.equation.unit, placed.equation.slot
+    keys: list[str | None] = [None] * equations.width
+    intercepts, means = {}, np.zeros((len(equations.constants), equations.width))
+    for placed in equations.terms:
+        role = placed.equation.role
+        unit, slot = role.unit, role.slot
         if not isinstance(placed.term, Parametric):
             defaults[placed.name] = Prior.of("HalfNormal", sigma=WIGGLE * unit)
             if placed.term.free:
@@ -54,22 +54,22 @@ def survey_priors(survey: Survey, given: Any) -> SurveyPriors:
                 defaults[f"{placed.name}:linear"] = Prior.of("Normal", sigma=EFFECT * unit / 2)
                 keys[placed.span.start : placed.penalised.start] = [f"{placed.name}:linear"] * placed.term.free
             continue
-        mean, step = _moments(survey, placed)
+        mean, step = column_moments(placed)
         if placed.term.name == INTERCEPT:
             intercepts[slot] = placed.span.start
         else:
             means[slot, placed.span] = mean
-        # Effects on the dependence are hard to learn and are rarely as large as its level.
-        size = EFFECT * unit / step[0] / (2 if slot == 2 and placed.term.name != INTERCEPT else 1)
+        # Effects in a late equation are hard to learn and are rarely as large as its level.
+        size = EFFECT * unit / step[0] / (2 if role.late and placed.term.name != INTERCEPT else 1)
         defaults[placed.name] = Prior.of("Normal", sigma=size)
         for i in range(placed.span.start, placed.span.stop):
-            keys[i] = survey.names[i] if survey.names[i] in asked else placed.name
+            keys[i] = equations.names[i] if equations.names[i] in asked else placed.name
             defaults[str(keys[i])] = defaults[placed.name]
     named = resolve_priors(defaults, given)
-    return SurveyPriors(
+    return AdditivePriors(
         named,
         [None if key is None else named[key] for key in keys],
-        [named[placed.name] for placed in survey.smooths],
+        [named[placed.name] for placed in equations.smooths],
         np.array(list(intercepts.values()), dtype=np.int64),
         means[list(intercepts)],
     )

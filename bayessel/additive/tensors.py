@@ -66,7 +66,11 @@ def prior_vector(name: str, priors: Sequence[Prior], as_tensor: AsTensor, dim: s
 
 
 def tabulated(
-    function: Callable[[np.ndarray], np.ndarray], x: TensorVariable, reach: float, as_tensor: AsTensor, pieces: int = 800
+    function: Callable[[np.ndarray], np.ndarray],
+    x: TensorVariable,
+    reach: float,
+    as_tensor: AsTensor,
+    pieces: int = 800,
 ) -> TensorVariable:
     """A smooth function that PyTensor lacks, as a cubic spline on (-reach, reach). It is constant beyond."""
     from scipy.interpolate import CubicSpline

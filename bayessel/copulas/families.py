@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -62,8 +63,8 @@ def _plackett_curve() -> Any:
 class Family:
     name: str
     code: str
-    #: The parameter from its predictor, and Kendall's tau from the parameter.
-    theta: Callable[[Any], Any]
+    #: The parameter from its predictor, given NumPy or `pytensor.tensor`; and Kendall's tau from the parameter.
+    parameter: Callable[[Any, ModuleType], Any]
     tau: Callable[[Any], Any]
     #: A predictor's typical size under this link. It scales priors, starting values and steps.
     unit: float = 1.0
@@ -73,15 +74,23 @@ class Family:
     one_sided: bool = False
 
 
+def _tanh(eta: Any, xp: ModuleType) -> Any:
+    return xp.tanh(eta)
+
+
+def _exp(eta: Any, xp: ModuleType) -> Any:
+    return xp.exp(eta)
+
+
 _FAMILIES = (
-    Family("gaussian", "N", np.tanh, lambda theta: 2 / np.pi * np.arcsin(theta), 0.5, reflects=True),
-    Family("frank", "F", np.asarray, _frank_tau, 4.0, reflects=True),
-    Family("plackett", "PL", np.exp, lambda psi: _plackett_curve()(np.clip(np.log(psi), -30, 30)), 1.7, reflects=True),
-    Family("fgm", "FGM", np.tanh, lambda theta: 2 * theta / 9, 0.6, reflects=True),
-    Family("amh", "AMH", np.tanh, _amh_tau, 0.6),
-    Family("clayton", "C", np.exp, lambda theta: theta / (theta + 2), one_sided=True),
-    Family("joe", "J", lambda eta: 1 + np.exp(eta), _joe_tau, one_sided=True),
-    Family("gumbel", "G", lambda eta: 1 + np.exp(eta), lambda theta: 1 - 1 / theta, one_sided=True),
+    Family("gaussian", "N", _tanh, lambda theta: 2 / np.pi * np.arcsin(theta), 0.5, reflects=True),
+    Family("frank", "F", lambda eta, _: eta, _frank_tau, 4.0, reflects=True),
+    Family("plackett", "PL", _exp, lambda psi: _plackett_curve()(np.clip(np.log(psi), -30, 30)), 1.7, reflects=True),
+    Family("fgm", "FGM", _tanh, lambda theta: 2 * theta / 9, 0.6, reflects=True),
+    Family("amh", "AMH", _tanh, _amh_tau, 0.6),
+    Family("clayton", "C", _exp, lambda theta: theta / (theta + 2), one_sided=True),
+    Family("joe", "J", lambda eta, xp: 1 + xp.exp(eta), _joe_tau, one_sided=True),
+    Family("gumbel", "G", lambda eta, xp: 1 + xp.exp(eta), lambda theta: 1 - 1 / theta, one_sided=True),
 )
 
 
@@ -108,12 +117,14 @@ class Copula:
         return f"{name}-{self.rotation}" if self.rotation else name
 
     def theta(self, eta: Any) -> np.ndarray:
-        return self.sign * self.family.theta(np.asarray(eta, float))
+        return self.sign * self.family.parameter(np.asarray(eta, float), np)
 
     def tau(self, eta: Any) -> np.ndarray:
         with np.errstate(over="ignore"):
             return self.sign * self.family.tau(
-                self.family.theta(np.clip(eta, -600, 600) if self.family.code != "F" else np.asarray(eta, float))
+                self.family.parameter(
+                    np.clip(eta, -600, 600) if self.family.code != "F" else np.asarray(eta, float), np
+                )
             )
 
     @property

@@ -16,8 +16,9 @@ from numba.core import types
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
 
-from bayessel.copulas.kernel import MATRIX, PLAN, SOURCE_HASH, compiled, kernel
+from bayessel.copulas.kernel import MATRIX, OUTPUTS, PLAN, SOURCE_HASH, compiled, kernel
 from bayessel.copulas.simd.vectors import WIDTH
 from bayessel.terms import lookups
 from bayessel.terms.lookups import backwards, forwards
@@ -37,6 +38,9 @@ class _Native(Op):
     def function(self) -> Callable[..., Any]:
         raise NotImplementedError
 
+    def outputs_of(self, *inputs: object) -> list[TensorVariable]:
+        return [pt.as_tensor(output) for output in self.make_node(*inputs).outputs]  # type: ignore[arg-type]
+
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         found = self.function()(*map(np.ascontiguousarray, inputs))
         for output, value in zip(outputs, found if len(outputs) > 1 else [found], strict=True):
@@ -47,7 +51,7 @@ class _Native(Op):
 
     def _only_first(self, inputs: Any, cotangents: Any, gradient: Any) -> list[Any]:
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            gradient = grad_not_implemented(self, 0, inputs[0], "For second derivatives, use fit_map().")
+            gradient = grad_not_implemented(self, 0, inputs[0], "Derivatives of this order are not available.")
         return [gradient, *(DisconnectedType()() for _ in inputs[1:])]
 
 
@@ -121,14 +125,16 @@ def _link(function: Any, name: str) -> Any:
 _kernel: Any = None
 
 
-def _with_kernel(family: str, function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
+def _with_kernel(family: str, order: int, function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
     global _kernel
-    _kernel = _link(kernel(family, 1), f"kernel_{family}")
-    return _cached(function, f"{name}_{family}", arguments)
+    _kernel = _link(kernel(family, order), f"kernel_{family}_{order}")
+    return _cached(function, f"{name}_{family}_{order}", arguments)
 
 
 @cache
-def _pointwise(family: str) -> Any:
+def _pointwise(family: str, order: int) -> Any:
+    count = OUTPUTS[order] - 1
+
     def run(eta: np.ndarray, codes: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, plan = len(codes), events.copy()
         if eta.shape != (rows, 3):
@@ -143,38 +149,48 @@ def _pointwise(family: str) -> Any:
                         laid_out[j, at - 1] = eta[i, j]
             at += -at % WIDTH
             plan[event, 1] = at
-        out, value, slopes = np.empty((4, laid_out.shape[1])), np.full(rows, -np.inf), np.zeros((rows, 3))
+        out, value, slopes = np.empty((count + 1, laid_out.shape[1])), np.full(rows, -np.inf), np.zeros((rows, count))
         _kernel((laid_out, plan, out))
         for i in range(rows):
             if place[i] >= 0:
                 value[i] = out[0, place[i]]
-                for j in range(3):
+                for j in range(count):
                     slopes[i, j] = out[1 + j, place[i]]
         return value, slopes
 
-    return _with_kernel(family, run, "pointwise", (MATRIX, types.Array(types.int64, 1, "C", readonly=True), PLAN))
+    return _with_kernel(
+        family, order, run, "pointwise", (MATRIX, types.Array(types.int64, 1, "C", readonly=True), PLAN)
+    )
 
 
 class Pointwise(_Native):
-    """(eta of shape (rows, 3), each row's event, the events' plan) to log-probabilities and their slopes."""
+    """(eta of shape (rows, 3), each row's event, the events' plan) to log-probabilities and their derivatives.
 
-    __props__ = ("family",)
+    These are the three slopes, and for `order` 2 the Hessian's upper triangle after them.
+    """
 
-    def __init__(self, family: str) -> None:
-        self.family = family
+    __props__ = ("family", "order")
+
+    def __init__(self, family: str, order: int = 1) -> None:
+        self.family, self.order = family, order
 
     def function(self) -> Any:
-        return _pointwise(self.family)
+        return _pointwise(self.family, self.order)
 
     def make_node(self, eta: Any, codes: Any, events: Any) -> Apply:  # type: ignore[override]
         inputs = [pt.as_tensor(eta).astype("float64"), pt.as_tensor(codes).astype("int64"), pt.as_tensor(events)]
         return Apply(self, inputs, [pt.dvector(), pt.dmatrix()])
 
     def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
-        return [shapes[1], shapes[0]]
+        return [shapes[1], (shapes[0][0], OUTPUTS[self.order] - 1)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return self._only_first(inputs, cotangents, cotangents[0][:, None] * outputs[1])
+        of_value, of_slopes = (None if isinstance(part.type, DisconnectedType) else part for part in cotangents)
+        gradient = 0.0 if of_value is None else of_value[:, None] * outputs[1][:, :3]
+        if of_slopes is None or self.order == 2:
+            return self._only_first(inputs, cotangents, gradient)
+        hessian = Pointwise(self.family, 2).outputs_of(*inputs)[1][:, np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])]
+        return self._only_first(inputs, cotangents[:1], gradient + (hessian * of_slopes[:, None, :]).sum(axis=2))
 
 
 @cache
@@ -204,7 +220,7 @@ def _total(family: str) -> Any:
         backwards(steps, indices, numbers, buffer)
         return np.asarray(total), buffer[:width].copy()
 
-    return _with_kernel(family, run, "total", (_VECTOR, *_PROGRAM, PLAN, _VECTOR))
+    return _with_kernel(family, 1, run, "total", (_VECTOR, *_PROGRAM, PLAN, _VECTOR))
 
 
 class Total(_Native):

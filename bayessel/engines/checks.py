@@ -44,10 +44,12 @@ def mixing(values: np.ndarray, chains: int) -> tuple[np.ndarray, np.ndarray]:
     return r_hat, ess
 
 
-def sampler_checks(labels: Sequence[str], r_hat: np.ndarray, ess: np.ndarray, statistics: "xr.DataTree") -> Iterator[Check]:
+def sampler_checks(
+    labels: Sequence[str], r_hat: np.ndarray, ess: np.ndarray, statistics: "xr.Dataset"
+) -> Iterator[Check]:
     """The checks of a NUTS run, given the `mixing` of the quantities with these labels."""
     stuck = bool(np.isnan(r_hat).all())
-    worst, least = np.argmax(np.nan_to_num(r_hat, nan=0)), np.argmin(np.nan_to_num(ess, nan=np.inf))
+    worst, least = int(np.argmax(np.nan_to_num(r_hat, nan=0))), int(np.argmin(np.nan_to_num(ess, nan=np.inf)))
     yield Check(
         "largest R-hat",
         float(r_hat[worst]),

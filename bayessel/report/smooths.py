@@ -5,34 +5,41 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from bayessel.additive.algebra import positive
+from bayessel.additive.equations import Placed
+from bayessel.engines.base import PenalisedMode
 from bayessel.errors import InputError, suggestion
-from bayessel.results.draws import Draws
-from bayessel.engines.newton import positive
 from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, panels, plain
+from bayessel.results.additive_fit import AdditiveFit
+from bayessel.results.draws import Draws
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
+from bayessel.terms.smooths import Smooth
 
 
-def _coefficient_edf(fit: Any) -> np.ndarray:
+def _coefficient_edf(fit: AdditiveFit[Any]) -> np.ndarray:
     """For a posterior: at the mean coefficients and the median standard deviations."""
-    if fit._mode is not None:
-        return fit._mode.extra["edf"]
-    likelihood = fit.model._likelihood
-    penalty = np.r_[np.median(fit._sds, axis=0) ** -2, 0.0][fit._survey.penalty_index]
-    information = likelihood.information(likelihood.derivatives(fit._beta.estimate))
+    if isinstance(fit.result, PenalisedMode):
+        return fit.result.coefficient_edf
+    likelihood = fit.model.specification.likelihood
+    penalty = likelihood.equations.penalty(np.median(fit.sds, axis=0) ** -2)
+    information = likelihood.information(likelihood.derivatives(fit.coefficients.estimate))
     return np.clip(1 - np.diag(np.linalg.inv(positive(information + np.diag(penalty)))) * penalty, 0, 1)
 
 
-def _effect(fit: Any, placed: Any, basis: np.ndarray | None, prob: float) -> pd.DataFrame:
-    stacked = fit._beta.stacked()[:, placed.span] / placed.term.by_size
+def _effect(fit: AdditiveFit[Any], placed: Placed, basis: np.ndarray | None, prob: float) -> pd.DataFrame:
+    assert isinstance(placed.term, Smooth)
+    stacked = fit.coefficients.stacked()[:, placed.span] / placed.term.by_size
     values = stacked if basis is None else stacked @ basis.T
-    effect: Draws = fit._beta.like(values, pd.RangeIndex(values.shape[1]))
+    effect: Draws = fit.coefficients.like(values, pd.RangeIndex(values.shape[1]))
     return effect.table(prob)
 
 
-def _panel(axis: Any, fit: Any, placed: Any, prob: float) -> None:
-    term, colour = placed.term, BLUE if fit.method == "nuts" else ORANGE
+def _panel(axis: Axes, fit: AdditiveFit[Any], placed: Placed, prob: float) -> None:
+    term, colour = placed.term, ORANGE if fit.method == "map" else BLUE
+    assert isinstance(term, Smooth)
     axis.set_xlabel(plain(term.variables[0].strip("`")))
     if term.spline is None:
         effect = _effect(fit, placed, term.table, prob).set_axis(term.levels).sort_values("estimate")
@@ -44,7 +51,7 @@ def _panel(axis: Any, fit: Any, placed: Any, prob: float) -> None:
         )
         axis.axhline(0, color=GREY, linewidth=0.6)
         return
-    rows = fit.model._data[fit._survey.informing(placed.equation)]
+    rows = fit.model.specification.data[placed.equation.role.informing]
     values = [variables.numeric_values(parse_variable(text), rows, "plot") for text in term.variables]
     grids = [np.linspace(x.min(), x.max(), 120 if len(values) == 1 else 40) for x in values]
     effect = _effect(fit, placed, term.spline(np.column_stack([g.ravel() for g in np.meshgrid(*grids)])), prob)
@@ -61,8 +68,8 @@ def _panel(axis: Any, fit: Any, placed: Any, prob: float) -> None:
     axis.axhline(0, color=GREY, linewidth=0.6)
 
 
-def smooth_plots(fit: Any, terms: Sequence[str] | str | None, prob: float) -> Plot:
-    known = {placed.name: placed for placed in fit._survey.smooths}
+def smooth_plots(fit: AdditiveFit[Any], terms: Sequence[str] | str | None, prob: float) -> Plot:
+    known = {placed.name: placed for placed in fit.model.specification.equations.smooths}
     names = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)
     for name in names:
         if name not in known:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -19,6 +19,8 @@ from bayessel.results.fit import Fit
 from bayessel.results.model import Model
 from bayessel.results.questions import Benchmark, By, Population
 
+_NO_SIZES = "Combining areas needs their sizes. Give population=, a column or a Series by area."
+
 
 @dataclass(frozen=True, eq=False)
 class Units:
@@ -30,6 +32,19 @@ class Units:
     #: Each unit's position in `groups`.
     codes: np.ndarray
     groups: pd.Index
+
+    def grouped(self) -> tuple[Draws, np.ndarray]:
+        """Each group's prevalence and size."""
+        count = len(self.codes)
+        if self.sizes is None and len(self.groups) < count:
+            raise InputError(_NO_SIZES)
+        sizes = np.ones(count) if self.sizes is None else self.sizes
+        totals = np.bincount(self.codes, sizes, len(self.groups))
+        # Where nobody lives, the units count alike: the prevalence is still defined and the burden is zero.
+        weights = np.where(totals[self.codes] > 0, sizes, 1.0)
+        shares = weights / np.bincount(self.codes, weights)[self.codes]
+        membership = sparse.csr_array((shares, (np.arange(count), self.codes)), shape=(count, len(totals)))
+        return self.draws.like(self.draws.stacked() @ membership, self.groups), totals
 
 
 def sizes_by_label(population: object, labels: pd.Index) -> np.ndarray:
@@ -92,19 +107,13 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
     ) -> tuple[Draws, np.ndarray]:
         """Each group's prevalence and size."""
         units = self._units(by, population, data)
-        count = len(units.codes)
-        if units.sizes is None and (benchmark is not None or len(units.groups) < count):
-            raise InputError("Combining areas needs their sizes. Give population=, a column or a Series by area.")
-        sizes = np.ones(count) if units.sizes is None else units.sizes
-        values = units.draws.stacked()
-        if benchmark is not None:
-            values = _shifted(values, sizes, self._targets(benchmark, units.draws), self._proportions)
-        totals = np.bincount(units.codes, sizes, len(units.groups))
-        # Where nobody lives, the units count alike: the prevalence is still defined and the burden is zero.
-        weights = np.where(totals[units.codes] > 0, sizes, 1.0)
-        shares = weights / np.bincount(units.codes, weights)[units.codes]
-        grouped = values @ sparse.csr_array((shares, (np.arange(count), units.codes)), shape=(count, len(totals)))
-        return units.draws.like(grouped, units.groups), totals
+        if benchmark is None:
+            return units.grouped()
+        if units.sizes is None:
+            raise InputError(_NO_SIZES)
+        targets = self._targets(benchmark, units.draws)
+        moved = _shifted(units.draws.stacked(), units.sizes, targets, self._proportions)
+        return replace(units, draws=units.draws.like(moved)).grouped()
 
     def _rates(
         self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark, prob: float

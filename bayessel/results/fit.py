@@ -207,7 +207,7 @@ class Fit[M: Model[Any, Any]](ABC):
         if isinstance(self.result, Mode):
             return [*self.result.checks, *self._cautions()]
         labels = list(self._monitored.labels)
-        return [*sampler_checks(labels, *self._mixing, self.result.tree["sample_stats"]), *self._cautions()]
+        return [*sampler_checks(labels, *self._mixing, self._tree["sample_stats"].to_dataset()), *self._cautions()]
 
     @property
     def converged(self) -> bool:

@@ -1,53 +1,183 @@
-"""What `population=` and `by=` mean for a survey fit's burdens, exceedances and ranks."""
+"""A fit's answers about prevalence: predicted from its records, or kept from before they were dropped."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.specification import Specification
 from bayessel.data import columns
+from bayessel.engines.base import Mode
 from bayessel.errors import InputError, listing
-from bayessel.inference.estimands import Cells, sizes_by_label
+from bayessel.results.draws import Draws
+from bayessel.results.estimands import Units, sizes_by_label
+from bayessel.results.model import NO_RECORDS
+from bayessel.results.prediction import Prevalence, people
+from bayessel.results.questions import By, Population, Weights
+from bayessel.results.saved.schema import register
+from bayessel.terms.formula import parse_variable
+from bayessel.terms.parametric import Parametric
 
 _WAYS = "Give a Series by area, or a census table as data= with the name of its population column."
+#: Without records, a covariate's groups are kept only if they are few and each is too large to describe a person.
+_MOST_GROUPS, _LEAST_PEOPLE = 100, 10
+
+#: The groups' labels, their estimates, and the delta method's standard errors.
+type Delta = tuple[pd.Index, np.ndarray, np.ndarray]
 
 
-def survey_cells(fit: Any, by: Any, population: Any, data: Any) -> Cells:
-    """With `data`, a named column counts the people in each of its rows. Otherwise populations are whole areas'."""
-    model = fit.model
-    area, survey_weights = model.area, model._arguments["weights"]
-    table = model._data if data is None else columns.table(data)
-    by = area if by is None else by
-    wanted = (
-        list(by) if isinstance(by, list | tuple) else [] if by is None or (by == "all" and by not in table) else [by]
-    )
-    unit, weights = wanted, None if data is None or survey_weights in table else False
-    by_row = population is None or (isinstance(population, str) and data is not None)
-    if by_row:
-        weights = population
-        # Areas stay apart until the end, so that benchmarking moves each on its own scale.
-        unit = [*wanted, area] if area in table and area not in wanted else wanted
-    elif area in table and not _names_groups(population, table, wanted):
-        unit = [area]
-    elif not wanted and isinstance(population, pd.Series) and population.index.name in table:
-        unit = [population.index.name]
-    estimand, labels = fit._estimand(unit, data, weights)
-    cell, (group, groups) = fit._groups(table, unit)[0], fit._groups(table, wanted)
-    codes = _constant_within(group, cell, labels, f"by={by!r} splits")
-    if by_row:
-        sizes = estimand.totals
-    elif not isinstance(population, str):
-        sizes = sizes_by_label(population, labels)
-    elif population == survey_weights:
-        raise InputError(f"population: {population!r} holds survey weights, whose scale means nothing. {_WAYS}")
-    else:
-        counts = columns.weights(table, population, "population")
-        sizes = _constant_within(counts, cell, labels, f"population: {population!r} is not one number for")
-    return Cells(fit._draw(estimand, labels), sizes, codes, groups)
+@dataclass(frozen=True, eq=False)
+class KeptGroups:
+    """Prevalence in the groups of one column."""
+
+    draws: Draws
+    sizes: np.ndarray
+    #: None for a posterior.
+    delta: Delta | None
 
 
-def _names_groups(population: Any, table: pd.DataFrame, wanted: list[str]) -> bool:
+@dataclass(frozen=True, eq=False)
+class KeptPredictions:
+    """The survey's own prevalence for the nation, "all", and by some columns. It answers as `Predictions` does."""
+
+    groups: dict[str, KeptGroups]
+    area: str | None
+
+    def _find(self, by: By, data: pd.DataFrame | None = None, weights: Weights = None) -> KeptGroups:
+        by = columns.with_area_named(by, self.area, self.groups)
+        by = "all" if by is None else by[0] if isinstance(by, list | tuple) and len(by) == 1 else by
+        if data is not None or weights is not None or not isinstance(by, str) or by not in self.groups:
+            raise InputError(f"{NO_RECORDS} It holds the survey's own prevalence by {listing(self.groups)}.")
+        return self.groups[by]
+
+    def draws(self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None) -> Draws:
+        return self._find(by, data, weights).draws
+
+    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Delta:
+        found = self._find(by, data, weights).delta
+        assert found is not None
+        return found
+
+    def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        found = self._find(self.area if by in (None, "all") else by, data)
+        if isinstance(population, str):
+            raise InputError(f"{NO_RECORDS} Give population as a Series.")
+        sizes = found.sizes if population is None else sizes_by_label(population, found.draws.labels)
+        if by == "all":
+            return Units(found.draws, sizes, np.zeros(len(sizes), dtype=np.intp), pd.Index(["all"]))
+        return Units(found.draws, sizes, np.arange(len(sizes)), found.draws.labels)
+
+
+register("kept groups", KeptGroups, "draws sizes delta")
+register("kept predictions", KeptPredictions, "groups area")
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """Prevalence in any group of any table, from draws of the coefficients."""
+
+    specification: Specification
+    #: Gives the draws, which the delta method never needs.
+    coefficients: Callable[[], Draws]
+    #: Each smooth's standard deviation, shape (draws, smooths). The mode has one row.
+    sds: np.ndarray
+    mode: Mode | None
+    seed: int
+    #: The nation's draws, if the engine has already found them.
+    known_nation: Draws | None = None
+
+    def estimand(self, by: By, data: pd.DataFrame | None, weights: Weights) -> tuple[Prevalence, pd.Index]:
+        """The groups' prevalence as a function of the coefficients, and their labels."""
+        specification = self.specification
+        table = specification.data if data is None else columns.table(data)
+        name = specification.weights_column if weights is None else None if weights is False else weights
+        if weights is None and name is not None and name not in table.columns:
+            raise InputError(
+                f"data has no column {name!r}, the model's weights. Name its own with weights=, or pass weights=False."
+            )
+        codes, labels = specification.groups(by, table)
+        rows = people(specification.equations, None if data is None else table)
+        return Prevalence(specification.link, rows, columns.weights(table, name), codes, labels), labels  # type: ignore[arg-type]
+
+    def _draw(self, estimand: Prevalence, labels: pd.Index) -> Draws:
+        span, beta = self.specification.outcome.span, self.coefficients()
+        sds = np.broadcast_to(self.sds, (len(beta.values), self.sds.shape[1]))
+        point = None if beta.point is None else estimand.draws(beta.point[None, span], self.sds, None)[0]
+        return Draws(labels, estimand.draws(beta.values[:, span], sds, self.seed), point)
+
+    @cached_property
+    def _nation(self) -> Draws:
+        return self.known_nation or self._draw(*self.estimand(None, None, None))
+
+    def draws(self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None) -> Draws:
+        if by is None and data is None and weights is None:
+            return self._nation
+        return self._draw(*self.estimand(by, data, weights))
+
+    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Delta:
+        (estimand, labels), span = self.estimand(by, data, weights), self.specification.outcome.span
+        assert self.mode is not None
+        return labels, *estimand.delta(self.mode.estimate[span], self.mode.covariance[span, span], self.sds[0])
+
+    def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        """With `data`, a named column counts the people in each of its rows. Otherwise populations are whole areas'."""
+        specification = self.specification
+        area, survey_weights = specification.area, specification.weights_column
+        table = specification.data if data is None else columns.table(data)
+        by = area if by is None else columns.with_area_named(by, area, table.columns)
+        everyone = by is None or (by == "all" and by not in table)
+        wanted: list[Any] = list(by) if isinstance(by, list | tuple) else [] if everyone else [by]
+        unit = wanted
+        weights: Weights = None if data is None or survey_weights in table else False
+        by_row = population is None or (isinstance(population, str) and data is not None)
+        if by_row:
+            weights = population  # type: ignore[assignment]
+            # Areas stay apart until the end, so that benchmarking moves each on its own scale.
+            unit = [*wanted, area] if area in table and area not in wanted else wanted
+        elif area in table and not _names_groups(population, table, wanted):
+            unit = [area]
+        elif not wanted and isinstance(population, pd.Series) and population.index.name in table:
+            unit = [population.index.name]
+        estimand, labels = self.estimand(unit, data, weights)
+        member, (group, groups) = specification.groups(unit, table)[0], specification.groups(wanted, table)
+        codes = _constant_within(group, member, labels, f"by={by!r} splits")
+        if by_row:
+            sizes = estimand.totals
+        elif not isinstance(population, str):
+            sizes = sizes_by_label(population, labels)
+        elif population == survey_weights:
+            raise InputError(f"population: {population!r} holds survey weights, whose scale means nothing. {_WAYS}")
+        else:
+            counts = columns.weights(table, population, "population")
+            sizes = _constant_within(counts, member, labels, f"population: {population!r} is not one number for")
+        return Units(self._draw(estimand, labels), sizes, codes, groups)
+
+    def groupings(self) -> list[str | None]:
+        """The nation, the areas, and the outcome equation's factors whose groups are safe to keep without records."""
+        specification, found = self.specification, []
+        for term in specification.outcome.predictor.terms:
+            factors = term.levels if isinstance(term, Parametric) else [term.levels]
+            for text, levels in zip(term.variables, factors, strict=False):
+                found += parse_variable(text).names() if levels and len(levels) <= _MOST_GROUPS else []
+        large = [name for name in found if np.bincount(specification.groups(name)[0]).min() >= _LEAST_PEOPLE]
+        return list(dict.fromkeys([None, specification.area, *large]))
+
+    def keep(self) -> KeptPredictions:
+        groups = {
+            by or "all": KeptGroups(
+                self.draws(by),
+                self.estimand(by, None, None)[0].totals,
+                None if self.mode is None else self.delta(by, None, None),
+            )
+            for by in self.groupings()
+        }
+        return KeptPredictions(groups, self.specification.area)
+
+
+def _names_groups(population: Population, table: pd.DataFrame, wanted: list[str]) -> bool:
     """Whether a Series of populations is indexed by the groups themselves."""
     if len(wanted) != 1 or not isinstance(population, pd.Series | Mapping):
         return False
@@ -56,9 +186,9 @@ def _names_groups(population: Any, table: pd.DataFrame, wanted: list[str]) -> bo
     )
 
 
-def _constant_within(values: np.ndarray, cell: np.ndarray, labels: pd.Index, fault: str) -> np.ndarray:
+def _constant_within(values: np.ndarray, unit: np.ndarray, labels: pd.Index, fault: str) -> np.ndarray:
     found = np.zeros(len(labels), dtype=values.dtype)
-    found[cell] = values
-    if (varies := found[cell] != values).any():
-        raise InputError(f"{fault} {listing(labels[np.unique(cell[varies])])}. {_WAYS}")
+    found[unit] = values
+    if (varies := found[unit] != values).any():
+        raise InputError(f"{fault} {listing(labels[np.unique(unit[varies])])}. {_WAYS}")
     return found

@@ -2,19 +2,18 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayessel.copulas.links import Link
+from bayessel.additive.equations import Equations
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn
-from bayessel.selection.survey import Survey
 from bayessel.terms import variables
 from bayessel.terms.design import Block, Design, distinct_rows, row_keys
 from bayessel.terms.formula import parse_variable
+from bayessel.terms.links import Link
 from bayessel.terms.smooths import Smooth
 
 _CELLS = 500_000
@@ -23,7 +22,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 
 @dataclass(frozen=True, eq=False)
 class People:
-    """The outcome equation for some rows. Smooths are named by their position in `Survey.smooths`."""
+    """The outcome equation for some rows. Smooths are named by their position in `Equations.smooths`."""
 
     #: The equation's own columns, then one for each level of a ridge term that the fit has not seen.
     design: Design
@@ -36,12 +35,12 @@ class People:
         return People(self.design.take(rows), self.unseen, tuple((i, size[rows]) for i, size in self.averaged))
 
 
-def people(survey: Survey, data: pd.DataFrame | None) -> People:
+def people(equations: Equations, data: pd.DataFrame | None) -> People:
     if data is None:
-        return People(survey.outcome.design)
+        return People(equations["outcome"].design)
     blocks, extra, unseen, averaged = [], [], list[tuple[int, str]](), []
-    position = {placed.name: i for i, placed in enumerate(survey.smooths)}
-    for term in survey.outcome.predictor.terms:
+    position = {placed.name: i for i, placed in enumerate(equations.smooths)}
+    for term in equations["outcome"].predictor.terms:
         if not isinstance(term, Smooth) or term.kind != "re":
             blocks.append(term.block(data, "data"))
             continue
@@ -69,7 +68,7 @@ def people(survey: Survey, data: pd.DataFrame | None) -> People:
     return People(Design([*blocks, *extra], len(data)), tuple(unseen), tuple(averaged))
 
 
-def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> Any:
+def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
     """The link's "probability" or "density", averaged over a normal effect of this variance."""
     apply = getattr(link, function)
     if variance is None:
@@ -78,7 +77,8 @@ def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray |
         spread = np.sqrt(1 + variance)
         return apply(eta / spread) / (spread if function == "density" else 1.0)
     sd = np.sqrt(variance)
-    return sum(weight * apply(eta + node * sd) for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True))
+    nodes = zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True)
+    return sum((weight * apply(eta + node * sd) for node, weight in nodes), np.zeros_like(eta))
 
 
 class Prevalence:

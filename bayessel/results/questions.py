@@ -1,9 +1,11 @@
 """The types of the arguments that every question takes, and what `by=` may name."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
+
+from bayessel.data.columns import with_area_named as with_area_named
 
 #: A column, several columns, "all" for the nation or "area" for the model's areas.
 type By = str | Sequence[str] | None
@@ -13,12 +15,3 @@ type Population = str | pd.Series | Mapping[Any, float] | None
 type Weights = str | bool | None
 #: A national figure, or the figure and its standard error.
 type Benchmark = float | Sequence[float] | None
-
-
-def with_area_named(by: By, area: str | None, columns: Collection[object]) -> By:
-    """`by`, with "area" standing for the model's column of areas unless a column has that very name."""
-    if area is None or "area" in columns:
-        return by
-    if isinstance(by, list | tuple):
-        return [area if isinstance(name, str) and name == "area" else name for name in by]
-    return area if isinstance(by, str) and by == "area" else by

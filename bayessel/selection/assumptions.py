@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,14 @@ from scipy import special
 from bayessel.copulas.families import COPULAS, copula_named
 from bayessel.data.direct import direct_estimates
 from bayessel.errors import BayesselWarning, InputError, tail, warn
+from bayessel.results.questions import By
+from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.imputation import imputation_of
 from bayessel.selection.refits import refit, trouble, with_copula
+
+if TYPE_CHECKING:
+    from bayessel.report.plots import Plot
 
 INTERVAL = ["estimate", "sd", "lower", "upper"]
 TESTED, IMPUTATION, AVERAGE = "Those tested only", "Imputation", "Average over copulas"
@@ -32,41 +39,41 @@ class Assumptions:
     def _repr_html_(self) -> str:
         return self.table.to_html(float_format="{:.4g}".format, na_rep="")
 
-    def plot(self) -> Any:
+    def plot(self) -> "Plot":
         from bayessel.selection.report.plots import assumption_plot
 
         return assumption_plot(self.table, (LOWEST, HIGHEST))
 
 
-def design_based(model: Any, refusers: float, prob: float, by: Any = None) -> pd.DataFrame:
+def design_based(model: SurveyModel, refusers: float, prob: float, by: By = None) -> pd.DataFrame:
     """The weighted mean outcome when those who refused count as `refusers`: 0, 1, or NaN to leave them out."""
-    survey, given = model._survey, model._arguments
-    data = model._data.assign(**{"(outcome)": np.where(survey.tested, survey.positive, refusers)})
+    survey, given = model.specification, model.arguments
+    data = model.specification.data.assign(**{"(outcome)": np.where(survey.tested, survey.positive, refusers)})
     return direct_estimates(
         data, "(outcome)", by, given["weights"], given.get("cluster"), given.get("strata"), prob=prob
     )
 
 
-def candidates(fit: Any, copulas: Sequence[str] | None, method: str) -> list[str]:
+def candidates(fit: CopulaFit, copulas: Sequence[str] | None, method: str) -> list[str]:
     """The fit's own copula first. By default the rest are those that allow the sign of dependence that it found."""
     model = fit.model
     if copulas is None:
-        tau = fit._derived()[1].estimate[0]
+        tau = fit.mean_tau.estimate[0]
         same_side = [code for code, copula in COPULAS.items() if copula.family.one_sided and copula.sign * tau > 0]
         copulas = ["N", "F", *(same_side if method == "map" else [])]
-    return list(dict.fromkeys([model.copula, *copula_codes(copulas)]))
+    return list(dict.fromkeys([model.specification.joining.code, *copula_codes(copulas)]))
 
 
-def copula_codes(copulas: Any) -> list[str]:
+def copula_codes(copulas: object) -> list[str]:
     if isinstance(copulas, str) or not isinstance(copulas, Sequence):
         raise InputError(f"copulas must be a list of names, such as ['N', 'F', 'J90'], not {copulas!r}.")
     return [copula_named(name).code for name in copulas]
 
 
-def _kept(prob: float, criterion: bool, fit: Any) -> dict[str, Any]:
+def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
     row = fit.prevalence(prob=prob).iloc[0].to_dict() | {"note": trouble(fit), "converged": fit.converged}
-    if hasattr(fit, "dependence"):
-        row["tau"] = float(fit._derived()[1].estimate[0])
+    if isinstance(fit, CopulaFit):
+        row["tau"] = float(fit.mean_tau.estimate[0])
     if fit.method == "map":
         # Even quantiles of the normal stand for the delta method's distribution.
         row["draws"] = row["estimate"] + row["sd"] * special.ndtri((np.arange(4000) + 0.5) / 4000)
@@ -77,7 +84,7 @@ def _kept(prob: float, criterion: bool, fit: Any) -> dict[str, Any]:
         row["elpd_loo"] = float(loo.elpd)
         if poor := int((loo.pareto_k > 0.7).sum()):
             row["note"] = "; ".join(filter(None, [row["note"], f"LOO unreliable for {poor} people"]))
-    return row | {"draws": fit._national.values[:, 0]}
+    return row | {"draws": fit.predictions.draws().values[:, 0]}
 
 
 def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
@@ -95,11 +102,15 @@ def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
     return {"estimate": mean, "sd": np.sqrt(shares @ (draws - mean) ** 2), "lower": lower, "upper": upper}
 
 
-def copula_rows(fit: Any, codes: list[str], method: str, prob: float, progress: bool) -> dict[str, dict[str, Any]]:
+def copula_rows(
+    fit: CopulaFit, codes: list[str], method: str, prob: float, progress: bool
+) -> dict[str, dict[str, Any]]:
     model, keep = fit.model, partial(_kept, prob, len(codes) > 1 or method == "map")
     own = fit.method == method
     with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-        models = [model if code == model.copula else with_copula(model, code) for code in codes[own:]]
+        models = [
+            model if code == model.specification.joining.code else with_copula(model, code) for code in codes[own:]
+        ]
     run = refit(fit, models, method, keep, progress and bool(models) and "Copulas")
     found = [row or {"note": f"failed: {run.failures[i]}"} for i, row in enumerate(run.results)]
     rows = {
@@ -112,8 +123,8 @@ def copula_rows(fit: Any, codes: list[str], method: str, prob: float, progress: 
     return rows | ({AVERAGE: _average(usable, prob)} if len(usable) > 1 else {})
 
 
-def assumption_table(model: Any, modelled: dict[str, dict[str, Any]], prob: float) -> pd.DataFrame:
-    given = model._arguments
+def assumption_table(model: SurveyModel, modelled: dict[str, dict[str, Any]], prob: float) -> pd.DataFrame:
+    given = model.arguments
     design = [name for name in ("cluster", "strata") if given[name] is not None]
     note = f"design-based: {' and '.join(design)}" if design else "interval uses the weights only"
     tested = design_based(model, np.nan, prob).iloc[0][INTERVAL].to_dict()
@@ -126,12 +137,12 @@ def assumption_table(model: Any, modelled: dict[str, dict[str, Any]], prob: floa
     return table[[name for name in wanted if name in table]].fillna({"note": ""})
 
 
-def imputation_row(fit: Any, method: str, prob: float) -> dict[str, Any]:
-    run = refit(fit, [fit.model.imputation()], method, partial(_kept, prob, False), False)
+def imputation_row(fit: CopulaFit, method: str, prob: float) -> dict[str, Any]:
+    run = refit(fit, [imputation_of(fit.model)], method, partial(_kept, prob, False), False)
     return run.results[0] or {"note": f"failed: {run.failures[0]}"}
 
 
-def assumptions(fit: Any, copulas: Sequence[str] | None, method: str, prob: float, progress: bool) -> Assumptions:
+def assumptions(fit: CopulaFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool) -> Assumptions:
     tail(prob)
     codes = candidates(fit, copulas, method)
     rows = {IMPUTATION: imputation_row(fit, method, prob)} | copula_rows(fit, codes, method, prob, progress)

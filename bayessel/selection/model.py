@@ -1,130 +1,82 @@
-"""The selection model of Marra et al. (2017), and its outcome equation alone."""
+"""The selection model of Marra et al. (2017)."""
 
-import time
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.equations import Known
 from bayessel.copulas.families import copula_named
-from bayessel.terms.links import link_named
 from bayessel.data import columns
-from bayessel.data.areas import Areas, checked_areas
-from bayessel.errors import InputError, choose, warn, whole_number
-from bayessel.results.model import Model
-from bayessel.results.storage import storable
-from bayessel.selection import inputs
-from bayessel.selection.likelihood import Likelihood
-from bayessel.selection.mode import find_mode
-from bayessel.selection.priors import survey_priors
-from bayessel.selection.result import ImputationFit, SelectionFit, SurveyFit
-from bayessel.terms.formula import Formula, parse
+from bayessel.data.areas import Areas
+from bayessel.engines.base import Result
+from bayessel.engines.checks import Check
+from bayessel.errors import InputError, warn
+from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.model import Arguments
+from bayessel.selection.dependence import boundary_check
+from bayessel.selection.imputation import ImputationModel, imputation_of
+from bayessel.selection.result import SelectionFit
+from bayessel.selection.survey import Survey, build_survey, link_pair, selection_codes
+from bayessel.terms.formula import parse
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_EQUATIONS = ("selection", "outcome", "dependence")
 
 
-class SurveyModel[F: SurveyFit](Model[F]):
-    """What the two models share."""
-
-    _tune, _target_accept = 400, 0.8
-    _report_keys: ClassVar[tuple[str, ...]] = ("census", "population", "threshold", "shares")
-    _report_tables = ("census",)
-
-    def _prepare(self, formulas: dict[str, Formula], stored: Any, given: Mapping[str, Any], **parts: Any) -> None:
-        if not isinstance(given["weighted_fit"], bool | np.bool_):
-            raise InputError(f"weighted_fit must be True or False, not {given['weighted_fit']!r}.")
-        if given["weighted_fit"] and given["weights"] is None:
-            raise InputError("weighted_fit=True needs weights=, the name of a column.")
-        self._formulas, self.areas = formulas, checked_areas(given["areas"])
-        self.area = inputs.area_column(self._data, list(formulas.values()), self.areas, given["area"])
-        self._weights = columns.weights(self._data, given["weights"])
-        fit_weights = self._weights if given["weighted_fit"] else np.ones(len(self._data))
-        self._survey = inputs.build_survey(
-            self._data, formulas, stored, areas=self.areas, fit_weights=fit_weights, **parts
-        )
-        self._survey_priors = survey_priors(self._survey, given["priors"])
-        self._priors = self._survey_priors.named
-
-    _data: pd.DataFrame
-
-    def _stored(self) -> Any:
-        return {equation.role: equation.predictor for equation in self._survey.equations}
-
-    def _reusable(self, changes: Mapping[str, Any]) -> Any:
-        if changes.keys() & {"data", "areas", "formula", "selection", "outcome"}:
-            return None
-        return {equation.role: equation for equation in self._survey.equations if equation.role not in changes}
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self._survey)
-
-    def _describe_data(self) -> list[str]:
-        weights, use = (
-            self._arguments["weights"],
-            "prevalence and likelihood" if self._arguments["weighted_fit"] else "prevalence",
-        )
-        return [
-            f"  {len(self._data):,} people, {self._survey.tested.sum():,} with an outcome; "
-            f"{self._survey.width} coefficients" + ("" if weights is None else f"; {weights} weights the {use}"),
-            "  An intercept's prior holds at the covariates' means. A smooth's is on its standard deviation.",
-        ]
-
-    def fit_map(
-        self, seed: int = 0, *, smoothing: Mapping[str, float] | None = None, information: str = "observed"
-    ) -> F:
-        """Penalised maximum likelihood, as in GJRM.
-
-        `smoothing` fixes some or all smoothing parameters, on mgcv's scale: {"outcome:s(age)": 2.0}.
-        `information` may be "expected". `seed` serves only the intervals that are simulated.
-        """
-        started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
-        expected = choose(information, ("observed", "expected"), "information") == "expected"
-        mode = find_mode(self._likelihood, smoothing, expected)
-        return self._result(mode=mode, seed=seed, seconds=time.perf_counter() - started)._announced()
-
-    def to_pymc(self) -> Any:
-        """The PyMC graph. `beta` holds the coefficients and `sd` the smooths' sizes; `response` is observed."""
-        from bayessel.selection.graph import pointwise_graph
-
-        return pointwise_graph(self._likelihood, self._survey_priors, self._weights)
-
-    def _nuts(self, **options: Any) -> Any:
-        from bayessel.selection.graph import sample_survey
-
-        return sample_survey(self._likelihood, self._survey_priors, self._weights, **options)
-
-    def _check_report(self, options: Mapping[str, Any], separate: bool) -> None:
-        from bayessel.selection.report_options import check_report
-
-        check_report(self, options, separate)
-
-    def _findings(self, fits: Mapping[str, F], options: Mapping[str, Any], progress: bool) -> Any:
-        from bayessel.selection.report.narrative import findings
-
-        return findings(fits, options, progress)
-
-    @classmethod
-    def _findings_by(
-        cls, column: str, fits: Mapping[Any, Mapping[str, F]], options: Mapping[str, Any], progress: bool
-    ) -> Any:
-        from bayessel.selection.combined import combined_findings
-
-        return combined_findings(column, fits, options, progress)
-
-
-@storable
-class SelectionModel(SurveyModel[SelectionFit]):
+class SelectionModel(AdditiveModel[Survey, SelectionFit]):
     """Prevalence corrected for refusal: consent and the outcome each have an equation, and a copula joins them.
 
-    `selection` and `outcome` are formulas with a 0/1 response; the outcome is blank for those who refused. The
-    selection equation should hold an instrument, such as the interviewer, that the outcome equation does not.
-    `dependence` is the formula of the copula's parameter, or `tau` fixes it at that Kendall's tau.
-    `weights` weight the prevalence, and the likelihood too if `weighted_fit`. `cluster` and `strata` serve only the
-    design-based interval of those tested.
+    The chance of consenting and being positive is C(P(consent), P(positive); theta), where C is the copula.
+    Prevalence is the weighted mean of P(positive) over everyone (Marra et al. 2017).
+
+    Parameters
+    ----------
+    selection : str
+        The formula of consent, whose response is 1 for those tested and 0 for the rest. It should hold an instrument,
+        such as the interviewer, that the outcome equation does not.
+    outcome : str
+        The formula of the outcome, whose response is 0 or 1, and blank for those who refused.
+    data : DataFrame
+        A row a person, those who refused included.
+    dependence : str
+        The formula of the copula's parameter.
+    copula : str
+        "N" (Gaussian), "F" (Frank), "PL", "FGM" or "AMH"; or "C" (Clayton), "J" (Joe) or "G" (Gumbel) followed by a
+        rotation of 0, 90, 180 or 270, as in "J90".
+    links : pair of str
+        The links of selection and outcome, each "probit", "logit" or "cloglog".
+    tau : float, optional
+        Fixes the dependence at this Kendall's tau.
+    areas : Areas, optional
+        The map, for `bs='mrf'` terms and plots.
+    area : str, optional
+        The column that names the areas, if no `mrf` term does.
+    weights : str, optional
+        The column of survey weights, which weight the prevalence.
+    weighted_fit : bool
+        Whether they weight the likelihood too.
+    cluster, strata : str, optional
+        The columns of the survey's design, for design-based intervals.
+    priors : mapping, optional
+        Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
+
+    Examples
+    --------
+    >>> model = bs.SelectionModel(
+    ...     selection="consent ~ s(age) + rural + s(interviewer, bs='re')",
+    ...     outcome="hiv ~ s(age) + rural",
+    ...     data=survey,
+    ...     weights="weight",
+    ... )
+    >>> model.sample(seed=1).prevalence()
     """
 
-    _report_keys = (*SurveyModel._report_keys, "copulas", "posterior_copulas", "taus", "instrument")
+    _shaping_arguments = frozenset({"data", "areas", "selection", "outcome"})
+    _column_arguments = ("area", "weights", "cluster", "strata")
 
     def __init__(
         self,
@@ -146,89 +98,62 @@ class SelectionModel(SurveyModel[SelectionFit]):
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
-    def _build(self, stored: Any, /, *args: Any, **given: Any) -> None:
-        self._data = data = columns.table(given["data"])
-        copula, links = copula_named(given["copula"]), inputs.link_pair(given["links"])
-        self.copula, self.tau = copula.code, given["tau"]
-        formulas = {role: parse(given[role], role) for role in ("selection", "outcome", "dependence")}
+    def _specify(self, given: Arguments, known: Known | None) -> Survey:
+        data, tau = columns.table(given["data"]), given["tau"]
+        copula, links = copula_named(given["copula"]), link_pair(given["links"])
+        formulas = {name: parse(given[name], name) for name in _EQUATIONS}
         if formulas["dependence"].response is not None:
             raise InputError(f"dependence has no response. Start it with '~', not {given['dependence']!r}.")
-        if self.tau is not None and formulas.pop("dependence").terms:
+        if tau is not None and formulas.pop("dependence").terms:
             raise InputError(f"tau fixes the dependence, so it cannot also follow {given['dependence']!r}. Use '~ 1'.")
         for role in ("cluster", "strata"):
             if given[role] is not None:
                 columns.complete(data, given[role], role)
-        codes = inputs.selection_codes(data, formulas["selection"], formulas["outcome"])
-        fixed_eta = 0.0 if self.tau is None else copula.eta(self.tau)
-        self._prepare(formulas, stored, given, codes=codes, links=links, copula=copula, fixed_eta=fixed_eta)
-        self._instruments = [
-            name for name in dict.fromkeys(formulas["selection"].names()) if name not in formulas["outcome"].names()
-        ]
-        if not self._instruments and self.tau is None:
+        codes = selection_codes(data, formulas["selection"], formulas["outcome"])
+        survey = build_survey(data, formulas, given, known, codes=codes, links=links, copula=copula, tau=tau)
+        if not survey.instruments and tau is None:
             warn(
                 "The model has no exclusion restriction: every variable in the selection equation is in the outcome "
                 "equation too, so the correction rests on the copula's shape alone. Add an instrument, such as "
                 "s(interviewer, bs='re'), to the selection equation, or fix tau and see sensitivity()."
             )
+        return survey
 
-    def _describe(self) -> list[str]:
-        links, given = self._survey.link_names, self._arguments
+    @property
+    def copula(self) -> str:
+        """The copula's code, such as "J90"."""
+        return copula_named(self._argument("copula")).code
+
+    @property
+    def tau(self) -> float | None:
+        """The Kendall's tau at which the dependence is fixed, if it is."""
+        return self._argument("tau")
+
+    def _equation_lines(self) -> list[str]:
+        survey, given = self.specification, self._arguments
         dependence = given["dependence"] if self.tau is None else f"Kendall's tau fixed at {self.tau:g}"
         return [
-            f"SelectionModel, {self._survey.copula} copula",
-            f"  selection ({links[0]}): {' '.join(given['selection'].split())}",
-            f"  outcome ({links[1]}): {' '.join(given['outcome'].split())}",
+            f"SelectionModel, {survey.copula} copula",
+            f"  selection ({survey.links[0].name}): {' '.join(given['selection'].split())}",
+            f"  outcome ({survey.links[1].name}): {' '.join(given['outcome'].split())}",
             f"  dependence: {' '.join(dependence.split())}",
-            *self._describe_data(),
+            survey.describe_data(),
         ]
 
-    def _result(self, **fields: Any) -> SelectionFit:
-        return SelectionFit(model=self, **fields)
+    def _fit(self, result: Result, seed: int, seconds: float) -> SelectionFit:
+        return SelectionFit(self, result, seed, seconds)
 
-    def imputation(self) -> "ImputationModel":
+    def _mode_checks(self, coefficients: np.ndarray) -> Iterable[Check]:
+        return boundary_check(self.specification, coefficients)
+
+    def _predictor_slots(self) -> dict[str, int]:
+        return {name: slot for slot, name in enumerate(_EQUATIONS)}
+
+    def _extend_graph(self, graph: "pm.Model") -> None:
+        from bayessel.selection.graph import add_dependence
+
+        add_dependence(graph, self.specification)
+
+    def imputation(self) -> ImputationModel:
         """The outcome equation alone, which takes refusal to be unrelated to the outcome given the covariates."""
-        given, data = self._arguments, self._data.copy()
-        response = inputs.response_column(self._formulas["outcome"], "outcome")
-        data[response] = np.where(self._survey.tested, self._survey.positive, np.nan)
-        arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit")} | {
-            "formula": given["outcome"],
-            "data": data,
-            "link": self._survey.links[1].name,
-            "area": self.area,
-            "priors": {name: prior for name, prior in (given["priors"] or {}).items() if name.startswith("outcome:")},
-        }
-        model = object.__new__(ImputationModel)
-        model._open(arguments, {"outcome": self._survey.outcome})
-        return model
-
-
-@storable
-class ImputationModel(SurveyModel[ImputationFit]):
-    """A binary regression on those with an outcome, predicted onto everyone. Rows with a blank outcome are imputed."""
-
-    def __init__(
-        self,
-        formula: str,
-        *,
-        data: pd.DataFrame,
-        link: str = "probit",
-        areas: Areas | None = None,
-        area: str | None = None,
-        weights: str | None = None,
-        weighted_fit: bool = False,
-        priors: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._open({name: value for name, value in locals().items() if name != "self"})
-
-    def _build(self, stored: Any, /, *args: Any, **given: Any) -> None:
-        self._data = columns.table(given["data"])
-        link, formula = link_named(given["link"]), parse(given["formula"], "outcome")
-        codes = inputs.imputation_codes(self._data, formula)
-        self._prepare({"outcome": formula}, stored, given, codes=codes, links=(link, link), copula=None, fixed_eta=0.0)
-
-    def _describe(self) -> list[str]:
-        formula = " ".join(self._arguments["formula"].split())
-        return ["ImputationModel", f"  outcome ({self._survey.links[1].name}): {formula}", *self._describe_data()]
-
-    def _result(self, **fields: Any) -> ImputationFit:
-        return ImputationFit(model=self, **fields)
+        return imputation_of(self)

@@ -1,12 +1,18 @@
 """Predictive checks: the survey's rates beside those of surveys simulated from the fit."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayessel.copulas.cells import log_cell
 from bayessel.errors import tail
+from bayessel.results.additive_fit import AdditiveFit
+from bayessel.results.questions import By
+from bayessel.selection.survey import Survey
+
+if TYPE_CHECKING:
+    from bayessel.report.plots import Plot
 
 _REPEATS = 1000
 
@@ -17,11 +23,11 @@ def _rates(codes: np.ndarray, tested: np.ndarray, positive: np.ndarray) -> np.nd
     return np.array([count / np.bincount(codes), np.bincount(codes, positive) / np.where(count > 0, count, np.nan)])
 
 
-def predictive_check(fit: Any, by: Any, prob: float) -> pd.DataFrame:
-    survey, rng = fit._survey, np.random.default_rng([fit.seed, 2])
-    codes, labels = fit._groups(fit.model._data, fit.model.area if by is None else by)
+def predictive_check(fit: AdditiveFit[Survey], by: By, prob: float) -> pd.DataFrame:
+    survey, rng = fit.model.specification, np.random.default_rng([fit.seed, 2])
+    codes, labels = survey.groups(fit.model.area if by is None else by)
     quantiles, repeats = [tail(prob), 1 - tail(prob)], []
-    for eta in fit._etas(_REPEATS):
+    for eta in survey.etas(fit.coefficients.values, _REPEATS):
         draw = rng.random(len(codes))
         tested = draw < survey.links[0].probability(eta[0]) if survey.copula else survey.tested
         eta[2] = np.clip(eta[2], -30, 30) if survey.copula and survey.copula.family.code != "F" else eta[2]
@@ -42,7 +48,7 @@ def predictive_check(fit: Any, by: Any, prob: float) -> pd.DataFrame:
     return pd.concat(tables, names=["measure"])
 
 
-def predictive_plot(table: pd.DataFrame) -> Any:
+def predictive_plot(table: pd.DataFrame) -> "Plot":
     from bayessel.report.plots import BLUE, GREY, ORANGE, as_percent, panels, plain
 
     measures = table.index.unique("measure")

@@ -4,14 +4,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayessel.copulas.families import COPULAS, Copula
+from bayessel.copulas.families import Copula
 from bayessel.errors import InputError, listing, tail, warn
+from bayessel.results.questions import By
+from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.refits import refit, with_copula
+
+if TYPE_CHECKING:
+    from bayessel.report.plots import Plot
 
 #: The rotation with the other sign of dependence, and its strong tail at the same end of consent.
 _MIRRORED = {0: 270, 270: 0, 90: 180, 180: 90}
@@ -42,13 +48,13 @@ class Sensitivity:
         table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=self.table.index.names[0]))
         return table.rename(columns={"estimate": "tau", "lower": "tau_for_lower", "upper": "tau_for_upper"})
 
-    def plot(self, threshold: float | None = None) -> Any:
+    def plot(self, threshold: float | None = None) -> "Plot":
         from bayessel.selection.report.plots import sensitivity_plot
 
         return sensitivity_plot(self.table, threshold, None if threshold is None else self.crossing(threshold)["tau"])
 
 
-def checked_threshold(threshold: Any) -> None:
+def checked_threshold(threshold: object) -> None:
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < float(threshold) < 1:
         raise InputError(f"threshold must be a proportion, such as 0.15 for 15%, not {threshold!r}.")
 
@@ -64,9 +70,9 @@ def _reaching(copula: Copula, tau: float) -> str:
     return Copula(copula.family, _MIRRORED[copula.rotation]).code if mirrored else copula.code
 
 
-def fixed_models(model: Any, taus: Iterable[float] | None) -> dict[float, Any]:
+def fixed_models(model: SurveyModel, taus: Iterable[float] | None) -> dict[float, SurveyModel]:
     """The model with each tau fixed, in ascending order."""
-    copula = COPULAS[model.copula]
+    copula = model.specification.joining
     if taus is None:
         low, high = (-1, 1) if copula.family.one_sided else copula.tau_range
         taus = [tau for tau in np.arange(-8, 9) / 10 if low < tau < high]
@@ -76,18 +82,18 @@ def fixed_models(model: Any, taus: Iterable[float] | None) -> dict[float, Any]:
     return {tau: with_copula(model, _reaching(copula, tau), tau) for tau in sorted(set(map(float, given)))}
 
 
-def _curve_point(by: Any, prob: float, fit: Any) -> pd.DataFrame:
+def _curve_point(by: By, prob: float, fit: SurveyFit) -> pd.DataFrame:
     parts = [fit.prevalence(prob=prob), *([] if by is None else [fit.prevalence(by, prob=prob)])]
     return pd.concat([part.set_axis(part.index.to_flat_index()) for part in parts]).assign(converged=fit.converged)
 
 
 def sensitivity(
-    fit: Any, taus: Iterable[float] | None, by: Any, method: str, prob: float, progress: bool
+    fit: CopulaFit, taus: Iterable[float] | None, by: By, method: str, prob: float, progress: bool
 ) -> Sensitivity:
     model = fit.model
     by = model.area if by is None else None if by == "all" else by
     tail(prob)
-    fit._groups(model._data, by)
+    model.specification.groups(by)
     grid = fixed_models(model, taus)
     run = refit(fit, list(grid.values()), method, partial(_curve_point, by, prob), progress and "Fixed dependence")
     points = {tau: point for tau, point in zip(grid, run.results, strict=True) if point is not None}

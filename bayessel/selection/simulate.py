@@ -12,6 +12,7 @@ from bayessel.copulas.cells import log_cell
 from bayessel.copulas.families import copula_named
 from bayessel.data.areas import Areas
 from bayessel.data.boundaries import read_areas
+from bayessel.terms.icar import icar_precision
 
 #: Natural Earth's provinces of Zambia (public domain), simplified.
 PROVINCES = Path(__file__).parent.parent / "data" / "zambia.geojson"
@@ -31,8 +32,7 @@ class Simulated:
 
 def smooth_field(areas: Areas, rng: np.random.Generator) -> np.ndarray:
     """A draw of an ICAR field over connected areas, scaled to a standard deviation of one."""
-    adjacency = areas.adjacency().toarray()
-    values, vectors = np.linalg.eigh(np.diag(adjacency.sum(axis=1)) - adjacency)
+    values, vectors = np.linalg.eigh(icar_precision(areas.adjacency()))
     field = (vectors[:, 1:] / np.sqrt(values[1:])) @ vectors[:, 1:].T @ rng.standard_normal(len(areas))
     return field / field.std()
 

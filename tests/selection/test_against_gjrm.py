@@ -104,7 +104,7 @@ def test_fixed_smoothing(reference, zambia, regions, copula, tolerance):
     )
     if copula == "J90":
         eta = pd.read_csv(reference / "selection/fixed_sp/fit_J90_eta.csv")[["eta1", "eta2", "eta3"]]
-        assert_allclose(fit._survey.eta(fit._mode.estimate).T, eta, **close)
+        assert_allclose(fit.model.specification.equations.eta(fit.result.estimate).T, eta, **close)
 
 
 def test_chosen_smoothing(reference, zambia, regions):

@@ -1,5 +1,6 @@
 """The graph and the mode share one likelihood, and NUTS finds the graph's posterior."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,13 +13,15 @@ from pytensor.graph import clone_replace
 from scipy import special, stats
 
 import bayessel as bs
+from bayessel.additive import graph as graphs
+from bayessel.additive.likelihood import Evaluation
+from bayessel.additive.preconditioner import precondition
+from bayessel.copulas.families import COPULAS
 from bayessel.engines import nuts
-from bayessel.selection import graph as graphs
-from bayessel.selection.likelihood import Evaluation
-from bayessel.selection.pilot import pilot
+from bayessel.selection.graph import kendalls_tau
 from bayessel.selection.simulate import simulate_survey
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayessel.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayessel.errors.ConvergenceWarning")]
 QUICK = {"draws": 250, "tune": 200, "chains": 2, "cores": 1, "progress": False}
 SLOW_MODE = "FAST_COMPILE"
 
@@ -33,12 +36,16 @@ def variants(model):
 def test_graph_likelihood_and_gradient_equal_the_modes(model):
     for variant in variants(model):
         graph = variant.to_pymc()
-        beta = pt.dvector(shape=(variant._survey.width,))
+        beta = pt.dvector(shape=(variant.specification.equations.width,))
         response = clone_replace(graph["response"], {graph["beta"]: beta})
         total = pm.logp(response, graph.rvs_to_values[graph["response"]]).sum()
-        at = 0.1 * np.random.default_rng(0).standard_normal(variant._survey.width) / variant._survey.sizes
+        at = (
+            0.1
+            * np.random.default_rng(0).standard_normal(variant.specification.equations.width)
+            / variant.specification.equations.sizes
+        )
         value, gradient = pytensor.function([beta], [total, pt.grad(total, beta)], mode=SLOW_MODE)(at)
-        expected = Evaluation(variant._likelihood, False, at)
+        expected = Evaluation(variant.specification.likelihood, False, at)
         assert_allclose(value, expected.loglik, rtol=1e-11)
         assert_allclose(gradient, expected.gradient, rtol=1e-8, atol=1e-8)
 
@@ -52,7 +59,9 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
         "outcome:s(age)": {"dist": "Exponential", "lam": 2},
     }
     model = model.replace(priors=priors, tau=-0.3 if dense == 30 else None)
-    fused = graphs.fused_graph(model._likelihood, model._survey_priors, pilot(model._likelihood, model._survey_priors))
+    fused = graphs.samplers_graph(
+        model.specification, precondition(model.specification.likelihood, model.specification.priors)
+    )
     rng, found = np.random.default_rng(0), []
     point = [0.5 * rng.standard_normal(rv.type.shape) for rv in fused.free_RVs]
     for graph in (fused, model.to_pymc()):
@@ -74,9 +83,9 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
 
 
 def test_gaussian_priors_equal_the_penalty(model, mode):
-    graph, survey, precisions = model.to_pymc(), model._survey, mode._mode.extra["precisions"]
+    graph, survey, precisions = model.to_pymc(), model.specification.equations, mode.result.precisions
     prior = clone_replace(graph["centred"], {graph["sd"]: pt.as_tensor(precisions**-0.5)})
-    at = mode._mode.estimate * (survey.penalty_index >= 0)
+    at = mode.result.estimate * (survey.penalty_index >= 0)
     change = (pm.logp(prior, at) - pm.logp(prior, 0 * at)).sum().eval(mode=SLOW_MODE)
     assert_allclose(change, -0.5 * np.r_[precisions, 0][survey.penalty_index] @ at**2)
 
@@ -132,7 +141,7 @@ def test_short_chains_are_flagged(model):
 def test_pymc_can_use_the_graph(model, posterior, survey):
     graph, few = model.to_pymc(), posterior.idata.isel(draw=slice(20))
     pointwise = pm.compute_log_likelihood(few, model=graph, extend_inferencedata=False, progressbar=False)["response"]
-    assert_allclose(pointwise, posterior._log_likelihood()[:, :20], atol=1e-10)
+    assert_allclose(pointwise, posterior.to_arviz()["log_likelihood"]["response"][:, :20], atol=1e-10)
     repeats = pm.sample_posterior_predictive(few, graph, random_seed=1, progressbar=False)["posterior_predictive"][
         "response"
     ]
@@ -159,3 +168,80 @@ def test_saved_posterior(posterior, tmp_path, data):
     assert_frame_equal(loaded.summary(), posterior.summary())
     assert_frame_equal(loaded.prevalence("province"), posterior.prevalence("province"))
     assert ("observed_data" in loaded.idata.children) == data
+
+
+def test_the_graph_and_idata_name_the_same_quantities(model, posterior, mode):
+    graph, draws = model.to_pymc(), posterior.idata["posterior"].isel(chain=0, draw=7)
+    names = ["tau", "theta", "prevalence", "outcome:s(province)", "selection:s(interviewer)", "outcome:s(age)"]
+    beta = pt.dvector(shape=draws["beta"].shape)
+    outputs = clone_replace([graph[name] for name in names], {graph["beta"]: beta})
+    for name, value in zip(
+        names, pytensor.function([beta], outputs, mode=SLOW_MODE)(draws["beta"].values), strict=True
+    ):
+        assert_allclose(value, draws[name], atol=1e-8)
+        assert name in mode.idata["posterior"]
+    # The field's effect is the difference that moving one person between provinces makes to their probit.
+    pair = pd.DataFrame({"province": ["Lusaka", "Western"], "age": 30, "rural": 0, "weight": 1})
+    probits = special.ndtri(posterior.predictions.draws("province", pair).values[7])
+    assert_allclose(np.diff(probits), np.diff(draws["outcome:s(province)"].sel(province=["Lusaka", "Western"])))
+
+
+@pytest.mark.parametrize("code", ["N", "F", "PL", "AMH", "C270", "G0"])
+def test_tau_as_a_tensor_is_the_copulas(code):
+    eta = np.linspace(-6, 6, 41) * COPULAS[code].family.unit
+    assert_allclose(
+        kendalls_tau(COPULAS[code], pt.constant(eta)).eval(mode=SLOW_MODE), COPULAS[code].tau(eta), atol=1e-6
+    )
+
+
+def test_second_derivatives_match_differences(survey):
+    small = bs.SelectionModel(selection="consent ~ age + rural", outcome="hiv ~ age", data=survey.head(300), copula="F")
+    graph, point = small.to_pymc(), np.linspace(-0.5, 0.5, 6)
+    slope = pytensor.function(graph.value_vars, graph.dlogp(), mode=SLOW_MODE)
+    expected = [(slope(point + step) - slope(point - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+    found = graph.compile_d2logp(negate_output=False)({graph.value_vars[0].name: point})
+    assert_allclose(found, expected, atol=1e-6)
+
+
+def test_arviz_works_on_a_posterior(posterior):
+    tree = posterior.to_arviz()
+    assert_allclose(az.summary(tree, var_names=["tau"], round_to="none")["mean"], posterior.dependence()["estimate"])
+    assert_allclose(az.loo(tree).elpd, posterior.loo().elpd)
+    assert len(az.compare({"a": tree, "b": tree})) == 2
+    az.diagnose(tree, var_names=["tau", "prevalence"])
+    assert np.isfinite(az.psense_summary(tree, var_names=["prevalence"])["prior"]).all()
+
+
+def test_copula_cells_are_franks():
+    u, v, theta = special.ndtr(np.array([0.8, -0.2])), special.ndtr(-1.0), -3.0
+    both = -np.log1p(np.expm1(-theta * u) * np.expm1(-theta * v) / np.expm1(-theta)) / theta
+    cells = bs.copula_cells("F", [0.8, -0.2], -1.0, theta).eval(mode=SLOW_MODE)
+    assert_allclose(np.exp(cells), np.column_stack([1 - u, u - both, both]))
+
+
+def test_copula_cells_follow_the_models_links_and_refuse_another_copula(model):
+    graph = model.replace(links=("logit", "cloglog")).to_pymc(likelihood=False)
+    etas = [graph[f"eta_{name}"] for name in ("selection", "outcome", "dependence")]
+    cells, eta = pm.draw([bs.copula_cells("J90", *etas), etas[0]], random_seed=1, mode=SLOW_MODE)
+    assert_allclose(np.exp(cells[:, 0]), special.expit(-eta))
+    with pytest.raises(bs.InputError, match="model's copula is 'J90'"):
+        bs.copula_cells("N", *etas)
+
+
+def test_an_extended_graph_gives_an_ordinary_fit(survey, tmp_path):
+    model = bs.SelectionModel(selection="consent ~ rural", outcome="hiv ~ 1", data=survey.head(1500), tau=0.0)
+    with model.to_pymc(likelihood=False) as graph:
+        cells = pt.exp(bs.copula_cells("N", graph["eta_selection"], graph["eta_outcome"], graph["eta_dependence"]))
+        missed = pm.Beta("missed", 2000, 8000) * cells[:, 2]
+        chances = pt.stack([cells[:, 0], cells[:, 1] + missed, cells[:, 2] - missed], axis=1)
+        pm.Categorical("seen", chances, observed=(survey["hiv"].head(1500) + 1).fillna(0).astype(int))
+    fit = model.sample(graph=graph, random_seed=1, **QUICK)
+    # Rogan and Gladen's correction for a test that misses a fifth of cases.
+    assert_allclose(fit.prevalence()["estimate"], survey["hiv"].head(1500).mean() / 0.8, atol=0.004)
+    assert "eta_outcome" not in fit.idata["posterior"] and len(fit.loo().elpd_i) == 1500
+    with pytest.warns(bs.BayesselWarning, match="model's own likelihood"):
+        fit.predictive_check("rural")
+    fit.save(tmp_path / "fit.nc")
+    assert_frame_equal(bs.load(tmp_path / "fit.nc").prevalence("rural"), fit.prevalence("rural"))
+    with pytest.raises(bs.InputError, match="another model"):
+        model.replace(outcome="hiv ~ age").sample(graph=graph)

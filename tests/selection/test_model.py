@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayessel as bs
+from bayessel.additive.likelihood import Evaluation
 from bayessel.engines.smoothing import Criterion
-from bayessel.selection.likelihood import Evaluation
 from bayessel.selection.simulate import simulate_survey
 
 SMALL = {"selection": "consent ~ age + rural + s(interviewer, bs='re')", "outcome": "hiv ~ age + rural"}
@@ -122,16 +122,19 @@ def test_no_dependence_is_imputation(survey, copula):
 def test_gradient_and_information_match_differences(model):
     likelihood = model.replace(
         dependence="~ rural + s(age, k=4)", links=("logit", "cloglog"), weighted_fit=True
-    )._likelihood
+    ).specification.likelihood
     rng = np.random.default_rng(0)
-    at, direction = 0.2 * rng.standard_normal((2, likelihood.survey.width))
+    at, direction = 0.2 * rng.standard_normal((2, likelihood.equations.width))
     here, up, down = (Evaluation(likelihood, False, at + step * direction) for step in (0, 1e-5, -1e-5))
     assert_allclose(here.gradient @ direction, (up.loglik - down.loglik) / 2e-5, rtol=1e-7)
     assert_allclose(here.information @ direction, (down.gradient - up.gradient) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
 def test_smoothing_criterion_is_the_papers(model, mode):
-    survey, point = model._survey, Evaluation(model._likelihood, True, mode._mode.estimate)
+    survey, point = (
+        model.specification.equations,
+        Evaluation(model.specification.likelihood, True, mode.result.estimate),
+    )
     values, vectors = np.linalg.eigh(point.information)
     keep = values > 1e-8
     root = (vectors[:, keep] * np.sqrt(values[keep])).T

@@ -11,12 +11,21 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import match_names
 from bayessel.errors import InputError, warn
+from bayessel.report.sections import Narrative, Section, Table, Text
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import sizes_by_label
-from bayessel.report.sections import Narrative, Table, Text
 from bayessel.selection.assumptions import INTERVAL
-from bayessel.selection.report.narrative import ENGINES, area_section, burden_maps, engine_sentences, findings, with_burden
-from bayessel.selection.report_options import census_of
+from bayessel.selection.base import SurveyFit
+from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.report.narrative import (
+    ENGINES,
+    area_section,
+    burden_maps,
+    engine_sentences,
+    narrative,
+    with_burden,
+)
+from bayessel.selection.report.options import census_of
 
 
 def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
@@ -30,12 +39,12 @@ def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> li
 
 
 def _combine(
-    fits: list[Any], censuses: list[Any], counts: str | None, shares: np.ndarray | None
+    fits: list[SurveyFit], censuses: list[pd.DataFrame | None], counts: str | None, shares: np.ndarray | None
 ) -> tuple[Draws, np.ndarray]:
     """Each area's and then the nation's prevalence, and their sizes. The fits are independent, so draws pair freely."""
     model, totals, cases, labels = fits[0].model, dict[Any, float](), dict[Any, np.ndarray](), dict[Any, Any]()
     for i, (fit, census) in enumerate(zip(fits, censuses, strict=True)):
-        draws, sizes = fit._grouped(model.area or "all", counts, census)
+        draws, sizes = fit.predictions.units(model.area or "all", counts, census).grouped()
         sizes = sizes if shares is None else sizes / sizes.sum() * shares[i]
         keys = columns.labels(draws.labels) if model.areas is None else model.areas.positions(draws.labels, "area")
         for key, label, size, values in zip(keys, draws.labels, sizes, draws.stacked().T, strict=True):
@@ -50,8 +59,8 @@ def _combine(
     )
 
 
-def combined_findings(
-    column: str, fits: Mapping[Any, Mapping[str, Any]], options: Mapping[str, Any], progress: bool
+def combined_narrative(
+    column: str, fits: Mapping[Any, Mapping[str, SurveyFit]], options: Mapping[str, Any], progress: bool
 ) -> Narrative:
     levels, (census, counts) = list(fits), census_of(options)
     shares = sizes_by_label(options["shares"], pd.Index(levels)) if "shares" in options else None
@@ -65,12 +74,12 @@ def combined_findings(
         estimates = estimates.join(combined["map"][0].table().drop(columns="sd").add_prefix("mode_"))
     rows = {method: combined[method][0].table().loc["all"] for method in engines}
     headline = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()}
-    sections: list[Any] = []
+    sections: list[Section] = []
     tables: dict[str, pd.DataFrame] = {}
     for level, own in zip(levels, censuses, strict=True):
         own_options = dict(options) | ({} if own is None else {"census": own})
         with warnings.catch_warnings(record=True, action="always") as caught:
-            part, name = findings(fits[level], own_options, progress), f"{column} = {level}"
+            part, name = narrative(fits[level], own_options, progress), f"{column} = {level}"
         for warning in caught:
             warn(f"{name}: {warning.message}", warning.category)
         headline |= {f"{name}: {method}": row for method, row in part.headline.frame.iterrows()}
@@ -78,9 +87,9 @@ def combined_findings(
         tables |= {f"{stem}-{level}": table for stem, table in {"estimates": part.estimates, **part.tables}.items()}
     if "threshold" in options:
         estimates["exceedance"] = (draws.values > options["threshold"]).mean(axis=0)
-    sentences = engine_sentences(rows, hasattr(lead, "dependence"))
+    sentences = engine_sentences(rows, isinstance(lead, CopulaFit))
     if census is None and shares is None:
-        totals = np.array([fits[level][engines[0]].model._weights.sum() for level in levels])
+        totals = np.array([fits[level][engines[0]].model.specification.weights.sum() for level in levels])
         mix = ", ".join(f"{level} {share:.1%}" for level, share in zip(levels, totals / totals.sum(), strict=True))
         advice = "If the weights were scaled separately for each, as in DHS files, give the true shares under [report]."
         sentences.append(Text(f"The groups are combined by their survey weights: {mix}. {advice}"))

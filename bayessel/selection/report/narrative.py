@@ -1,19 +1,24 @@
 """What a run of a selection or imputation analysis reports. The posterior leads, with the mode beside it."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayessel.data.areas import Areas
 from bayessel.errors import BayesselWarning
+from bayessel.report.additive_fit import unsampled
 from bayessel.report.maps import Layer, draw_maps
+from bayessel.report.plots import Plot
 from bayessel.report.sections import Narrative, Picture, Section, Table, Text
-from bayessel.selection import evidence
 from bayessel.selection.assumptions import INTERVAL, design_based
-from bayessel.selection.report.plots import prevalence_maps, unsampled
-from bayessel.selection.report_options import census_of
+from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.imputation import imputation_of
+from bayessel.selection.report import supporting_sections
+from bayessel.selection.report.options import census_of
 
 ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode (as in R)"}
 
@@ -56,7 +61,9 @@ def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:
     return table.assign(population=sizes, **{name: table[end] * sizes for name, end in ends.items()})
 
 
-def _area_table(fits: Mapping[str, Any], imputation: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+def _area_table(
+    fits: Mapping[str, SurveyFit], imputation: SurveyFit | None, options: Mapping[str, Any]
+) -> pd.DataFrame:
     """A row an area, then the nation."""
     lead = next(iter(fits.values()))
     model, (census, counts) = lead.model, census_of(options)
@@ -65,7 +72,7 @@ def _area_table(fits: Mapping[str, Any], imputation: Any, options: Mapping[str, 
         if census is None:
             table = lead.prevalence(by)
         else:
-            draws, sizes = lead._grouped(by or "all", counts, census)
+            draws, sizes = lead.predictions.units(by or "all", counts, census).grouped()
             table = with_burden(draws.table() if lead.method == "nuts" else lead.prevalence(by, census, counts), sizes)
         if "threshold" in options:
             table["exceedance"] = lead.exceedance(options["threshold"], by or "all", population=counts, data=census)[
@@ -75,33 +82,33 @@ def _area_table(fits: Mapping[str, Any], imputation: Any, options: Mapping[str, 
             table = table.join(fits["map"].prevalence(by, census, counts).drop(columns="sd").add_prefix("mode_"))
         if imputation is not None:
             table["imputation"] = imputation.prevalence(by, census, counts)["estimate"]
-        codes, labels = lead._groups(model._data, by)
+        codes, labels = model.specification.groups(by)
         at = np.arange(len(labels)) if census is None else _positions_among(model, labels, table.index)
-        for name, weights in (("n", None), ("tested", lead._survey.tested)):
+        for name, weights in (("n", None), ("tested", lead.model.specification.tested)):
             table[name] = np.bincount(at[at >= 0], np.bincount(codes, weights)[at >= 0], len(table)).astype(int)
         parts.append(table)
     return pd.concat(parts).rename_axis(model.area or "group")
 
 
-def _positions_among(model: Any, labels: pd.Index, among: pd.Index) -> np.ndarray:
+def _positions_among(model: SurveyModel, labels: pd.Index, among: pd.Index) -> np.ndarray:
     """Where each label stands in `among`, or -1. With a map, spellings need only match the same area."""
     if model.areas is None or list(labels) == ["all"]:
         return among.astype(str).get_indexer(labels.astype(str))
-    return pd.Index(model.areas.positions(among, "population")).get_indexer(model.areas._positions(labels, "area"))
+    return pd.Index(model.areas.positions(among, "population")).get_indexer(model.areas.positions(labels, "area"))
 
 
-def area_section(estimates: pd.DataFrame, figure: Any, options: Mapping[str, Any], lead: str) -> Section:
+def area_section(estimates: pd.DataFrame, figure: Plot | None, options: Mapping[str, Any], lead: str) -> Section:
     rates = tuple(name for name in estimates if name.removeprefix("mode_") in (*INTERVAL, "imputation", "exceedance"))
     caption = f"{ENGINES[lead]}, with 95% intervals."
     caption += " Predicted onto the census table; burden is people living with the condition." * ("burden" in estimates)
     if "exceedance" in estimates:
         caption += f" Exceedance is the probability that prevalence is above {options['threshold']:.1%}."
     shown = estimates.drop(columns="sd").round({name: 0 for name in estimates if name.startswith("burden")})
-    parts: list[Any] = [] if figure is None else [Picture(figure, "Prevalence by area.")]
+    parts: list[Text | Table | Picture] = [] if figure is None else [Picture(figure, "Prevalence by area.")]
     return Section("By area", [*parts, Table(shown, caption, rates, folded=len(shown) > 30)])
 
 
-def burden_maps(areas: Any, estimates: pd.DataFrame, hatched: Any, options: Mapping[str, Any]) -> Any:
+def burden_maps(areas: Areas, estimates: pd.DataFrame, hatched: Sequence[str], options: Mapping[str, Any]) -> Plot:
     rows = estimates.drop("all")
     layers = [Layer("Prevalence", rows["estimate"])]
     if "burden" in rows:
@@ -114,19 +121,19 @@ def burden_maps(areas: Any, estimates: pd.DataFrame, hatched: Any, options: Mapp
     return draw_maps(areas, layers, hatched)
 
 
-def findings(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool) -> Narrative:
+def narrative(fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progress: bool) -> Narrative:
     fits = {method: fits[method] for method in ENGINES if method in fits}
     lead = next(iter(fits.values()))
-    model, corrected = lead.model, hasattr(lead, "dependence")
+    model, corrected = lead.model, isinstance(lead, CopulaFit)
     rows = {method: fit.prevalence().iloc[0] for method, fit in fits.items()}
     headline = {ENGINES[method]: row for method, row in rows.items()}
     sentences = engine_sentences(rows, corrected)
     with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-        imputation = model.imputation().fit_map(lead.seed) if corrected else None
+        imputation = imputation_of(model).fit_map(lead.seed) if corrected else None
         headline |= {} if imputation is None else {"Imputation": imputation.prevalence().iloc[0]}
         headline["Those tested only"] = design_based(model, np.nan, 0.95).iloc[0][INTERVAL].astype(float)
     if imputation is not None:
-        refused = f"{1 - lead._survey.tested.mean():.0%} of people have no result."
+        refused = f"{1 - lead.model.specification.tested.mean():.0%} of people have no result."
         sentences.append(
             Text(
                 f"{refused} If they were like the tested with the same covariates, "
@@ -140,11 +147,11 @@ def findings(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool
         sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {people}.", "lead"))
     if model.areas is not None and model.areas.geometry is not None:
         if "burden" in estimates:
-            figure = burden_maps(model.areas, estimates, unsampled(model, estimates.index[:-1]), options)
+            figure = burden_maps(model.areas, estimates, unsampled(model.specification, estimates.index[:-1]), options)
         else:
-            figure = prevalence_maps(lead, None, None, imputation)
+            figure = lead.plot_map()
     sections = [area_section(estimates, figure, options, lead.method)] if len(estimates) > 1 else []
-    more, tables = evidence.sections(fits, options, progress)
+    more, tables = supporting_sections.sections(fits, options, progress)
     table = Table(
         pd.DataFrame(headline).T.rename_axis("method").drop(columns="sd"),
         "National prevalence, with 95% intervals.",

@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError
+from bayessel.results.prediction import people
 from bayessel.selection.assumptions import copula_codes
+from bayessel.selection.base import SurveyModel
 from bayessel.selection.instrument import chosen_instrument
-from bayessel.selection.prevalence import people
 from bayessel.selection.sensitivity import checked_threshold, fixed_models
 
 
@@ -23,7 +24,7 @@ def census_of(options: Mapping[str, Any]) -> tuple[pd.DataFrame | None, str | No
     return None, None
 
 
-def check_report(model: Any, options: Mapping[str, Any], separate: bool) -> None:
+def check_report(model: SurveyModel, options: Mapping[str, Any], separate: bool) -> None:
     """With `separate` fits, the census also holds the other groups' people, whom this model need not know."""
     census, counts = census_of(options)
     if "shares" in options and not separate:
@@ -38,7 +39,7 @@ def check_report(model: Any, options: Mapping[str, Any], separate: bool) -> None
         "instrument": lambda column: chosen_instrument(model, column),
         "census": lambda table: (
             columns.weights(table, counts, "population"),
-            separate or people(model._survey, table),
+            separate or people(model.specification.equations, table),
         ),
     }
     for key in [key for key in checks if key in options]:

@@ -1,57 +1,28 @@
 """Maps, and the figures that show what a selection estimate rests on."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayessel.copulas.cells import log_cell
-from bayessel.errors import BayesselWarning, InputError
-from bayessel.report.maps import Layer, draw_maps
+from bayessel.copulas.families import Copula
+from bayessel.report.maps import Layer
 from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
 
 
-def unsampled(model: Any, labels: pd.Index) -> pd.Index:
-    """Those of `labels` where the survey has nobody."""
-    seen = model.areas.positions(model._data[model.area], "area")
-    return labels[~np.isin(model.areas.positions(labels, "area"), seen)]
-
-
-def prevalence_maps(fit: Any, data: Any, weights: Any, imputation: Any = None) -> Plot:
-    """The paper's Figure 1, with the interval's width. Imputation is at its mode, which is close to its posterior."""
-    model = fit.model
-    if model.areas is None:
-        raise InputError("A map needs outlines. Give the model areas=read_areas(...), and area= if it has no mrf term.")
-    table = fit.prevalence(model.area, data, weights)
-    engine = "posterior mean" if fit.method == "nuts" else "mode"
-    width = Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples")
-    hatched = () if data is None else unsampled(model, table.index)
-    if not hasattr(fit, "dependence"):
-        return draw_maps(model.areas, [Layer(f"Prevalence ({engine})", table["estimate"]), width], hatched)
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-        imputed = (imputation or model.imputation().fit_map()).prevalence(model.area, data, weights)["estimate"]
-    limits = min(imputed.min(), table["estimate"].min()), max(imputed.max(), table["estimate"].max())
-    tau = fit.dependence(model.area)["estimate"]
-    layers = [
+def selection_layers(table: pd.DataFrame, imputed: pd.DataFrame, tau: pd.DataFrame, method: str) -> list[Layer]:
+    """The paper's Figure 1, with the interval's width. Each table has a row an area."""
+    both = pd.concat([table["estimate"], imputed["estimate"]])
+    engine, limits = "mode" if method == "map" else "posterior mean", (both.min(), both.max())
+    return [
         Layer(f"Corrected for refusal ({engine})", table["estimate"], limits=limits),
-        Layer("Imputation: refusal ignored", imputed, limits=limits),
-        width,
-        Layer("Dependence (Kendall's tau)", tau, "RdBu", percent=False, limits=(-1, 1)),
+        Layer("Imputation: refusal ignored", imputed["estimate"], limits=limits),
+        Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples"),
+        Layer("Dependence (Kendall's tau)", tau["estimate"], "RdBu", percent=False, limits=(-1, 1)),
     ]
-    return draw_maps(model.areas, layers, hatched)
 
 
-def burden_plot(fit: Any, population: Any, data: Any) -> Plot:
-    table = fit.burden(population, data=data)
-    people = Layer("People living with the condition", table["estimate"], "Blues", percent=False)
-    hatched = () if data is None or fit.model.areas is None else unsampled(fit.model, table.index)
-    return draw_maps(fit.model.areas, [Layer("Prevalence", table["prevalence"]), people], hatched)
-
-
-def copula_contours(fit: Any) -> Plot:
-    copula, (low, high) = fit._survey.copula, fit._survey.copula.tau_range
-    tau = float(np.clip(fit._derived()[1].estimate[0], 0.95 * low, 0.95 * high))
+def copula_contours(copula: Copula, tau: float) -> Plot:
+    tau = float(np.clip(tau, 0.95 * copula.tau_range[0], 0.95 * copula.tau_range[1]))
     grid = np.linspace(-3, 3, 161)
     eta = np.array([*(axis.ravel() for axis in np.meshgrid(grid, grid)), np.full(len(grid) ** 2, copula.eta(tau))])
     cell = log_cell(copula, ("probit", "probit"), eta, (1, 1))
@@ -74,7 +45,7 @@ def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str]) -> Plot:
     )
     posterior = rows.index.str.contains("posterior") | rows.get("elpd_loo", pd.Series(np.nan, rows.index)).notna()
     colours = np.where(posterior, BLUE, np.where(rows.index.str.contains("copula"), ORANGE, GREY))
-    intervals(axis, rows, colour=colours)
+    intervals(axis, rows, colour=colours.tolist())
     as_percent(axis.xaxis)
     axis.set_xlabel("Prevalence")
     figure.legend(loc="outside lower center", frameon=False, fontsize=9)
@@ -108,7 +79,7 @@ def sensitivity_plot(table: pd.DataFrame, threshold: float | None, crossings: pd
         as_percent(axis.yaxis)
         if threshold is not None:
             axis.axhline(threshold, color=ORANGE, linestyle="--", linewidth=1)
-    if crossings is not None and np.isfinite(tau := crossings["all"]):
+    if threshold is not None and crossings is not None and np.isfinite(tau := crossings["all"]):
         axes[0].plot(tau, threshold, "o", color=ORANGE)
         axes[0].annotate(
             f"{threshold:.1%} at tau = {tau:.2f}", (tau, threshold), (6, 6), textcoords="offset points", color=ORANGE
@@ -130,7 +101,9 @@ def instrument_plot(column: str, consent: pd.DataFrame, taus: dict[str, np.ndarr
         as_percent(axis)
     for name, draws in taus.items():
         colour = {"prior": GREY, "posterior": BLUE, "mode": ORANGE}[name]
-        axes[2].hist(draws, np.linspace(-1, 1, 61), density=True, color=colour, alpha=0.55, label=name.capitalize())
+        axes[2].hist(
+            draws, np.linspace(-1, 1, 61).tolist(), density=True, color=colour, alpha=0.55, label=name.capitalize()
+        )
     if taus:
         axes[2].set(title="What the data taught", xlabel="Kendall's tau", yticks=[])
         axes[2].legend(frameon=False)

@@ -11,18 +11,21 @@ from bayessel.errors import BayesselWarning
 from bayessel.report.sections import Picture, Section, Table, Text
 from bayessel.selection import assumptions as rows
 from bayessel.selection.assumptions import INTERVAL, Assumptions
+from bayessel.selection.base import SurveyFit
+from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.instrument import instrument_check
 from bayessel.selection.predictive import predictive_plot
+from bayessel.selection.result import SelectionFit
 from bayessel.selection.sensitivity import sensitivity
 
 type Tables = dict[str, pd.DataFrame]
 
 
 def _assumptions(
-    fits: Mapping[str, Any], mode: Any, options: Mapping[str, Any], progress: bool, tables: Tables
+    lead: CopulaFit, mode: CopulaFit, options: Mapping[str, Any], progress: bool, tables: Tables
 ) -> Section:
-    lead, found = next(iter(fits.values())), {rows.IMPUTATION: rows.imputation_row(mode, "map", 0.95)}
-    if "nuts" in fits:
+    found = {rows.IMPUTATION: rows.imputation_row(mode, "map", 0.95)}
+    if lead.method == "nuts":
         codes = rows.candidates(lead, options.get("posterior_copulas", []), "nuts")
         found |= {
             f"{name}, posterior": row for name, row in rows.copula_rows(lead, codes, "nuts", 0.95, progress).items()
@@ -43,7 +46,7 @@ def _assumptions(
         "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, and sets "
         "the weight in the average; neither can say which copula is right about those who were never tested."
     )
-    if "posterior_copulas" in options and "nuts" not in fits:
+    if "posterior_copulas" in options and lead.method != "nuts":
         text += " The posteriors of other copulas are left out, as this run found only the mode."
     picture = Picture(Assumptions(table).plot(), "Prevalence under each assumption. Blue: posterior. Orange: mode.")
     shown = table.drop(columns="sd").round({"aic": 1, "elpd_loo": 1})
@@ -53,17 +56,17 @@ def _assumptions(
     )
 
 
-def _curve(lead: Any, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
+def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
     curve, threshold = sensitivity(lead, options.get("taus"), None, "map", 0.95, progress), options.get("threshold")
     tables["sensitivity"] = curve.table
     text = (
         "Here the dependence between consent and the outcome is fixed, not estimated, so no instrument is needed. "
         "At a Kendall's tau of zero, refusal says nothing about the outcome."
     )
-    if lead.model.tau is None:
-        tau = lead._derived()[1].table().iloc[0]
+    if lead.model.specification.fixed_tau is None:
+        tau = lead.mean_tau.table().iloc[0]
         text += f" The fit puts tau at {tau['estimate']:.2f} ({tau['lower']:.2f} to {tau['upper']:.2f})."
-    parts: list[Any] = [
+    parts: list[Text | Table | Picture] = [
         Picture(
             curve.plot(threshold),
             "Prevalence at the mode for each fixed Kendall's tau, with the national 95% interval.",
@@ -82,8 +85,10 @@ def _curve(lead: Any, options: Mapping[str, Any], progress: bool, tables: Tables
     return Section("If the dependence were different", [Text(text), *parts])
 
 
-def _instrument(lead: Any, mode: Any, options: Mapping[str, Any], tables: Tables) -> tuple[Section, str | None]:
-    if not lead.model._instruments and "instrument" not in options:
+def _instrument(
+    lead: CopulaFit, mode: CopulaFit, options: Mapping[str, Any], tables: Tables
+) -> tuple[Section, str | None]:
+    if not lead.model.specification.instruments and "instrument" not in options:
         text = (
             "The model has no instrument, so the data cannot tell how strong the dependence is. "
             "Rely on the curve above."
@@ -98,7 +103,7 @@ def _instrument(lead: Any, mode: Any, options: Mapping[str, Any], tables: Tables
     ), check.column
 
 
-def _predictive(lead: Any, groupings: list[str]) -> Section:
+def _predictive(lead: SurveyFit, groupings: list[str]) -> Section:
     text = (
         "Surveys simulated from the fit should look like the real one, "
         "with about one rate in twenty outside its 95% band. "
@@ -111,13 +116,13 @@ def _predictive(lead: Any, groupings: list[str]) -> Section:
     return Section("Does the model reproduce the survey?", [Text(text), *pictures])
 
 
-def _terms(lead: Any, mode: Any, corrected: bool) -> Section:
-    parts: list[Any] = []
-    if lead._survey.smooths:
+def _terms(lead: SurveyFit, mode: SurveyFit | None) -> Section:
+    parts: list[Text | Table | Picture] = []
+    if lead.model.specification.equations.smooths:
         parts.append(
             Picture(lead.plot_smooths(), "Smooth terms, with 95% bands and effective degrees of freedom (edf).")
         )
-    if corrected:
+    if isinstance(lead, SelectionFit):
         parts.append(Picture(lead.plot_copula(), "The fitted copula, with normal margins."))
     if mode is not None:
         caption = f"Terms at the mode: log-likelihood {mode.loglik:.2f}, edf {mode.edf:.1f}, AIC {mode.aic:.1f}."
@@ -125,21 +130,24 @@ def _terms(lead: Any, mode: Any, corrected: bool) -> Section:
     return Section("The fitted terms", parts)
 
 
-def sections(fits: Mapping[str, Any], options: Mapping[str, Any], progress: bool) -> tuple[list[Section], Tables]:
+def sections(fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progress: bool) -> tuple[list[Section], Tables]:
     """`fits` is by engine, the leading one first."""
     lead = next(iter(fits.values()))
-    model, corrected = lead.model, hasattr(lead, "dependence")
+    model = lead.model
     tables: Tables = {}
     found, instrument, mode = [], None, fits.get("map")
-    if corrected:
+    if isinstance(lead, SelectionFit):
         with warnings.catch_warnings(action="ignore", category=BayesselWarning):
             mode = mode or model.fit_map(lead.seed)
-        found += [_assumptions(fits, mode, options, progress, tables), _curve(lead, options, progress, tables)]
+        assert isinstance(mode, SelectionFit)
+        found += [_assumptions(lead, mode, options, progress, tables), _curve(lead, options, progress, tables)]
         section, instrument = _instrument(lead, mode, options, tables)
         found.append(section)
     if groupings := [
-        name for name in (model.area, instrument) if name is not None and model._data[name].nunique() <= 1000
+        name
+        for name in (model.area, instrument)
+        if name is not None and model.specification.data[name].nunique() <= 1000
     ]:
         found.append(_predictive(lead, groupings))
-    terms = _terms(lead, mode, corrected)
+    terms = _terms(lead, mode)
     return found + [terms] * bool(terms.parts), tables

@@ -1,0 +1,126 @@
+"""The likelihood of one or two binary responses, of which each row shows some event. The copula kernel computes it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayessel.additive.equations import Equations
+from bayessel.additive.rows import Program, RowLikelihood
+from bayessel.copulas.cells import Layout, evaluate, log_cell, log_probabilities
+from bayessel.copulas.families import Copula, Event, plan
+from bayessel.terms.design import distinct_rows, row_keys
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from bayessel.additive.tensors import AsTensor
+
+#: A single binary response is the kernel's second margin, with no copula.
+BINARY_EVENTS: tuple[Event, ...] = ((None, 0), (None, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Merged:
+    """Observations that look alike to the model are one weighted row here, and rows stand in the kernel's order."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+    plan: np.ndarray
+    first_only: int
+
+
+class EventLikelihood(RowLikelihood):
+    """`counts[i, j]` is the weight with which row i of the table shows `events[j]`."""
+
+    dim = "person"
+
+    def __init__(
+        self,
+        equations: Equations,
+        copula: Copula | None,
+        links: tuple[str, str],
+        events: tuple[Event, ...],
+        counts: np.ndarray,
+        used: np.ndarray,
+        codes: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(used)
+        self._equations, self._copula, self._links, self._events = equations, copula, links, events
+        self._counts, self._codes = counts, counts.argmax(axis=1) if codes is None else codes
+        self._family = "none" if copula is None else copula.family.name
+
+    @classmethod
+    def of_individuals(
+        cls,
+        equations: Equations,
+        copula: Copula | None,
+        links: tuple[str, str],
+        events: tuple[Event, ...],
+        codes: np.ndarray,
+        weights: np.ndarray,
+    ) -> "EventLikelihood":
+        """For rows that each show one event. `codes` gives its position in `events`, or is -1 for no response."""
+        counts = (codes[:, None] == np.arange(len(events))) * weights[:, None]
+        return cls(equations, copula, links, events, counts, np.flatnonzero(codes >= 0), codes)
+
+    @cached_property
+    def _merged(self) -> _Merged:
+        where, codes = np.nonzero(self._counts)
+        keys = [codes]
+        for equation in self._equations:
+            keys += [key[where] * equation.role.informing[where] for key in row_keys(equation.design)]
+        first, group = distinct_rows(keys)
+        layout = Layout.of(codes[first], len(self._events))
+        return _Merged(
+            where[first][layout.rows],
+            np.bincount(group, self._counts[where, codes])[layout.rows] * layout.real,
+            plan(self._copula, self._links, self._events, layout.edges),
+            layout.edges[1] if self._events[0][1] is None else 0,
+        )
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._merged.rows
+
+    @property
+    def first_only(self) -> int:
+        return self._merged.first_only
+
+    def derivatives(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            found = evaluate(self._copula, self._merged.plan, eta, 2)
+            found *= self._merged.weights
+        return found
+
+    def pointwise(self, eta: np.ndarray) -> np.ndarray:
+        found = log_probabilities(self._copula, self._links, eta, self._events, self.observed(), 1)
+        return found[0] * self._weights
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self._counts[self.used].sum(axis=1)
+
+    def observed(self) -> np.ndarray:
+        return self._codes[self.used]
+
+    def score_variance(self, eta: np.ndarray) -> np.ndarray:
+        cells = [log_cell(self._copula, self._links, eta, event)[:4] for event in self._events]
+        products = sum(np.exp(cell[0]) * cell[1:, None] * cell[None, 1:] for cell in cells)
+        return products * self._counts.sum(axis=1)
+
+    def observe(self, eta: "TensorVariable") -> None:
+        from bayessel.copulas.distribution import observe_events
+
+        observe_events(
+            "response", self._copula, self._links, self._events, eta, self._weights, self.observed(), self.dim
+        )
+
+    def total(self, program: Program, as_tensor: "AsTensor") -> "TensorVariable":
+        import pymc as pm
+
+        from bayessel.copulas.ops import Total
+
+        rows = as_tensor(self._merged.plan), pm.Data("row_weights", self._merged.weights)
+        return Total(self._family).outputs_of(*program(), *rows)[0]

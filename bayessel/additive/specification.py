@@ -1,0 +1,91 @@
+"""All that the engines and the questions need to know of a model with additive predictors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayessel.additive.effects import TermEffect, term_effects
+from bayessel.additive.equations import Equation, Equations
+from bayessel.additive.likelihood import Likelihood
+from bayessel.additive.priors import AdditivePriors
+from bayessel.additive.rows import RowLikelihood
+from bayessel.data import columns
+from bayessel.data.areas import Areas, checked_areas
+from bayessel.errors import InputError, listing
+from bayessel.terms.formula import Formula
+from bayessel.terms.links import Link
+from bayessel.terms.predictor import field_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    data: pd.DataFrame
+    formulas: dict[str, Formula]
+    equations: Equations
+    response: RowLikelihood
+    priors: AdditivePriors
+    #: Prevalence is the weighted mean of this link's probability at the equation called "outcome".
+    link: Link
+    weights: np.ndarray
+    weights_column: str | None
+    #: The map, and the column that names its areas.
+    areas: Areas | None
+    area: str | None
+
+    @property
+    def outcome(self) -> Equation:
+        return self.equations["outcome"]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.equations, self.response)
+
+    @cached_property
+    def effects(self) -> list[TermEffect]:
+        return term_effects([(f"{equation.name}:", equation.predictor) for equation in self.equations], self.data)
+
+    def groups(self, by: str | Sequence[str] | None, data: pd.DataFrame | None = None) -> tuple[np.ndarray, pd.Index]:
+        """Each row's group and the groups' labels, in this table or another. Two spellings of an area are one."""
+        data = self.data if data is None else data
+        by = columns.with_area_named(by, self.area, data.columns)
+        if self.area and self.areas is not None and self.area in (by if isinstance(by, list | tuple) else [by]):
+            names = columns.complete(data, self.area, "by")
+            position = self.areas.positions(names, f"column {self.area!r}")
+            if len(np.unique(position)) < names.nunique():
+                data = data.assign(**{self.area: names.groupby(position).transform("first")})
+        return columns.groups(data, by)
+
+    def etas(self, draws: np.ndarray, most: int | None = None) -> Iterator[np.ndarray]:
+        """The predictors, shape (slots, rows), at each draw of the coefficients or at `most` evenly spaced ones."""
+        draws = draws if most is None else draws[:: -(-len(draws) // most)]
+        for at in range(0, len(draws), 32):
+            yield from np.moveaxis(self.equations.eta(draws[at : at + 32].T), 2, 0)
+
+
+def checked_map(
+    data: pd.DataFrame, formulas: Sequence[Formula], given: object, area: str | None
+) -> tuple[Areas | None, str | None]:
+    """The user's `areas`, and the column that it describes."""
+    areas = checked_areas(given)
+    fields = list(dict.fromkeys(name for formula in formulas for name in field_columns(formula)))
+    if len(fields) > 1:
+        raise InputError(
+            f"The mrf terms use {listing(fields)}, but areas describes one column. Use bs='re' for the rest."
+        )
+    if area is not None and fields and area != fields[0]:
+        raise InputError(
+            f"area is {area!r}, but the mrf term reads the map's names from {fields[0]!r}. Make them agree."
+        )
+    area = fields[0] if fields else area
+    if area is None and areas is not None:
+        raise InputError(
+            "areas was given, but no mrf term says which column it describes. Name that column with area=."
+        )
+    if area is not None:
+        values = columns.complete(data, area, "area")
+        if areas is not None:
+            areas.positions(values, f"column {area!r}")
+    return areas, area

@@ -1,0 +1,212 @@
+"""What a fit of any model with additive predictors can answer."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.additive.effects import effect_coordinates
+from bayessel.additive.specification import Specification
+from bayessel.engines.base import PenalisedMode
+from bayessel.engines.mode import term_table
+from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.draws import Draws, normal_table
+from bayessel.results.estimands import AreaFit, Units
+from bayessel.results.populations import KeptPredictions, Predictions
+from bayessel.results.questions import By, Population, Weights
+from bayessel.results.saved.schema import register
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class KeptAnswers:
+    """What a fit keeps when it is saved without its records."""
+
+    names: list[str]
+    smooths: list[str]
+    predictions: KeptPredictions
+    derived: list[Draws]
+    #: None for a posterior.
+    terms: pd.DataFrame | None
+    rows: dict[str, int]
+
+
+register("kept answers", KeptAnswers, "names smooths predictions derived terms rows")
+
+
+class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
+    """A fit whose prevalence is a weighted mean of predicted probabilities."""
+
+    kept: KeptAnswers | None
+
+    def _count_rows(self) -> dict[str, int]:
+        """The counts for `rows`, from the records."""
+        role = self.model.specification.outcome.role
+        count, seen = len(role.informing), int(role.informing.sum())
+        unknown = count - seen
+        return {"read": count, "used": count, "used, with an outcome": seen, "used, with the outcome unknown": unknown}
+
+    def _derive(self) -> list[Draws]:
+        """The family's own rows of the summary, from the coefficients and the records."""
+        return []
+
+    def _rows(self) -> dict[str, int]:
+        return self.kept.rows if self.kept else self._count_rows()
+
+    @cached_property
+    def _derived(self) -> list[Draws]:
+        return self.kept.derived if self.kept else self._derive()
+
+    @property
+    def _smooth_names(self) -> list[str]:
+        return self.kept.smooths if self.kept else [term.name for term in self.model.specification.equations.smooths]
+
+    @cached_property
+    def coefficients(self) -> Draws:
+        """Joint draws of every coefficient. It is internal: `idata` has the same draws."""
+        labels = pd.Index(self.kept.names if self.kept else self.model.specification.equations.names, name="parameter")
+        if isinstance(self.result, PenalisedMode):
+            return Draws(labels, self.result.simulate(np.random.default_rng(self.seed)), self.result.estimate)
+        return Draws(labels, self._variable("beta"))
+
+    @cached_property
+    def sds(self) -> np.ndarray:
+        """Each smooth's standard deviation, shape (draws, smooths), with one row at the mode. It is internal."""
+        if isinstance(self.result, PenalisedMode):
+            return np.maximum(self.result.precisions, 1e-12)[None, :] ** -0.5
+        return self._variable("sd") if self._smooth_names else np.empty((len(self.coefficients.values), 0))
+
+    @cached_property
+    def predictions(self) -> Predictions | KeptPredictions:
+        """Draws of prevalence in any group. It is internal."""
+        return self.kept.predictions if self.kept else self._from_records()
+
+    def _from_records(self) -> Predictions:
+        specification = self.model.specification
+        if isinstance(self.result, PenalisedMode):
+            return Predictions(specification, lambda: self.coefficients, self.sds, self.result, self.seed)
+        nation = Draws(pd.Index(["all"]), self._variable("prevalence")[:, None])
+        return Predictions(specification, lambda: self.coefficients, self.sds, None, self.seed, nation)
+
+    def prevalence(
+        self,
+        by: By = None,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        *,
+        prob: float = 0.95,
+        interval: str | None = None,
+    ) -> pd.DataFrame:
+        """Prevalence among everyone, whether or not their outcome was seen.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns to group by. "all", the default, gives the nation, and "area" gives the model's areas.
+        data : DataFrame, optional
+            Other people or a census table to predict for. A ridge term whose column it lacks is averaged over.
+        weights : str or False, optional
+            The column of weights, or False for none. By default it is the model's.
+        prob : float
+            The probability that each interval holds.
+        interval : {"delta", "simulation"}, optional
+            At the mode, how the interval is found. The default is the delta method.
+
+        Returns
+        -------
+        DataFrame
+            A row a group, with `estimate`, `sd`, `lower` and `upper`.
+        """
+        if self._interval(interval, "delta", "simulation") != "delta":
+            return self.predictions.draws(by, data, weights).table(prob)
+        table = normal_table(*self.predictions.delta(by, data, weights), prob)
+        return pd.DataFrame(np.clip(table.to_numpy(), 0, 1), table.index, table.columns)
+
+    def headline(self, prob: float = 0.95) -> pd.DataFrame:
+        """National prevalence.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that the interval holds.
+        """
+        return self.prevalence(prob=prob).set_axis(["prevalence"])
+
+    def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        return self.predictions.units(by, population, data)
+
+    def _approximate(self) -> "xr.Dataset":
+        import xarray as xr
+
+        draws = {
+            "beta": (("chain", "draw", "coefficient"), self.coefficients.values[None]),
+            "prevalence": (("chain", "draw"), self.predictions.draws().values.T),
+        }
+        return xr.Dataset(draws, {"coefficient": list(self.coefficients.labels)})
+
+    def _named_draws(self) -> "xr.Dataset":
+        import xarray as xr
+
+        effects, beta = [] if self.kept else self.model.specification.effects, self._by_chain(self.coefficients.values)
+        named = {effect.name: (("chain", "draw", *effect.dims), effect.of(beta)) for effect in effects}
+        named |= {part.labels[0]: (("chain", "draw"), self._by_chain(part.values[:, 0])) for part in self._derived}
+        return xr.Dataset(named, effect_coordinates(effects))
+
+    def _parameters(self) -> Draws:
+        parts = [self.coefficients, *self._derived]
+        if not isinstance(self.result, PenalisedMode):
+            parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self.sds))
+            parts.append(Draws(pd.Index(["prevalence"]), self.predictions.draws().values))
+        labels = pd.Index([label for part in parts for label in part.labels], name="parameter")
+        return self.coefficients.like(np.hstack([part.stacked() for part in parts]), labels)
+
+    def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
+        method, mode = self._interval(interval, "delta", "simulation"), self._at_mode("summary")
+        if method == "simulation":
+            parts = [self._parameters().table(prob)]
+        else:
+            parts = [normal_table(self.coefficients.labels, mode.estimate, np.sqrt(np.diag(mode.covariance)), prob)]
+            parts += [part.table(prob) for part in self._derived]
+        nation = self.prevalence(prob=prob, interval=method).set_axis(["prevalence"])
+        return pd.concat([*parts, nation]).rename_axis("parameter")
+
+    def _terms(self) -> pd.DataFrame:
+        if self.kept and self.kept.terms is not None:
+            return self.kept.terms.copy()
+        assert isinstance(self.result, PenalisedMode)
+        return term_table(self.model.specification.equations, self.result)
+
+    def _log_likelihood(self) -> "xr.DataArray":
+        import xarray as xr
+
+        specification, draws = self.model.specification, self.coefficients.values
+        response = specification.response
+        values = np.empty((len(draws), len(response.used)))
+        for row, eta in zip(values, specification.etas(draws), strict=True):
+            row[:] = response.pointwise(eta[:, response.used])
+        dims = ("chain", "draw", response.dim)
+        return xr.DataArray(self._by_chain(values), {response.dim: response.used}, dims, name="response")
+
+    def _log_prior(self) -> "xr.Dataset":
+        import xarray as xr
+
+        priors, names = self.model.specification.priors, self.coefficients.labels
+        centred, found = self._variable("centred"), {}
+        for placed in self.model.specification.equations.terms:
+            own = [(i, prior) for i in range(len(names))[placed.span] if (prior := priors.coefficients[i])]
+            if own:
+                name = placed.name if placed.term.free == placed.term.width else f"{placed.name}:linear"
+                found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in own], axis=0)
+        if priors.smooths:
+            pairs = zip(priors.smooths, self.sds.T, strict=True)
+            found["sd"] = np.sum([prior.log_density(sd) for prior, sd in pairs], axis=0)
+        return xr.Dataset({name: (("chain", "draw"), self._by_chain(values)) for name, values in found.items()})
+
+    def _aggregates(self) -> KeptAnswers:
+        terms = self.terms() if isinstance(self.result, PenalisedMode) else None
+        names, predictions = list(self.coefficients.labels), self._from_records().keep()
+        return KeptAnswers(names, self._smooth_names, predictions, self._derived, terms, self._rows())

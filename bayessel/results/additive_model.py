@@ -1,0 +1,190 @@
+"""What every model with additive predictors does. A family adds a row likelihood and a constructor."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayessel.additive.distributions import parse_prior
+from bayessel.additive.equations import Known
+from bayessel.additive.specification import Specification
+from bayessel.data.areas import Areas
+from bayessel.engines.checks import Check
+from bayessel.engines.mode import find_mode
+from bayessel.engines.options import SamplerOptions
+from bayessel.errors import InputError, choose, whole_number
+from bayessel.results.model import NO_RECORDS, Arguments, Checked, Model
+from bayessel.results.prediction import Prevalence, people
+from bayessel.results.saved.schema import register
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What is left of a model without its records."""
+
+    description: list[str]
+    area: str | None
+    areas: Areas | None
+
+
+register("model outline", Outline, "description area areas")
+
+
+class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
+    """A model of a binary outcome whose predictors are sums of terms.
+
+    Attributes
+    ----------
+    area : str or None
+        The column that names the areas.
+    areas : Areas or None
+        The map.
+    """
+
+    _tune, _target_accept = 400, 0.8
+    #: The arguments that set the bases or the rows that inform them, and those that name a column.
+    _shaping_arguments: ClassVar[frozenset[str]] = frozenset({"data", "areas", "formula"})
+    _column_arguments: ClassVar[tuple[str, ...]] = ("area", "weights")
+
+    @abstractmethod
+    def _specify(self, given: Arguments, known: Known | None) -> S:
+        """Check the arguments, and build the equations and the row likelihood."""
+
+    @abstractmethod
+    def _equation_lines(self) -> list[str]:
+        """The model's title, equations and data, a line each."""
+
+    def _mode_checks(self, coefficients: np.ndarray) -> Iterable[Check]:
+        """The family's own checks of the mode."""
+        return ()
+
+    def _predictor_slots(self) -> dict[str, int]:
+        """The predictors that the graph names."""
+        return {equation.name: equation.role.slot for equation in self.specification.equations}
+
+    def _extend_graph(self, graph: "pm.Model") -> None:
+        """Add the family's own derived quantities to the current graph."""
+
+    def _build(self, given: Arguments, fixed: object) -> None:
+        self._outline = fixed if isinstance(fixed, Outline) else None
+        if self._outline is not None:
+            self.area, self.areas = self._outline.area, self._outline.areas
+            self._priors = {name: parse_prior(prior, name) for name, prior in given["priors"].items()}
+            return
+        self._specification = built = self._specify(given, fixed if isinstance(fixed, Mapping) else None)
+        self.area, self.areas, self._priors = built.area, built.areas, built.priors.named
+
+    @property
+    def fixed(self) -> object:
+        """The bases, or what stands in for the records. It is internal."""
+        return self._outline or {equation.name: equation.predictor for equation in self.specification.equations}
+
+    def _argument(self, name: str) -> Any:
+        """A constructor's argument. Without records, format 1 kept none."""
+        if name not in self._arguments:
+            raise InputError(NO_RECORDS)
+        return self._arguments[name]
+
+    def _reusable(self, changes: Arguments) -> Known | None:
+        if changes.keys() & self._shaping_arguments:
+            return None
+        return {equation.name: equation for equation in self.specification.equations if equation.name not in changes}
+
+    def _aggregates(self) -> Outline:
+        return Outline(self._describe(), self.area, self.areas)
+
+    def _used_columns(self) -> list[str]:
+        formulas = self.specification.formulas.values()
+        responses = [name for formula in formulas if formula.response for name in formula.response.names()]
+        named = [self._arguments[key] for key in self._column_arguments if self._arguments[key] is not None]
+        return [*responses, *(name for formula in formulas for name in formula.names()), *named]
+
+    def _describe(self) -> list[str]:
+        if self._outline is not None:
+            return self._outline.description
+        note = "  An intercept's prior holds at the covariates' means. A smooth's is on its standard deviation."
+        return [*self._equation_lines(), note]
+
+    def fit_map(
+        self, seed: int = 0, *, smoothing: Mapping[str, float] | None = None, information: str = "observed"
+    ) -> F:
+        """Penalised maximum likelihood, as in R's GJRM. It uses no prior beyond the smooths' penalties.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of the intervals that are simulated. The estimate does not depend on it.
+        smoothing : mapping, optional
+            Fixes some or all smoothing parameters, on mgcv's scale, as in {"outcome:s(age)": 2.0}.
+        information : {"observed", "expected"}
+            The information matrix behind the standard errors and the choice of smoothing.
+
+        Returns
+        -------
+        Fit
+            The mode, with draws from its Gaussian approximation.
+        """
+        started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        expected = choose(information, ("observed", "expected"), "information") == "expected"
+        mode = find_mode(self.specification.likelihood, smoothing, expected, self._mode_checks)
+        return self._finished(mode, seed, started)
+
+    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+        """The model as a PyMC graph.
+
+        It has the coefficients `beta`, the smooths' standard deviations `sd`, each term's effect under its own name,
+        each predictor as `eta_outcome` and so on, `prevalence`, and the observed `response`.
+
+        Parameters
+        ----------
+        likelihood : bool
+            False leaves out `response`, so that you can write your own likelihood and pass the graph to `sample`.
+        """
+        from bayessel.additive.graph import users_graph
+
+        with users_graph(self.specification, self._predictor_slots(), likelihood) as graph:
+            self._extend_graph(graph)
+        return graph
+
+    def _graph_variables(self) -> Sequence[str]:
+        return ["beta", "centred", "prevalence", *(["sd"] if self.specification.equations.smooths else [])]
+
+    def _graph_start(self) -> Mapping[str, ArrayLike]:
+        return {"centred": 0.0}
+
+    def _sample(self, options: SamplerOptions) -> "xr.DataTree":
+        import xarray as xr
+        from threadpoolctl import threadpool_limits
+
+        from bayessel.additive.graph import samplers_graph
+        from bayessel.additive.preconditioner import precondition
+        from bayessel.engines.nuts import run_nuts
+
+        specification = self.specification
+        priors, response = specification.priors.smooths, specification.response
+        with threadpool_limits(1, "blas"):
+            guess = precondition(specification.likelihood, specification.priors)
+            one_kind = len({prior.dist for prior in priors}) == 1 and priors[0].support == "positive"
+            start = {"sd": np.log(guess.sds)} if one_kind else {}
+            tree = run_nuts(samplers_graph(specification, guess), options, start=start)
+            tree["posterior"] = self._with_prevalence(tree["posterior"].to_dataset().drop_dims("whitened_dim"))
+        observed = {"response": (response.dim, response.observed())}
+        tree["observed_data"] = xr.Dataset(observed, {response.dim: response.used})
+        return tree
+
+    def _with_prevalence(self, posterior: "xr.Dataset") -> "xr.Dataset":
+        specification, beta = self.specification, posterior["beta"]
+        weights, rows = specification.weights, people(specification.equations, None)
+        nation = Prevalence(specification.link, rows, weights, np.zeros(len(weights), dtype=np.intp), pd.Index(["all"]))
+        outcome = beta.to_numpy().reshape(-1, beta.shape[2])[:, specification.outcome.span]
+        draws = nation.draws(outcome, outcome[:, :0], None)
+        return posterior.assign(prevalence=(beta.dims[:2], draws.reshape(beta.shape[:2])))

@@ -1,0 +1,49 @@
+"""What the selection and imputation fits share."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayessel.report.additive_fit import PlottedFit
+from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.questions import By
+from bayessel.selection.predictive import predictive_check, predictive_plot
+from bayessel.selection.survey import Survey
+
+if TYPE_CHECKING:
+    from bayessel.report.plots import Plot
+
+#: A selection or an imputation model.
+type SurveyModel = AdditiveModel[Survey, Any]
+
+
+class SurveyFit(PlottedFit[Survey]):
+    """A fit to a survey in which some people have no outcome."""
+
+    def predictive_check(self, by: By = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """Consent and positivity in each group, beside what the fit predicts for a repeat of the survey.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns to group by. The default is the model's areas.
+        prob : float
+            The probability that each predicted range holds.
+
+        Returns
+        -------
+        DataFrame
+            Its `p_value` is the two-sided chance of a rate at least as far out as the one observed.
+        """
+        self._warn_if_extended("predictive_check()")
+        return predictive_check(self, by, prob)
+
+    def plot_predictive_check(self, by: By = None) -> "Plot":
+        """`predictive_check` as a plot.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns to group by. The default is the model's areas.
+        """
+        return predictive_plot(self.predictive_check(by))

@@ -1,0 +1,99 @@
+"""The outcome equation alone, which takes refusal to be unrelated to the outcome given the covariates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.additive.equations import Known
+from bayessel.data import columns
+from bayessel.data.areas import Areas
+from bayessel.engines.base import Result
+from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.model import Arguments
+from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.survey import Survey, build_survey, imputation_codes
+from bayessel.terms.formula import parse, response_column
+from bayessel.terms.links import link_named
+
+
+class ImputationFit(SurveyFit):
+    """A fitted `ImputationModel`.
+
+    Examples
+    --------
+    >>> fit = bs.ImputationModel("hiv ~ s(age) + rural", data=survey).fit_map()
+    >>> fit.prevalence(by="rural")
+    """
+
+
+class ImputationModel(AdditiveModel[Survey, ImputationFit]):
+    """A binary regression on those with an outcome, predicted onto everyone.
+
+    Parameters
+    ----------
+    formula : str
+        A formula with a 0/1 response. Rows where the response is blank are imputed.
+    data : DataFrame
+        A row a person.
+    link : {"probit", "logit", "cloglog"}
+        The link.
+    areas : Areas, optional
+        The map, for `bs='mrf'` terms and plots.
+    area : str, optional
+        The column that names the areas, if no `mrf` term does.
+    weights : str, optional
+        The column of survey weights, which weight the prevalence.
+    weighted_fit : bool
+        Whether they weight the likelihood too.
+    priors : mapping, optional
+        Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
+
+    Examples
+    --------
+    >>> model = bs.ImputationModel("hiv ~ s(age) + rural", data=survey, weights="weight")
+    >>> model.fit_map().prevalence()
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        data: pd.DataFrame,
+        link: str = "probit",
+        areas: Areas | None = None,
+        area: str | None = None,
+        weights: str | None = None,
+        weighted_fit: bool = False,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._open({name: value for name, value in locals().items() if name != "self"})
+
+    def _specify(self, given: Arguments, known: Known | None) -> Survey:
+        data = columns.table(given["data"])
+        link, formula = link_named(given["link"]), parse(given["formula"], "outcome")
+        codes = imputation_codes(data, formula)
+        return build_survey(data, {"outcome": formula}, given, known, codes=codes, links=(link, link))
+
+    def _equation_lines(self) -> list[str]:
+        survey, formula = self.specification, " ".join(self._arguments["formula"].split())
+        return ["ImputationModel", f"  outcome ({survey.link.name}): {formula}", survey.describe_data()]
+
+    def _fit(self, result: Result, seed: int, seconds: float) -> ImputationFit:
+        return ImputationFit(self, result, seed, seconds)
+
+
+def imputation_of(model: SurveyModel) -> ImputationModel:
+    """A selection model's outcome equation, with the same bases."""
+    survey, given = model.specification, model.arguments
+    data = survey.data.copy()
+    data[response_column(survey.formulas["outcome"], "outcome")] = np.where(survey.tested, survey.positive, np.nan)
+    arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit")} | {
+        "formula": given["outcome"],
+        "data": data,
+        "link": survey.link.name,
+        "area": survey.area,
+        "priors": {name: prior for name, prior in (given["priors"] or {}).items() if name.startswith("outcome:")},
+    }
+    return ImputationModel.restore(arguments, {"outcome": survey.outcome}, None)

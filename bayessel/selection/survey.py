@@ -1,0 +1,175 @@
+"""A checked survey: who was tested, their results, and the equations that model them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayessel.additive.equations import Known, Role, build_equations
+from bayessel.additive.events import BINARY_EVENTS, EventLikelihood
+from bayessel.additive.priors import additive_priors
+from bayessel.additive.specification import Specification, checked_map
+from bayessel.copulas.families import Copula, Event
+from bayessel.data import columns
+from bayessel.errors import InputError, warn
+from bayessel.results.model import Arguments
+from bayessel.terms.formula import Formula, response_column
+from bayessel.terms.links import Link, link_named
+
+#: Refused, negative and positive.
+SELECTION_EVENTS: tuple[Event, ...] = ((0, None), (1, 0), (1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(Specification):
+    """An imputation model has the outcome equation alone, and no copula. With tau fixed there is no third equation."""
+
+    links: tuple[Link, Link]
+    copula: Copula | None
+    fixed_tau: float | None
+    #: Each row's position in `events`, or -1 for a row that the likelihood does not use.
+    codes: np.ndarray
+    weighted_fit: bool
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return SELECTION_EVENTS if self.copula else BINARY_EVENTS
+
+    @property
+    def joining(self) -> Copula:
+        """The copula of a selection model."""
+        assert self.copula is not None
+        return self.copula
+
+    @property
+    def link_names(self) -> tuple[str, str]:
+        return self.links[0].name, self.links[1].name
+
+    @property
+    def tested(self) -> np.ndarray:
+        return self.outcome.role.informing
+
+    @cached_property
+    def positive(self) -> np.ndarray:
+        return self.codes == len(self.events) - 1
+
+    @cached_property
+    def instruments(self) -> list[str]:
+        """The columns that the selection equation reads and the outcome equation does not."""
+        selection = self.formulas["selection"].names() if self.copula else []
+        return [name for name in selection if name not in self.formulas["outcome"].names()]
+
+    def describe_data(self) -> str:
+        use = "prevalence and likelihood" if self.weighted_fit else "prevalence"
+        return (
+            f"  {len(self.data):,} people, {self.tested.sum():,} with an outcome; {self.equations.width} coefficients"
+            + ("" if self.weights_column is None else f"; {self.weights_column} weights the {use}")
+        )
+
+
+def link_pair(links: object) -> tuple[Link, Link]:
+    pair = (links, links) if isinstance(links, str) else links
+    if not isinstance(pair, Sequence) or len(pair) != 2:
+        raise InputError(
+            f"links must name two links, for selection and outcome, as in ('probit', 'logit'), not {links!r}."
+        )
+    return link_named(pair[0]), link_named(pair[1])
+
+
+def _varying(values: np.ndarray, name: str, role: str, advice: str) -> None:
+    if len(np.unique(values)) < 2:
+        found = f"is {values[0]:g} wherever it is observed" if len(values) else "is never observed"
+        raise InputError(f"{role}: column {name!r} {found}, so there is nothing to model. {advice}")
+
+
+def imputation_codes(data: pd.DataFrame, outcome: Formula) -> np.ndarray:
+    name = response_column(outcome, "outcome")
+    values = columns.binary(data, name, "outcome", allow_missing=True)
+    _varying(values[~np.isnan(values)], name, "outcome", "Check its coding.")
+    return np.nan_to_num(values, nan=-1).astype(np.intp)
+
+
+def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula) -> np.ndarray:
+    """0 for a refusal, 1 for a negative and 2 for a positive."""
+    consent, name = response_column(selection, "selection"), response_column(outcome, "outcome")
+    tested = columns.binary(data, consent, "selection") == 1
+    _varying(
+        1.0 * tested, consent, "selection", "Keep those who refused in the data; if none did, use ImputationModel."
+    )
+    values = columns.binary(data, name, "outcome", allow_missing=True)
+    if (lost := tested & np.isnan(values)).any():
+        raise InputError(
+            f"outcome: column {name!r} is missing in {columns.rows_where(data, lost)}, where {consent!r} is 1. "
+            f"Supply the result, or set {consent!r} to 0 for anyone without one."
+        )
+    _varying(values[tested], name, "outcome", "Check its coding.")
+    if (extra := ~tested & ~np.isnan(values)).any():
+        warn(
+            f"outcome: column {name!r} has a value in {columns.rows_where(data, extra)} where {consent!r} is 0, "
+            f"{int(values[extra].sum())} of them positive. The model treats those as unknown. "
+            "If they are real results, "
+            f"set {consent!r} to 1; otherwise leave them blank."
+        )
+    return np.where(tested, 1 + np.nan_to_num(values), 0).astype(np.intp)
+
+
+def _roles(codes: np.ndarray, links: tuple[Link, Link], copula: Copula | None) -> dict[str, Role]:
+    """The search starts at the observed rates and at independence or, for a one-sided copula, weak dependence."""
+    tested, positive = codes >= (1 if copula else 0), codes == (2 if copula else 1)
+    start = float(links[1].predictor(np.asarray(positive[tested].mean())))
+    roles = {"outcome": Role(1, links[1].unit, tested, start, positive, "positive")}
+    if copula is None:
+        return roles
+    # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
+    start = float(links[0].predictor(np.asarray(tested.mean())))
+    roles["selection"] = Role(0, links[0].unit, codes >= 0, start, tested, "consent", early=True)
+    one_sided, unit = copula.family.one_sided, copula.family.unit
+    # The bend is roughly the shape of tau against its predictor.
+    bend = (copula.eta(0.5 * copula.sign), 0.5) if one_sided else (0.0, 1 / (3 * unit))
+    return roles | {"dependence": Role(2, unit, tested, -1.0 if one_sided else 0.0, late=True, bend=bend)}
+
+
+def build_survey(
+    data: pd.DataFrame,
+    formulas: dict[str, Formula],
+    given: Arguments,
+    known: Known | None,
+    *,
+    codes: np.ndarray,
+    links: tuple[Link, Link],
+    copula: Copula | None = None,
+    tau: float | None = None,
+) -> Survey:
+    """`given` holds the arguments that the two models share."""
+    if not isinstance(given["weighted_fit"], bool | np.bool_):
+        raise InputError(f"weighted_fit must be True or False, not {given['weighted_fit']!r}.")
+    if given["weighted_fit"] and given["weights"] is None:
+        raise InputError("weighted_fit=True needs weights=, the name of a column.")
+    constants = (np.nan, np.nan, np.nan if copula is None or tau is None else copula.eta(tau))
+    areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
+    weights, roles = columns.weights(data, given["weights"]), _roles(codes, links, copula)
+    equations = build_equations(data, formulas, roles, constants, areas, known)
+    fit_weights = weights if given["weighted_fit"] else np.ones(len(data))
+    if not fit_weights[roles["outcome"].informing].any():
+        raise InputError("weights: everyone with an outcome has a weight of zero. Choose another column.")
+    events, names = SELECTION_EVENTS if copula else BINARY_EVENTS, (links[0].name, links[1].name)
+    fit_weights = fit_weights / fit_weights[codes >= 0].mean()
+    return Survey(
+        data=data,
+        formulas=formulas,
+        equations=equations,
+        response=EventLikelihood.of_individuals(equations, copula, names, events, codes, fit_weights),
+        priors=additive_priors(equations, given["priors"]),
+        link=links[1],
+        weights=weights,
+        weights_column=given["weights"],
+        areas=areas,
+        area=area,
+        links=links,
+        copula=copula,
+        fixed_tau=tau,
+        codes=codes,
+        weighted_fit=bool(given["weighted_fit"]),
+    )
