@@ -34,7 +34,8 @@ def check(fit, name):
     printed = name.startswith("format-1") and records == "bare" and family in ("selection", "imputation")
     assert list(fit.model.priors) == list(FROZEN[name]["priors"])
     for parameter, prior in FROZEN[name]["priors"].items():
-        assert fit.model.priors[parameter] == pytest.approx(prior, rel=5e-3 if printed else 1e-9)
+        close = {k: v if k == "dist" else pytest.approx(v, rel=5e-3 if printed else 1e-9) for k, v in prior.items()}
+        assert fit.model.priors[parameter] == close
 
 
 @pytest.mark.parametrize("name", FROZEN)
