@@ -56,8 +56,8 @@ class Evaluate(Op):
             above, below = (
                 self.make_node(log_odds + side * step * cotangents[1], *data, weights).outputs for side in (1, -1)
             )
-            by_weights = (above[0] - below[0]) / (2 * step)
-            by_log_odds.append((above[1] - below[1]) / (2 * step))
+            by_weights = pt.sub(above[0], below[0]) / (2 * step)
+            by_log_odds.append(pt.sub(above[1], below[1]) / (2 * step))
         return [pt.add(*by_log_odds), *(disconnected_type() for _ in data), by_weights]
 
 

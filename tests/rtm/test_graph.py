@@ -84,9 +84,11 @@ def test_the_binary_samplers_graph_is_the_users_graph(cohort, variant, changes):
 @pytest.mark.parametrize(("design", "direction"), [*((design, "above") for design in DESIGNS), ("censored", "below")])
 def test_the_normal_samplers_graph_is_the_users_graph(design, direction):
     model = normal_model(design, direction, priors={"gamma": {"dist": "StudentT", "nu": 3, "sigma": 1}})
-    rows = len(model.arguments["data"])
-    # The sums are of standardised values, and they leave out the binomial coefficient.
-    constant = choose(300, rows) - model.arguments["data"].count().sum() * np.log(model.structure.totals.scale)
+    data = model.arguments["data"]
+    # The sums are of standardised values, and they leave out the censored design's binomial coefficient.
+    constant = (design == "censored") * choose(300, len(data)) - data.count().sum() * np.log(
+        model.structure.totals.scale
+    )
     users, samplers = density(model.to_pymc()), density(from_sums(model.structure))
     for point in np.random.default_rng(0).normal([133, 2.7, 0, 1], [5, 0.3, 1, 1], size=(3, 4)):
         (expected, slope), (value, gradient) = users(point), samplers(point)

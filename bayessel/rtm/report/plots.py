@@ -26,8 +26,8 @@ def visits(
             axis.plot(at, path["estimate"], style, color=colour, label=f"{label} the study ({100 * prob:g}% band)")
         axis.scatter(at, seen["observed"], color="black", s=22, zorder=4, label="Observed")
         if imputed is not None:
-            ring = {"facecolors": "none", "edgecolors": GREY, "s": 70, "zorder": 3}
-            axis.scatter(at, imputed.loc[outcome, "estimate"], label="With missing values imputed", **ring)
+            whole, label = imputed.loc[outcome, "estimate"], "With missing values imputed"
+            axis.scatter(at, whole, label=label, facecolors="none", edgecolors=GREY, s=70, zorder=3)
         every = -(-len(at) // 12)
         axis.set_xticks(at[::every], [plain(visit) for visit in seen.index[::every]])
         axis.set(title=plain(outcome), xlabel="Visit", ylabel="Prevalence")
