@@ -33,12 +33,9 @@ def gaussian(h, eta2, eta3, positive):
 
 
 def graph(model):
-    equations, priors, response = (
-        model.specification.equations,
-        model.specification.priors,
-        model.specification.response,
-    )
-    tested, term = response.tested, equations.penalty_index
+    survey = model.specification
+    equations, priors = survey.equations, survey.priors
+    tested, term = survey.tested, equations.penalty_index
     scale = np.array([1.0 if prior is None else prior.parameters["sigma"] for prior in priors.coefficients])
     with pm.Model() as built:
         sd = pm.HalfNormal("sd", [prior.parameters["sigma"] for prior in priors.smooths])
@@ -51,7 +48,7 @@ def graph(model):
             dense[tested] @ beta[selection.span],
             *(e.design.dense()[tested] @ beta[e.span] for e in (outcome, dependence)),
         ]
-        cells = {"J90": joe90, "N": gaussian}[model.copula](*etas, response.positive[tested])
+        cells = {"J90": joe90, "N": gaussian}[model.copula](*etas, survey.positive[tested])
         pm.Potential("response", pt.log(normal_cdf(-refused)).sum() + pt.log(pt.maximum(cells, 1e-300)).sum())
     return built
 

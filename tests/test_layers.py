@@ -87,14 +87,15 @@ def is_private(name):
 
 
 def within_own_class(tree):
-    """Attributes that a method reads from its own class, or from an instance of it that it makes or is given."""
+    """Reads from a class in its own module, and by a method from an instance of its class that it makes or is given."""
     for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+        yield from (n for n in ast.walk(tree) if isinstance(n, ast.Attribute) and ast.unparse(n.value) == kind.name)
         for method in (node for node in kind.body if isinstance(node, ast.FunctionDef)):
             text = ast.unparse(method)
             made = re.findall(r"(\w+) = object\.__new__\((?:cls|type\(self\))\)", text)
             given = re.findall(rf"(\w+): '?(?:{kind.name}|Self)'?[,)]", text)
             uses = (node for node in ast.walk(method) if isinstance(node, ast.Attribute))
-            yield from (node for node in uses if ast.unparse(node.value) in (kind.name, *made, *given))
+            yield from (node for node in uses if ast.unparse(node.value) in (*made, *given))
 
 
 def private_reads(sources):

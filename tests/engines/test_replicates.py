@@ -56,6 +56,7 @@ def dying(marker):
     return work
 
 
+@pytest.mark.slow
 def test_a_lost_worker_costs_only_the_task_that_kills_every_time(tmp_path):
     found = run(dying(tmp_path / "died"), 8, seed=1, workers=2, checkpoint=tmp_path / "run.jsonl")
     assert found.results == [None if i == 5 else value for i, value in enumerate(expected(1, 8))]
@@ -127,6 +128,7 @@ def test_work_that_cannot_travel_says_so():
 
 
 @posix
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_and_survives_a_lost_worker(tmp_path):
     pytest.importorskip("distributed")
     contact, local = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard"]

@@ -32,7 +32,10 @@ RECORDS = {
     "selection fit": "model result seed seconds kept",
     "selection model": "arguments fixed priors",
     "small area fit": "model result seed seconds kept",
-    "small area mode": "estimate covariance loglik edf n checks estimator variance_covariance fixed sigma2 rho wiggle eblup mse known shrinkage unstable",
+    "small area mode": (
+        "estimate covariance loglik edf n checks estimator variance_covariance "
+        "fixed sigma2 rho wiggle eblup mse known shrinkage unstable"
+    ),
     "small area model": "arguments fixed priors",
     "smooth term": "name kind variables width free strength spline levels table by by_size by_levels by_level",
     "spline": "kind knots weights origin",
