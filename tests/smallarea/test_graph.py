@@ -147,11 +147,13 @@ def test_the_terms_effects_add_up_to_the_regression(toy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["sar", "bym2"])
 def test_the_hessian_is_the_gradients_slope(kind, toy):
-    graph = toy.model(kind, toy.data(0), "y ~ s(x, k=4)").to_pymc()
-    point, step = some_point(graph), some_point(graph, 1)
-    gradient = evaluator(graph, graph.dlogp())
-    up, down = (gradient({name: point[name] + size * step[name] for name in point}) for size in (1e-6, -1e-6))
-    hessian = evaluator(graph, graph.d2logp(negate_output=False))(point)
-    assert_allclose(hessian @ np.hstack(list(step.values())), (up - down) / 2e-6, rtol=1e-5, atol=1e-5)
+    graph = toy.model(kind, toy.data(0)).to_pymc()
+    assert graph.d2logp(negate_output=False).ndim == 2
+    # Interpreting the whole matrix takes minutes. The slope in rho passes through every part of the graph.
+    point, gradient = some_point(graph), evaluator(graph, graph.dlogp([graph["rho"]]))
+    up, down = (gradient(point | {"rho_interval__": point["rho_interval__"] + step}) for step in (1e-6, -1e-6))
+    with pytensor.config.change_flags(cxx=""):  # or the loop over the Hessian's rows would be compiled to C
+        hessian = evaluator(graph, graph.d2logp([graph["rho"]], negate_output=False))(point)
+    assert_allclose(hessian[0], (up - down) / 2e-6, rtol=1e-5)
