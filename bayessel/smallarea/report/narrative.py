@@ -12,9 +12,6 @@ from bayessel.smallarea.observations import NO_SAMPLE
 from bayessel.smallarea.report.plots import in_words
 from bayessel.smallarea.result import SmallAreaFit
 
-#: The keys of an analysis file's [report] table, and those of them that name a file to be read as a table.
-REPORT_KEYS = ("population", "by", "threshold", "benchmark", "census")
-REPORT_TABLES = ("census",)
 _INTERVAL = ["estimate", "lower", "upper"]
 _RATES = (*_INTERVAL, "sd", "direct", "direct_sd", "mode", "mode_lower", "mode_upper", "benchmarked")
 _RATES += ("benchmarked_lower", "benchmarked_upper")
