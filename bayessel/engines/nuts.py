@@ -28,7 +28,7 @@ def run_nuts(
     options: SamplerOptions,
     *,
     start: Mapping[str, ArrayLike] | None = None,
-    jitter: float = 1.0,
+    jitter: float | np.ndarray = 1.0,
     stored: Sequence[str] | None = None,
 ) -> xr.DataTree:
     """Posterior draws and sampler statistics.

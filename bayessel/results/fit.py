@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayessel.engines.base import Mode, Posterior, Result, Sampled
 from bayessel.engines.checks import Check, mixing, sampler_checks
-from bayessel.errors import InputError, choose, warn
+from bayessel.errors import InputError, choose, listing, warn
 from bayessel.results.draws import Draws
 from bayessel.results.model import Model
 from bayessel.results.saved.file import write
@@ -280,6 +280,10 @@ class Fit[M: Model[Any, Any]](ABC):
         pointwise = self._pointwise()
         # A graph may also observe something small, such as the screening count or a validation study.
         main = max(pointwise.data_vars.values(), key=lambda values: values.size)
+        if left_out := [
+            str(name) for name, values in pointwise.data_vars.items() if values.ndim > 2 and name != main.name
+        ]:
+            warn(f"loo() leaves out one value of {main.name!r} at a time, and does not score {listing(left_out)}.")
         groups = {"posterior": self._tree["posterior"].to_dataset(), "log_likelihood": xr.Dataset({"y": main})}
         return loo(xr.DataTree.from_dict(groups), pointwise=True)
 
