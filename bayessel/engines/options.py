@@ -43,7 +43,11 @@ class SamplerOptions:
         if not isinstance(accept, float) or not 0 < accept < 1:
             raise InputError(f"target_accept must be between 0 and 1, such as 0.95, not {accept!r}.")
         seed = secrets.randbits(31) if seed is None else whole_number(seed, "seed", 0)
-        draws, tune, chains = whole_number(draws, "draws", 4), whole_number(tune, "tune"), whole_number(chains, "chains")
+        draws, tune, chains = (
+            whole_number(draws, "draws", 4),
+            whole_number(tune, "tune"),
+            whole_number(chains, "chains"),
+        )
         cores = available_cores() if cores is None else whole_number(cores, "cores")
         return cls(draws, tune, chains, seed, accept, min(chains, cores), progress)
 

@@ -141,6 +141,7 @@ def test_the_papers_headline(full):
 
 
 @pytest.mark.parametrize("copula", ["N", "F", "G90", "C270"])
+@pytest.mark.slow
 def test_smoothing_settles_where_gjrm_may_not(full, copula):
     model = full.replace(copula=copula)
     fit = model.fit_map()
@@ -149,6 +150,7 @@ def test_smoothing_settles_where_gjrm_may_not(full, copula):
     assert_allclose(again.loglik, fit.loglik, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_posterior(full):
     fit = full.sample(seed=1, cores=1, progress=False)
     table = fit.summary()

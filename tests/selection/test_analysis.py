@@ -23,6 +23,7 @@ def run(*arguments):
     return result.output
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, survey):
     output = run("demo", "--out", tmp_path)
     assert output.index("Posterior (NUTS)   ") < output.index("Mode (as in R)")
@@ -46,6 +47,7 @@ def test_disagreement_is_said_in_words():
 
 
 @pytest.mark.parametrize("sizes", ["", "shares = { women = 3, men = 1 }", 'census = "census.csv"'])
+@pytest.mark.slow
 def test_separate_fits_are_combined(tmp_path, sizes):
     parts = {"women": simulate_survey(1, people=2000, prevalence=0.3), "men": simulate_survey(2, people=1000)}
     data = pd.concat([part.data.assign(sex=sex) for sex, part in parts.items()], ignore_index=True)
@@ -107,6 +109,7 @@ def test_a_slip_in_the_report_table_is_found_before_fitting(tmp_path, survey, li
     assert "Fitting" not in result.output
 
 
+@pytest.mark.slow
 def test_stata_file_to_burden_map(tmp_path, monkeypatch):
     analysis = (MODELS / "district_burden.toml").read_text().replace('"data/', f'"{MODELS.as_posix()}/data/')
     analysis = analysis.replace('["N", "F"]', "[]").replace("-0.7, -0.5, -0.3, 0.0, 0.3", "-0.5, 0.0")
