@@ -82,4 +82,16 @@ class Sampled(Posterior):
     graph: "pm.Model | None" = None
 
 
+@dataclass(frozen=True, eq=False)
+class Approximated(Posterior):
+    """A posterior from the nested Laplace engine. Its draws are independent, and stand as one chain."""
+
+    method = "laplace"
+    description = "the posterior by nested Laplace"
+
+    #: The log of the marginal likelihood.
+    log_evidence: float
+    checks: tuple[Check, ...]
+
+
 type Result = Mode | Posterior

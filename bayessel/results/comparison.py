@@ -57,7 +57,7 @@ def compare(
     kinds = {name: (type(fit.model), fit.rows["used"]) for name, fit in fits.items()}
     commonest = max(kinds.values(), key=list(kinds.values()).count)
     alike = [name for name in fits if kinds[name] == commonest]
-    posteriors = [name for name in alike if fits[name].method == "nuts"]
+    posteriors = [name for name in alike if fits[name].method != "map"]
     tables = {}
     for name, fit in fits.items():
         table = _estimates(name, fit, by, prob)[["estimate", "sd", "lower", "upper"]]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayessel.engines.base import Mode, Posterior, Result, Sampled
+from bayessel.engines.base import Approximated, Mode, Posterior, Result, Sampled
 from bayessel.engines.checks import Check, mixing, sampler_checks
 from bayessel.errors import InputError, choose, listing, warn
 from bayessel.results.draws import Draws
@@ -29,7 +29,7 @@ class Fit[M: Model[Any, Any]](ABC):
     model
         The model that was fitted.
     method : str
-        The engine: "map" or "nuts".
+        The engine: "map", "laplace" or "nuts".
     seed : int
         The seed of the draws.
     seconds : float
@@ -164,7 +164,7 @@ class Fit[M: Model[Any, Any]](ABC):
         import xarray as xr
 
         if isinstance(self.result, Mode):
-            raise InputError("to_arviz() needs a posterior from sample(). At the mode, idata has approximate draws.")
+            raise InputError("to_arviz() needs a posterior from fit_laplace() or sample(). At the mode, idata has approximate draws.")
         groups = {name: group.to_dataset() for name, group in self.idata.children.items()}
         place = {name: groups["posterior"][name] for name in ("chain", "draw")}
         groups["log_likelihood"] = self._pointwise().assign_coords(place)
@@ -204,7 +204,7 @@ class Fit[M: Model[Any, Any]](ABC):
     @cached_property
     def checks(self) -> list[Check]:
         """The checks behind `diagnostics()`, as objects."""
-        if isinstance(self.result, Mode):
+        if isinstance(self.result, Mode | Approximated):
             return [*self.result.checks, *self._cautions()]
         labels = list(self._monitored.labels)
         return [*sampler_checks(labels, *self._mixing, self._tree["sample_stats"].to_dataset()), *self._cautions()]
@@ -238,6 +238,8 @@ class Fit[M: Model[Any, Any]](ABC):
             return self._summary_at_mode(prob, interval)
         self._interval(interval)
         table = self._parameters().table(prob)
+        if not isinstance(self.result, Sampled):
+            return table
         return table.assign(r_hat=self._mixing[0][: len(table)], ess_bulk=self._mixing[1][: len(table)])
 
     @property
@@ -260,6 +262,13 @@ class Fit[M: Model[Any, Any]](ABC):
         """Schwarz's criterion at the mode, counting effective degrees of freedom."""
         return -2 * self._at_mode("bic").loglik + float(np.log(self._at_mode("bic").n)) * self.edf
 
+    @property
+    def log_evidence(self) -> float:
+        """The log of the marginal likelihood, for a fit from `fit_laplace()`."""
+        if not isinstance(self.result, Approximated):
+            raise AttributeError("log_evidence belongs to a fit from fit_laplace(). Use aic at the mode, or loo().")
+        return self.result.log_evidence
+
     def terms(self) -> pd.DataFrame:
         """At the mode, each term's `edf` and `smoothing`, and the `statistic`, `df` and `p_value` of its test."""
         if not isinstance(self.result, Mode):
@@ -269,7 +278,7 @@ class Fit[M: Model[Any, Any]](ABC):
     def loo(self) -> "ELPDData":
         """Leave-one-out cross-validation by Pareto-smoothed importance sampling, as ArviZ's ELPDData."""
         if isinstance(self.result, Mode):
-            raise InputError("loo() needs a posterior from sample(). At the mode, use aic or bic.")
+            raise InputError("loo() needs a posterior from fit_laplace() or sample(). At the mode, use aic or bic.")
         return self._loo
 
     @cached_property

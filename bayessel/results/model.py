@@ -296,4 +296,4 @@ class Model[S, F: Checked](ABC):
         width = min(max(map(len, self._priors), default=0), 44)
         priors = [f"  {name:<{width}} ~ {prior}" for name, prior in self._priors.items()]
         ending = [] if self.has_records else ["Saved without its data."]
-        return "\n".join([*self._describe(), "Priors (used by sample(), not by fit_map()):", *priors, *ending])
+        return "\n".join([*self._describe(), "Priors (used by the posterior, not by fit_map()):", *priors, *ending])

@@ -1,10 +1,11 @@
 """Write a small saved fit of every model and engine, with and without records, and the answers that each gives.
 
-Run it once for each new format, as `python tests/saved/freeze.py VERSION`, and never again for that format. It uses only
-public names, so that it runs on any release. All the data are simulated.
+Run it once for each new format, as `python tests/saved/freeze.py VERSION`, and never again for that format. It uses
+only public names, so that it runs on any release. All the data are simulated.
 """
 
 import gzip
+import itertools
 import json
 import sys
 import warnings
@@ -25,7 +26,7 @@ def models():
     survey = pd.read_csv(DATA / "selection_survey.csv").head(500)
     survey["interviewer"] = survey["interviewer"].str[-1]
     provinces = sorted(set(survey["province"]))
-    chain = bs.Areas.from_edges(zip(provinces, provinces[1:], strict=False))
+    chain = bs.Areas.from_edges(itertools.pairwise(provinces))
     selection = bs.SelectionModel(
         selection="consent ~ age + rural + s(interviewer, bs='re')",
         outcome="hiv ~ s(age, k=4) + factor(rural) + s(province, bs='mrf')",

@@ -13,7 +13,7 @@ from typing import Any
 
 from bayessel.additive.distributions import Prior
 from bayessel.data.areas import Areas
-from bayessel.engines.base import PenalisedMode, Sampled
+from bayessel.engines.base import Approximated, PenalisedMode, Sampled
 from bayessel.engines.checks import Check
 from bayessel.results.draws import Draws
 from bayessel.results.model import Model
@@ -82,5 +82,6 @@ register(
 register("spline", Spline, "kind knots weights origin", format_1="Spline")
 register("penalised mode", PenalisedMode, f"{MODE_FIELDS} precisions coefficient_edf expected")
 register("sampled posterior", Sampled, "tree extended")
+register("approximated posterior", Approximated, "tree log_evidence checks")
 # Format 1 had one mode for all families, with their own quantities under "extra". Each family's reader sorts them out.
 FORMAT_1["Mode"] = dict
