@@ -30,6 +30,18 @@ def mode(copula, repeats="0"):
     return {"converged": converged, "warm": median([timed(work)[1] for _ in range(int(repeats))] or [0])}
 
 
+def laplace(copula, repeats):
+    """From the table to prevalence, with the default number of draws. A first fit pays for imports."""
+    data = bs.read_table(HIV)
+
+    def work():
+        fit = zambia(copula, data).fit_laplace()
+        return fit.prevalence(), fit.converged
+
+    converged = work()[1]
+    return {"converged": converged, "warm": median(timed(work)[1] for _ in range(int(repeats)))}
+
+
 def simulated(people, seed=1):
     from bayessel.selection.simulate import provinces, simulate_survey
 

@@ -12,6 +12,9 @@ def record(fit) -> dict:
     row = fit.prevalence().loc["all"]
     found = {name: float(row[name]) for name in ("estimate", "lower", "upper")} | {"converged": fit.converged}
     checks = fit.diagnostics()
+    found["flags"] = [str(name) for name, ok in checks["ok"].items() if not ok]
+    if fit.method == "laplace":
+        return found
     if fit.method == "map":
         return found | {"aic": fit.aic, "boundary": not checks["ok"].get("boundary", True)}
     # Studies run short chains, which need only be good enough for one interval.

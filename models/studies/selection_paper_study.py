@@ -1,4 +1,4 @@
-"""The simulation study of Marra et al. (2017), supplement D: 27 scenarios at the mode, three of them by NUTS too.
+"""The simulation study of Marra et al. (2017), supplement D: 27 scenarios at the mode, three of them by Laplace too.
 
 The supplement omits the intercepts and the confounder's loadings. Here the loadings are -1.5 on consent and +1.5 on
 HIV for the normal confounder, the same per standard deviation for the uniform, and -1 and +1 for the log-normal.
@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from selection_common import gather, markdown, record, short_posterior, side_by_side
+from selection_common import gather, markdown, record, side_by_side
 from study_options import parser
 
 import bayessel as bs
@@ -46,14 +46,18 @@ def simulate(scenario, rng):
     return pd.DataFrame(columns | {"hiv": np.where(consent, hiv, np.nan)})
 
 
-def models(task):
-    # Seeded by the task, so that both engines see the same surveys.
-    data = simulate(task["scenario"], np.random.default_rng([task["replicate"], *task["scenario"].encode()]))
-    gaussian = bs.SelectionModel(
+def model_of(data):
+    return bs.SelectionModel(
         selection="consent ~ factor(age) + rural + s(interviewer, bs='re')",
         outcome="hiv ~ factor(age) + rural",
         data=data,
     )
+
+
+def models(task):
+    # Seeded by the task, so that both engines see the same surveys.
+    data = simulate(task["scenario"], np.random.default_rng([task["replicate"], *task["scenario"].encode()]))
+    gaussian = model_of(data)
     return {"N": gaussian} | {copula: gaussian.replace(copula=copula) for copula in COPULAS[1:]}
 
 
@@ -70,12 +74,11 @@ def at_the_mode(task, rng):
     return {"truth": PREVALENCE, "imputation": imputation, "Gaussian": fits["N"], "AIC": fits[best] | {"copula": best}}
 
 
-def by_nuts(task, rng):
-    candidates = models(task)
-    best = preferred(candidates)[1]
-    # The instrument is weak, so the posterior reaches strong dependence of either sign and needs small steps.
-    fits = {c: record(short_posterior(candidates[c], rng, target_accept=0.95)) for c in dict.fromkeys(["N", best])}
-    return {"truth": PREVALENCE, "Gaussian, NUTS": fits["N"], "AIC, NUTS": fits[best]}
+def by_laplace(task, rng):
+    gaussian = models(task)["N"]
+    chosen = {"Gaussian, Laplace": gaussian, "average, Laplace": gaussian.replace(copula="average")}
+    fits = {name: record(model.fit_laplace(seed=task["replicate"], draws=1000)) for name, model in chosen.items()}
+    return {"truth": PREVALENCE} | fits
 
 
 def figure(fits, path):
@@ -97,12 +100,12 @@ def figure(fits, path):
 
 def main():
     options = parser(__doc__, 250)
-    options.add_argument("--nuts-replicates", type=int, default=50)
+    options.add_argument("--laplace-replicates", "--nuts-replicates", type=int, default=200)
     given = options.parse_args()
     everything = ["S" + "".join(parts) for parts in itertools.product(LEAKS, LINKS, CONFOUNDERS)]
     parts = [
         (at_the_mode, everything, given.replicates, ["imputation", "Gaussian", "AIC"]),
-        (by_nuts, FEATURED, given.nuts_replicates, ["Gaussian, NUTS", "AIC, NUTS"]),
+        (by_laplace, FEATURED, given.laplace_replicates, ["Gaussian, Laplace", "average, Laplace"]),
     ]
     found = []
     for work, scenarios, count, methods in parts:
