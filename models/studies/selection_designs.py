@@ -17,6 +17,7 @@ PEOPLE, INTERVIEWERS, CLUSTERS, CLUSTER_SD, CONSENT = 3600, 54, 150, 0.25, 0.8
 WEAK, ZAMBIAN, GOOD = 0.11, 0.23, 0.3
 #: The thirteen factors of the bundled design, by their numbers of levels. The Zambian model has thirteen too.
 LEVELS = (3, 2, 3, 2, 3, 2, 2, 2, 2, 2, 3, 9, 7)
+FACTORS = tuple(f"x{i + 1}" for i in range(len(LEVELS)))
 #: The sd of each factor's effects, in probits: a few large, some small and the rest null.
 RISK_EFFECTS = (0.4, 0.45, 0.1, 0.05, 0.1, 0.25, 0, 0, 0.05, 0, 0, 0.08, 0)
 CONSENT_EFFECTS = (0.1, 0, 0.05, 0, 0.2, 0, 0.25, 0, 0.1, 0, 0.05, 0, 0.1)
@@ -60,11 +61,21 @@ SETTINGS = {
 }
 
 
+class SamePeople(bs.SelectionModel):
+    """A model that keeps its bases when `replace(data=)` brings new answers from the same people.
+
+    Building them again would take a quarter of the study's time. They differ from a new model's only in which
+    people's values placed and centred the outcome's smooths.
+    """
+
+    _shaping_arguments = frozenset({"areas", "selection", "outcome"})
+
+
 @cache
 def zambian_truth(path: str, copula: str, tau: float) -> tuple[bs.SelectionModel, np.ndarray, np.ndarray]:
     """The paper's model with one tau, and its predictors at the mode given that tau, less the interviewers' effects."""
     analysis = read_analysis(Path(__file__).parents[1] / "zambia_hiv.toml", data=Path(path))
-    model = bs.SelectionModel(
+    model = SamePeople(
         **{name: analysis.arguments[name] for name in ("selection", "outcome", "weights")},
         copula=copula,
         data=bs.read_table(analysis.data),
@@ -112,15 +123,27 @@ def bundled_people() -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+@cache
+def bundled_model(clustered: bool) -> bs.SelectionModel:
+    """The model of the bundled design, on answers that each survey replaces."""
+    answers = responses(np.ones(PEOPLE), np.zeros(PEOPLE), "N", 0.0, np.random.default_rng(0))
+    shared = " + ".join(["s(age, k=6) + s(education, k=5) + s(wealth, k=5) + s(province, bs='mrf')", *FACTORS])
+    return SamePeople(
+        selection=f"consent ~ {shared} + s(interviewer, bs='re')",
+        outcome=f"hiv ~ {shared}" + (" + s(cluster, bs='re')" if clustered else ""),
+        data=bundled_people().assign(**answers),
+        areas=provinces(),
+    )
+
+
 def bundled(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionModel, float]:
     """New effects and new answers. The truth is the sampled people's mean risk, their clusters' effects included."""
     people, areas = bundled_people(), provinces()
     age, wealth, cluster = (people[name].to_numpy() for name in ("age", "wealth", "cluster"))
-    factors = [f"x{i + 1}" for i in range(len(LEVELS))]
 
     def effects(sizes: tuple[float, ...], field: float) -> np.ndarray:
         total = field * smooth_field(areas, rng)[cluster % len(areas)]
-        for name, count, size in zip(factors, LEVELS, sizes, strict=True):
+        for name, count, size in zip(FACTORS, LEVELS, sizes, strict=True):
             total += rng.normal(0, size, count)[people[name].cat.codes]
         return total
 
@@ -130,14 +153,7 @@ def bundled(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionMod
     if setting.clustered:
         risk += rng.normal(0, CLUSTER_SD, CLUSTERS)[cluster]
     drawn = responses(with_rate(consent, CONSENT), with_rate(risk, setting.prevalence), setting.truth, setting.tau, rng)
-    shared = " + ".join(["s(age, k=6) + s(education, k=5) + s(wealth, k=5) + s(province, bs='mrf')", *factors])
-    model = bs.SelectionModel(
-        selection=f"consent ~ {shared} + s(interviewer, bs='re')",
-        outcome=f"hiv ~ {shared}" + (" + s(cluster, bs='re')" if setting.clustered else ""),
-        copula=setting.fitted,
-        data=people.assign(**drawn),
-        areas=areas,
-    )
+    model = bundled_model(setting.clustered).replace(data=people.assign(**drawn), copula=setting.fitted)
     return model, setting.prevalence
 
 
