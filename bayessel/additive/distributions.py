@@ -24,16 +24,18 @@ _DISTRIBUTIONS: dict[str, tuple[str, dict[str, float | None]]] = {
     "InverseGamma": ("positive", {"alpha": None, "beta": None}),
     "LogNormal": ("positive", {"mu": 0.0, "sigma": None}),
     "Beta": ("interval", {"alpha": None, "beta": None}),
+    "TruncatedNormal": ("interval", {"mu": 0.0, "sigma": None, "lower": None, "upper": None}),
     "Uniform": ("interval", {"lower": None, "upper": None}),
 }
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A PyMC distribution's name and parameters."""
+    """A PyMC distribution's name and parameters, and the name of any parameter that multiplies its scale."""
 
     dist: str
     parameters: dict[str, float]
+    times: str | None = None
 
     @classmethod
     def of(cls, dist: str, **parameters: float) -> "Prior":
@@ -49,18 +51,29 @@ class Prior:
             return self.parameters.get("lower", 0.0), self.parameters.get("upper", 1.0)
         return (0.0 if self.support == "positive" else -math.inf), math.inf
 
+    @property
+    def location(self) -> float:
+        """Of a prior on the real line."""
+        return self.parameters.get("mu", self.parameters.get("alpha", 0.0))
+
+    @property
+    def width(self) -> float:
+        """The scale parameter of a prior on the real line."""
+        return self.parameters.get("sigma", self.parameters.get("beta", self.parameters.get("b", 1.0)))
+
     def as_data(self) -> dict[str, str | float]:
         """In the form that `priors=` takes."""
-        return {"dist": self.dist, **self.parameters}
+        return {"dist": self.dist, **self.parameters} | ({"times": self.times} if self.times else {})
 
     def __str__(self) -> str:
-        return f"{self.dist}({', '.join(f'{key}={value:.3g}' for key, value in self.parameters.items())})"
+        text = f"{self.dist}({', '.join(f'{key}={value:.3g}' for key, value in self.parameters.items())})"
+        return f"{text} times {self.times}" if self.times else text
 
     def _scipy(self) -> tuple[Any, tuple[float, ...]]:
         """SciPy's distribution and its arguments. A half-t stands as the whole t."""
         from scipy import stats
 
-        a, b, c = [*self.parameters.values(), 1.0, 1.0][:3]
+        a, b, c, d = [*self.parameters.values(), 1.0, 1.0, 1.0][:4]
         table: dict[str, tuple[Any, tuple[float, ...]]] = {
             "Normal": (stats.norm, (a, b)),
             "StudentT": (stats.t, (a, b, c)),
@@ -74,6 +87,7 @@ class Prior:
             "InverseGamma": (stats.invgamma, (a, 0, b)),
             "LogNormal": (stats.lognorm, (b, 0, math.exp(min(a, 700)))),
             "Beta": (stats.beta, (a, b)),
+            "TruncatedNormal": (stats.truncnorm, ((c - a) / (b or 1), (d - a) / (b or 1), a, b)),
             "Uniform": (stats.uniform, (a, b - a)),
         }
         return table[self.dist]
@@ -82,6 +96,15 @@ class Prior:
         """At values within its range."""
         distribution, arguments = self._scipy()
         return distribution.logpdf(values, *arguments) + math.log(2) * (self.dist == "HalfStudentT")
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        distribution, arguments = self._scipy()
+        below = distribution.cdf(values, *arguments)
+        return np.maximum(2 * below - 1, 0) if self.dist == "HalfStudentT" else below
+
+    def quantile(self, shares: np.ndarray) -> np.ndarray:
+        distribution, arguments = self._scipy()
+        return distribution.ppf((1 + shares) / 2 if self.dist == "HalfStudentT" else shares, *arguments)
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         distribution, arguments = self._scipy()
@@ -103,7 +126,7 @@ def parse_prior(given: object, role: str) -> Prior:
     dist = choose(given["dist"], _DISTRIBUTIONS, f"distribution in {role}:")
     known = _DISTRIBUTIONS[dist][1]
     for key in given:
-        if key != "dist" and key not in known:
+        if key not in ("dist", "times", *known):
             raise InputError(f"{role}: {dist} has no parameter {key!r}. {suggestion(key, known)}")
     parameters = {}
     for key, default in known.items():
@@ -116,9 +139,9 @@ def parse_prior(given: object, role: str) -> Prior:
         if not signed and float(value) <= 0:
             raise InputError(f"{role}: {key} must be above zero, not {value!r}.")
         parameters[key] = float(value)
-    if dist == "Uniform" and parameters["lower"] >= parameters["upper"]:
+    if "lower" in parameters and parameters["lower"] >= parameters["upper"]:
         raise InputError(f"{role}: lower ({parameters['lower']}) must be below upper ({parameters['upper']}).")
-    return Prior(dist, parameters)
+    return Prior(dist, parameters, given.get("times"))
 
 
 def resolve_priors(defaults: Mapping[str, Prior], given: object) -> dict[str, Prior]:
@@ -136,6 +159,12 @@ def resolve_priors(defaults: Mapping[str, Prior], given: object) -> dict[str, Pr
             raise InputError(
                 f"The prior of {name!r} cannot be {prior}: the parameter runs from {least:g} to {most:g}. "
                 f"Use one of {listing(fitting)}, within that range."
+            )
+        shapes = [(each.times, each.dist, each.parameters.get("nu")) for each in (prior, default)]
+        if prior.times is not None and shapes[0] != shapes[1]:
+            raise InputError(
+                f"The prior of {name!r} cannot be {prior}: only the default's own distribution can share a scale. "
+                'Leave out "times".'
             )
         priors[name] = prior
     return priors

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.readings import Reading
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
 from bayessel.terms.design import Block, Design
@@ -35,8 +36,8 @@ class Role:
     #: and its covariates' effects are expected to be smaller.
     early: bool = False
     late: bool = False
-    #: The middle and steepness of an S-curve along which the other coefficients follow this equation's intercept.
-    bend: tuple[float, float] | None = None
+    #: The bounded scale on which its intercept is read, and given a prior. One equation at most has one.
+    reading: Reading | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,21 +174,26 @@ def build_equations(
     constants: tuple[float, ...],
     areas: Areas | None,
     known: Known | None,
+    tables: Mapping[str, pd.DataFrame] | None = None,
 ) -> Equations:
-    """An equation for each formula, with its bases set by the rows that inform it."""
+    """An equation for each formula, with its bases set by the rows that inform it.
+
+    `tables` gives, by name, a table that an equation is to read in place of `data`.
+    """
     responses = {name for formula in formulas.values() if formula.response for name in formula.response.names()}
     members, width = [], 0
     for name, formula in formulas.items():
         if circular := responses.intersection(formula.names()):
             raise InputError(f"{name}: {listing(circular)} is a response, so it cannot be a covariate too. Remove it.")
         earlier, informing = (known or {}).get(name), roles[name].informing
+        table = (tables or {}).get(name, data)
         if isinstance(earlier, Equation):
             predictor, design = earlier.predictor, earlier.design
         elif earlier is not None:
-            predictor, design = earlier, earlier.design(data)
+            predictor, design = earlier, earlier.design(table)
         else:
             some = None if informing.all() else informing
-            predictor, design = build_predictor(formula, data, role=name, areas=areas, informing=some)
+            predictor, design = build_predictor(formula, table, role=name, areas=areas, informing=some)
         members.append(Equation(predictor, design, slice(width, width + predictor.width), roles[name]))
         width += predictor.width
     if width > MAX_COEFFICIENTS:

@@ -89,8 +89,14 @@ class EventLikelihood(RowLikelihood):
         return self._merged.first_only
 
     def derivatives(self, eta: np.ndarray) -> np.ndarray:
+        return self._weighted(eta, 2)
+
+    def slopes(self, eta: np.ndarray) -> np.ndarray:
+        return self._weighted(eta, 1)
+
+    def _weighted(self, eta: np.ndarray, order: int) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            found = evaluate(self._copula, self._merged.plan, eta, 2)
+            found = evaluate(self._copula, self._merged.plan, eta, order)
             found *= self._merged.weights
         return found
 

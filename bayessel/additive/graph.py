@@ -12,56 +12,67 @@ from pytensor.tensor import TensorVariable
 from bayessel.additive.distributions import Prior
 from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.equations import Equations
-from bayessel.additive.preconditioner import Preconditioner, location_and_scale, precondition
+from bayessel.additive.preconditioner import Preconditioner
+from bayessel.additive.priors import AdditivePriors
+from bayessel.additive.readings import LATENT_REACH
 from bayessel.additive.specification import Specification
-from bayessel.additive.tensors import AsTensor, Packed, constant, prior_vector
-from bayessel.additive.whitening import APART, FREE, LEADING, RIDGE, SMOOTH, Whitening
+from bayessel.additive.tensors import AsTensor, Packed, constant, prior_vector, tabulated
+from bayessel.additive.whitening import APART, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Whitening
 from bayessel.copulas.ops import Predictors
 from bayessel.terms.design import Block, Design
 from bayessel.terms.lookups import write_program
-from bayessel.terms.parametric import INTERCEPT
 from bayessel.terms.smooths import Smooth
 
 #: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
 _DENSE = 400
 
 
-def _heavy_tails(priors: list[Prior | None], sigma: TensorVariable) -> TensorVariable:
+def _heavy_tails(priors: list[Prior | None], sigma: TensorVariable, as_tensor: AsTensor) -> TensorVariable:
     """Student, Cauchy and Laplace priors, as normals whose variances are random."""
     student = {i: p.parameters.get("nu", 1.0) for i, p in enumerate(priors) if p and p.dist in ("StudentT", "Cauchy")}
     laplace = [i for i, prior in enumerate(priors) if prior and prior.dist == "Laplace"]
     if student:
-        half, at = np.array(list(student.values())) / 2, list(student)
-        sigma = sigma[at].set(sigma[at] / pt.sqrt(pm.Gamma("student_precision", half, half, shape=len(at))))
+        half, at = as_tensor(np.array(list(student.values())) / 2), as_tensor(list(student))
+        sigma = sigma[at].set(sigma[at] / pt.sqrt(pm.Gamma("student_precision", half, half, shape=len(student))))
     if laplace:
-        sigma = sigma[laplace].set(
-            sigma[laplace] * pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace)))
-        )
+        at = as_tensor(laplace)
+        sigma = sigma[at].set(sigma[at] * pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace))))
     return sigma
 
 
-def _whitening(equations: Equations, guess: Preconditioner, as_tensor: AsTensor) -> Whitening:
-    stages, curve = np.full(equations.width, FREE), (0.0, 0.0)
-    for placed in equations.terms:
-        if placed.term.name == INTERCEPT and (bend := placed.equation.role.bend):
-            stages[placed.span], curve = LEADING, bend
-        elif isinstance(placed.term, Smooth):
-            large = equations.width > _DENSE and placed.term.width > _DENSE // 3
-            stages[placed.penalised] = APART if large else RIDGE if placed.term.kind == "re" else SMOOTH
-    return Whitening(guess.mean, guess.covariance, guess.prior_sd, stages, curve, as_tensor)
+def _stages(equations: Equations, priors: AdditivePriors) -> np.ndarray:
+    stages = np.where(priors.scale_index >= 0, SHRUNK, FREE)
+    for placed in equations.smooths:
+        assert isinstance(placed.term, Smooth)
+        large = equations.width > _DENSE and placed.term.width > _DENSE // 3
+        stages[placed.penalised] = APART if large else RIDGE if placed.term.kind == "re" else SMOOTH
+    if priors.leading is not None:
+        stages[priors.leading.index] = LEADING
+    return stages
+
+
+def _prior_sds(equations: Equations, priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
+    """Each coefficient's prior standard deviation, given the smooths' sds and the shared scales."""
+    factors = [prior_vector("sd", priors.smooths, as_tensor, "smooth")] if priors.smooths else []
+    if priors.scales:
+        factors.append(prior_vector("scale", list(priors.scales.values()), as_tensor, "shared_scale"))
+    sigma = as_tensor(priors.widths)
+    if factors:
+        index = np.where(priors.scale_index >= 0, len(priors.smooths) + priors.scale_index, equations.penalty_index)
+        sigma = sigma * pt.concatenate([pt.ones(1), *factors])[as_tensor(index + 1)]
+    return _heavy_tails(priors.coefficients, sigma, as_tensor)
 
 
 def _coefficients(specification: Specification, guess: Preconditioner, as_tensor: AsTensor) -> TensorVariable:
-    """`beta`, with its priors. `centred` differs from it in taking each intercept at the covariates' means."""
+    """`beta`, with its priors.
+
+    `centred` differs from it in taking each intercept at the covariates' means. Where the leading coefficient's prior
+    is on its reading, `centred` holds a standard normal variable, which a curve turns into that coefficient.
+    """
     equations, priors = specification.equations, specification.priors
-    term, width = equations.penalty_index, equations.width
-    centre, scale = np.array([(0.0, 0.0) if p is None else location_and_scale(p) for p in priors.coefficients]).T
-    sigma = as_tensor(scale)
-    if priors.smooths:
-        sd = prior_vector("sd", priors.smooths, as_tensor, "smooth")
-        sigma = pt.where(as_tensor(term >= 0), sd[as_tensor(np.maximum(term, 0))], sigma)
-    whitening = _whitening(equations, guess, as_tensor)
-    mu, sigma = as_tensor(centre), _heavy_tails(priors.coefficients, sigma)
+    width, leading = equations.width, priors.leading
+    mu, sigma = as_tensor(priors.centres), _prior_sds(equations, priors, as_tensor)
+    whitening = Whitening(guess, _stages(equations, priors), as_tensor)
     if isinstance(as_tensor, Packed):
         # PyMC's transforms cannot read run-time data, so this one is written out.
         value = pm.Flat("whitened", shape=width, dims="whitened_dim")
@@ -70,6 +81,9 @@ def _coefficients(specification: Specification, guess: Preconditioner, as_tensor
         pm.Potential("prior", density.sum() + whitening.log_jac_det(value, sigma))
     else:
         centred = pm.Normal("centred", mu, sigma, shape=width, dims="coefficient", default_transform=whitening)
+    if leading is not None and leading.on_reading:
+        latent = centred[leading.index]
+        centred = latent.set(tabulated(leading.from_latent, latent, LATENT_REACH, as_tensor))
     if len(priors.intercepts):
         centred = centred[as_tensor(priors.intercepts)].inc(-as_tensor(priors.means) @ centred)
     return pm.Deterministic("beta", centred, dims="coefficient")
@@ -97,18 +111,15 @@ def _predictors(equations: Equations, beta: TensorVariable, rows: np.ndarray) ->
     return flat.reshape((len(equations.constants), len(rows)))
 
 
-def _coordinates(equations: Equations) -> dict[str, list[str]]:
-    smooths = [placed.name for placed in equations.smooths]
-    return {"coefficient": equations.names} | ({"smooth": smooths} if smooths else {})
-
-
-def users_graph(specification: Specification, predictors: dict[str, int], likelihood: bool) -> pm.Model:
+def users_graph(
+    specification: Specification, guess: Preconditioner, predictors: dict[str, int], likelihood: bool
+) -> pm.Model:
     """The graph of `to_pymc()`. `predictors` gives the slot of each one that is to have a name."""
     equations, response, weights = specification.equations, specification.response, specification.weights
-    coords = {**_coordinates(equations), **effect_coordinates(specification.effects), response.dim: response.used}
+    coords = {**specification.coordinates, **effect_coordinates(specification.effects), response.dim: response.used}
     everyone = response.dim if len(response.used) == equations.rows else "table_row"
     with pm.Model(coords={everyone: np.arange(equations.rows)} | coords) as graph:
-        beta = _coefficients(specification, precondition(specification.likelihood, specification.priors), constant)
+        beta = _coefficients(specification, guess, constant)
         for effect in specification.effects:
             pm.Deterministic(effect.name, effect.of(beta), dims=effect.dims or None)
         eta = _predictors(equations, beta, np.arange(equations.rows))
@@ -128,7 +139,7 @@ def users_graph(specification: Specification, predictors: dict[str, int], likeli
 def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Model:
     equations, response = specification.equations, specification.response
     with pm.Model(
-        coords=_coordinates(equations) | {"whitened_dim": range(equations.width)}, check_bounds=False
+        coords=specification.coordinates | {"whitened_dim": range(equations.width)}, check_bounds=False
     ) as graph:
         packed = Packed()
         beta = _coefficients(specification, guess, packed)

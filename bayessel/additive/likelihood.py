@@ -19,9 +19,11 @@ class Likelihood:
         self._designs = [equation.design.take(rows[self._skip :]) for equation in equations]
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        """The predictors of the response's rows, shape (slots, rows)."""
+        """The predictors of the response's rows, shape (slots, rows), or (slots, rows, draws) for several."""
         equations, first = self.equations, self.equations.members[0]
-        eta = np.repeat(np.nan_to_num(equations.constants)[:, None], len(self.response.rows), axis=1)
+        eta = np.empty((len(equations.constants), len(self.response.rows), *coefficients.shape[1:]))
+        for slot, value in zip(eta, equations.constants, strict=True):
+            slot[:] = 0.0 if np.isnan(value) else value
         eta[first.role.slot, : self._skip] = self._first_only.dot(coefficients[first.span])
         for equation, design in zip(equations, self._designs, strict=True):
             eta[equation.role.slot, self._skip :] = design.dot(coefficients[equation.span])
@@ -30,6 +32,21 @@ class Likelihood:
     def derivatives(self, coefficients: np.ndarray) -> np.ndarray:
         """Each row's log-likelihood and its derivatives in the predictors."""
         return self.response.derivatives(self.eta(coefficients))
+
+    def mean_slopes(self, coefficients: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The rows' values and slopes, averaged over the coefficients plus and minus each row of `moves`."""
+        middle, *moved = np.moveaxis(self.eta(np.column_stack([coefficients, *(coefficients + moves)])), 2, 0).copy()
+        total = np.zeros((1 + len(middle), middle.shape[1]))
+        for eta in moved:
+            total += self.response.slopes(eta)
+            total += self.response.slopes(2 * middle - eta)
+        return total / (2 * len(moves))
+
+    def row_covariance(self, covariance: np.ndarray, i: int, j: int) -> np.ndarray:
+        """Each row's covariance of the predictors of equations i and j, from the coefficients' covariance."""
+        block = covariance[self.equations.members[i].span, self.equations.members[j].span]
+        alone = self._first_only.row_products(self._first_only, block) if i == j == 0 else np.zeros(self._skip)
+        return np.r_[alone, self._designs[i].row_products(self._designs[j], block)]
 
     def gradient(self, derivatives: np.ndarray) -> np.ndarray:
         slopes = [derivatives[1 + equation.role.slot] for equation in self.equations]

@@ -57,6 +57,10 @@ class RowLikelihood(ABC):
     def observed(self) -> np.ndarray:
         """The value of `response` in each of `used`."""
 
+    def slopes(self, eta: np.ndarray) -> np.ndarray:
+        """The value and the k slopes alone."""
+        return self.derivatives(eta)[: 1 + len(eta)]
+
     def pointwise(self, eta: np.ndarray) -> np.ndarray:
         """The log-likelihood of each of `used`, from predictors of shape (k, `used`)."""
         return self.derivatives(eta)[0]

@@ -47,6 +47,13 @@ class Specification:
     def effects(self) -> list[TermEffect]:
         return term_effects([(f"{equation.name}:", equation.predictor) for equation in self.equations], self.data)
 
+    @property
+    def coordinates(self) -> dict[str, list[str]]:
+        """The labels of the coefficients, the smooths and the shared scales, of which the last two may be absent."""
+        smooths = [placed.name for placed in self.equations.smooths]
+        found = {"coefficient": self.equations.names, "smooth": smooths, "shared_scale": list(self.priors.scales)}
+        return {dim: labels for dim, labels in found.items() if labels}
+
     def groups(self, by: str | Sequence[str] | None, data: pd.DataFrame | None = None) -> tuple[np.ndarray, pd.Index]:
         """Each row's group and the groups' labels, in this table or another. Two spellings of an area are one."""
         data = self.data if data is None else data
@@ -58,9 +65,8 @@ class Specification:
                 data = data.assign(**{self.area: names.groupby(position).transform("first")})
         return columns.groups(data, by)
 
-    def etas(self, draws: np.ndarray, most: int | None = None) -> Iterator[np.ndarray]:
-        """The predictors, shape (slots, rows), at each draw of the coefficients or at `most` evenly spaced ones."""
-        draws = draws if most is None else draws[:: -(-len(draws) // most)]
+    def etas(self, draws: np.ndarray) -> Iterator[np.ndarray]:
+        """The predictors, shape (slots, rows), at each draw of the coefficients."""
         for at in range(0, len(draws), 32):
             yield from np.moveaxis(self.equations.eta(draws[at : at + 32].T), 2, 0)
 

@@ -92,6 +92,8 @@ class Approximated(Posterior):
     #: The log of the marginal likelihood.
     log_evidence: float
     checks: tuple[Check, ...]
+    #: Where models were averaged, each one's posterior probability. The variable `component` says whose each draw is.
+    probabilities: np.ndarray | None = None
 
 
 type Result = Mode | Posterior

@@ -54,6 +54,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """The family's own rows of the summary, from the coefficients and the records."""
         return []
 
+    def _shown(self, name: str) -> bool:
+        """Whether a coefficient, term or scale belongs in the summary and among the named effects."""
+        return True
+
     def _rows(self) -> dict[str, int]:
         return self.kept.rows if self.kept else self._count_rows()
 
@@ -84,6 +88,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def predictions(self) -> Predictions | KeptPredictions:
         """Draws of prevalence in any group. It is internal."""
         return self.kept.predictions if self.kept else self._from_records()
+
+    def components(self) -> list[tuple[S, np.ndarray]]:
+        """Each model that the fit averages over, with the positions of its draws. It is internal."""
+        return [(self.model.specification, np.arange(len(self.coefficients.values)))]
 
     def _from_records(self) -> Predictions:
         specification = self.model.specification
@@ -152,6 +160,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         import xarray as xr
 
         effects, beta = [] if self.kept else self.model.specification.effects, self._by_chain(self.coefficients.values)
+        effects = [effect for effect in effects if self._shown(effect.name)]
         named = {effect.name: (("chain", "draw", *effect.dims), effect.of(beta)) for effect in effects}
         named |= {part.labels[0]: (("chain", "draw"), self._by_chain(part.values[:, 0])) for part in self._derived}
         return xr.Dataset(named, effect_coordinates(effects))
@@ -160,9 +169,12 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         parts = [self.coefficients, *self._derived]
         if not isinstance(self.result, PenalisedMode):
             parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self.sds))
+            if "scale" in self._tree["posterior"]:
+                parts.insert(2, Draws(self._tree["posterior"].indexes["shared_scale"], self._variable("scale")))
             parts.append(Draws(pd.Index(["prevalence"]), self.predictions.draws().values))
         labels = pd.Index([label for part in parts for label in part.labels], name="parameter")
-        return self.coefficients.like(np.hstack([part.stacked() for part in parts]), labels)
+        shown = np.array([self._shown(label) for label in labels])
+        return self.coefficients.like(np.hstack([part.stacked() for part in parts])[:, shown], labels[shown])
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
         method, mode = self._interval(interval, "delta", "simulation"), self._at_mode("summary")
@@ -186,24 +198,29 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         specification, draws = self.model.specification, self.coefficients.values
         response = specification.response
         values = np.empty((len(draws), len(response.used)))
-        for row, eta in zip(values, specification.etas(draws), strict=True):
-            row[:] = response.pointwise(eta[:, response.used])
+        for own, rows in self.components():
+            for row, eta in zip(rows, own.etas(draws[rows]), strict=True):
+                values[row] = own.response.pointwise(eta[:, response.used])
         dims = ("chain", "draw", response.dim)
         return xr.DataArray(self._by_chain(values), {response.dim: response.used}, dims, name="response")
 
     def _log_prior(self) -> "xr.Dataset":
         import xarray as xr
 
-        priors, names = self.model.specification.priors, self.coefficients.labels
-        centred, found = self._variable("centred"), {}
-        for placed in self.model.specification.equations.terms:
-            own = [(i, prior) for i in range(len(names))[placed.span] if (prior := priors.coefficients[i])]
-            if own:
+        equations, priors = self.model.specification.equations, self.model.specification.priors
+        centred, leading, found = priors.centred(self.coefficients.values), priors.leading, {}
+        for placed in equations.terms:
+            own = [(i, p) for i in range(equations.width)[placed.span] if (p := priors.coefficients[i]) and not p.times]
+            if leading is not None and leading.index == placed.span.start:
+                name = leading.reading.name if leading.on_reading else placed.name
+                found[name] = leading.log_density(centred[:, leading.index])
+            elif own:
                 name = placed.name if placed.term.free == placed.term.width else f"{placed.name}:linear"
                 found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in own], axis=0)
-        if priors.smooths:
-            pairs = zip(priors.smooths, self.sds.T, strict=True)
-            found["sd"] = np.sum([prior.log_density(sd) for prior, sd in pairs], axis=0)
+        for name, members in (("sd", priors.smooths), ("scale", list(priors.scales.values()))):
+            if members:
+                pairs = zip(members, self._variable(name).T, strict=True)
+                found[name] = np.sum([prior.log_density(values) for prior, values in pairs], axis=0)
         return xr.Dataset({name: (("chain", "draw"), self._by_chain(values)) for name, values in found.items()})
 
     def _aggregates(self) -> KeptAnswers:

@@ -4,17 +4,23 @@ import time
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from bayessel.additive.distributions import parse_prior
 from bayessel.additive.equations import Known
+from bayessel.additive.preconditioner import Preconditioner
 from bayessel.additive.specification import Specification
 from bayessel.data.areas import Areas
+from bayessel.engines.base import Approximated
 from bayessel.engines.checks import Check
+from bayessel.engines.laplace.draws import draw, laplace_checks
+from bayessel.engines.laplace.grid import Grid, fit_grid
 from bayessel.engines.mode import find_mode
 from bayessel.engines.options import SamplerOptions
 from bayessel.errors import InputError, choose, whole_number
@@ -67,6 +73,13 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         """The family's own checks of the mode."""
         return ()
 
+    def _check_engine(self, name: str) -> None:
+        """Refuse a method, other than `fit_laplace()`, that cannot serve this model."""
+
+    def _grids(self) -> tuple[list[Grid], np.ndarray]:
+        """The Laplace engine's grid for each model that this one averages over, and each one's prior probability."""
+        return [fit_grid(self.specification.likelihood, self.specification.priors)], np.ones(1)
+
     def _predictor_slots(self) -> dict[str, int]:
         """The predictors that the graph names."""
         return {equation.name: equation.role.slot for equation in self.specification.equations}
@@ -115,7 +128,12 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         return [*self._equation_lines(), note]
 
     def fit_map(
-        self, seed: int = 0, *, smoothing: Mapping[str, float] | None = None, information: str = "observed"
+        self,
+        seed: int = 0,
+        *,
+        smoothing: Mapping[str, float] | None = None,
+        information: str = "observed",
+        criterion: str = "aic",
     ) -> F:
         """Penalised maximum likelihood, as in R's GJRM. It uses no prior beyond the smooths' penalties.
 
@@ -127,6 +145,8 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             Fixes some or all smoothing parameters, on mgcv's scale, as in {"outcome:s(age)": 2.0}.
         information : {"observed", "expected"}
             The information matrix behind the standard errors and the choice of smoothing.
+        criterion : {"aic", "marginal"}
+            What chooses the smoothing: GJRM's criterion, or the Laplace marginal likelihood, as mgcv's method="REML".
 
         Returns
         -------
@@ -134,9 +154,58 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             The mode, with draws from its Gaussian approximation.
         """
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        self._check_engine("fit_map()")
         expected = choose(information, ("observed", "expected"), "information") == "expected"
-        mode = find_mode(self.specification.likelihood, smoothing, expected, self._mode_checks)
+        mode = find_mode(self.specification.likelihood, smoothing, expected, self._mode_checks, criterion)
         return self._finished(mode, seed, started)
+
+    def fit_laplace(self, seed: int = 0, *, draws: int = 4000) -> F:
+        """The posterior by nested Laplace approximation, in seconds and without PyMC.
+
+        It uses the same priors as `sample()`, which stays the reference, and warns where its approximation is doubtful.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of the draws.
+        draws : int
+            The number of joint draws.
+
+        Returns
+        -------
+        Fit
+            The posterior, with the log marginal likelihood as `log_evidence`.
+        """
+        import xarray as xr
+
+        started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), whole_number(draws, "draws", 4)
+        specification, rng = self.specification, np.random.default_rng([seed, 3])
+        with threadpool_limits(1, "blas"):
+            grids, chances = self._grids()
+            evidence = np.log(chances) + [grid.log_evidence for grid in grids]
+            chances = np.exp(evidence - np.logaddexp.reduce(evidence))
+            member = np.searchsorted(np.cumsum(chances[:-1]), (np.arange(count) + rng.random()) / count)
+            parts = [draw(grid, n, rng, count) for grid, n in zip(grids, np.bincount(member), strict=False) if n]
+            order, dims = rng.permutation(count), ("chain", "draw")
+            scales = np.vstack([part.scales for part in parts])[None, order]
+            sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)
+            beta = np.vstack([part.coefficients for part in parts])[None, order]
+            named = {"beta": ("coefficient", beta), "sd": ("smooth", sd), "scale": ("shared_scale", scale)}
+            posterior = xr.Dataset(
+                {name: ((*dims, dim), values) for name, (dim, values) in named.items() if values.size},
+                {"chain": [0], "draw": np.arange(count), **specification.coordinates},
+            )
+            if len(grids) > 1:
+                posterior["component"] = dims, member[None, order]
+            tree = xr.DataTree.from_dict({"posterior": self._with_prevalence(posterior)})
+        checks = tuple(laplace_checks(grids, chances, np.concatenate([part.roughness for part in parts])))
+        result = Approximated(self._with_observed(tree), float(np.logaddexp.reduce(evidence)), checks, chances)
+        return self._finished(result, seed, started)
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        with threadpool_limits(1, "blas"):
+            return fit_grid(self.specification.likelihood, self.specification.priors).preconditioner()
 
     def to_pymc(self, likelihood: bool = True) -> "pm.Model":
         """The model as a PyMC graph.
@@ -151,32 +220,42 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         """
         from bayessel.additive.graph import users_graph
 
-        with users_graph(self.specification, self._predictor_slots(), likelihood) as graph:
+        self._check_engine("to_pymc()")
+        with users_graph(self.specification, self._preconditioner, self._predictor_slots(), likelihood) as graph:
             self._extend_graph(graph)
         return graph
 
     def _graph_variables(self) -> Sequence[str]:
-        return ["beta", "centred", "prevalence", *(["sd"] if self.specification.equations.smooths else [])]
+        priors = self.specification.priors
+        return ["beta", "prevalence", *["sd"] * bool(priors.smooths), *["scale"] * bool(priors.scales)]
 
     def _graph_start(self) -> Mapping[str, ArrayLike]:
         return {"centred": 0.0}
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
-        import xarray as xr
-        from threadpoolctl import threadpool_limits
+        self._check_engine("sample()")
 
         from bayessel.additive.graph import samplers_graph
-        from bayessel.additive.preconditioner import precondition
         from bayessel.engines.nuts import run_nuts
 
-        specification = self.specification
-        priors, response = specification.priors.smooths, specification.response
+        guess, priors = self._preconditioner, self.specification.priors
+        typical = np.split(guess.scales, np.cumsum([len(priors.smooths), len(priors.scales)]))
+        start = {
+            name: np.log(values)
+            for name, values, own in zip(
+                ("sd", "scale"), typical, (priors.smooths, priors.scales.values()), strict=False
+            )
+            if {prior.support for prior in own} == {"positive"}
+        }
         with threadpool_limits(1, "blas"):
-            guess = precondition(specification.likelihood, specification.priors)
-            one_kind = len({prior.dist for prior in priors}) == 1 and priors[0].support == "positive"
-            start = {"sd": np.log(guess.sds)} if one_kind else {}
-            tree = run_nuts(samplers_graph(specification, guess), options, start=start)
+            tree = run_nuts(samplers_graph(self.specification, guess), options, start=start)
             tree["posterior"] = self._with_prevalence(tree["posterior"].to_dataset().drop_dims("whitened_dim"))
+        return self._with_observed(tree)
+
+    def _with_observed(self, tree: "xr.DataTree") -> "xr.DataTree":
+        import xarray as xr
+
+        response = self.specification.response
         observed = {"response": (response.dim, response.observed())}
         tree["observed_data"] = xr.Dataset(observed, {response.dim: response.used})
         return tree

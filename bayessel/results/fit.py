@@ -164,7 +164,9 @@ class Fit[M: Model[Any, Any]](ABC):
         import xarray as xr
 
         if isinstance(self.result, Mode):
-            raise InputError("to_arviz() needs a posterior from fit_laplace() or sample(). At the mode, idata has approximate draws.")
+            raise InputError(
+                "to_arviz() needs a posterior from fit_laplace() or sample(). At the mode, idata has approximate draws."
+            )
         groups = {name: group.to_dataset() for name, group in self.idata.children.items()}
         place = {name: groups["posterior"][name] for name in ("chain", "draw")}
         groups["log_likelihood"] = self._pointwise().assign_coords(place)

@@ -20,6 +20,11 @@ type SurveyModel = AdditiveModel[Survey, Any]
 class SurveyFit(PlottedFit[Survey]):
     """A fit to a survey in which some people have no outcome."""
 
+    def _count_rows(self) -> dict[str, int]:
+        survey = self.model.specification
+        aside = int(survey.ignorable.sum()) if survey.copula else 0
+        return super()._count_rows() | ({"of those, ignorable: predicted and not fitted": aside} if aside else {})
+
     def predictive_check(self, by: By = None, *, prob: float = 0.95) -> pd.DataFrame:
         """Consent and positivity in each group, beside what the fit predicts for a repeat of the survey.
 

@@ -1,15 +1,18 @@
 """The dependence between consent and the outcome, as a fit reports it."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bayessel.engines.base import Approximated
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, choose
 from bayessel.results.draws import Draws
 from bayessel.results.model import NO_RECORDS
 from bayessel.results.questions import By
+from bayessel.selection.average import members
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.survey import Survey
 from bayessel.terms.design import distinct_rows, row_keys
@@ -32,6 +35,24 @@ def dependence_draws(survey: Survey, beta: Draws, by: By, measure: str) -> Draws
         eta = np.clip(design.dot(stacked[at : at + size, equation.span].T), -limit, limit)
         parts.append(np.add.reduceat(convert(eta) * counts[:, None], starts))
     return beta.like(np.hstack(parts).T / np.bincount(codes), labels)
+
+
+def prior_tau(survey: Survey, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Draws from the prior of Kendall's tau, averaged over everyone."""
+    equations, priors = survey.equations, survey.priors
+    sds = [prior.draw(rng, size) for prior in priors.smooths]
+    scales = {name: prior.draw(rng, size) for name, prior in priors.scales.items()}
+    centred = np.zeros((size, equations.width))
+    for i in np.flatnonzero(equations.late):
+        prior = priors.coefficients[i]
+        if prior is None:
+            centred[:, i] = sds[equations.penalty_index[i]] * rng.standard_normal(size)
+        else:
+            centred[:, i] = prior.location + (prior.draw(rng, size) - prior.location) * scales.get(prior.times or "", 1)
+    if priors.leading is not None and priors.leading.on_reading:
+        centred[:, priors.leading.index] = priors.leading.from_latent(centred[:, priors.leading.index])
+    beta = Draws(pd.Index(equations.names), priors.uncentred(centred))
+    return dependence_draws(survey, beta, None, "tau").values[:, 0]
 
 
 def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
@@ -60,14 +81,62 @@ def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
 class CopulaFit(SurveyFit):
     """A selection fit, before the methods that refit it are added."""
 
+    @property
+    def _averaged(self) -> bool:
+        return "component" in self._tree["posterior"] if isinstance(self.result, Approximated) else False
+
+    @cached_property
+    def _members(self) -> dict[str, tuple[Survey, float]]:
+        return members(self.model.specification)
+
+    def components(self) -> list[tuple[Survey, np.ndarray]]:
+        """The survey under each copula that has draws, with their positions. It is internal."""
+        if not self._averaged:
+            return super().components()
+        found = [
+            (own, np.flatnonzero(self._variable("component") == i)) for i, (own, _) in enumerate(self._members.values())
+        ]
+        return [(own, rows) for own, rows in found if len(rows)]
+
+    def _shown(self, name: str) -> bool:
+        # The coefficients of the dependence mean something different under each copula.
+        return not (self._averaged and name.removeprefix("sd(").startswith("dependence:"))
+
+    def copulas(self, prob: float = 0.95) -> pd.DataFrame:
+        """For `copula="average"`: each copula's `prior` and posterior `probability`, and its prevalence.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds. A copula with under 50 draws gets no estimate.
+        """
+        if not isinstance(self.result, Approximated) or not self._averaged:
+            raise InputError('copulas() belongs to a fit with copula="average". To compare copulas, see assumptions().')
+        component, prevalence = self._variable("component"), self._variable("prevalence")[:, None]
+        own = {code: prevalence[component == i] for i, code in enumerate(self._members)}
+        tables = [Draws(pd.Index([code]), draws).table(prob) for code, draws in own.items() if len(draws) >= 50]
+        chances = {"prior": [chance for _, chance in self._members.values()], "probability": self.result.probabilities}
+        table = pd.DataFrame(chances, pd.Index(list(own), name="copula"))
+        return table.join(pd.concat(tables)) if tables else table
+
+    def _dependence(self, by: By, measure: str) -> Draws:
+        survey, beta = self.model.specification, self.coefficients
+        if not self._averaged:
+            return dependence_draws(survey, beta, by, measure)
+        labels = survey.groups(by)[1]
+        values = np.empty((len(beta.values), len(labels)))
+        for own, rows in self.components():
+            values[rows] = dependence_draws(own, Draws(beta.labels, beta.values[rows]), by, measure).values
+        return Draws(labels, values)
+
     def _derive(self) -> list[Draws]:
-        found = {name: dependence_draws(self.model.specification, self.coefficients, None, name) for name in MEASURES}
+        found = {name: self._dependence(None, name) for name in MEASURES[self._averaged :]}
         return [draws.like(draws.stacked(), pd.Index([name])) for name, draws in found.items()]
 
     @property
     def mean_tau(self) -> Draws:
         """Draws of Kendall's tau, averaged over everyone. It is internal: `idata` has the same draws."""
-        return self._derived[MEASURES.index("tau")]
+        return self._derived[-1]
 
     def dependence(self, by: By = None, *, measure: str = "tau", prob: float = 0.95) -> pd.DataFrame:
         """The dependence, averaged over each group's people, with GJRM's signs.
@@ -84,8 +153,10 @@ class CopulaFit(SurveyFit):
             The probability that each interval holds.
         """
         measure = choose(measure, MEASURES[::-1], "measure")
+        if measure == "theta" and self._averaged:
+            raise InputError("Each copula has its own theta, so an average over copulas has none. Use tau.")
         if self.model.has_records:
-            return dependence_draws(self.model.specification, self.coefficients, by, measure).table(prob)
+            return self._dependence(by, measure).table(prob)
         if not (by is None or (isinstance(by, str) and by == "all")):
             raise InputError(f"{NO_RECORDS} It holds the nation's dependence alone.")
-        return self._derived[MEASURES.index(measure)].table(prob).set_axis(["all"])
+        return self._derived[-1 if measure == "tau" else 0].table(prob).set_axis(["all"])

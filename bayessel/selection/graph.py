@@ -17,7 +17,7 @@ from bayessel.selection.survey import SELECTION_EVENTS, Survey, link_pair
 from bayessel.terms.design import distinct_rows, row_keys
 
 
-def kendalls_tau(copula: Copula, eta: TensorVariable, as_tensor: AsTensor = constant) -> TensorVariable:
+def tau_tensor(copula: Copula, eta: TensorVariable, as_tensor: AsTensor = constant) -> TensorVariable:
     # Against the inverse hyperbolic sine of its predictor, every family's tau levels off within a short range.
     return tabulated(lambda x: copula.tau(np.sinh(x)), pt.arcsinh(eta), 8.0, as_tensor)
 
@@ -29,7 +29,7 @@ def add_dependence(graph: pm.Model, survey: Survey) -> None:
     first, kind = distinct_rows(keys)
     shares = np.bincount(kind) / len(kind)
     pm.Deterministic("theta", copula.sign * copula.family.parameter(eta[first], pt) @ shares)
-    pm.Deterministic("tau", kendalls_tau(copula, eta[first]) @ shares)
+    pm.Deterministic("tau", tau_tensor(copula, eta[first]) @ shares)
     eta.tag.copula = copula.code
     graph["eta_selection"].tag.link, graph["eta_outcome"].tag.link = survey.link_names
 

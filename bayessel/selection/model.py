@@ -1,7 +1,7 @@
 """The selection model of Marra et al. (2017)."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
+from bayessel.engines.laplace.grid import Grid
 from bayessel.errors import InputError, warn
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.model import Arguments
+from bayessel.selection.average import AVERAGE, check_average, copula_grids, is_average
 from bayessel.selection.dependence import boundary_check
 from bayessel.selection.imputation import ImputationModel, imputation_of
 from bayessel.selection.result import SelectionFit
@@ -46,7 +48,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         The formula of the copula's parameter.
     copula : str
         "N" (Gaussian), "F" (Frank), "PL", "FGM" or "AMH"; or "C" (Clayton), "J" (Joe) or "G" (Gumbel) followed by a
-        rotation of 0, 90, 180 or 270, as in "J90".
+        rotation of 0, 90, 180 or 270, as in "J90". "average" averages over the Gaussian, Frank, Clayton, Joe and
+        Gumbel families and both signs, and needs `fit_laplace()`.
     links : pair of str
         The links of selection and outcome, each "probit", "logit" or "cloglog".
     tau : float, optional
@@ -63,6 +66,10 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         The columns of the survey's design, for design-based intervals.
     priors : mapping, optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
+        "tau" is the prior on Kendall's tau.
+    ignorable : str, optional
+        A 0/1 column that marks people who were untested for an unrelated reason, such as absence or a lost sample.
+        They count in prevalence but not in the likelihood, and may lack the selection equation's own covariates.
 
     Examples
     --------
@@ -75,8 +82,9 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
     >>> model.sample(seed=1).prevalence()
     """
 
-    _shaping_arguments = frozenset({"data", "areas", "selection", "outcome"})
-    _column_arguments = ("area", "weights", "cluster", "strata")
+    _shaping_arguments = frozenset({"data", "areas", "selection", "outcome", "ignorable"})
+    _added_arguments: ClassVar[Arguments] = {"ignorable": None}
+    _column_arguments = ("area", "weights", "cluster", "strata", "ignorable")
 
     def __init__(
         self,
@@ -95,12 +103,14 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         cluster: str | None = None,
         strata: str | None = None,
         priors: Mapping[str, Any] | None = None,
+        ignorable: str | None = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
     def _specify(self, given: Arguments, known: Known | None) -> Survey:
         data, tau = columns.table(given["data"]), given["tau"]
-        copula, links = copula_named(given["copula"]), link_pair(given["links"])
+        averaged, links = is_average(given["copula"]), link_pair(given["links"])
+        copula = copula_named("N" if averaged else given["copula"])
         formulas = {name: parse(given[name], name) for name in _EQUATIONS}
         if formulas["dependence"].response is not None:
             raise InputError(f"dependence has no response. Start it with '~', not {given['dependence']!r}.")
@@ -109,8 +119,12 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         for role in ("cluster", "strata"):
             if given[role] is not None:
                 columns.complete(data, given[role], role)
-        codes = selection_codes(data, formulas["selection"], formulas["outcome"])
-        survey = build_survey(data, formulas, given, known, codes=codes, links=links, copula=copula, tau=tau)
+        codes = selection_codes(data, formulas["selection"], formulas["outcome"], given["ignorable"])
+        survey = build_survey(
+            data, formulas, given, known, codes=codes, links=links, copula=copula, tau=tau, averaged=averaged
+        )
+        if averaged:
+            check_average(survey, given["priors"])
         if not survey.instruments and tau is None:
             warn(
                 "The model has no exclusion restriction: every variable in the selection equation is in the outcome "
@@ -121,8 +135,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
 
     @property
     def copula(self) -> str:
-        """The copula's code, such as "J90"."""
-        return copula_named(self._argument("copula")).code
+        """The copula's code, such as "J90", or "average"."""
+        return AVERAGE if is_average(self._argument("copula")) else copula_named(self._argument("copula")).code
 
     @property
     def tau(self) -> float | None:
@@ -133,11 +147,14 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         survey, given = self.specification, self._arguments
         dependence = given["dependence"] if self.tau is None else f"Kendall's tau fixed at {self.tau:g}"
         return [
-            f"SelectionModel, {survey.copula} copula",
+            f"SelectionModel, {'averaged over copulas' if survey.averaged else f'{survey.copula} copula'}",
             f"  selection ({survey.links[0].name}): {' '.join(given['selection'].split())}",
             f"  outcome ({survey.links[1].name}): {' '.join(given['outcome'].split())}",
             f"  dependence: {' '.join(dependence.split())}",
+            f"  instruments (in the selection equation only): {', '.join(survey.instruments) or 'none'}",
             survey.describe_data(),
+            *[f"  {survey.ignorable.sum():,} people are ignorable: predicted, and not fitted"]
+            * bool(survey.ignorable.any()),
         ]
 
     def _fit(self, result: Result, seed: int, seconds: float) -> SelectionFit:
@@ -145,6 +162,16 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
 
     def _mode_checks(self, coefficients: np.ndarray) -> Iterable[Check]:
         return boundary_check(self.specification, coefficients)
+
+    def _check_engine(self, name: str) -> None:
+        if self.specification.averaged:
+            raise InputError(
+                f'{name} needs one copula, and copula="average" has several. Use fit_laplace(), or choose one with '
+                'model.replace(copula="N").'
+            )
+
+    def _grids(self) -> tuple[list[Grid], np.ndarray]:
+        return copula_grids(self.specification) if self.specification.averaged else super()._grids()
 
     def _predictor_slots(self) -> dict[str, int]:
         return {name: slot for slot, name in enumerate(_EQUATIONS)}

@@ -25,17 +25,21 @@ def _rates(codes: np.ndarray, tested: np.ndarray, positive: np.ndarray) -> np.nd
 
 def predictive_check(fit: AdditiveFit[Survey], by: By, prob: float) -> pd.DataFrame:
     survey, rng = fit.model.specification, np.random.default_rng([fit.seed, 2])
-    codes, labels = survey.groups(fit.model.area if by is None else by)
+    # Ignorable people are no part of what is modelled, and may have no interviewer.
+    among = ~survey.ignorable if survey.copula else np.ones(len(survey.codes), dtype=bool)
+    codes, labels = survey.groups(fit.model.area if by is None else by, survey.data[among])
+    every = -(-len(fit.coefficients.values) // _REPEATS)
     quantiles, repeats = [tail(prob), 1 - tail(prob)], []
-    for eta in survey.etas(fit.coefficients.values, _REPEATS):
-        draw = rng.random(len(codes))
-        tested = draw < survey.links[0].probability(eta[0]) if survey.copula else survey.tested
-        eta[2] = np.clip(eta[2], -30, 30) if survey.copula and survey.copula.family.code != "F" else eta[2]
-        positive = draw < np.exp(log_cell(survey.copula, survey.link_names, eta, survey.events[-1])[0])
-        repeats.append(_rates(codes, tested, positive & tested))
+    for own, rows in fit.components():
+        for everyone in own.etas(fit.coefficients.values[rows[rows % every == 0]]):
+            eta, draw = everyone[:, among], rng.random(len(codes))
+            tested = draw < own.links[0].probability(eta[0]) if own.copula else own.tested
+            eta[2] = np.clip(eta[2], -30, 30) if own.copula and own.copula.family.code != "F" else eta[2]
+            positive = draw < np.exp(log_cell(own.copula, own.link_names, eta, own.events[-1])[0])
+            repeats.append(_rates(codes, tested, positive & tested))
     observed, sizes = (
-        _rates(codes, survey.tested, survey.positive),
-        [np.bincount(codes), np.bincount(codes, survey.tested)],
+        _rates(codes, survey.tested[among], survey.positive[among]),
+        [np.bincount(codes), np.bincount(codes, survey.tested[among])],
     )
     tables = {}
     for i, measure in list(enumerate(("consent", "positivity")))[0 if survey.copula else 1 :]:

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.distributions import Prior
 from bayessel.additive.equations import Known, Role, build_equations
 from bayessel.additive.events import BINARY_EVENTS, EventLikelihood
 from bayessel.additive.priors import additive_priors
+from bayessel.additive.readings import Reading
 from bayessel.additive.specification import Specification, checked_map
 from bayessel.copulas.families import Copula, Event
 from bayessel.data import columns
@@ -20,6 +22,7 @@ from bayessel.terms.links import Link, link_named
 
 #: Refused, negative and positive.
 SELECTION_EVENTS: tuple[Event, ...] = ((0, None), (1, 0), (1, 1))
+TAU_BOUND = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class Survey(Specification):
     #: Each row's position in `events`, or -1 for a row that the likelihood does not use.
     codes: np.ndarray
     weighted_fit: bool
+    #: Whether the model averages over copulas, for which `copula` is then a stand-in.
+    averaged: bool
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -54,6 +59,11 @@ class Survey(Specification):
     @cached_property
     def positive(self) -> np.ndarray:
         return self.codes == len(self.events) - 1
+
+    @property
+    def ignorable(self) -> np.ndarray:
+        """Marks those who were untested for an unrelated reason. They are predicted, and not fitted."""
+        return self.codes < 0
 
     @cached_property
     def instruments(self) -> list[str]:
@@ -91,18 +101,34 @@ def imputation_codes(data: pd.DataFrame, outcome: Formula) -> np.ndarray:
     return np.nan_to_num(values, nan=-1).astype(np.intp)
 
 
-def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula) -> np.ndarray:
-    """0 for a refusal, 1 for a negative and 2 for a positive."""
+def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula, ignorable: str | None) -> np.ndarray:
+    """0 for a refusal, 1 for a negative, 2 for a positive, and -1 for someone marked as ignorable."""
     consent, name = response_column(selection, "selection"), response_column(outcome, "outcome")
-    tested = columns.binary(data, consent, "selection") == 1
+    aside = np.zeros(len(data), dtype=bool) if ignorable is None else columns.binary(data, ignorable, "ignorable") == 1
+    if aside.all():
+        raise InputError(
+            f"ignorable: column {ignorable!r} is 1 for everyone. It marks only those left untested by chance."
+        )
+    if aside.any():
+        columns.binary(data[~aside], consent, "selection")
+    tested = columns.binary(data, consent, "selection", allow_missing=bool(aside.any())) == 1
+    if (both := aside & tested & columns.column(data, name, "outcome").notna().to_numpy()).any():
+        raise InputError(
+            f"ignorable: column {ignorable!r} is 1 in {columns.rows_where(data, both)}, where {name!r} has a result. "
+            "It marks only people without one, so set it to 0 there."
+        )
+    tested &= ~aside
     _varying(
-        1.0 * tested, consent, "selection", "Keep those who refused in the data; if none did, use ImputationModel."
+        1.0 * tested[~aside],
+        consent,
+        "selection",
+        "Keep those who refused in the data; if none did, use ImputationModel.",
     )
     values = columns.binary(data, name, "outcome", allow_missing=True)
     if (lost := tested & np.isnan(values)).any():
         raise InputError(
             f"outcome: column {name!r} is missing in {columns.rows_where(data, lost)}, where {consent!r} is 1. "
-            f"Supply the result, or set {consent!r} to 0 for anyone without one."
+            f"Supply the result, or set {consent!r} to 0 for anyone without one, or mark lost samples with ignorable=."
         )
     _varying(values[tested], name, "outcome", "Check its coding.")
     if (extra := ~tested & ~np.isnan(values)).any():
@@ -112,7 +138,15 @@ def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula) ->
             "If they are real results, "
             f"set {consent!r} to 1; otherwise leave them blank."
         )
-    return np.where(tested, 1 + np.nan_to_num(values), 0).astype(np.intp)
+    return np.where(tested, 1 + np.nan_to_num(values), -1.0 * aside).astype(np.intp)
+
+
+def kendalls_tau(copula: Copula) -> Reading:
+    """The dependence as people read it. By default it is uniform, short of where the likelihood turns to a ridge."""
+    low, high = (round(float(np.clip(0.95 * end, -TAU_BOUND, TAU_BOUND)), 3) + 0.0 for end in copula.tau_range)
+    bend = (copula.eta(0.5 * copula.sign), 0.5) if copula.family.one_sided else (0.0, 1 / (3 * copula.family.unit))
+    default = Prior.of("Uniform", lower=low, upper=high)
+    return Reading("tau", copula.tau, copula.tau_range, f"the {copula} copula", default, bend)
 
 
 def _roles(codes: np.ndarray, links: tuple[Link, Link], copula: Copula | None) -> dict[str, Role]:
@@ -123,12 +157,17 @@ def _roles(codes: np.ndarray, links: tuple[Link, Link], copula: Copula | None) -
     if copula is None:
         return roles
     # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
-    start = float(links[0].predictor(np.asarray(tested.mean())))
+    start = float(links[0].predictor(np.asarray(tested[codes >= 0].mean())))
     roles["selection"] = Role(0, links[0].unit, codes >= 0, start, tested, "consent", early=True)
-    one_sided, unit = copula.family.one_sided, copula.family.unit
-    # The bend is roughly the shape of tau against its predictor.
-    bend = (copula.eta(0.5 * copula.sign), 0.5) if one_sided else (0.0, 1 / (3 * unit))
-    return roles | {"dependence": Role(2, unit, tested, -1.0 if one_sided else 0.0, late=True, bend=bend)}
+    start = -1.0 if copula.family.one_sided else 0.0
+    return roles | {"dependence": Role(2, copula.family.unit, tested, start, late=True, reading=kendalls_tau(copula))}
+
+
+def _stand_ins(data: pd.DataFrame, formulas: dict[str, Formula], ignorable: np.ndarray) -> dict[str, pd.DataFrame]:
+    """Tables for the equations that ignorable people do not enter, in which they have another person's covariates."""
+    rows = np.where(ignorable, np.argmin(ignorable), np.arange(len(data)))
+    names = {name: formula.names() for name, formula in formulas.items() if name != "outcome" and ignorable.any()}
+    return {name: data.loc[:, data.columns.isin(own)].iloc[rows].set_axis(data.index) for name, own in names.items()}
 
 
 def build_survey(
@@ -141,6 +180,7 @@ def build_survey(
     links: tuple[Link, Link],
     copula: Copula | None = None,
     tau: float | None = None,
+    averaged: bool = False,
 ) -> Survey:
     """`given` holds the arguments that the two models share."""
     if not isinstance(given["weighted_fit"], bool | np.bool_):
@@ -150,7 +190,7 @@ def build_survey(
     constants = (np.nan, np.nan, np.nan if copula is None or tau is None else copula.eta(tau))
     areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
     weights, roles = columns.weights(data, given["weights"]), _roles(codes, links, copula)
-    equations = build_equations(data, formulas, roles, constants, areas, known)
+    equations = build_equations(data, formulas, roles, constants, areas, known, _stand_ins(data, formulas, codes < 0))
     fit_weights = weights if given["weighted_fit"] else np.ones(len(data))
     if not fit_weights[roles["outcome"].informing].any():
         raise InputError("weights: everyone with an outcome has a weight of zero. Choose another column.")
@@ -171,5 +211,6 @@ def build_survey(
         copula=copula,
         fixed_tau=tau,
         codes=codes,
+        averaged=averaged,
         weighted_fit=bool(given["weighted_fit"]),
     )

@@ -45,6 +45,10 @@ class Block:
         values = (coefficients if self.table is None else self.table @ coefficients)[self.index]
         return values if self.scale is None else (values.T * self.scale).T
 
+    def at_levels(self, by_column: np.ndarray) -> np.ndarray:
+        """Values by column, shape (width, ...), as values by level."""
+        return by_column if self.table is None else self.table @ by_column
+
     def collect(self, by_level: np.ndarray) -> np.ndarray:
         """Sums by level, shape (levels, ...), as sums by column."""
         return by_level if self.table is None else self.table.T @ by_level
@@ -143,6 +147,26 @@ class Design:
                     whole = half if a.table is None else (half.T @ a.table).T
                     result[span_a, span_b] = whole.toarray() if sparse.issparse(whole) else whole
         return result
+
+    def row_products(self, other: "Design", matrix: np.ndarray) -> np.ndarray:
+        """The diagonal of X M Z', which for a covariance M is each row's covariance of the two predictors."""
+        found, mine, theirs = np.zeros(self.rows), self._narrow_columns, other._narrow_columns
+        narrow = matrix[np.ix_(mine, theirs)]
+        wide_left = [(block, block.at_levels(matrix[span][:, theirs])) for block, span in self._wide]
+        wide_right = [(block, block.at_levels(matrix[:, span][mine].T)) for block, span in other._wide]
+        for rows in self._chunks():
+            left = self._narrow_rows(rows)
+            right = left if other is self else other._narrow_rows(rows)
+            found[rows] = np.einsum("ij,ij->i", left @ narrow, right)
+            for tables, values in ((wide_left, right), (wide_right, left)):
+                for block, table in tables:
+                    products = np.einsum("ij,ij->i", table[block.index[rows]], values)
+                    found[rows] += products if block.scale is None else products * block.scale[rows]
+        for a, span_a in self._wide:
+            for b, span_b in other._wide:
+                products = b.at_levels(a.at_levels(matrix[span_a, span_b]).T)[b.index, a.index]
+                found += products * (1.0 if a.scale is None else a.scale) * (1.0 if b.scale is None else b.scale)
+        return found
 
 
 def _weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:

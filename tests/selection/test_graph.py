@@ -15,10 +15,9 @@ from scipy import special, stats
 import bayessel as bs
 from bayessel.additive import graph as graphs
 from bayessel.additive.likelihood import Evaluation
-from bayessel.additive.preconditioner import precondition
 from bayessel.copulas.families import COPULAS
 from bayessel.engines import nuts
-from bayessel.selection.graph import kendalls_tau
+from bayessel.selection.graph import tau_tensor
 from bayessel.selection.simulate import simulate_survey
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayessel.errors.ConvergenceWarning")]
@@ -60,7 +59,7 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
     }
     model = model.replace(priors=priors, tau=-0.3 if dense == 30 else None)
     fused = graphs.samplers_graph(
-        model.specification, precondition(model.specification.likelihood, model.specification.priors)
+        model.specification, model._preconditioner
     )
     rng, found = np.random.default_rng(0), []
     point = [0.5 * rng.standard_normal(rv.type.shape) for rv in fused.free_RVs]
@@ -99,7 +98,8 @@ def test_nuts_matches_numerical_integration():
         for _ in range(n)
     ]
     data = pd.DataFrame(rows, columns=["z", "consent", "hiv"])
-    model = bs.SelectionModel(selection="consent ~ factor(z) - 1", outcome="hiv ~ 1", data=data, copula="F")
+    wide = {"dependence:(Intercept)": {"dist": "Normal", "sigma": 6}}
+    model = bs.SelectionModel(selection="consent ~ factor(z) - 1", outcome="hiv ~ 1", data=data, copula="F", priors=wide)
     axes = (
         np.linspace(-0.2, 1.3, 25),
         np.linspace(0.6, 2.3, 25),
@@ -190,7 +190,7 @@ def test_the_graph_and_idata_name_the_same_quantities(model, posterior, mode):
 def test_tau_as_a_tensor_is_the_copulas(code):
     eta = np.linspace(-6, 6, 41) * COPULAS[code].family.unit
     assert_allclose(
-        kendalls_tau(COPULAS[code], pt.constant(eta)).eval(mode=SLOW_MODE), COPULAS[code].tau(eta), atol=1e-6
+        tau_tensor(COPULAS[code], pt.constant(eta)).eval(mode=SLOW_MODE), COPULAS[code].tau(eta), atol=1e-6
     )
 
 

@@ -70,7 +70,7 @@ def register_family(tag: str, model: type[Model[Any, Any]], fit: type) -> None:
 register("areas", Areas, "ids links link_weights geometry", format_1="Areas")
 register("check", Check, "name value ok advice caution", format_1="Check")
 register("draws", Draws, "labels values point", format_1="Draws")
-register("prior", Prior, "dist parameters", format_1="Prior")
+register("prior", Prior, "dist parameters times", format_1="Prior")
 register("predictor", Predictor, "role terms", format_1="Predictor")
 register("parametric term", Parametric, "variables levels contrasts", format_1="Parametric")
 register(
@@ -82,6 +82,6 @@ register(
 register("spline", Spline, "kind knots weights origin", format_1="Spline")
 register("penalised mode", PenalisedMode, f"{MODE_FIELDS} precisions coefficient_edf expected")
 register("sampled posterior", Sampled, "tree extended")
-register("approximated posterior", Approximated, "tree log_evidence checks")
+register("approximated posterior", Approximated, "tree log_evidence checks probabilities")
 # Format 1 had one mode for all families, with their own quantities under "extra". Each family's reader sorts them out.
 FORMAT_1["Mode"] = dict

@@ -1,0 +1,165 @@
+"""Integrating over the leading coefficient, on a grid of its reading (Rue, Martino and Chopin 2009)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bayessel.additive.algebra import inverse
+from bayessel.additive.likelihood import Likelihood
+from bayessel.additive.preconditioner import Preconditioner, following
+from bayessel.additive.priors import AdditivePriors
+from bayessel.additive.readings import Leading
+from bayessel.engines.laplace.conditional import Conditional, Node, Start
+
+#: The grid's usual step, for a reading that runs from -1 to 1, and its ends where the prior has none.
+_STEP, _END = 0.2, 0.95
+#: The walk outwards stops where the log posterior has fallen this far.
+_FALL = 7.0
+_STEEP, _REFINEMENTS = 4.5, 3
+_CELLS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Approximations at rising values of the reading. A model with no leading coefficient has one."""
+
+    conditional: Conditional
+    readings: np.ndarray
+    nodes: list[Node]
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The edges of a fine grid, and each cell's log posterior mass before normalising."""
+        leading, evidence = self.conditional.priors.leading, [node.log_evidence for node in self.nodes]
+        if leading is None:
+            return np.zeros(2), np.array(evidence)
+        edges = np.linspace(self.readings[0], self.readings[-1], _CELLS + 1)
+        below = leading.cdf(edges)
+        # The prior's mass beyond the last node that it allows has that node's marginal likelihood.
+        low, high = _ends(leading)
+        below[0], below[-1] = 0.0 if edges[0] <= low else below[0], 1.0 if edges[-1] >= high else below[-1]
+        heights = CubicSpline(self.readings, evidence)((edges[1:] + edges[:-1]) / 2)
+        return edges, heights + np.log(np.maximum(np.diff(below), 1e-300))
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self._cells[1]))
+
+    def quantile(self, shares: np.ndarray) -> np.ndarray:
+        """Of the reading's posterior."""
+        edges, masses = self._cells
+        return np.interp(shares, np.r_[0, np.cumsum(np.exp(masses - self.log_evidence))], edges)
+
+    @cached_property
+    def _path(self) -> CubicSpline:
+        values = [np.r_[node.start.mean, np.log(node.start.sds)] for node in self.nodes]
+        return CubicSpline(self.readings, values) if len(values) > 1 else CubicSpline([0, 1], values * 2)
+
+    def path(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients' means and prior sds at each reading. The leading coefficient's own mean is not exact."""
+        means, logs = np.split(self._path(readings), 2, axis=-1)
+        return means, np.exp(logs)
+
+    def nearest(self, reading: float) -> Node:
+        return self.nodes[int(np.argmin(np.abs(self.readings - reading)))]
+
+    def information(self, reading: float) -> np.ndarray:
+        if len(self.nodes) == 1:
+            return self.nodes[0].information
+        at = int(np.clip(np.searchsorted(self.readings, reading), 1, len(self.nodes) - 1))
+        share = (reading - self.readings[at - 1]) / (self.readings[at] - self.readings[at - 1])
+        return (1 - share) * self.nodes[at - 1].information + share * self.nodes[at].information
+
+    def unsettled(self) -> float:
+        """The posterior probability near nodes whose rounds did not settle."""
+        return float(np.mean([not self.nearest(reading).settled for reading in self.quantile(_even(200))]))
+
+    def preconditioner(self) -> Preconditioner:
+        """The picture of the posterior that sets the sampler's coordinates."""
+        conditional, readings = self.conditional, self.quantile(_even(200))
+        leading, middle = conditional.priors.leading, float(np.median(readings))
+        means, sds = self.path(readings)
+        precisions = conditional.precisions(np.exp(np.log(sds).mean(axis=0)))
+        covariance = inverse(conditional.factor(self.information(middle), precisions))
+        scales = np.array([scale.scale(np.array(0.5)) for scale in self.nearest(middle).scales])
+        if leading is None:
+            return Preconditioner(means[0][:, None], covariance, precisions**-0.5, scales, None)
+        latent = leading.latent(readings)
+        # A uniform prior's quantile function is close to this tanh of a standard normal.
+        bend = (0.0, 0.85) if leading.on_reading else leading.reading.bend
+        means[:, leading.index], covariance[leading.index, leading.index] = latent.mean(), latent.var() + 1e-6
+        basis = np.column_stack(following(np.tanh(bend[1] * (latent - bend[0]))))
+        # A little ridge keeps the curve tame where the posterior is too narrow to have shown it.
+        gram = basis.T @ basis + np.diag([0.0, *[1e-3] * (basis.shape[1] - 1)])
+        return Preconditioner(np.linalg.solve(gram, basis.T @ means).T, covariance, precisions**-0.5, scales, bend)
+
+
+def _even(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count
+
+
+def _ends(leading: Leading) -> tuple[float, float]:
+    low, high = leading.quantile(np.array([1e-6, 1 - 1e-6]))
+    return float(min(max(low, -_END), high - 1e-3)), float(max(min(high, _END), low + 1e-3))
+
+
+def _first_readings(leading: Leading) -> np.ndarray:
+    """Evenly spaced over the prior's range, and an odd number of them, so that a symmetric range has one at zero."""
+    low, high = _ends(leading)
+    return np.linspace(low, high, 2 * max(2, int(np.ceil((high - low) / (2 * _STEP) - 0.3))) + 1)
+
+
+def _continued(near: Start, far: Start | None) -> Start:
+    """A start one step further along the grid."""
+    if far is None or near.roots is None or far.roots is None:
+        return near
+    sds = near.sds * np.clip(near.sds / far.sds, 0.7, 1.4)
+    return Start(2 * near.mean - far.mean, sds, near.roots)
+
+
+def fit_grid(
+    likelihood: Likelihood, priors: AdditivePriors, start: Start | None = None, floor: float = -np.inf
+) -> Grid:
+    """Walk outwards from the reading nearest zero. `floor` is the best log marginal likelihood of any rival model."""
+    conditional, leading = Conditional(likelihood, priors), priors.leading
+    start = start or conditional.first_start()
+    if leading is None:
+        return Grid(conditional, np.zeros(1), [conditional.fit(start)])
+
+    index = leading.index
+
+    def fit_at(coefficient: float, start: Start) -> Node:
+        mean = start.mean.copy()
+        mean[index] = coefficient
+        return conditional.fit(replace(start, mean=mean))
+
+    readings = _first_readings(leading)
+    coefficients, step = leading.reading.inverse(readings), readings[1] - readings[0]
+    log_prior = np.log(np.maximum(leading.cdf(readings + step / 2) - leading.cdf(readings - step / 2), 1e-300))
+    first = int(np.argmin(np.abs(readings)))
+    nodes = {first: fit_at(coefficients[first], start)}
+    for direction in (-1, 1):
+        for at in range(first + direction, -1 if direction < 0 else len(readings), direction):
+            near, far = nodes[at - direction], nodes.get(at - 2 * direction)
+            nodes[at] = fit_at(coefficients[at], _continued(near.start, far and far.start))
+            heights = {i: node.log_evidence + log_prior[i] for i, node in nodes.items()}
+            if heights[at] < min(heights[at - direction], max(floor, *heights.values()) - _FALL):
+                break
+    grid = Grid(conditional, readings[sorted(nodes)], [nodes[i] for i in sorted(nodes)])
+    for _ in range(_REFINEMENTS):
+        # A step that has posterior mass at one end and a steep fall to the other is too long to interpolate over.
+        heights = np.array([node.log_evidence for node in grid.nodes])
+        steep = np.abs(np.diff(heights)) > _STEEP
+        masses = np.diff(np.searchsorted(grid.quantile(_even(100)), grid.readings)) / 100
+        middles = ((grid.readings[1:] + grid.readings[:-1]) / 2)[
+            steep & (masses * np.exp(min(grid.log_evidence - floor, 0)) > 0.04)
+        ]
+        if not len(middles):
+            break
+        found = dict(zip(grid.readings, grid.nodes, strict=True))
+        for reading, coefficient in zip(middles, leading.reading.inverse(middles), strict=True):
+            found[reading] = fit_at(coefficient, Start(*grid.path(reading), grid.nearest(reading).start.roots))
+        grid = Grid(conditional, np.array(sorted(found)), [found[reading] for reading in sorted(found)])
+    return grid
