@@ -76,7 +76,7 @@ def efficiency(engine, copula, repeats):
 
     from bayessel.engines.checks import mixing
 
-    model, found = zambia(copula), []
+    model, found = stock.with_normal_priors(zambia(copula)), []
     if engine == "stock":
         sample, compiling = timed(lambda: stock.sampler(model))
     else:

@@ -1,4 +1,4 @@
-"""The posterior of the paper's model beside the same model in stock PyMC."""
+"""The posterior of the paper's model beside the same model in stock PyMC, both with fixed normal priors."""
 
 from collections.abc import Iterator
 

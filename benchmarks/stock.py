@@ -12,6 +12,22 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from bayessel.additive.priors import column_moments
+from bayessel.terms.parametric import INTERCEPT, Parametric
+
+
+def with_normal_priors(model):
+    """The model that both samplers get: a fixed normal prior on each unpenalised coefficient, as `graph` assumes."""
+    sizes = {}
+    for placed in model.specification.equations.terms:
+        role = placed.equation.role
+        if isinstance(placed.term, Parametric):
+            size = 0.75 if role.late and placed.term.name != INTERCEPT else 1.5
+            sizes[placed.name] = size * role.unit / column_moments(placed)[1][0]
+        elif placed.term.free:
+            sizes[f"{placed.name}:linear"] = 0.75 * role.unit
+    return model.replace(priors={name: {"dist": "Normal", "sigma": float(size)} for name, size in sizes.items()})
+
 
 def normal_cdf(x):
     return 0.5 * pt.erfc(-x / np.sqrt(2))
