@@ -12,9 +12,9 @@ from bayessel.additive.equations import Equations, Placed
 from bayessel.additive.likelihood import Evaluation, Likelihood
 from bayessel.engines.base import PenalisedMode
 from bayessel.engines.checks import Check
-from bayessel.engines.smoothing import SETTLED, Smoothed, fit_smoothed, given_smoothing
+from bayessel.engines.smoothing import CRITERIA, SETTLED, Smoothed, fit_smoothed, given_smoothing
 from bayessel.engines.wald import curve_test
-from bayessel.errors import listing
+from bayessel.errors import choose, listing
 from bayessel.terms.design import Design
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
@@ -22,15 +22,21 @@ from bayessel.terms.smooths import Smooth
 
 
 def find_mode(
-    likelihood: Likelihood, smoothing: object, expected: bool, own_checks: Callable[[np.ndarray], Iterable[Check]]
+    likelihood: Likelihood,
+    smoothing: object,
+    expected: bool,
+    own_checks: Callable[[np.ndarray], Iterable[Check]],
+    criterion: str = "aic",
 ) -> PenalisedMode:
-    """`smoothing` is the user's. `own_checks` gives a family's checks of the estimated coefficients."""
-    equations = likelihood.equations
+    """`smoothing` and `criterion` are the user's. `own_checks` gives a family's checks of the coefficients."""
+    equations, criterion = likelihood.equations, choose(criterion, CRITERIA, "criterion")
     evaluate = partial(Evaluation, likelihood, expected)
     given = given_smoothing(smoothing, [placed.name for placed in equations.smooths]) * equations.strengths
     early = np.array([placed.equation.role.early for placed in equations.smooths], dtype=bool)
     start = equations.starting_values()
-    found = fit_smoothed(evaluate, start, equations.sizes, equations.penalty_index, given, equations.late, early)
+    found = fit_smoothed(
+        evaluate, start, equations.sizes, equations.penalty_index, given, equations.late, early, criterion
+    )
     point, penalty = found.ascent.point, equations.penalty(found.precisions)
     factor = cholesky(point.information, penalty)
     covariance = inverse(_repaired(point.information, penalty) if factor is None else factor)

@@ -3,6 +3,8 @@
 With information I, gradient g and r = I b + g, a penalty S gives the working estimate c = (I + S)^-1 r. The criterion
 is c'Ic - 2 c'r + 2 edf, which is the paper's up to a constant and needs nothing the size of the data. Fitting and
 choosing alternate until the choice no longer changes the fit.
+
+The other criterion is the Laplace approximation to the marginal likelihood (Wood 2011), in the same loop.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +17,7 @@ from bayessel.additive.algebra import cholesky, inverse, positive, solve
 from bayessel.engines.newton import Ascent, Point, maximise
 from bayessel.errors import InputError, listing, suggestion
 
+CRITERIA = ("aic", "marginal")
 #: Limits on the loop. A fit that runs off to perfect dependence would otherwise crawl on for ever.
 MOST_ROUNDS, _MOST_STEPS = 60, 150
 #: The loop has settled when the criterion would move no term's edf by more than this.
@@ -128,6 +131,59 @@ class Criterion:
         return rho, edf - before
 
 
+class MarginalCriterion(Criterion):
+    """Minus twice the log marginal likelihood of the working model: log|I + S| - log|S| - c'r.
+
+    The true one differs in that I moves with the coefficients. After `follow`, the two have the same slope at the
+    current precisions, so the loop settles where the true one is flat.
+    """
+
+    _origin: np.ndarray | float = 0.0
+    _drift: np.ndarray | float = 0.0
+
+    def follow(
+        self,
+        evaluate: Callable[[np.ndarray], Point],
+        point: Point,
+        rho: np.ndarray,
+        penalty: np.ndarray,
+        term: np.ndarray,
+    ) -> None:
+        """Find how log|I + S| changes through I as each log precision moves the mode, by differences."""
+        factor = cholesky(positive(point.information), penalty)
+        if factor is None:
+            return
+        covariance, drift = inverse(factor), np.zeros(len(rho))
+        for j in range(len(rho)):
+            pull = (term == j) * penalty * point.coefficients
+            move = -covariance @ pull
+            # The step is a ten-thousandth of a posterior standard deviation.
+            if (length := np.sqrt(abs(move @ pull))) > 1e-12:
+                moved = evaluate(point.coefficients + 1e-4 / length * move)
+                drift[j] = np.sum(covariance * (moved.information - point.information)) * length / 1e-4
+        self._origin, self._drift = rho, np.where(np.isfinite(drift), drift, 0.0)
+
+    def at(self, rho: np.ndarray) -> tuple[float, np.ndarray, Callable[[], tuple[np.ndarray, np.ndarray]]]:
+        member = self.member
+        penalty = self.fixed + member @ np.exp(rho)
+        factor = cholesky(self.information, penalty)
+        if factor is None:
+            return np.inf, np.zeros(len(rho)), lambda: (np.zeros(len(rho)), np.eye(len(rho)))
+        covariance = inverse(factor)
+        estimate, lost = covariance @ self.response, np.diag(covariance) * penalty
+        # The drift is known only nearby, so its effect levels off. A straight line would run to the bounds.
+        bend = np.tanh((rho - self._origin) / 2)
+
+        def derivatives() -> tuple[np.ndarray, np.ndarray]:
+            pulls, own = member * (penalty * estimate)[:, None], (penalty * estimate**2 + lost) @ member
+            slope, weighted = self._drift * (1 - bend**2), member * penalty[:, None]
+            hessian = np.diag(own - slope * bend) - 2 * pulls.T @ covariance @ pulls
+            return own - member.sum(axis=0) + slope, hessian - weighted.T @ covariance**2 @ weighted
+
+        value = np.log(np.diag(factor) ** 2 / penalty).sum() - estimate @ self.response + 2 * np.sum(self._drift * bend)
+        return value, (1 - lost) @ member, derivatives
+
+
 def _first_guess(information: np.ndarray, term: np.ndarray, count: int) -> np.ndarray:
     """Log precisions that leave each term about a third of its degrees of freedom.
 
@@ -145,13 +201,14 @@ def fit_smoothed[P: Point](
     given: np.ndarray,
     late: np.ndarray,
     early: np.ndarray,
+    criterion: str = "aic",
 ) -> Smoothed[P]:
     """The penalised fit. `term[i]` is the term that penalises coefficient i, or -1; `given` is NaN where to choose.
 
     Terms are scaled so that precision^-1/2 is the typical size of their effect. The coefficients marked `late` stay
     at their start until the terms marked `early` have been smoothed once.
     """
-    chosen = np.isnan(given)
+    chosen, judge = np.isnan(given), MarginalCriterion if criterion == "marginal" else Criterion
     position = np.r_[np.where(chosen, np.cumsum(chosen) - 1, -1), -1][term]
     fixed_penalty = np.r_[np.nan_to_num(given), 0.0][term]
     rho = np.full(chosen.sum(), np.log(0.2**-2))
@@ -162,7 +219,7 @@ def fit_smoothed[P: Point](
         pinned = np.where(late, 1e6, 1.0) * scale
         point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.1).point
         rho = np.clip(_first_guess(np.diag(point.information), position, len(rho)), 0.0, high)
-        first = Criterion(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
+        first = judge(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
         rho = np.where(early[chosen], first, rho)
     if (wiggles := late & (term >= 0)).any():
         # In a small group, a late term can have two modes, one of each sign. The better one is found by fitting
@@ -177,7 +234,10 @@ def fit_smoothed[P: Point](
             evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], scale, max(tolerance, 1e-8)
         )
         point, steps = ascent.point, steps + ascent.steps
-        proposal, change = Criterion(point, fixed_penalty, position, len(rho)).minimise(rho, low, high, 6)
+        working = judge(point, fixed_penalty, position, len(rho))
+        if isinstance(working, MarginalCriterion):
+            working.follow(evaluate, point, rho, fixed_penalty + np.r_[np.exp(rho), 0.0][position], position)
+        proposal, change = working.minimise(rho, low, high, 6)
         unsettled = float(np.abs(change).max())
         if unsettled < SETTLED and ascent.remaining < 1e-4:
             break

@@ -47,12 +47,12 @@ def cautions(
         typical = float(np.median(observed.df[problem.sampled]))
         advice = (
             f"The sampling variances typically rest on {typical:g} degrees of freedom, but fit_map() takes them as "
-            "known, so its intervals are too narrow. Use sample(), which models them."
+            "known, so its intervals are too narrow. Use sample(), which models them, as fit_laplace() does."
         )
         yield Check("median degrees of freedom", typical, typical >= 8, advice, caution=True)
     advice = (
         "The area variance sigma2 is estimated at zero, so each estimate is the regression's and gives no weight to "
-        "the area's own sample. Use sample(), which averages over every plausible variance."
+        "the area's own sample. Use sample() or fit_laplace(), which average over every plausible variance."
     )
     yield Check("area variance", mode.sigma2, mode.sigma2 > 0, advice, caution=True)
     if effects.kind == "sar":

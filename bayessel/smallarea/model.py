@@ -13,9 +13,11 @@ from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result, Sampled
 from bayessel.engines.options import SamplerOptions
-from bayessel.errors import whole_number
+from bayessel.engines.smoothing import CRITERIA
+from bayessel.errors import InputError, choose, whole_number
 from bayessel.results.model import Arguments, PriorTable
 from bayessel.smallarea.eblup import find_mode
+from bayessel.smallarea.mode import METHODS
 from bayessel.smallarea.result import SmallAreaFit
 from bayessel.smallarea.specification import AreaModel, specify
 from bayessel.terms.predictor import Predictor
@@ -55,8 +57,8 @@ class FayHerriot(AreaModel[SmallAreaFit]):
     n : str, optional
         The column of effective sample sizes. They stand in where a standard error is zero or missing.
     df : str, optional
-        The column of each variance's degrees of freedom. With it, `sample()` models the sampling variances instead of
-        taking them as known.
+        The column of each variance's degrees of freedom. With it, `fit_laplace()` and `sample()` model the sampling
+        variances instead of taking them as known.
     transform : {None, "logit", "log", "arcsine"}
         The scale on which the estimates are modelled. Results come back on the data's scale.
     effects : {"iid", "sar", "icar", "bym2"}
@@ -125,7 +127,7 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         own = self.specification
         response, right = own.formula.text.split("~", 1)
         response = response.strip() if own.scale.name == "none" else f"{own.scale.name}({response.strip()})"
-        variances = "known" if own.observed.df is None else "modelled by sample(), and taken as known by fit_map()"
+        variances = "known" if own.observed.df is None else "modelled in a posterior, and taken as known by fit_map()"
         return [
             f"Fay-Herriot model of {len(own.labels)} areas, {own.problem.sampled.sum()} with a direct estimate",
             f"  {response} ~ N(theta, D), with the sampling variances D {variances}",
@@ -137,7 +139,12 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         return SmallAreaFit(self, result, seed, seconds)
 
     def fit_map(
-        self, seed: int = 0, *, method: str = "REML", smoothing: Mapping[str, float] | None = None
+        self,
+        seed: int = 0,
+        *,
+        method: str = "REML",
+        smoothing: Mapping[str, float] | None = None,
+        criterion: str | None = None,
     ) -> SmallAreaFit:
         """The empirical best linear unbiased predictor (EBLUP) of each area, and its mean squared error.
 
@@ -150,13 +157,43 @@ class FayHerriot(AreaModel[SmallAreaFit]):
             without smooths.
         smoothing : mapping, optional
             Smoothing parameters to hold fixed, by term, such as {"s(x)": 10}.
+        criterion : {"marginal"}, optional
+            Taken as in the other families. "REML" and "ML" already choose smoothing by marginal likelihood, so it
+            changes nothing.
 
         Returns
         -------
         SmallAreaFit
         """
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        if criterion is not None and choose(criterion, CRITERIA, "criterion") != "marginal":
+            raise InputError(f"A Fay-Herriot model has no criterion={criterion!r}. Use 'marginal', or leave it out.")
+        if criterion is not None and choose(method, METHODS, "method") == "FH":
+            raise InputError("method='FH' matches moments, so it takes no criterion='marginal'. Use 'REML' or 'ML'.")
         return self._finished(find_mode(self.specification, method, smoothing), seed, started)
+
+    def fit_laplace(self, seed: int = 0, *, draws: int = 4000) -> SmallAreaFit:
+        """The posterior that `sample()` draws from, in seconds and without PyMC.
+
+        Given sigma, rho and the smooths' standard deviations the model is Gaussian, and those few are integrated over
+        numerically. With `df=` the draws are reweighted to the Student t errors, and a warning says if that fails.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of the integration points and of the draws.
+        draws : int
+            How many joint draws to keep.
+
+        Returns
+        -------
+        SmallAreaFit
+            Its `log_evidence` is the log density of the direct estimates, on the model's scale.
+        """
+        from bayessel.smallarea.laplace import approximate
+
+        started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        return self._finished(approximate(self.specification, whole_number(draws, "draws", 10), seed), seed, started)
 
     def to_pymc(self, likelihood: bool = True) -> "pm.Model":
         """The model as a PyMC graph, which can be extended and given to `sample(graph=)`.

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
     """Estimates for every area, on the scale of the direct estimates.
 
-    `FayHerriot.fit_map` and `FayHerriot.sample` return one. Its attributes are those of every `Fit`.
+    Each of `FayHerriot`'s engines returns one. Its attributes are those of every `Fit`.
 
     Examples
     --------

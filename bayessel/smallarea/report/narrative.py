@@ -82,14 +82,14 @@ def narrative(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> N
     """`fits` is by engine, and `options` is the [report] table. The posterior leads, with the mode beside it."""
     if "population" not in options and (needing := [key for key in ("by", "benchmark", "census") if key in options]):
         raise InputError(f'[report] {needing[0]} needs the areas\' sizes. Add population = "COLUMN".')
-    fit = fits["nuts"] if "nuts" in fits else fits["map"]
-    beside = fits.get("map") if "nuts" in fits else None
+    fit = next(fits[method] for method in ("nuts", "laplace", "map") if method in fits)
+    beside = None if fit.method == "map" else fits.get("map")
     table, threshold = _table(fit, beside, None, options), options.get("threshold")
     groupings = {"total": "all"} if "population" in options else {}
     groupings |= {"groups": options["by"]} if "by" in options else {}
     tables = {name: _table(fit, beside, by, options) for name, by in groupings.items()}
 
-    engine = "Posterior means" if fit.method == "nuts" else "Estimates at the mode"
+    engine = "Estimates at the mode" if fit.method == "map" else "Posterior means"
     rates = [*_INTERVAL, "mode", "direct", "benchmarked", "exceedance", "flag"]
     counts = ["population", "burden", "burden_lower", "burden_upper", "benchmarked_burden"]
     first = table if len(table) <= 60 else table.nlargest(25, "estimate")
