@@ -27,6 +27,7 @@ app = typer.Typer(
 
 class Method(StrEnum):
     MAP = "map"
+    LAPLACE = "laplace"
     NUTS = "nuts"
     BOTH = "both"
 
@@ -72,7 +73,11 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="Boundaries or an edge list to use in place of `areas`.")
     ] = None,
     method: Annotated[
-        Method, typer.Option(case_sensitive=False, help="The mode, the posterior by NUTS, or both.")
+        Method,
+        typer.Option(
+            case_sensitive=False,
+            help="The mode, the posterior by nested Laplace or by NUTS, or both the mode and NUTS.",
+        ),
     ] = Method.BOTH,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where the results go.  [default: ANALYSIS-results]")

@@ -214,3 +214,39 @@ def test_separate_fits_have_their_own_rows_seeds_and_files_without_records(run, 
         assert f"sex = {sex}: Given to the model {len(rows):,}" in " ".join(done.stdout.split())
         with pytest.raises(bs.InputError, match="data=False"):
             fits[sex].prevalence(by="age")
+
+
+def test_laplace_reads_its_table_and_writes_its_own_fit(run):
+    result = run(SMALL_AREAS + DIRECT + "[laplace]\ndraws = 300\nseed = 4\n" + CLEANING, "--method", "laplace")
+    assert result.exit_code == 0, result.output
+    assert "Posterior means" in result.output
+    fit = bs.load("a-results/laplace.nc")
+    assert (fit.method, fit.seed, fit.idata["posterior"].sizes["draw"]) == ("laplace", 4, 300)
+    assert_allclose(pd.read_csv("a-results/estimates.csv")["estimate"], fit.estimates()["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "words"),
+    [
+        (COUNTS, ["--method", "laplace"], "has no Laplace engine"),
+        (COUNTS + "[laplace]\ndraws = 100\n", [], "takes no 'laplace'"),
+        (SMALL_AREAS + DIRECT + "[laplace]\ndraw = 100\n", [], "Unknown key 'draw' in [laplace]"),
+    ],
+)
+def test_mistakes_about_laplace_are_named(run, text, flags, words):
+    result = run(text, *flags)
+    assert result.exit_code == 2
+    assert words in " ".join(result.output.split())
+
+
+@pytest.mark.slow
+def test_an_average_of_copulas_is_fitted_by_laplace_whatever_the_method(run, survey, tmp_path):
+    rng, interviewer = np.random.default_rng(1), np.arange(len(survey)) % 21
+    consent = (rng.random(len(survey)) < 0.5 + 0.02 * interviewer) & survey["hiv"].notna()
+    table = survey.assign(interviewer=interviewer, consent=1 * consent, hiv=survey["hiv"].where(consent))
+    table.to_csv("asked.csv", index=False)
+    text = 'family = "selection"\ndata = "asked.csv"\ncopula = "average"\noutcome = "hiv ~ age"\n'
+    result = run(text + "selection = \"consent ~ age + s(interviewer, bs='re')\"\n[nuts]\ndraws = 50\n")
+    assert result.exit_code == 0, result.output
+    assert "uses --method laplace. It does not read [nuts]." in " ".join(result.output.split())
+    assert [path.name for path in (tmp_path / "a-results").glob("*.nc")] == ["laplace.nc"]

@@ -10,7 +10,7 @@ from bayessel.analysis.inputs import Inputs
 from bayessel.report.sections import Picture, Section, Table, Text
 from bayessel.results.fit import Fit
 
-ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode"}
+ENGINES = {"nuts": "Posterior (NUTS)", "laplace": "Posterior (Laplace)", "map": "Mode"}
 
 
 @dataclass(eq=False)

@@ -14,7 +14,7 @@ from bayessel.results.fit import Fit
 from bayessel.results.model import Model
 
 type AnyModel = Model[Any, Any]
-#: One model's fits by method: "nuts", "map" or both.
+#: One model's fits by method: any of "nuts", "laplace" and "map".
 type Fits = Mapping[str, Fit[AnyModel]]
 #: The table [report], with each file that it names already read.
 type Options = Mapping[str, object]
@@ -24,12 +24,21 @@ class Fittable(Protocol):
     """A model's engines, whose options differ between families and are checked against their signatures."""
 
     fit_map: Callable[..., Fit[AnyModel]]
+    fit_laplace: Callable[..., Fit[AnyModel]]
     sample: Callable[..., Fit[AnyModel]]
 
 
+class WithCopula(Protocol):
+    """A model of a family that `takes_copula`."""
+
+    copula: str
+
+
 def engine(model: AnyModel | type[AnyModel], method: str) -> Callable[..., Fit[AnyModel]]:
-    """The function behind "map" or "nuts"."""
+    """The function behind "map", "nuts" or, in a family that `has_laplace`, "laplace"."""
     engines = cast(Fittable, model)
+    if method == "laplace":
+        return engines.fit_laplace
     return engines.fit_map if method == "map" else engines.sample
 
 
@@ -64,17 +73,24 @@ class Family:
     from_counts: Lazy[Callable[..., AnyModel]] | None = None
     #: Whether [direct] can turn individual records into the model's table.
     takes_direct: bool = False
+    #: Whether the model has `fit_laplace()`, and whether it has a `copula`.
+    has_laplace: bool = False
+    takes_copula: bool = False
 
     @property
     def class_name(self) -> str:
         return self.model.path.partition(":")[2]
+
+    def needs_laplace(self, model: AnyModel) -> bool:
+        """Whether `fit_laplace()` is the only engine that can fit this model."""
+        return self.takes_copula and cast(WithCopula, model).copula == "average"
 
     def narrate(self, fits: Fits, options: Options) -> Narrative:
         write = self.narrative.load()
         return write(fits, options, True) if self.shows_progress else write(fits, options)
 
 
-def _survey_family(model: str, *own_keys: str) -> Family:
+def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Family:
     return Family(
         Lazy(model),
         Lazy("selection.report.narrative:narrative"),
@@ -83,11 +99,15 @@ def _survey_family(model: str, *own_keys: str) -> Family:
         shows_progress=True,
         check_report=Lazy("selection.report.options:check_report"),
         combined_narrative=Lazy("selection.report.combined:combined_narrative"),
+        has_laplace=True,
+        takes_copula=takes_copula,
     )
 
 
 FAMILIES = {
-    "selection": _survey_family("selection.model:SelectionModel", "copulas", "posterior_copulas", "taus", "instrument"),
+    "selection": _survey_family(
+        "selection.model:SelectionModel", "copulas", "posterior_copulas", "taus", "instrument", takes_copula=True
+    ),
     "imputation": _survey_family("selection.imputation:ImputationModel"),
     "smallarea": Family(
         Lazy("smallarea.model:FayHerriot"),
@@ -95,6 +115,7 @@ FAMILIES = {
         report_keys=("population", "by", "threshold", "benchmark", "census"),
         report_tables=("census",),
         takes_direct=True,
+        has_laplace=True,
     ),
     "rtm": Family(
         Lazy("rtm.model:RegressionToMean"),

@@ -18,7 +18,7 @@ SEED = 1
 _TOP = "the analysis file"
 _TEXTS = ("family", "title", "description", "data", "areas", "separate_by")
 _DATA_TABLES = ("read", "missing", "filter", "recode")
-_TABLES = ("map", "nuts", "report", "save", "direct", "counts", *_DATA_TABLES)
+_TABLES = ("map", "laplace", "nuts", "report", "save", "direct", "counts", *_DATA_TABLES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +146,7 @@ def _check_offered(
         "separate_by": family.combined_narrative is not None,
         "direct": family.takes_direct,
         "counts": counted,
+        "laplace": family.has_laplace,
     }
     given = [*content, *(["data"] if data else []), *(["areas"] if areas else [])]
     for key in given:
@@ -160,6 +161,8 @@ def _check_tables(
 ) -> None:
     receivers: dict[str, Callable[..., object]] = {name: engine(family.model.load(), name) for name in ("map", "nuts")}
     receivers["read"] = bayessel.read_table
+    if tables["laplace"]:
+        receivers["laplace"] = engine(family.model.load(), "laplace")
     if direct:
         receivers["direct"] = bayessel.direct_estimates
     for name, function in receivers.items():

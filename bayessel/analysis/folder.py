@@ -69,7 +69,8 @@ class Stage:
             listed = json.loads((self._folder / MANIFEST).read_text(encoding="utf-8"))
         except (OSError, ValueError):
             listed = []
-        fixed = ("report.html", "estimates.csv", "estimates.geojson", "map.png", "mode.nc", "posterior.nc")
+        fixed: tuple[str, ...] = ("report.html", "estimates.csv", "estimates.geojson", "map.png")
+        fixed += ("mode.nc", "laplace.nc", "posterior.nc")
         # Without a list, as when a folder was copied without its hidden files, the fixed names are still ours.
         ours = listed if isinstance(listed, list) and listed else fixed
         return [p.name for p in sorted(self._folder.iterdir()) if p.name in ours and not self._is_input(p.name)]

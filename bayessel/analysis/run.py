@@ -11,7 +11,7 @@ import bayessel
 from bayessel.analysis import account, keys, saving
 from bayessel.analysis.account import Group
 from bayessel.analysis.families import AnyModel, engine
-from bayessel.analysis.file import Analysis
+from bayessel.analysis.file import SEED, Analysis
 from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
 from bayessel.analysis.terminal import Terminal
@@ -26,9 +26,18 @@ MAX_GROUPS = 50
 
 
 def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
-    """Fit by each of `methods` ("map", "nuts"), write the results in `folder` and print the headline."""
+    """Fit by each of `methods` ("map", "laplace", "nuts"), write the results in `folder` and print the headline."""
+    if "laplace" in methods and not analysis.kind.has_laplace:
+        raise InputError(f"{analysis.kind.class_name} has no Laplace engine. Use --method map, nuts or both.")
     inputs = read_inputs(analysis)
     groups = _groups(analysis, inputs, terminal)
+    if analysis.kind.needs_laplace(groups[0].model) and list(methods) != ["laplace"]:
+        methods = ["laplace"]
+        unused = " and ".join(
+            f"[{name}]" for name in ("map", "nuts") if analysis.tables[name] not in ({}, {"seed": SEED})
+        )
+        note = f" It does not read {unused}." if unused else ""
+        terminal.say(f'Only nested Laplace can fit copula = "average", so this run uses --method laplace.{note}')
     folder = writable_folder(folder)
     for method in methods:
         for i, group in enumerate(groups):

@@ -12,7 +12,7 @@ from bayessel.errors import InputError, listing
 #: The value of `data` under [save].
 type Kept = bool | str | Sequence[str]
 
-_FIT_FILES = {"map": "mode", "nuts": "posterior"}
+_FIT_FILES = {"map": "mode", "laplace": "laplace", "nuts": "posterior"}
 
 
 def check_saving(model: AnyModel, kept: Kept) -> None:
