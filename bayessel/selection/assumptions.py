@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 INTERVAL = ["estimate", "sd", "lower", "upper"]
 TESTED, IMPUTATION, AVERAGE = "Those tested only", "Imputation", "Average over copulas"
 LOWEST, HIGHEST = "Bound: no refuser positive", "Bound: every refuser positive"
+OWN_AVERAGE = "This fit's average over copulas"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +47,27 @@ class Assumptions:
 
 
 def design_based(model: SurveyModel, refusers: float, prob: float, by: By = None) -> pd.DataFrame:
-    """The weighted mean outcome when those who refused count as `refusers`: 0, 1, or NaN to leave them out."""
+    """The weighted mean outcome when those who refused count as `refusers`: 0, 1, or NaN to leave them out.
+
+    People who were untested for an ignorable reason are always left out, which takes them to be like the rest.
+    """
     survey, given = model.specification, model.arguments
-    data = model.specification.data.assign(**{"(outcome)": np.where(survey.tested, survey.positive, refusers)})
+    outcome = np.where(survey.tested, survey.positive, np.where(survey.ignorable, np.nan, refusers))
+    data = survey.data.assign(**{"(outcome)": outcome})
     return direct_estimates(
         data, "(outcome)", by, given["weights"], given.get("cluster"), given.get("strata"), prob=prob
     )
 
 
 def candidates(fit: CopulaFit, copulas: Sequence[str] | None, method: str) -> list[str]:
-    """The fit's own copula first. By default the rest are those that allow the sign of dependence that it found."""
+    """The fit's own copula first, if it has one. By default the rest allow the sign of dependence that it found."""
     model = fit.model
     if copulas is None:
         tau = fit.mean_tau.estimate[0]
         same_side = [code for code, copula in COPULAS.items() if copula.family.one_sided and copula.sign * tau > 0]
-        copulas = ["N", "F", *(same_side if method == "map" else [])]
-    return list(dict.fromkeys([model.specification.joining.code, *copula_codes(copulas)]))
+        copulas = ["N", "F", *(same_side if method != "nuts" else [])]
+    own = [] if model.specification.averaged else [model.specification.joining.code]
+    return list(dict.fromkeys([*own, *copula_codes(copulas)]))
 
 
 def copula_codes(copulas: object) -> list[str]:
@@ -78,6 +84,9 @@ def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
         # Even quantiles of the normal stand for the delta method's distribution.
         row["draws"] = row["estimate"] + row["sd"] * special.ndtri((np.arange(4000) + 0.5) / 4000)
         return row | ({"aic": fit.aic} if criterion else {})
+    if fit.method == "laplace":
+        row["draws"] = fit.predictions.draws().values[:, 0]
+        return row | ({"log_evidence": fit.log_evidence} if criterion else {})
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         loo = fit.loo() if criterion else None
     if loo is not None:
@@ -88,8 +97,8 @@ def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
 
 
 def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
-    """A mixture of the converged fits, by Akaike or LOO weights, so that their disagreement widens the interval."""
-    scores = np.array([row.get("elpd_loo", -row.get("aic", 0) / 2) for row in rows])
+    """A mixture of the converged fits, by evidence, LOO or Akaike weights, so that disagreement widens the interval."""
+    scores = np.array([row.get("log_evidence", row.get("elpd_loo", -row.get("aic", 0) / 2)) for row in rows])
     weights = special.softmax(scores)
     for row, weight in zip(rows, weights, strict=True):
         row["weight"] = weight
@@ -102,17 +111,47 @@ def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
     return {"estimate": mean, "sd": np.sqrt(shares @ (draws - mean) ** 2), "lower": lower, "upper": upper}
 
 
+def own_row(fit: SurveyFit, prob: float) -> dict[str, Any]:
+    """A fit's row as it stands, with no criterion to compare it by."""
+    return _kept(prob, False, fit)
+
+
+def _averaged_rows(fit: CopulaFit, prob: float) -> dict[str, dict[str, Any]]:
+    """The parts of a fit with copula="average", which need no refit."""
+    rows = {}
+    for code, part in fit.copulas(prob).reindex(columns=["probability", *INTERVAL]).iterrows():
+        note = "too improbable to have an estimate" if np.isnan(part["estimate"]) else ""
+        found = {"weight": part["probability"], "note": note, "converged": fit.converged and not note}
+        rows[f"{COPULAS.get(str(code), code)} copula"] = part[INTERVAL].to_dict() | found
+    return rows | {AVERAGE: own_row(fit, prob)}
+
+
 def copula_rows(
+    fit: CopulaFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool
+) -> dict[str, dict[str, Any]]:
+    """A row for each of the `candidates`, and their average."""
+    survey = fit.model.specification
+    if survey.averaged and copulas is None and method == "laplace":
+        return _averaged_rows(fit, prob)
+    codes = candidates(fit, copulas, method)
+    rows = _refitted_rows(fit, codes, method, prob, progress)
+    return rows | ({OWN_AVERAGE: own_row(fit, prob)} if survey.averaged else {})
+
+
+def _refitted_rows(
     fit: CopulaFit, codes: list[str], method: str, prob: float, progress: bool
 ) -> dict[str, dict[str, Any]]:
     model, keep = fit.model, partial(_kept, prob, len(codes) > 1 or method == "map")
-    own = fit.method == method
+    own_code = None if model.specification.averaged else model.specification.joining.code
+    own = fit.method == method and own_code is not None
     with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-        models = [
-            model if code == model.specification.joining.code else with_copula(model, code) for code in codes[own:]
-        ]
+        models = [model if code == own_code else with_copula(model, code) for code in codes[own:]]
     run = refit(fit, models, method, keep, progress and bool(models) and "Copulas")
     found = [row or {"note": f"failed: {run.failures[i]}"} for i, row in enumerate(run.results)]
+    if method != "map" and "tau" in (model.arguments["priors"] or {}):
+        for row, other in zip(found, models, strict=True):
+            if "tau" not in other.arguments["priors"]:
+                row["note"] = "; ".join(filter(None, [row["note"], "default prior on tau: yours is out of its range"]))
     rows = {
         f"{COPULAS[code]} copula": row for code, row in zip(codes, [keep(fit), *found] if own else found, strict=True)
     }
@@ -133,7 +172,7 @@ def assumption_table(model: SurveyModel, modelled: dict[str, dict[str, Any]], pr
     rows = {TESTED: tested | {"note": note}, **modelled, LOWEST: low | {"note": note}, HIGHEST: high | {"note": note}}
     table = pd.DataFrame.from_dict(rows, orient="index").loc[list(rows)].rename_axis("assumption")
     table["among_refusers"] = ((table["estimate"] - low["estimate"]) / (high["estimate"] - low["estimate"])).clip(0, 1)
-    wanted = [*INTERVAL, "among_refusers", "tau", "aic", "elpd_loo", "weight", "note"]
+    wanted = [*INTERVAL, "among_refusers", "tau", "aic", "log_evidence", "elpd_loo", "weight", "note"]
     return table[[name for name in wanted if name in table]].fillna({"note": ""})
 
 
@@ -144,6 +183,6 @@ def imputation_row(fit: CopulaFit, method: str, prob: float) -> dict[str, Any]:
 
 def assumptions(fit: CopulaFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool) -> Assumptions:
     tail(prob)
-    codes = candidates(fit, copulas, method)
-    rows = {IMPUTATION: imputation_row(fit, method, prob)} | copula_rows(fit, codes, method, prob, progress)
+    modelled = copula_rows(fit, copulas, method, prob, progress)
+    rows = {IMPUTATION: imputation_row(fit, method, prob)} | modelled
     return Assumptions(assumption_table(fit.model, rows, prob))

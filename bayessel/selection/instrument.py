@@ -10,18 +10,14 @@ from scipy import special
 
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError, suggestion
-from bayessel.results.draws import Draws
 from bayessel.selection.base import SurveyModel
-from bayessel.selection.dependence import CopulaFit, dependence_draws
+from bayessel.selection.correction import DECISIVE, prior_draws
+from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.refits import with_copula
-from bayessel.terms.formula import parse_variable
-from bayessel.terms.parametric import Parametric
-from bayessel.terms.smooths import Smooth
+from bayessel.selection.strength import effect_on_consent, selection_terms
 
 if TYPE_CHECKING:
     from bayessel.report.plots import Plot
-
-_PRIOR_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +43,16 @@ class InstrumentCheck:
 
 
 def instrument_levels(model: SurveyModel, column: str) -> pd.Series:
-    """The instrument as labels. A number with many values is cut into tenths."""
-    values = model.specification.data[column]
-    labelled = any(
-        column in _columns(term) and term.levels not in (None, (None,))
-        for term in model.specification.equations["selection"].predictor.terms
-    )
-    return values if labelled or values.nunique() <= 20 else pd.qcut(values, 10, duplicates="drop")
+    """The instrument as labels, for the people who were asked. A number with many values is cut into tenths."""
+    survey = model.specification
+    values = survey.data[column][~survey.ignorable]
+    return pd.qcut(values, 10, duplicates="drop") if _is_number(model, column) else values
 
 
-def _columns(term: Parametric | Smooth) -> set[str]:
-    return {name for text in term.variables for name in parse_variable(text).names()}
+def _is_number(model: SurveyModel, column: str) -> bool:
+    values, terms = model.specification.data[column], selection_terms(model.specification, column)
+    labelled = any(placed.term.levels not in (None, (None,)) for placed in terms)
+    return pd.api.types.is_numeric_dtype(values) and not labelled and values.nunique() > 20
 
 
 def chosen_instrument(model: SurveyModel, column: str | None) -> str:
@@ -74,31 +69,17 @@ def chosen_instrument(model: SurveyModel, column: str | None) -> str:
     return column or max(model.specification.instruments, key=lambda name: instrument_levels(model, name).nunique())
 
 
-def _prior_tau(fit: CopulaFit) -> np.ndarray:
-    survey, priors, rng = fit.model.specification, fit.model.specification.priors, np.random.default_rng(fit.seed)
-    sds = [prior.draw(rng, _PRIOR_DRAWS) for prior in priors.smooths]
-    beta = np.zeros((_PRIOR_DRAWS, survey.equations.width))
-    for i in range(survey.equations["dependence"].span.start, survey.equations.width):
-        prior = priors.coefficients[i]
-        beta[:, i] = (
-            prior.draw(rng, _PRIOR_DRAWS)
-            if prior
-            else sds[survey.equations.penalty_index[i]] * rng.standard_normal(_PRIOR_DRAWS)
-        )
-    beta[:, priors.intercepts] -= beta @ priors.means.T
-    return dependence_draws(survey, Draws(fit.coefficients.labels, beta), None, "tau").values[:, 0]
-
-
 def _mean_characteristics(model: SurveyModel, codes: np.ndarray) -> np.ndarray:
     """Each row's interviewer's mean covariates, as at most a third as many principal components as interviewers.
 
     The area is left out, as is anything else that interviewers are matched on, such as language: any covariate
     of which the interviewer explains over half.
     """
+    asked = ~model.specification.ignorable
     counts, found = np.bincount(codes), [np.empty((codes.max() + 1, 0))]
     for name in dict.fromkeys(model.specification.formulas["outcome"].names()):
-        values = model.specification.data[name]
-        number = pd.api.types.is_numeric_dtype(values) and instrument_levels(model, name) is not values
+        values = model.specification.data[name][asked]
+        number = _is_number(model, name)
         if name == model.area or (not number and values.nunique() > 30):
             continue
         matrix = (
@@ -112,7 +93,10 @@ def _mean_characteristics(model: SurveyModel, codes: np.ndarray) -> np.ndarray:
             found.append(means / np.maximum(matrix.std(axis=0), 1e-12))
     left, sizes, _ = np.linalg.svd(np.hstack(found) * np.sqrt(counts)[:, None], full_matrices=False)
     keep = min(int((sizes > 1e-8).sum()), len(counts) // 3)
-    return (left[:, :keep] * np.sqrt(len(codes) / counts)[:, None])[codes]
+    # Those who were never asked have no interviewer, and get the average.
+    components = np.zeros((len(asked), keep))
+    components[asked] = (left[:, :keep] * np.sqrt(len(codes) / counts)[:, None])[codes]
+    return components
 
 
 def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, str]]:
@@ -137,11 +121,12 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
         if p < 0.05
         else "No sign that the instrument is tied to the outcome. No test can prove that it is not."
     )
+    held = "" if model.specification.fixed_tau is None else f" and tau held at {model.specification.fixed_tau:.2f}"
     return {
         "means test: p-value": (p, reading if wider.converged else "That fit did not converge, so set this aside."),
         "prevalence at the mode": (
             mode.prevalence()["estimate"].iloc[0],
-            "" if model.specification.fixed_tau is None else f"With tau held at {model.specification.fixed_tau:.2f}.",
+            f"With the {model.specification.joining} copula{held}.",
         ),
         "the same, with the means added": (
             wider.prevalence()["estimate"].iloc[0],
@@ -152,13 +137,8 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
 
 def _strength(mode: CopulaFit, column: str) -> dict[str, tuple[float, str]]:
     survey, tests = mode.model.specification, mode.terms()
-    terms = [
-        placed
-        for placed in survey.equations.terms
-        if placed.equation.name == "selection" and column in _columns(placed.term)
-    ]
-    effect = sum(p.block.dot(mode.coefficients.estimate[p.span]) for p in terms)
-    typical, link = survey.links[0].predictor(survey.tested.mean()), survey.links[0]
+    terms, effect = selection_terms(survey, column), effect_on_consent(mode, column)
+    typical, link = survey.links[0].predictor(survey.tested[~survey.ignorable].mean()), survey.links[0]
     low, high = link.probability(typical + np.quantile(effect - np.mean(effect), [0.05, 0.95]))
     statistic, df = tests.loc[[placed.name for placed in terms], ["statistic", "df"]].sum()
     p = float(special.chdtrc(df, statistic))
@@ -175,14 +155,17 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
     model, survey = fit.model, fit.model.specification
     column = chosen_instrument(model, column)
     codes, labels = columns.levels(instrument_levels(model, column))
-    people, tested = np.bincount(codes), np.bincount(codes, survey.tested)
-    positivity = np.bincount(codes, survey.positive) / np.where(tested > 0, tested, np.nan)
+    asked = ~survey.ignorable
+    people, tested = np.bincount(codes), np.bincount(codes, survey.tested[asked])
+    positivity = np.bincount(codes, survey.positive[asked]) / np.where(tested > 0, tested, np.nan)
     consent = pd.DataFrame({"n": people, "consent": tested / people, "positivity": positivity}, labels)
     with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-        mode = mode or (fit if fit.method == "map" else model.fit_map())
+        if mode is None:
+            # An average has no mode, so its tests use the Gaussian copula.
+            mode = fit if fit.method == "map" else (with_copula(model, "N") if survey.averaged else model).fit_map()
         assert mode is not None
         if model.specification.fixed_tau is None and not all(
-            check.ok for check in mode.checks if check.name != "separation"
+            check.ok for check in mode.checks if check.name == "boundary" or not check.caution
         ):
             # A mode that ran to a boundary is no basis for a test, so hold the dependence where this fit has it.
             low, high = survey.joining.tau_range
@@ -192,10 +175,11 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
         rows = {"levels": (float(len(labels)), ""), **_strength(mode, column)}
         taus = {}
         if model.specification.fixed_tau is None:
-            engine = "posterior" if fit.method == "nuts" else "mode"
-            taus = {"prior": _prior_tau(fit), engine: fit.mean_tau.values[:, 0]}
+            engine = "mode" if fit.method == "map" else "posterior"
+            taus = {"prior": prior_draws(fit), engine: fit.mean_tau.values[:, 0]}
             ratio = taus[engine].std() / taus["prior"].std()
-            learnt = "The data say little about the dependence." if ratio > 0.7 else "The data narrow the dependence."
+            little = 1 - ratio**2 < DECISIVE
+            learnt = "The data say little about the dependence." if little else "The data narrow the dependence."
             rows[f"sd of tau: {engine} over prior"] = ratio, learnt
         rows |= _means_test(mode, codes)
     return InstrumentCheck(

@@ -1,11 +1,16 @@
 """Fitting variants of a selection model."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from bayessel.engines.replicates import Replicates, run_replicates
+from bayessel.errors import InputError
 from bayessel.selection.base import SurveyFit, SurveyModel
+
+#: The draws of a Laplace refit. A curve or a table needs fewer than an estimate does.
+LAPLACE_DRAWS = 1000
 
 
 def refit(
@@ -23,21 +28,28 @@ def refit(
         options |= {name: settings[name] for name in ("target_accept",) if name in settings}
 
     def work(model: SurveyModel, rng: np.random.Generator) -> object:
-        return keep(
-            model.fit_map(seed)
-            if method == "map"
-            else model.sample(seed=int(rng.integers(2**31)), progress=False, **options)
-        )
+        if method == "nuts":
+            return keep(model.sample(seed=int(rng.integers(2**31)), progress=False, **options))
+        # One seed for every model, so that differences between rows are not noise.
+        return keep(model.fit_map(seed) if method == "map" else model.fit_laplace(seed, draws=LAPLACE_DRAWS))
 
-    return run_replicates(work, models, seed=seed, workers=None if method == "map" else 1, progress=progress)
+    return run_replicates(work, models, seed=seed, workers=1 if method == "nuts" else None, progress=progress)
 
 
 def with_copula(model: SurveyModel, copula: str, tau: float | None = None) -> SurveyModel:
-    """The model with another copula, or a fixed tau. The user's priors on the dependence suit their own copula only."""
-    priors = {
-        name: prior for name, prior in (model.arguments["priors"] or {}).items() if not name.startswith("dependence:")
-    }
-    return model.replace(copula=copula, priors=priors, **({} if tau is None else {"tau": tau, "dependence": "~ 1"}))
+    """The model with another copula, or a fixed tau.
+
+    The user's priors on the dependence's coefficients suit their own copula only. Kendall's tau means the same in
+    every copula, so a prior on "tau" is kept unless tau is fixed or the copula cannot take that prior.
+    """
+    given = model.arguments["priors"] or {}
+    priors = {name: prior for name, prior in given.items() if name != "tau" and not name.startswith("dependence:")}
+    if tau is not None:
+        return model.replace(copula=copula, priors=priors, tau=tau, dependence="~ 1")
+    if "tau" in given:
+        with suppress(InputError):
+            return model.replace(copula=copula, priors=priors | {"tau": given["tau"]})
+    return model.replace(copula=copula, priors=priors)
 
 
 def trouble(fit: SurveyFit) -> str:

@@ -2,23 +2,43 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayessel.errors import BayesselWarning, choose
+from bayessel.copulas.families import copula_named
+from bayessel.engines.checks import Check
+from bayessel.errors import BayesselWarning, InputError, choose
+from bayessel.results.additive_fit import KeptAnswers
 from bayessel.results.questions import By, Weights
+from bayessel.results.saved.schema import register
 from bayessel.selection.assumptions import Assumptions, assumptions
+from bayessel.selection.correction import UNKNOWN, Correction, cautions, correction
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.instrument import InstrumentCheck, instrument_check
-from bayessel.selection.sensitivity import Sensitivity, sensitivity
+from bayessel.selection.sensitivity import Sensitivity, ratio_sensitivity, sensitivity
 
 if TYPE_CHECKING:
     from bayessel.report.maps import Layer
     from bayessel.report.plots import Plot
 
-METHODS = ("map", "nuts")
+METHODS = ("map", "laplace", "nuts")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KeptSelectionAnswers(KeptAnswers):
+    """What a selection fit keeps without its records, so that it still says what its estimate rests on."""
+
+    correction: Correction
+    cautions: list[Check]
+
+
+register(
+    "kept selection answers", KeptSelectionAnswers, "names smooths predictions derived terms rows correction cautions"
+)
 
 
 class SelectionFit(CopulaFit):
@@ -26,10 +46,39 @@ class SelectionFit(CopulaFit):
 
     Examples
     --------
-    >>> fit = model.sample(seed=1)
+    >>> fit = model.fit_laplace()
     >>> fit.prevalence(by="province")
+    >>> fit.correction()
     >>> fit.sensitivity().plot()
     """
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.correction()!r}"
+
+    def _cautions(self) -> list[Check]:
+        if isinstance(self.kept, KeptSelectionAnswers):
+            return self.kept.cautions
+        return cautions(self) if self.model.has_records else []
+
+    def _aggregates(self) -> KeptSelectionAnswers:
+        shared = vars(super()._aggregates())
+        return KeptSelectionAnswers(**shared, correction=self.correction(), cautions=self._cautions())
+
+    @cached_property
+    def _correction(self) -> Correction:
+        if isinstance(self.kept, KeptSelectionAnswers):
+            return self.kept.correction
+        return correction(self) if self.model.has_records else UNKNOWN
+
+    def correction(self) -> Correction:
+        """How much of the correction for refusal comes from the data, and how much from the prior.
+
+        Returns
+        -------
+        Correction
+            It prints in words, and has `source`, `data_share`, `instruments` and `text`.
+        """
+        return self._correction
 
     def _map_layers(self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights) -> list["Layer"]:
         from bayessel.selection.report.plots import selection_layers
@@ -37,13 +86,21 @@ class SelectionFit(CopulaFit):
         # Imputation is shown at its mode, which is close to its posterior.
         with warnings.catch_warnings(action="ignore", category=BayesselWarning):
             imputed = imputation_of(self.model).fit_map().prevalence(self.model.area, data, weights)
-        return selection_layers(table, imputed, self.dependence(self.model.area), self.method)
+        learnt = self.correction().source == "data"
+        return selection_layers(table, imputed, self.dependence(self.model.area), self.method, learnt)
 
     def plot_copula(self) -> "Plot":
-        """Contours of the fitted copula's density, with normal margins, at the average dependence."""
+        """Contours of the fitted copula's density, with normal margins, at the average dependence.
+
+        For an average over copulas, it shows the most probable one that can have that dependence.
+        """
         from bayessel.selection.report.plots import copula_contours
 
-        return copula_contours(self.model.specification.joining, float(self.mean_tau.estimate[0]))
+        copula, tau = self.model.specification.joining, float(self.mean_tau.estimate[0])
+        if self.model.specification.averaged:
+            ranked = map(copula_named, self.copulas()["probability"].sort_values(ascending=False).index)
+            copula = next((one for one in ranked if one.tau_range[0] < tau < one.tau_range[1]), copula)
+        return copula_contours(copula, tau)
 
     def assumptions(
         self,
@@ -59,8 +116,10 @@ class SelectionFit(CopulaFit):
         ----------
         copulas : list of str, optional
             The copulas to refit. By default they are those that allow the sign of dependence that this fit found.
-        method : {"map", "nuts"}, optional
-            The engine of the refits. By default it is this fit's.
+            A fit with `copula="average"` shows its own copulas by default, and refits none.
+        method : {"map", "laplace", "nuts"}, optional
+            The engine of the refits. By default it is this fit's. The average weights the copulas by AIC, by
+            marginal likelihood or by LOO, in that order.
         prob : float
             The probability that each interval holds.
         progress : bool
@@ -79,11 +138,12 @@ class SelectionFit(CopulaFit):
         taus: Sequence[float] | None = None,
         by: By = None,
         *,
-        method: str = "map",
+        risk_ratios: Sequence[float] | None = None,
+        method: str | None = None,
         prob: float = 0.95,
         progress: bool = True,
     ) -> Sensitivity:
-        """Prevalence as Kendall's tau is fixed along a grid, nationally and by area. It needs no instrument.
+        """Prevalence along a grid of Kendall's tau or of risk ratios, nationally and by area. It needs no instrument.
 
         Parameters
         ----------
@@ -91,8 +151,11 @@ class SelectionFit(CopulaFit):
             The grid. By default it runs from -0.8 to 0.8 in steps of 0.1.
         by : str or list of str, optional
             The groups to show beside the nation. The default is the model's areas, and "all" gives the nation alone.
-        method : {"map", "nuts"}
-            The engine of the refits. With tau fixed, the mode is close to the posterior.
+        risk_ratios : list of float, optional
+            In place of `taus`: how many times as likely to be positive those who refused are as tested people with
+            the same covariates. A risk stops at one, and people marked `ignorable` stay at a ratio of one.
+        method : {"map", "laplace", "nuts"}, optional
+            The engine of the refits. By default it is "laplace" for a fit from `fit_laplace()`, and otherwise "map".
         prob : float
             The probability that each interval holds.
         progress : bool
@@ -104,7 +167,12 @@ class SelectionFit(CopulaFit):
             It has a `table`, `crossing(threshold)` and `plot(threshold)`.
         """
         self._warn_if_extended("sensitivity()")
-        return sensitivity(self, taus, by, choose(method, METHODS, "method"), prob, progress)
+        method = choose(method or ("laplace" if self.method == "laplace" else "map"), METHODS, "method")
+        if risk_ratios is None:
+            return sensitivity(self, taus, by, method, prob, progress)
+        if taus is not None:
+            raise InputError("taus and risk_ratios are two ways to state the same assumption. Give one at a time.")
+        return ratio_sensitivity(self, risk_ratios, by, method, prob)
 
     def instrument_check(self, column: str | None = None) -> InstrumentCheck:
         """How much the instrument, such as the interviewer, moves consent, and whether it looks valid.

@@ -1,4 +1,4 @@
-"""Prevalence as the dependence is fixed along a grid."""
+"""Prevalence along a grid of assumptions: the dependence fixed, or a risk ratio for those who refused."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,18 +14,27 @@ from bayessel.errors import InputError, listing, tail, warn
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.dependence import CopulaFit
-from bayessel.selection.refits import refit, with_copula
+from bayessel.selection.imputation import imputation_of
+from bayessel.selection.refits import refit, trouble, with_copula
+from bayessel.selection.risk_ratios import checked_ratios, ratio_draws
 
 if TYPE_CHECKING:
     from bayessel.report.plots import Plot
 
 #: The rotation with the other sign of dependence, and its strong tail at the same end of consent.
 _MIRRORED = {0: 270, 270: 0, 90: 180, 180: 90}
+#: The value of each measure at which refusal says nothing about the outcome.
+_NEUTRAL = {"tau": 0.0, "risk_ratio": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """`table` is indexed by group and tau. The group "all" is the nation."""
+    """Prevalence along a grid. `table` is indexed by group, and by `tau` or `risk_ratio`. "all" is the nation.
+
+    Examples
+    --------
+    >>> fit.sensitivity(risk_ratios=[1, 1.5, 2, 3]).crossing(0.17)
+    """
 
     table: pd.DataFrame
 
@@ -33,25 +42,40 @@ class Sensitivity:
         return self.table.loc["all"].to_string(float_format="{:.4g}".format)
 
     def crossing(self, threshold: float) -> pd.DataFrame:
-        """The tau nearest zero at which each group's estimate, and each end of its interval, equals `threshold`.
+        """The tau or risk ratio at which each group's estimate, and each end of its interval, equals `threshold`.
 
-        It is interpolated along the grid, and NaN where the curve does not cross.
+        It is interpolated along the grid, and NaN where the curve does not cross. Of several crossings it is the one
+        nearest a tau of zero or a ratio of one.
+
+        Parameters
+        ----------
+        threshold : float
+            A prevalence, such as 0.15.
         """
         checked_threshold(threshold)
+        measure = str(self.table.index.names[1])
+        names = {"estimate": measure, "lower": f"{measure}_for_lower", "upper": f"{measure}_for_upper"}
         rows = {
             group: {
-                name: _root(part.index.get_level_values("tau").to_numpy(), part[name].to_numpy() - threshold)
-                for name in ("estimate", "lower", "upper")
+                name: _root(part.index.get_level_values(1).to_numpy(), part[end].to_numpy() - threshold, measure)
+                for end, name in names.items()
             }
             for group, part in self.table.groupby(level=0, sort=False)
         }
-        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=self.table.index.names[0]))
-        return table.rename(columns={"estimate": "tau", "lower": "tau_for_lower", "upper": "tau_for_upper"})
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=self.table.index.names[0]))
 
     def plot(self, threshold: float | None = None) -> "Plot":
+        """The nation's curve with its interval, and each group's curve.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            A prevalence to mark, with the point at which the nation crosses it.
+        """
         from bayessel.selection.report.plots import sensitivity_plot
 
-        return sensitivity_plot(self.table, threshold, None if threshold is None else self.crossing(threshold)["tau"])
+        crossings = None if threshold is None else self.crossing(threshold).iloc[:, 0]
+        return sensitivity_plot(self.table, threshold, crossings)
 
 
 def checked_threshold(threshold: object) -> None:
@@ -59,10 +83,10 @@ def checked_threshold(threshold: object) -> None:
         raise InputError(f"threshold must be a proportion, such as 0.15 for 15%, not {threshold!r}.")
 
 
-def _root(taus: np.ndarray, gaps: np.ndarray) -> float:
+def _root(grid: np.ndarray, gaps: np.ndarray, measure: str) -> float:
     at = np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))
-    roots = taus[at] + (taus[at + 1] - taus[at]) * gaps[at] / (gaps[at] - gaps[at + 1])
-    return float(roots[np.argmin(np.abs(roots))]) if len(roots) else np.nan
+    roots = grid[at] + (grid[at + 1] - grid[at]) * gaps[at] / (gaps[at] - gaps[at + 1])
+    return float(roots[np.argmin(np.abs(roots - _NEUTRAL[measure]))]) if len(roots) else np.nan
 
 
 def _reaching(copula: Copula, tau: float) -> str:
@@ -71,7 +95,7 @@ def _reaching(copula: Copula, tau: float) -> str:
 
 
 def fixed_models(model: SurveyModel, taus: Iterable[float] | None) -> dict[float, SurveyModel]:
-    """The model with each tau fixed, in ascending order."""
+    """The model with each tau fixed, in ascending order. The Gaussian copula stands in for an average."""
     copula = model.specification.joining
     if taus is None:
         low, high = (-1, 1) if copula.family.one_sided else copula.tau_range
@@ -87,13 +111,18 @@ def _curve_point(by: By, prob: float, fit: SurveyFit) -> pd.DataFrame:
     return pd.concat([part.set_axis(part.index.to_flat_index()) for part in parts]).assign(converged=fit.converged)
 
 
+def _checked_groups(model: SurveyModel, by: By, prob: float) -> By:
+    by = model.area if by is None else None if by == "all" else by
+    tail(prob)
+    model.specification.groups(by)
+    return by
+
+
 def sensitivity(
     fit: CopulaFit, taus: Iterable[float] | None, by: By, method: str, prob: float, progress: bool
 ) -> Sensitivity:
     model = fit.model
-    by = model.area if by is None else None if by == "all" else by
-    tail(prob)
-    model.specification.groups(by)
+    by = _checked_groups(model, by, prob)
     grid = fixed_models(model, taus)
     run = refit(fit, list(grid.values()), method, partial(_curve_point, by, prob), progress and "Fixed dependence")
     points = {tau: point for tau, point in zip(grid, run.results, strict=True) if point is not None}
@@ -101,7 +130,34 @@ def sensitivity(
         raise InputError(f"No fit along the grid succeeded ({run.failures[0]}). Simplify the model.")
     if bad := [tau for tau in grid if tau not in points or not points[tau]["converged"].all()]:
         warn(f"The fits at tau = {listing(bad)} did not converge, so read the sensitivity curve there with care.")
+    return _curve(points, by, "tau")
+
+
+def _curve(points: dict[float, pd.DataFrame], by: By, measure: str) -> Sensitivity:
     groups = next(iter(points.values())).index
-    index = pd.MultiIndex.from_product([groups, list(points)], names=[by if isinstance(by, str) else "group", "tau"])
+    index = pd.MultiIndex.from_product([groups, list(points)], names=[by if isinstance(by, str) else "group", measure])
     stacked = pd.concat(points.values())
     return Sensitivity(stacked.iloc[np.arange(len(stacked)).reshape(len(points), -1).T.ravel()].set_axis(index))
+
+
+def ratio_curve(model: SurveyModel, imputation: SurveyFit, ratios: list[float], by: By, prob: float) -> Sensitivity:
+    """The curve of risk ratios, from a fit of the selection model's outcome equation."""
+    by, survey = _checked_groups(model, by, prob), model.specification
+    refused = ~survey.tested & ~survey.ignorable
+    found = [ratio_draws(imputation, refused, ratios, groups) for groups in ([None] if by is None else [None, by])]
+    points = {
+        ratio: pd.concat([draws.table(prob).set_axis(draws.labels.to_flat_index()) for draws in parts])
+        for ratio, *parts in zip(ratios, *found, strict=True)
+    }
+    return Sensitivity(_curve(points, by, "risk_ratio").table.assign(converged=imputation.converged))
+
+
+def ratio_sensitivity(fit: CopulaFit, risk_ratios: object, by: By, method: str, prob: float) -> Sensitivity:
+    ratios = checked_ratios(risk_ratios)
+    _checked_groups(fit.model, by, prob)
+    run = refit(fit, [imputation_of(fit.model)], method, lambda imputation: imputation, False)
+    if (imputation := run.results[0]) is None:
+        raise InputError(f"The outcome equation could not be fitted alone ({run.failures[0]}). Simplify the model.")
+    if failed := trouble(imputation):
+        warn(f"The outcome equation, fitted alone, failed some checks ({failed}), so read the curve with care.")
+    return ratio_curve(fit.model, imputation, ratios, by, prob)

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import bayessel as bs
 from bayessel.cli import app
-from bayessel.selection.report.narrative import engine_sentences
+from bayessel.selection.report.opening import engine_sentences
 from bayessel.selection.simulate import PROVINCES, simulate_survey
 
 MODELS = Path(__file__).parents[2] / "models"

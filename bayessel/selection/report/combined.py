@@ -16,16 +16,18 @@ from bayessel.results.draws import Draws
 from bayessel.results.estimands import sizes_by_label
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit
-from bayessel.selection.dependence import CopulaFit
-from bayessel.selection.report.narrative import (
+from bayessel.selection.report.narrative import area_section, burden_maps, narrative, with_burden
+from bayessel.selection.report.opening import (
     ENGINES,
-    area_section,
-    burden_maps,
+    answer_range,
+    correction_sentence,
     engine_sentences,
-    narrative,
-    with_burden,
+    imputation_beside,
+    range_sentence,
+    standing,
 )
 from bayessel.selection.report.options import census_of
+from bayessel.selection.result import SelectionFit
 
 
 def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
@@ -70,7 +72,7 @@ def combined_narrative(
     }
     (draws, sizes), lead = combined[engines[0]], fits[levels[0]][engines[0]]
     estimates = draws.table() if census is None else with_burden(draws.table(), sizes)
-    if len(engines) == 2:
+    if "map" in engines[1:]:
         estimates = estimates.join(combined["map"][0].table().drop(columns="sd").add_prefix("mode_"))
     rows = {method: combined[method][0].table().loc["all"] for method in engines}
     headline = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()}
@@ -87,9 +89,21 @@ def combined_narrative(
         tables |= {f"{stem}-{level}": table for stem, table in {"estimates": part.estimates, **part.tables}.items()}
     if "threshold" in options:
         estimates["exceedance"] = (draws.values > options["threshold"]).mean(axis=0)
-    sentences = engine_sentences(rows, isinstance(lead, CopulaFit))
+    leads = [fits[level][engines[0]] for level in levels]
+    basis = standing(leads)
+    sentences = engine_sentences(rows, isinstance(lead, SelectionFit), basis)
+    sentences[1:1] = [
+        correction_sentence(fit, f"{column} = {level}: ")
+        for level, fit in zip(levels, leads, strict=True)
+        if isinstance(fit, SelectionFit)
+    ]
+    totals = np.array([fit.model.specification.weights.sum() for fit in leads])
+    if basis == "undecided":
+        counted = [own[counts].sum() for own in censuses if own is not None]
+        ranges = pd.concat([answer_range(fit.model, imputation_beside(fit))["estimate"] for fit in leads], axis=1)
+        mixture = np.asarray(shares if shares is not None else counted or totals, dtype=float)
+        sentences.insert(0, range_sentence(ranges @ (mixture / mixture.sum())))
     if census is None and shares is None:
-        totals = np.array([fits[level][engines[0]].model.specification.weights.sum() for level in levels])
         mix = ", ".join(f"{level} {share:.1%}" for level, share in zip(levels, totals / totals.sum(), strict=True))
         advice = "If the weights were scaled separately for each, as in DHS files, give the true shares under [report]."
         sentences.append(Text(f"The groups are combined by their survey weights: {mix}. {advice}"))

@@ -15,44 +15,19 @@ from bayessel.report.plots import Plot
 from bayessel.report.sections import Narrative, Picture, Section, Table, Text
 from bayessel.selection.assumptions import INTERVAL, design_based
 from bayessel.selection.base import SurveyFit, SurveyModel
-from bayessel.selection.dependence import CopulaFit
-from bayessel.selection.imputation import imputation_of
 from bayessel.selection.report import supporting_sections
+from bayessel.selection.report.opening import (
+    ENGINES,
+    answer_range,
+    correction_sentence,
+    engine_sentences,
+    imputation_beside,
+    quoted,
+    range_sentence,
+    standing,
+)
 from bayessel.selection.report.options import census_of
-
-ENGINES = {"nuts": "Posterior (NUTS)", "map": "Mode (as in R)"}
-
-
-def quoted(row: pd.Series) -> str:
-    return f"{row['estimate']:.1%} (95% interval {row['lower']:.1%} to {row['upper']:.1%})"
-
-
-def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool) -> list[Text]:
-    """The estimate in words, and whether the two engines agree. `rows` is by engine."""
-    what = "Corrected for refusal, prevalence" if corrected else "With missing outcomes imputed, prevalence"
-    sentences = [Text(f"{what} is {quoted(rows.get('nuts', rows.get('map')))}.", "lead")]
-    if "nuts" not in rows and corrected:
-        advice = (
-            "With many penalised coefficients it tends to overstate the correction. "
-            "Report the posterior (--method both)."
-        )
-        sentences.append(Text(f"This is the mode alone. {advice}", "warning"))
-    if len(rows) == 2:
-        gap = rows["map"]["estimate"] - rows["nuts"]["estimate"]
-        if abs(gap) <= rows["nuts"]["sd"]:
-            return [*sentences, Text(f"The mode, which is what R reports, agrees: {quoted(rows['map'])}.")]
-        why = (
-            "Maximising over many coefficients at once tends to exaggerate the dependence, "
-            "where the posterior averages over them."
-            if corrected
-            else "The priors matter here, or the posterior is skewed."
-        )
-        text = (
-            f"The two methods disagree. The mode, which is what R reports, is {quoted(rows['map'])}: "
-            f"{100 * abs(gap):.1f} points {'above' if gap > 0 else 'below'} the posterior. {why} Report the posterior."
-        )
-        sentences.append(Text(text, "warning"))
-    return sentences
+from bayessel.selection.result import SelectionFit
 
 
 def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:
@@ -73,12 +48,12 @@ def _area_table(
             table = lead.prevalence(by)
         else:
             draws, sizes = lead.predictions.units(by or "all", counts, census).grouped()
-            table = with_burden(draws.table() if lead.method == "nuts" else lead.prevalence(by, census, counts), sizes)
+            table = with_burden(draws.table() if lead.method != "map" else lead.prevalence(by, census, counts), sizes)
         if "threshold" in options:
             table["exceedance"] = lead.exceedance(options["threshold"], by or "all", population=counts, data=census)[
                 "probability"
             ]
-        if len(fits) == 2:
+        if "map" in fits and lead.method != "map":
             table = table.join(fits["map"].prevalence(by, census, counts).drop(columns="sd").add_prefix("mode_"))
         if imputation is not None:
             table["imputation"] = imputation.prevalence(by, census, counts)["estimate"]
@@ -121,37 +96,46 @@ def burden_maps(areas: Areas, estimates: pd.DataFrame, hatched: Sequence[str], o
     return draw_maps(areas, layers, hatched)
 
 
+def _untested(model: SurveyModel, imputed: pd.Series) -> Text:
+    survey = model.specification
+    text = f"{1 - survey.tested.mean():.0%} of people have no result"
+    if survey.ignorable.any():
+        text += f", including {survey.ignorable.sum():,} people for a reason taken to be unrelated to the outcome"
+    return Text(
+        f"{text}. If they were like the tested with the same covariates, prevalence would be {quoted(imputed)}."
+    )
+
+
 def narrative(fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progress: bool) -> Narrative:
     fits = {method: fits[method] for method in ENGINES if method in fits}
     lead = next(iter(fits.values()))
-    model, corrected = lead.model, isinstance(lead, CopulaFit)
+    model, basis = lead.model, standing([lead])
     rows = {method: fit.prevalence().iloc[0] for method, fit in fits.items()}
     headline = {ENGINES[method]: row for method, row in rows.items()}
-    sentences = engine_sentences(rows, corrected)
+    imputation = imputation_beside(lead) if isinstance(lead, SelectionFit) else None
+    sentences = engine_sentences(rows, imputation is not None, basis)
     with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-        imputation = imputation_of(model).fit_map(lead.seed) if corrected else None
         headline |= {} if imputation is None else {"Imputation": imputation.prevalence().iloc[0]}
         headline["Those tested only"] = design_based(model, np.nan, 0.95).iloc[0][INTERVAL].astype(float)
-    if imputation is not None:
-        refused = f"{1 - lead.model.specification.tested.mean():.0%} of people have no result."
-        sentences.append(
-            Text(
-                f"{refused} If they were like the tested with the same covariates, "
-                f"prevalence would be {quoted(headline['Imputation'])}."
-            )
-        )
+    if isinstance(lead, SelectionFit):
+        sentences.insert(1, correction_sentence(lead))
+        sentences.append(_untested(model, headline["Imputation"]))
     estimates, figure = _area_table(fits, imputation, options), None
     if "burden" in estimates:
         nation = estimates.loc["all"]
         people = f"{nation['burden']:,.0f} people ({nation['burden_lower']:,.0f} to {nation['burden_upper']:,.0f})"
-        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {people}.", "lead"))
+        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {people}.", sentences[0].style))
+    if imputation is not None and basis == "undecided":
+        answers = answer_range(model, imputation)
+        sentences.insert(0, range_sentence(answers["estimate"]))
+        headline = {str(name): row for name, row in answers.iterrows()} | headline
     if model.areas is not None and model.areas.geometry is not None:
         if "burden" in estimates:
             figure = burden_maps(model.areas, estimates, unsampled(model.specification, estimates.index[:-1]), options)
         else:
             figure = lead.plot_map()
     sections = [area_section(estimates, figure, options, lead.method)] if len(estimates) > 1 else []
-    more, tables = supporting_sections.sections(fits, options, progress)
+    more, tables = supporting_sections.sections(fits, imputation, options, progress)
     table = Table(
         pd.DataFrame(headline).T.rename_axis("method").drop(columns="sd"),
         "National prevalence, with 95% intervals.",

@@ -8,13 +8,25 @@ from bayessel.copulas.families import Copula
 from bayessel.report.maps import Layer
 from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
 
+_TAU_AXIS = "Kendall's tau (below zero: refusers more often positive)"
+_RATIO_AXIS = "Risk ratio: refusers over tested people like them"
 
-def selection_layers(table: pd.DataFrame, imputed: pd.DataFrame, tau: pd.DataFrame, method: str) -> list[Layer]:
-    """The paper's Figure 1, with the interval's width. Each table has a row an area."""
+
+def selection_layers(
+    table: pd.DataFrame, imputed: pd.DataFrame, tau: pd.DataFrame, method: str, learnt: bool
+) -> list[Layer]:
+    """The paper's Figure 1, with the interval's width. Each table has a row an area.
+
+    `learnt` says whether the data decided the correction.
+    """
     both = pd.concat([table["estimate"], imputed["estimate"]])
     engine, limits = "mode" if method == "map" else "posterior mean", (both.min(), both.max())
     return [
-        Layer(f"Corrected for refusal ({engine})", table["estimate"], limits=limits),
+        Layer(
+            f"{'Corrected for refusal' if learnt else 'With an assumed correction'} ({engine})",
+            table["estimate"],
+            limits=limits,
+        ),
         Layer("Imputation: refusal ignored", imputed["estimate"], limits=limits),
         Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples"),
         Layer("Dependence (Kendall's tau)", tau["estimate"], "RdBu", percent=False, limits=(-1, 1)),
@@ -43,8 +55,9 @@ def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str]) -> Plot:
     axis.axvspan(
         *table.loc[list(bounds), "estimate"], color="#f1f1f1", zorder=0, label="Possible, whatever the refusers' status"
     )
-    posterior = rows.index.str.contains("posterior") | rows.get("elpd_loo", pd.Series(np.nan, rows.index)).notna()
-    colours = np.where(posterior, BLUE, np.where(rows.index.str.contains("copula"), ORANGE, GREY))
+    # Only a table of modes has an AIC. A report's table names its one mode.
+    mode = rows.index.str.endswith(", mode") | ("aic" in rows)
+    colours = np.where(rows.index.str.contains("copula"), np.where(mode, ORANGE, BLUE), GREY)
     intervals(axis, rows, colour=colours.tolist())
     as_percent(axis.xaxis)
     axis.set_xlabel("Prevalence")
@@ -56,7 +69,7 @@ def sensitivity_plot(table: pd.DataFrame, threshold: float | None, crossings: pd
     from matplotlib import colormaps
 
     curves = {group: part.droplevel(0) for group, part in table.groupby(level=0, sort=False)}
-    nation = curves.pop("all")
+    nation, by_tau = curves.pop("all"), table.index.names[1] == "tau"
     figure, axes = panels(2 if curves else 1, size=(5.0, 3.8))
     axes[0].fill_between(nation.index, nation["lower"], nation["upper"], color=BLUE, alpha=0.2, linewidth=0)
     axes[0].plot(nation["estimate"], color=BLUE, marker=".")
@@ -74,16 +87,15 @@ def sensitivity_plot(table: pd.DataFrame, threshold: float | None, crossings: pd
         if len(curves) <= 12:
             axes[1].legend(frameon=False, fontsize=7, ncols=2)
     for axis in axes:
-        axis.set_xlabel("Kendall's tau (below zero: refusers more often positive)", fontsize=9)
-        axis.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)
+        axis.set_xlabel(_TAU_AXIS if by_tau else _RATIO_AXIS, fontsize=9)
+        axis.axvline(0 if by_tau else 1, color="#cccccc", linewidth=0.8, zorder=0)
         as_percent(axis.yaxis)
         if threshold is not None:
             axis.axhline(threshold, color=ORANGE, linestyle="--", linewidth=1)
-    if threshold is not None and crossings is not None and np.isfinite(tau := crossings["all"]):
-        axes[0].plot(tau, threshold, "o", color=ORANGE)
-        axes[0].annotate(
-            f"{threshold:.1%} at tau = {tau:.2f}", (tau, threshold), (6, 6), textcoords="offset points", color=ORANGE
-        )
+    if threshold is not None and crossings is not None and np.isfinite(at := crossings["all"]):
+        axes[0].plot(at, threshold, "o", color=ORANGE)
+        text = f"{threshold:.1%} at {'tau =' if by_tau else 'a ratio of'} {at:.2f}"
+        axes[0].annotate(text, (at, threshold), (6, 6 if by_tau else -14), textcoords="offset points", color=ORANGE)
     return figure
 
 

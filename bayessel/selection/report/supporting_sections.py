@@ -12,26 +12,30 @@ from bayessel.report.sections import Picture, Section, Table, Text
 from bayessel.selection import assumptions as rows
 from bayessel.selection.assumptions import INTERVAL, Assumptions
 from bayessel.selection.base import SurveyFit
+from bayessel.selection.correction import in_words
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.instrument import instrument_check
 from bayessel.selection.predictive import predictive_plot
 from bayessel.selection.result import SelectionFit
-from bayessel.selection.sensitivity import sensitivity
+from bayessel.selection.sensitivity import ratio_curve, sensitivity
 
 type Tables = dict[str, pd.DataFrame]
 
+RISK_RATIOS = [0.5, 1.0, 1.5, 2.0, 3.0]
+
 
 def _assumptions(
-    lead: CopulaFit, mode: CopulaFit, options: Mapping[str, Any], progress: bool, tables: Tables
+    fits: Mapping[str, CopulaFit], imputation: SurveyFit, options: Mapping[str, Any], progress: bool, tables: Tables
 ) -> Section:
-    found = {rows.IMPUTATION: rows.imputation_row(mode, "map", 0.95)}
+    lead = next(iter(fits.values()))
+    found = {rows.IMPUTATION: rows.own_row(imputation, 0.95)}
     if lead.method == "nuts":
-        codes = rows.candidates(lead, options.get("posterior_copulas", []), "nuts")
-        found |= {
-            f"{name}, posterior": row for name, row in rows.copula_rows(lead, codes, "nuts", 0.95, progress).items()
-        }
-    codes = rows.candidates(lead, options.get("copulas"), "map")
-    found |= {f"{name}, mode": row for name, row in rows.copula_rows(mode, codes, "map", 0.95, progress).items()}
+        sampled = rows.copula_rows(lead, options.get("posterior_copulas", []), "nuts", 0.95, progress)
+        found |= {f"{name}, posterior": row for name, row in sampled.items()}
+    quick = rows.copula_rows(fits.get("laplace", lead), options.get("copulas"), "laplace", 0.95, progress)
+    found |= {f"{name}, Laplace": row for name, row in quick.items()}
+    if "map" in fits:
+        found[f"{lead.model.specification.joining} copula, mode"] = rows.own_row(fits["map"], 0.95)
     table = tables["assumptions"] = rows.assumption_table(lead.model, found, 0.95)
     modelled, (low, high) = (
         table.loc[[name for name in found if found[name].get("converged")], "estimate"],
@@ -43,33 +47,51 @@ def _assumptions(
         "whether its prevalence among refusers is believable."
     )
     caption = (
-        "Prevalence under each assumption, with 95% intervals. A lower AIC or a higher elpd_loo fits better, and sets "
+        "Prevalence under each assumption, with 95% intervals. A higher log_evidence or elpd_loo fits better, and sets "
         "the weight in the average; neither can say which copula is right about those who were never tested."
     )
     if "posterior_copulas" in options and lead.method != "nuts":
-        text += " The posteriors of other copulas are left out, as this run found only the mode."
-    picture = Picture(Assumptions(table).plot(), "Prevalence under each assumption. Blue: posterior. Orange: mode.")
-    shown = table.drop(columns="sd").round({"aic": 1, "elpd_loo": 1})
+        text += " No other copula was refitted by NUTS, as this run did not use it."
+    legend = "Blue: posterior." + " Orange: mode." * ("map" in fits)
+    picture = Picture(Assumptions(table).plot(), f"Prevalence under each assumption. {legend}")
+    shown = table.drop(columns="sd").round({"log_evidence": 1, "elpd_loo": 1})
     return Section(
         "What the estimate rests on",
         [Text(text), picture, Table(shown, caption, (*INTERVAL, "among_refusers", "weight"))],
     )
 
 
+def _ratios(lead: CopulaFit, imputation: SurveyFit, options: Mapping[str, Any], tables: Tables) -> Section:
+    curve, threshold = ratio_curve(lead.model, imputation, RISK_RATIOS, None, 0.95), options.get("threshold")
+    tables["risk_ratios"] = curve.table
+    text = (
+        "Here those who refused are taken to be some multiple as likely to be positive as tested people with the same "
+        "covariates. This needs no instrument and no copula. A ratio of 1 is imputation."
+    )
+    if threshold is not None:
+        at = curve.crossing(threshold).loc["all", "risk_ratio"]
+        where = f"at a ratio of {at:.2f}" if np.isfinite(at) else "at none of these ratios"
+        text += f" National prevalence crosses {threshold:.1%} {where}."
+    picture = Picture(curve.plot(threshold), "Prevalence at each risk ratio, with the national 95% interval.")
+    table = Table(curve.table.loc["all", ["estimate", "lower", "upper"]], "National prevalence.", tuple(INTERVAL))
+    return Section("If those who refused were at higher risk", [Text(text), picture, table])
+
+
 def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
-    curve, threshold = sensitivity(lead, options.get("taus"), None, "map", 0.95, progress), options.get("threshold")
+    curve, threshold = sensitivity(lead, options.get("taus"), None, "laplace", 0.95, progress), options.get("threshold")
     tables["sensitivity"] = curve.table
     text = (
         "Here the dependence between consent and the outcome is fixed, not estimated, so no instrument is needed. "
         "At a Kendall's tau of zero, refusal says nothing about the outcome."
     )
+    text += " The curve uses the Gaussian copula." * lead.model.specification.averaged
     if lead.model.specification.fixed_tau is None:
         tau = lead.mean_tau.table().iloc[0]
         text += f" The fit puts tau at {tau['estimate']:.2f} ({tau['lower']:.2f} to {tau['upper']:.2f})."
     parts: list[Text | Table | Picture] = [
         Picture(
             curve.plot(threshold),
-            "Prevalence at the mode for each fixed Kendall's tau, with the national 95% interval.",
+            "Posterior prevalence for each fixed Kendall's tau, with the national 95% interval.",
         )
     ]
     if threshold is not None:
@@ -86,16 +108,18 @@ def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: 
 
 
 def _instrument(
-    lead: CopulaFit, mode: CopulaFit, options: Mapping[str, Any], tables: Tables
+    lead: CopulaFit, mode: CopulaFit | None, options: Mapping[str, Any], tables: Tables
 ) -> tuple[Section, str | None]:
     if not lead.model.specification.instruments and "instrument" not in options:
         text = (
             "The model has no instrument, so the data cannot tell how strong the dependence is. "
-            "Rely on the curve above."
+            "Rely on the curves above."
         )
         return Section("The instrument", [Text(text, "warning")]), None
     check = instrument_check(lead, options.get("instrument"), mode)
     text = f"The correction needs {check.column} to change who consents, and to be unrelated to the outcome otherwise."
+    if others := [name for name in lead.model.specification.instruments if name != check.column]:
+        text += f" It needs the same of {in_words(others)}, which the outcome equation also leaves out."
     caption = f"Consent and positivity by {check.column}, and the prior of the dependence against the fit."
     tables["instrument"] = check.table
     return Section(
@@ -123,24 +147,33 @@ def _terms(lead: SurveyFit, mode: SurveyFit | None) -> Section:
             Picture(lead.plot_smooths(), "Smooth terms, with 95% bands and effective degrees of freedom (edf).")
         )
     if isinstance(lead, SelectionFit):
-        parts.append(Picture(lead.plot_copula(), "The fitted copula, with normal margins."))
+        which = "The most probable copula" if lead.model.specification.averaged else "The fitted copula"
+        parts.append(Picture(lead.plot_copula(), f"{which}, with normal margins."))
     if mode is not None:
         caption = f"Terms at the mode: log-likelihood {mode.loglik:.2f}, edf {mode.edf:.1f}, AIC {mode.aic:.1f}."
         parts.append(Table(mode.terms(), caption, folded=True))
     return Section("The fitted terms", parts)
 
 
-def sections(fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progress: bool) -> tuple[list[Section], Tables]:
-    """`fits` is by engine, the leading one first."""
+def sections(
+    fits: Mapping[str, SurveyFit], imputation: SurveyFit | None, options: Mapping[str, Any], progress: bool
+) -> tuple[list[Section], Tables]:
+    """`fits` is by engine, the leading one first. A selection model comes with a fit of its outcome equation alone."""
     lead = next(iter(fits.values()))
     model = lead.model
     tables: Tables = {}
     found, instrument, mode = [], None, fits.get("map")
-    if isinstance(lead, SelectionFit):
-        with warnings.catch_warnings(action="ignore", category=BayesselWarning):
-            mode = mode or model.fit_map(lead.seed)
-        assert isinstance(mode, SelectionFit)
-        found += [_assumptions(lead, mode, options, progress, tables), _curve(lead, options, progress, tables)]
+    if isinstance(lead, SelectionFit) and imputation is not None:
+        if mode is None and not model.specification.averaged:
+            with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+                mode = model.fit_map(lead.seed)
+        assert mode is None or isinstance(mode, SelectionFit)
+        joint = {method: fit for method, fit in fits.items() if isinstance(fit, SelectionFit)}
+        found += [
+            _assumptions(joint, imputation, options, progress, tables),
+            _ratios(lead, imputation, options, tables),
+            _curve(lead, options, progress, tables),
+        ]
         section, instrument = _instrument(lead, mode, options, tables)
         found.append(section)
     if groupings := [

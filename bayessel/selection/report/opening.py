@@ -1,0 +1,101 @@
+"""A report's first lines: the estimate if the data decided it, and otherwise the range of answers."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayessel.errors import BayesselWarning
+from bayessel.report.sections import Text
+from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST, design_based
+from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.imputation import imputation_of
+from bayessel.selection.result import SelectionFit
+from bayessel.selection.sensitivity import ratio_curve
+
+#: In the order in which they lead.
+ENGINES = {"nuts": "Posterior (NUTS)", "laplace": "Posterior (Laplace)", "map": "Mode (as in R)"}
+_RATIOS = {1.0: "Refusers like the tested", 2.0: "Refusers at twice the risk", 3.0: "Refusers at three times the risk"}
+_OPENINGS = {
+    "learnt": "Corrected for refusal, prevalence is",
+    "assumed": "With the dependence fixed by assumption, prevalence is",
+    "undecided": "The model's own answer, which rests mostly on its assumptions, is",
+}
+
+
+def quoted(row: pd.Series) -> str:
+    return f"{row['estimate']:.1%} (95% interval {row['lower']:.1%} to {row['upper']:.1%})"
+
+
+def standing(fits: list[SurveyFit]) -> str:
+    """Whether the fits' correction is "learnt", "assumed" or "undecided". One undecided fit settles it."""
+    sources = {fit.correction().source for fit in fits if isinstance(fit, SelectionFit)}
+    return "undecided" if sources - {"data", "assumed"} else "assumed" if "assumed" in sources else "learnt"
+
+
+def imputation_beside(lead: SurveyFit) -> SurveyFit:
+    """The outcome equation alone: a mode beside a mode, and a posterior beside a posterior."""
+    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        model = imputation_of(lead.model)
+        return model.fit_map(lead.seed) if lead.method == "map" else model.fit_laplace(lead.seed)
+
+
+def answer_range(model: SurveyModel, imputation: SurveyFit) -> pd.DataFrame:
+    """National prevalence at a few risk ratios, and at the bounds."""
+    table = ratio_curve(model, imputation, list(_RATIOS), "all", 0.95).table.loc["all", INTERVAL].rename(index=_RATIOS)
+    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        for name, value in ((LOWEST, 0.0), (HIGHEST, 1.0)):
+            table.loc[name] = design_based(model, value, 0.95).iloc[0][INTERVAL].to_numpy(float)
+    return table
+
+
+def range_sentence(estimates: pd.Series) -> Text:
+    """From the estimates of `answer_range`."""
+    like, twice, thrice, low, high = np.asarray(estimates)
+    return Text(
+        f"The data cannot settle the effect of refusal, so there is a range of answers. Prevalence is {like:.1%} if "
+        f"those who refused are like the tested, {twice:.1%} if they are twice as likely to be positive, and "
+        f"{thrice:.1%} if three times. Whatever their status, it is between {low:.1%} and {high:.1%}.",
+        "lead",
+    )
+
+
+def correction_sentence(fit: SelectionFit, prefix: str = "") -> Text:
+    """What the data decided."""
+    found = fit.correction()
+    return Text(prefix + found.text, "plain" if found.source == "data" else "warning")
+
+
+def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool, basis: str = "learnt") -> list[Text]:
+    """The estimate in words, and whether the engines agree. `rows` is by engine, and `basis` is from `standing`."""
+    engine = next(method for method in ENGINES if method in rows)
+    lead, what = rows[engine], _OPENINGS[basis] if corrected else "With missing outcomes imputed, prevalence is"
+    sentences = [Text(f"{what} {quoted(lead)}.", "plain" if basis == "undecided" else "lead")]
+    if engine == "map":
+        if corrected and basis != "assumed":
+            advice = (
+                "With many penalised coefficients it tends to overstate the correction. "
+                "Report the posterior: --method laplace takes seconds."
+            )
+            sentences.append(Text(f"This is the mode alone. {advice}", "warning"))
+        return sentences
+    if engine == "nuts" and "laplace" in rows:
+        close = abs(rows["laplace"]["estimate"] - lead["estimate"]) <= 0.5 * lead["sd"]
+        verdict = f"{'agrees' if close else 'differs'}: {quoted(rows['laplace'])}.{'' if close else ' Report NUTS.'}"
+        sentences.append(Text(f"The Laplace approximation {verdict}", "plain" if close else "warning"))
+    if "map" not in rows:
+        return sentences
+    gap = rows["map"]["estimate"] - lead["estimate"]
+    if abs(gap) <= lead["sd"]:
+        return [*sentences, Text(f"The mode, which is what R reports, agrees: {quoted(rows['map'])}.")]
+    why = (
+        "The mode has no prior on the dependence and tends to exaggerate it, where the posterior averages over it."
+        if corrected and basis != "assumed"
+        else "The priors matter here, or the posterior is skewed."
+    )
+    text = (
+        f"The two methods disagree. The mode, which is what R reports, is {quoted(rows['map'])}: "
+        f"{100 * abs(gap):.1f} points {'above' if gap > 0 else 'below'} the posterior. {why} Report the posterior."
+    )
+    return [*sentences, Text(text, "warning")]
