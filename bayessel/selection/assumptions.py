@@ -120,7 +120,7 @@ def _averaged_rows(fit: CopulaFit, prob: float) -> dict[str, dict[str, Any]]:
     """The parts of a fit with copula="average", which need no refit."""
     rows = {}
     for code, part in fit.copulas(prob).reindex(columns=["probability", *INTERVAL]).iterrows():
-        note = "too improbable to have an estimate" if np.isnan(part["estimate"]) else ""
+        note = "too few draws for an estimate" if np.isnan(part["estimate"]) else ""
         found = {"weight": part["probability"], "note": note, "converged": fit.converged and not note}
         rows[f"{COPULAS.get(str(code), code)} copula"] = part[INTERVAL].to_dict() | found
     return rows | {AVERAGE: own_row(fit, prob)}
