@@ -17,8 +17,11 @@ from bayessel.additive.readings import Leading
 from bayessel.errors import InputError
 from bayessel.terms.parametric import INTERCEPT, Parametric
 
-#: In probits: an intercept's sd, and the sds of the half-normals on the shared scale and on a smooth's typical size.
-LEVEL, SCALE, WIGGLE = 1.5, 0.5, 0.5
+#: In probits: an intercept's sd, and the median of a shared scale or of a smooth's sd.
+LEVEL, TYPICAL = 1.5, 0.1
+#: The sd of the log of those scales, so that 95% lie between 0.01 and 1.05. A prior that is flat near zero, such as a
+#: half-normal, would itself act as one wide prior for every scale.
+LOG_SD = 1.2
 #: The degrees of freedom of an effect's Student-t prior.
 TAILS = 3.0
 
@@ -82,6 +85,10 @@ def scale_name(equation: str) -> str:
     return f"{equation}:(scale)"
 
 
+def _scale_prior(unit: float) -> Prior:
+    return Prior.of("LogNormal", mu=float(np.log(TYPICAL * unit)), sigma=LOG_SD)
+
+
 def _effect_prior(placed: Placed, step: float) -> Prior:
     """For a coefficient whose effect is judged over this step of its column."""
     role = placed.equation.role
@@ -97,7 +104,7 @@ def _defaults(equations: Equations, asked: Mapping[str, object]) -> tuple[dict[s
     for placed in equations.terms:
         term, unit, first = placed.term, placed.equation.role.unit, placed.span.start
         if not isinstance(term, Parametric):
-            defaults[placed.name] = Prior.of("HalfNormal", sigma=WIGGLE * unit)
+            defaults[placed.name] = _scale_prior(unit)
             if term.free:
                 # The straight part has a mean square of one, so 2 sd is two units.
                 defaults[f"{placed.name}:linear"] = _effect_prior(placed, 2.0)
@@ -113,7 +120,7 @@ def _defaults(equations: Equations, asked: Mapping[str, object]) -> tuple[dict[s
             keys[i] = equations.names[i] if equations.names[i] in asked else placed.name
             defaults[str(keys[i])] = defaults[placed.name]
     scales = dict.fromkeys(prior.times for prior in defaults.values() if prior.times)
-    return defaults | dict.fromkeys(scales, Prior.of("HalfNormal", sigma=SCALE)), keys
+    return defaults | dict.fromkeys(scales, _scale_prior(1.0)), keys
 
 
 def additive_priors(equations: Equations, given: object) -> AdditivePriors:

@@ -92,9 +92,13 @@ class Design:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """X' values."""
-        if self._kept is not None and not self._wide:
-            return values @ self._kept
-        return np.concatenate([np.empty(0), *(block.sums(values) for block in self.blocks)])
+        if self._kept is None:
+            return np.concatenate([np.empty(0), *(block.sums(values) for block in self.blocks)])
+        found = np.empty(self.width)
+        found[self._narrow_columns] = values @ self._kept
+        for block, span in self._wide:
+            found[span] = block.sums(values)
+        return found
 
     @cached_property
     def _kept(self) -> np.ndarray | None:

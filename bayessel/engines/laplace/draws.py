@@ -11,7 +11,7 @@ from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import Grid
 
 #: Draws come in batches that share their prior sds, so that one factorisation serves a batch.
-_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 60, 24, 64
+_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 60, 20, 48
 #: Each batch is moved by a Newton step on the gradient, averaged over this many pairs of opposite draws.
 _PAIRS = 3
 #: Beyond this, the curvature changes too much within the posterior for a Gaussian to stand for it.

@@ -7,6 +7,7 @@ exp(b^2 t^2 / (1 + h t^2) / 2) / sqrt(1 + h t^2). That is cheap to integrate ove
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
@@ -31,12 +32,6 @@ def _without_prior(mean: np.ndarray, variance: np.ndarray, sd: np.ndarray | floa
     return np.maximum(1 / variance - 1 / np.square(sd), np.abs(pull) / _FURTHEST + 1e-9), pull
 
 
-def _at_shares(logs: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Quantiles of a distribution with these weights on evenly spaced logarithms."""
-    half = (logs[1] - logs[0]) / 2 if len(logs) > 1 else 0.0
-    return np.exp(np.interp(shares, np.r_[0, np.cumsum(weights)], np.r_[logs - half, logs[-1] + half]))
-
-
 def _midpoints(low: float, high: float, count: int) -> np.ndarray:
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
@@ -59,15 +54,21 @@ class ScalePosterior:
     #: With heavy tails: each member's likelihood of its own sd, and that sd's prior given each scale.
     own: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
+    @cached_property
+    def _cumulative(self) -> tuple[np.ndarray, np.ndarray]:
+        half = (self.logs[1] - self.logs[0]) / 2 if len(self.logs) > 1 else 0.0
+        return np.append(0, np.cumsum(self.weights)), np.append(self.logs - half, self.logs[-1] + half)
+
     def scale(self, shares: np.ndarray) -> np.ndarray:
-        return _at_shares(self.logs, self.weights, shares)
+        """Quantiles of the group's scale."""
+        return np.exp(np.interp(shares, *self._cumulative))
 
     def sds(self, share: float, own_shares: np.ndarray) -> np.ndarray:
         """The members' prior sds at these quantiles of the scale and, with heavy tails, of each member's own sd."""
         if self.own is None:
             return np.full(len(self.typical), self.scale(np.array(share)))
         sds, likelihood, mixing = self.own
-        at = min(int(np.searchsorted(np.cumsum(self.weights), share)), len(self.weights) - 1)
+        at = min(int(self._cumulative[0][1:].searchsorted(share)), len(self.weights) - 1)
         below = np.cumsum(likelihood * mixing[:, at], axis=1)
         return sds[(below < own_shares[:, None] * below[:, -1:]).sum(axis=1)]
 
