@@ -39,10 +39,14 @@ def modes(task, rng):
 
 
 def nuts(task, rng):
-    """Both engines at their defaults, with the gaps between them in posterior sds. S0PG's regions are its `rural`."""
+    """The gaps between the engines, in posterior sds. S0PG's regions are its `rural`.
+
+    NUTS runs at its defaults, except for two shorter chains on the Zambian design.
+    """
     model, truth = survey(**task)
     started, seed = time.process_time(), task["replicate"]
-    fits = model.sample(seed=seed, cores=1, progress=False), model.fit_laplace(seed=seed)
+    short = {"draws": 500, "tune": 200, "chains": 2} if task["path"] else {}
+    fits = model.sample(seed=seed, cores=1, progress=False, **short), model.fit_laplace(seed=seed)
     exact, quick = (pd.concat([fit.prevalence(), fit.prevalence(model.area or "rural")]) for fit in fits)
     gaps = {name: ((quick[name] - exact[name]) / exact["sd"]).tolist() for name in ("estimate", "lower", "upper")}
     found = {"method": "NUTS", "truth": float(truth), "gaps": gaps, "seconds": time.process_time() - started}

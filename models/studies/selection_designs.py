@@ -11,7 +11,7 @@ from scipy import special
 
 import bayessel as bs
 from bayessel.analysis.file import read_analysis
-from bayessel.selection.simulate import age_effect, provinces, responses, smooth_field, with_rate
+from bayessel.selection.simulate import age_effect, provinces, responses, simulate_survey, smooth_field, with_rate
 
 PEOPLE, INTERVIEWERS, CLUSTERS, CLUSTER_SD, CONSENT = 3600, 54, 150, 0.25, 0.8
 WEAK, ZAMBIAN, GOOD = 0.11, 0.23, 0.3
@@ -25,7 +25,7 @@ CONSENT_EFFECTS = (0.1, 0, 0.05, 0, 0.2, 0, 0.25, 0, 0.1, 0, 0.05, 0, 0.1)
 
 @dataclass(frozen=True)
 class Setting:
-    #: "zambia", "bundled", or one of the paper's scenarios.
+    #: "zambia", "bundled", "plain" (few covariates), or one of the paper's scenarios.
     design: str
     #: The true copula, or None where no copula is true, and the one that is fitted.
     truth: str | None
@@ -45,16 +45,15 @@ class Setting:
 SETTINGS = {
     "zambia-gaussian": Setting("zambia", "N", "N", -0.5, ZAMBIAN),
     "zambia-joe": Setting("zambia", "J90", "J90", -0.65, ZAMBIAN),
-    "zambia-independent": Setting("zambia", "N", "N", 0.0, ZAMBIAN),
     "rare": Setting("bundled", "N", "N", -0.3, GOOD, 0.02),
     "common": Setting("bundled", "J90", "J90", -0.65, GOOD, 0.25),
     "positive": Setting("bundled", "F", "F", 0.3, GOOD, 0.15),
     "weak": Setting("bundled", "N", "N", -0.4, WEAK, 0.2),
     "weak-independent": Setting("bundled", "N", "N", 0.0, WEAK, 0.1),
     "clusters": Setting("bundled", "N", "N", -0.4, GOOD, 0.15, clustered=True),
-    "clayton-as-gaussian": Setting("bundled", "C90", "N", -0.5, GOOD, 0.2),
-    "clayton-averaged": Setting("bundled", "C90", "average", -0.5, GOOD, 0.2),
-    "independent-averaged": Setting("bundled", "N", "average", 0.0, GOOD, 0.05),
+    "clayton-as-gaussian": Setting("plain", "C90", "N", -0.5, GOOD, 0.2),
+    "clayton-averaged": Setting("plain", "C90", "average", -0.5, GOOD, 0.2),
+    "independent-averaged": Setting("plain", "N", "average", 0.0, GOOD, 0.05),
     "S0PG": Setting("S0PG", "N", "N"),
     "S0WL": Setting("S0WL", None, "N"),
     "S1WL": Setting("S1WL", None, "N"),
@@ -157,11 +156,29 @@ def bundled(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionMod
     return model, setting.prevalence
 
 
+def plain(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionModel, float]:
+    """The demo's design, with age in ten-year bands. It keeps the cost of averaging over 14 copulas low."""
+    drawn = simulate_survey(
+        rng, interviewers=40, prevalence=setting.prevalence, copula=setting.truth, tau=setting.tau,
+        persuasion=setting.persuasion, age_step=10,
+    )  # fmt: skip
+    shared = "factor(age) + rural + s(province, bs='re')"
+    model = bs.SelectionModel(
+        selection=f"consent ~ {shared} + s(interviewer, bs='re')",
+        outcome=f"hiv ~ {shared}",
+        data=drawn.data,
+        copula=setting.fitted,
+    )
+    return model, setting.prevalence
+
+
 def survey(name: str, replicate: int, path: str | None) -> tuple[bs.SelectionModel, float]:
     """A model of one simulated survey, and the true prevalence. The name and the number alone decide the survey."""
     setting, rng = SETTINGS[name], np.random.default_rng([replicate, *name.encode()])
     if setting.design == "zambia":
         return zambian(setting, path, rng)
+    if setting.design == "plain":
+        return plain(setting, rng)
     if setting.design == "bundled":
         return bundled(setting, rng)
     return paper.model_of(paper.simulate(setting.design, rng)), paper.PREVALENCE

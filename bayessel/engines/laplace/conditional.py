@@ -137,8 +137,11 @@ class Conditional:
             found.append(group.posterior(mean[at], spread, sds[at]))
         return found
 
-    def fit(self, start: Start) -> Node:
-        """Newton's method, with the scales and the rows' uncertainty brought up to date in each round."""
+    def fit(self, start: Start, negligible: float = -np.inf) -> Node:
+        """Newton's method, with the scales and the rows' uncertainty brought up to date in each round.
+
+        One round will do where the log marginal likelihood is below `negligible`.
+        """
         previous, last_gain, rate = np.inf, np.inf, 1.0
         for rounds in range(1, _MOST_ROUNDS + 1):
             height, derivatives = self._averaged(start)
@@ -155,6 +158,7 @@ class Conditional:
             evidence = height + gain - pull**2 @ (0.5 / precisions) + np.log(precisions).sum() / 2
             evidence += sum(scale.gain for scale in scales) - np.log(np.diag(factor)).sum()
             settled = gain < _SMALL_GAIN and abs(evidence - previous) < _SMALL_CHANGE
+            settled |= evidence < negligible and gain < 3 and start.roots is not None
             # Where the rounds overshoot, they are made shorter.
             rate = max(rate / 2, 0.2) if gain > max(0.8 * last_gain, _SMALL_GAIN) and rounds > 2 else rate
             previous, last_gain = evidence, gain

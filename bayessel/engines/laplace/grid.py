@@ -16,7 +16,7 @@ from bayessel.engines.laplace.conditional import Conditional, Node, Start
 #: The grid's usual step, for a reading that runs from -1 to 1, and its ends where the prior has none.
 _STEP, _END = 0.2, 0.95
 #: The walk outwards stops where the log posterior has fallen this far.
-_FALL = 7.0
+_FALL = 6.0
 _STEEP, _REFINEMENTS = 4.5, 3
 _CELLS = 400
 
@@ -130,22 +130,26 @@ def fit_grid(
 
     index = leading.index
 
-    def fit_at(coefficient: float, start: Start) -> Node:
+    def fit_at(coefficient: float, start: Start, negligible: float = -np.inf) -> Node:
         mean = start.mean.copy()
         mean[index] = coefficient
-        return conditional.fit(replace(start, mean=mean))
+        return conditional.fit(replace(start, mean=mean), negligible)
 
     readings = _first_readings(leading)
     coefficients, step = leading.reading.inverse(readings), readings[1] - readings[0]
     log_prior = np.log(np.maximum(leading.cdf(readings + step / 2) - leading.cdf(readings - step / 2), 1e-300))
+    # `floor` is a total over a grid, which its highest node falls short of.
+    floor -= 1.0
     first = int(np.argmin(np.abs(readings)))
     nodes = {first: fit_at(coefficients[first], start)}
     for direction in (-1, 1):
         for at in range(first + direction, -1 if direction < 0 else len(readings), direction):
             near, far = nodes[at - direction], nodes.get(at - 2 * direction)
-            nodes[at] = fit_at(coefficients[at], _continued(near.start, far and far.start))
-            heights = {i: node.log_evidence + log_prior[i] for i, node in nodes.items()}
-            if heights[at] < min(heights[at - direction], max(floor, *heights.values()) - _FALL):
+            best = max(floor, *(node.log_evidence + log_prior[i] for i, node in nodes.items()))
+            nodes[at] = fit_at(coefficients[at], _continued(near.start, far and far.start), best - log_prior[at] - 4)
+            if nodes[at].log_evidence + log_prior[at] < min(
+                near.log_evidence + log_prior[at - direction], best - _FALL
+            ):
                 break
     grid = Grid(conditional, readings[sorted(nodes)], [nodes[i] for i in sorted(nodes)])
     for _ in range(_REFINEMENTS):
