@@ -73,7 +73,7 @@ def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
         f"The dependence is on or near the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
         f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, and the "
         "interval for prevalence may be too narrow. Try a copula that reaches further, such as the Gaussian, or use "
-        "sample().",
+        "fit_laplace() or sample().",
         caution=True,
     )
 

@@ -8,6 +8,9 @@ from importlib import import_module
 from bayessel.results.saved import schema
 
 RECORDS = {
+    "approximated posterior": "tree log_evidence checks probabilities",
+    "correction": "source data_share instruments text",
+    "kept selection answers": "names smooths predictions derived terms rows correction cautions",
     "areas": "ids links link_weights geometry",
     "bootstrap mode": "estimate covariance loglik edf n checks point bootstrap",
     "check": "name value ok advice caution",
@@ -25,7 +28,7 @@ RECORDS = {
     "parametric term": "variables levels contrasts",
     "penalised mode": "estimate covariance loglik edf n checks precisions coefficient_edf expected",
     "predictor": "role terms",
-    "prior": "dist parameters",
+    "prior": "dist parameters times",
     "rtm fit": "model result seed seconds kept",
     "rtm model": "arguments fixed priors",
     "sampled posterior": "tree extended",

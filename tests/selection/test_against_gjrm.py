@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayessel as bs
+from bayessel.selection import saved
 from bayessel.selection.simulate import provinces
 
 COVARIATES = "age + education + marital + condom + evertestedHIV + smoke + factor(region)"
@@ -152,12 +153,13 @@ def test_smoothing_settles_where_gjrm_may_not(full, copula):
 
 @pytest.mark.slow
 def test_the_papers_posterior(full):
-    fit = full.sample(seed=1, cores=1, progress=False)
+    wide = saved._format_1_priors(full.specification.equations, {})
+    fit = full.replace(priors=wide).sample(seed=1, cores=1, progress=False)
     table = fit.summary()
     assert fit.converged
     assert table["r_hat"].max() <= 1.01
     assert table.loc["prevalence", "ess_bulk"] >= 400
-    # Two other implementations, with nearly these priors, gave 16.7% (13.7 to 19.6).
+    # Two other implementations, with nearly these wide priors, gave 16.7% (13.7 to 19.6).
     assert_allclose(table.loc["prevalence", ["estimate", "lower", "upper"]], [0.167, 0.137, 0.196], atol=0.01)
 
 

@@ -58,9 +58,7 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
         "outcome:s(age)": {"dist": "Exponential", "lam": 2},
     }
     model = model.replace(priors=priors, tau=-0.3 if dense == 30 else None)
-    fused = graphs.samplers_graph(
-        model.specification, model._preconditioner
-    )
+    fused = graphs.samplers_graph(model.specification, model._preconditioner)
     rng, found = np.random.default_rng(0), []
     point = [0.5 * rng.standard_normal(rv.type.shape) for rv in fused.free_RVs]
     for graph in (fused, model.to_pymc()):
@@ -99,7 +97,9 @@ def test_nuts_matches_numerical_integration():
     ]
     data = pd.DataFrame(rows, columns=["z", "consent", "hiv"])
     wide = {"dependence:(Intercept)": {"dist": "Normal", "sigma": 6}}
-    model = bs.SelectionModel(selection="consent ~ factor(z) - 1", outcome="hiv ~ 1", data=data, copula="F", priors=wide)
+    model = bs.SelectionModel(
+        selection="consent ~ factor(z) - 1", outcome="hiv ~ 1", data=data, copula="F", priors=wide
+    )
     axes = (
         np.linspace(-0.2, 1.3, 25),
         np.linspace(0.6, 2.3, 25),
@@ -151,7 +151,7 @@ def test_pymc_can_use_the_graph(model, posterior, survey):
         atol=0.005,
     )
     prior = pm.sample_prior_predictive(300, graph, var_names=["sd", "beta"], random_seed=1)["prior"]
-    assert stats.kstest(prior["sd"].to_numpy().ravel(), stats.halfnorm(scale=0.5).cdf).pvalue > 0.001
+    assert stats.kstest(prior["sd"].to_numpy().ravel(), stats.lognorm(1.2, scale=0.1).cdf).pvalue > 0.001
 
 
 def test_loo_is_near_aic(posterior, mode):
@@ -189,9 +189,7 @@ def test_the_graph_and_idata_name_the_same_quantities(model, posterior, mode):
 @pytest.mark.parametrize("code", ["N", "F", "PL", "AMH", "C270", "G0"])
 def test_tau_as_a_tensor_is_the_copulas(code):
     eta = np.linspace(-6, 6, 41) * COPULAS[code].family.unit
-    assert_allclose(
-        tau_tensor(COPULAS[code], pt.constant(eta)).eval(mode=SLOW_MODE), COPULAS[code].tau(eta), atol=1e-6
-    )
+    assert_allclose(tau_tensor(COPULAS[code], pt.constant(eta)).eval(mode=SLOW_MODE), COPULAS[code].tau(eta), atol=1e-6)
 
 
 def test_second_derivatives_match_differences(survey):
