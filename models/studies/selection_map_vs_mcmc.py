@@ -67,7 +67,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
     model = build(given.data)
-    fits = {"mode": model.fit_map(), "NUTS": model.sample(seed=1)}
+    fits = {"mode": model.fit_map(), "posterior": model.fit_laplace()}
     print(markdown(bs.compare(fits).round(3)))
     tables = {
         name: fit.summary().assign(width=lambda t: t["upper"] - t["lower"])[["estimate", "width"]]
