@@ -108,6 +108,9 @@ class EventLikelihood(RowLikelihood):
     def _weights(self) -> np.ndarray:
         return self._counts[self.used].sum(axis=1)
 
+    def digest(self) -> tuple[float, ...]:
+        return tuple(np.round([*self._counts.sum(axis=0), np.sum(self._counts**2)], 4))
+
     def observed(self) -> np.ndarray:
         return self._codes[self.used]
 

@@ -57,6 +57,10 @@ class RowLikelihood(ABC):
     def observed(self) -> np.ndarray:
         """The value of `response` in each of `used`."""
 
+    def digest(self) -> tuple[float, ...]:
+        """Numbers that tell these responses from others, whatever the order of the rows."""
+        return len(self.used), float(np.sum(self.observed())), float(np.sum(self.observed() ** 2))
+
     def slopes(self, eta: np.ndarray) -> np.ndarray:
         """The value and the k slopes alone."""
         return self.derivatives(eta)[: 1 + len(eta)]

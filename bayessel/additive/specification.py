@@ -54,11 +54,12 @@ class Specification:
         found = {"coefficient": self.equations.names, "smooth": smooths, "shared_scale": list(self.priors.scales)}
         return {dim: labels for dim, labels in found.items() if labels}
 
-    def groups(self, by: str | Sequence[str] | None, data: pd.DataFrame | None = None) -> tuple[np.ndarray, pd.Index]:
+    def groups(self, by: columns.Grouping, data: pd.DataFrame | None = None) -> tuple[np.ndarray, pd.Index]:
         """Each row's group and the groups' labels, in this table or another. Two spellings of an area are one."""
         data = self.data if data is None else data
         by = columns.with_area_named(by, self.area, data.columns)
-        if self.area and self.areas is not None and self.area in (by if isinstance(by, list | tuple) else [by]):
+        keys = by if isinstance(by, list | tuple) else [by]
+        if self.area and self.areas is not None and any(columns.is_named(key, self.area) for key in keys):
             names = columns.complete(data, self.area, "by")
             position = self.areas.positions(names, f"column {self.area!r}")
             if len(np.unique(position)) < names.nunique():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,10 @@ class ForeignTable(Protocol):
     """A table from Polars or Arrow."""
 
     def to_pandas(self) -> pd.DataFrame: ...
+
+
+#: A column's name or a Series, several of those, or None for everyone together.
+type Grouping = str | pd.Series | Sequence[str | pd.Series] | None
 
 
 def table(data: object, what: str = "data") -> pd.DataFrame:
@@ -168,12 +172,33 @@ def levels(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(found, name=values.name)
 
 
-def groups(data: pd.DataFrame, by: str | Iterable[str] | None, role: str = "by") -> tuple[np.ndarray, pd.Index]:
-    """Each row's group under one column or several, and the groups' labels. None gives the one group "all"."""
+def _grouping(data: pd.DataFrame, key: str | pd.Series, role: str) -> pd.Series:
+    """A column, or a Series that is matched to the table by its index, as pandas would match it."""
+    if isinstance(key, np.ndarray | pd.Categorical) and len(key) == len(data):
+        key = pd.Series(key, data.index)
+    if not isinstance(key, pd.Series):
+        return complete(data, key, role)
+    if not key.index.equals(data.index):
+        if not key.index.is_unique or (absent := ~data.index.isin(key.index)).any():
+            fault = f"has no value for {rows_where(data, absent)}" if key.index.is_unique else "repeats labels"
+            raise InputError(
+                f"{role}: the Series is matched to the table by its index, and {fault}. Give it the table's."
+            )
+        key = key.reindex(data.index)
+    name = key.name if isinstance(key.name, str) else "group"
+    return complete(key.to_frame(name), name, role)
+
+
+def is_named(key: object, name: object) -> bool:
+    """Whether an entry of `by` is the name of this column. A Series cannot be compared with `==`."""
+    return isinstance(key, str | int) and key == name
+
+
+def groups(data: pd.DataFrame, by: Grouping, role: str = "by") -> tuple[np.ndarray, pd.Index]:
+    """Each row's group under one column or Series, or several, and the groups' labels. None gives the group "all"."""
     if by is None or (isinstance(by, str) and by == "all" and by not in data.columns):
         return np.zeros(len(data), dtype=np.intp), pd.Index(["all"])
-    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
-    parts = [levels(complete(data, name, role)) for name in names]
+    parts = [levels(_grouping(data, key, role)) for key in (by if isinstance(by, list | tuple) else [by])]
     if not parts:
         return groups(data, None)
     if len(parts) == 1:
@@ -182,9 +207,7 @@ def groups(data: pd.DataFrame, by: str | Iterable[str] | None, role: str = "by")
     return codes, pd.MultiIndex.from_arrays([index[cells[:, i]] for i, (_, index) in enumerate(parts)])
 
 
-def with_area_named(
-    by: str | Sequence[str] | None, area: str | None, present: Collection[object]
-) -> str | Sequence[str] | None:
+def with_area_named(by: Grouping, area: str | None, present: Collection[object]) -> Grouping:
     """`by`, with "area" standing for the model's column of areas unless a column has that very name."""
     if area is None or "area" in present:
         return by

@@ -1,5 +1,6 @@
 """What the engines return. A family may extend `Mode` with the quantities that its own method finds."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
 
 #: How many draws of the Gaussian approximation stand in for a posterior at the mode.
 MODE_DRAWS = 4000
+
+
+def own_seed(seed: int, *numbers: float | np.ndarray) -> int:
+    """A seed that differs between fits and repeats with the fit. With one seed for all, their errors would agree."""
+    text = " ".join(f"{value:.5g}" for part in numbers for value in np.ravel(part)[:50] if abs(value) > 1e-6)
+    return zlib.crc32(f"{seed} {text}".encode())
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,10 @@ class Mode:
         values, vectors = np.linalg.eigh(self.covariance / np.outer(unit, unit))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         return self.estimate + rng.standard_normal((draws, len(sd))) @ root * sd
+
+    def order(self, seed: int, draws: int) -> np.ndarray:
+        """This fit's own order for its draws, which makes them independent of another fit's and changes no summary."""
+        return np.random.default_rng(own_seed(seed, self.loglik, self.estimate)).permutation(draws)
 
     def without_records(self) -> Self:
         return self

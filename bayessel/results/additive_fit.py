@@ -9,12 +9,12 @@ import pandas as pd
 
 from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.specification import Specification
-from bayessel.engines.base import PenalisedMode
+from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.engines.mode import term_table
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import AreaFit, Units
-from bayessel.results.populations import KeptPredictions, Predictions
+from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
 from bayessel.results.questions import By, Population, Weights
 from bayessel.results.saved.schema import register
 
@@ -74,7 +74,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """Joint draws of every coefficient. It is internal: `idata` has the same draws."""
         labels = pd.Index(self.kept.names if self.kept else self.model.specification.equations.names, name="parameter")
         if isinstance(self.result, PenalisedMode):
-            return Draws(labels, self.result.simulate(np.random.default_rng(self.seed)), self.result.estimate)
+            values = self.result.simulate(np.random.default_rng(self.seed))
+            return Draws(labels, values[self.result.order(self.seed, len(values))], self.result.estimate)
         return Draws(labels, self._variable("beta"))
 
     @cached_property
@@ -94,11 +95,20 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return [(self.model.specification, np.arange(len(self.coefficients.values)))]
 
     def _from_records(self) -> Predictions:
-        specification = self.model.specification
-        if isinstance(self.result, PenalisedMode):
-            return Predictions(specification, lambda: self.coefficients, self.sds, self.result, self.seed)
-        nation = Draws(pd.Index(["all"]), self._variable("prevalence")[:, None])
-        return Predictions(specification, lambda: self.coefficients, self.sds, None, self.seed, nation)
+        mode = self.result if isinstance(self.result, PenalisedMode) else None
+        nation = None if mode else Draws(pd.Index(["all"]), self._variable("prevalence")[:, None])
+        seed = own_seed(self.seed, mode.estimate if mode else self._variable("beta")[0])
+        return Predictions(
+            self.model.specification, lambda: self.coefficients, self.sds, mode, seed, nation, self._conditioning()
+        )
+
+    def _conditioning(self) -> Conditioning | None:
+        return None
+
+    def _observations(self) -> tuple[object, ...]:
+        if self.kept:
+            return tuple(self.kept.rows.values())
+        return (self.model.specification.response.digest(),)
 
     def prevalence(
         self,
@@ -108,13 +118,14 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         *,
         prob: float = 0.95,
         interval: str | None = None,
+        among: str | None = None,
     ) -> pd.DataFrame:
         """Prevalence among everyone, whether or not their outcome was seen.
 
         Parameters
         ----------
-        by : str or list of str, optional
-            The columns to group by. "all", the default, gives the nation, and "area" gives the model's areas.
+        by : str, Series or list, optional
+            The columns or Series to group by. "all", the default, gives the nation, and "area" gives the model's areas.
         data : DataFrame, optional
             Other people or a census table to predict for. A ridge term whose column it lacks is averaged over.
         weights : str or False, optional
@@ -123,15 +134,22 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             The probability that each interval holds.
         interval : {"delta", "simulation"}, optional
             At the mode, how the interval is found. The default is the delta method.
+        among : {"tested", "untested"}, optional
+            Only those people. In a selection model their prevalence is conditional on that, as it is for any groups
+            that `by` tells apart by consent, and at the mode its interval is simulated.
 
         Returns
         -------
         DataFrame
             A row a group, with `estimate`, `sd`, `lower` and `upper`.
         """
-        if self._interval(interval, "delta", "simulation") != "delta":
-            return self.predictions.draws(by, data, weights).table(prob)
-        table = normal_table(*self.predictions.delta(by, data, weights), prob)
+        method = self._interval(interval, "delta", "simulation")
+        delta = self.predictions.delta(by, data, weights, among) if method == "delta" else None
+        if delta is None and interval is not None and method == "delta":
+            raise InputError('Prevalence given who was tested has no delta method. Use interval="simulation".')
+        if delta is None:
+            return self.predictions.draws(by, data, weights, among).table(prob)
+        table = normal_table(*delta, prob)
         return pd.DataFrame(np.clip(table.to_numpy(), 0, 1), table.index, table.columns)
 
     def headline(self, prob: float = 0.95) -> pd.DataFrame:

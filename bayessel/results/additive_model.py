@@ -17,7 +17,7 @@ from bayessel.additive.equations import Known
 from bayessel.additive.preconditioner import Preconditioner
 from bayessel.additive.specification import Specification
 from bayessel.data.areas import Areas
-from bayessel.engines.base import Approximated
+from bayessel.engines.base import Approximated, own_seed
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.draws import draw, laplace_checks
 from bayessel.engines.laplace.grid import Grid, fit_grid
@@ -186,7 +186,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             chances = np.exp(evidence - np.logaddexp.reduce(evidence))
             member = np.searchsorted(np.cumsum(chances[:-1]), (np.arange(count) + rng.random()) / count)
             parts = [draw(grid, n, rng, count) for grid, n in zip(grids, np.bincount(member), strict=False) if n]
-            order, dims = rng.permutation(count), ("chain", "draw")
+            order, dims = np.random.default_rng(own_seed(seed, evidence)).permutation(count), ("chain", "draw")
             scales = np.vstack([part.scales for part in parts])[None, order]
             sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)
             beta = np.vstack([part.coefficients for part in parts])[None, order]

@@ -6,7 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import InputError
+from bayessel.engines.base import Sampled
+from bayessel.errors import InputError, listing, warn
 from bayessel.results.fit import Fit
 from bayessel.results.questions import By
 
@@ -22,6 +23,27 @@ def _estimates(name: str, fit: Fit[Any], by: By, prob: float) -> pd.DataFrame:
     if not isinstance(fit, _HasPrevalence):
         raise InputError(f"compare: by= needs selection or imputation fits, and {name} is not one. Leave it out.")
     return fit.prevalence(by, prob=prob)
+
+
+def _has_loo(fit: Fit[Any]) -> bool:
+    """A fit without its records, or without the graph that it was sampled from, has no pointwise likelihood."""
+    result = fit.result
+    lost = isinstance(result, Sampled) and result.extended and not (result.graph and result.graph.observed_RVs)
+    return fit.model.has_records and not lost
+
+
+def _comparable(fits: Mapping[str, Fit[Any]], criterion: str) -> list[str]:
+    """The largest set of fits whose likelihoods are of the same observations. It warns where that is a surprise."""
+    scored = {name: fit.scored_on for name, fit in fits.items()}
+    commonest = max(scored.values(), key=list(scored.values()).count, default=None)
+    alike = [name for name in fits if scored[name] == commonest]
+    if others := [name for name in fits if name not in alike and type(fits[name]) is type(fits[alike[0]])]:
+        warn(
+            f"compare: {criterion} cannot be compared between {listing(alike)} and {listing(others)}, because they "
+            "differ in their data, their transform, their weights or their use of df=. It is left out for "
+            f"{listing(others) if len(alike) > 1 else 'them'}."
+        )
+    return [] if others and len(alike) == 1 else alike
 
 
 def compare(
@@ -44,7 +66,7 @@ def compare(
     -------
     DataFrame
         A row a fit, or a row for each fit and quantity. `aic` is given for modes and `elpd_loo` for two or more
-        posteriors, but only among fits of one kind of model to equally many rows.
+        posteriors, but only among fits of one kind of model to the same observations, on the same scale.
     """
     if fits is not None and not isinstance(fits, Mapping):
         raise InputError("compare needs a name for each fit, as in compare(map=mode, nuts=posterior).")
@@ -54,15 +76,15 @@ def compare(
             raise InputError(f"compare: {name} is a {type(fit).__name__}, not a fit. Call fit_map() or sample() first.")
     if not fits:
         raise InputError("compare needs fits, as in compare(map=mode, nuts=posterior).")
-    kinds = {name: (type(fit.model), fit.rows["used"]) for name, fit in fits.items()}
-    commonest = max(kinds.values(), key=list(kinds.values()).count)
-    alike = [name for name in fits if kinds[name] == commonest]
-    posteriors = [name for name in alike if fits[name].method != "map"]
+    modes = _comparable({name: fit for name, fit in fits.items() if fit.method == "map"}, "aic")
+    posteriors = _comparable(
+        {name: fit for name, fit in fits.items() if fit.method != "map" and _has_loo(fit)}, "elpd_loo"
+    )
     tables = {}
     for name, fit in fits.items():
         table = _estimates(name, fit, by, prob)[["estimate", "sd", "lower", "upper"]]
         table = table.assign(width=table["upper"] - table["lower"], converged=fit.converged, seconds=fit.seconds)
-        table["aic"] = fit.aic if name in alike and fit.method == "map" else np.nan
+        table["aic"] = fit.aic if name in modes else np.nan
         table["elpd_loo"] = float(fit.loo().elpd) if name in posteriors and len(posteriors) > 1 else np.nan
         tables[name] = table
     together = pd.concat(tables, names=["fit"])

@@ -90,6 +90,15 @@ class Fit[M: Model[Any, Any]](ABC):
         self._interval(interval, "simulation")
         return self._parameters().table(prob)
 
+    def _observations(self) -> tuple[object, ...]:
+        """Values that agree between two fits only if their likelihoods are of the same data, on the same scale."""
+        return ()
+
+    @property
+    def scored_on(self) -> tuple[object, ...]:
+        """Two fits' AIC, LOO or evidence can be compared only if this is equal. It is internal."""
+        return type(self.model), self._rows()["used"], *self._observations()
+
     def _cautions(self) -> list[Check]:
         """A family's own checks, for every engine."""
         return []

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.engines.base import Mode
-from bayessel.errors import InputError, listing
+from bayessel.errors import InputError, choose, listing
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.model import NO_RECORDS
@@ -27,6 +27,32 @@ _MOST_GROUPS, _LEAST_PEOPLE = 100, 10
 
 #: The groups' labels, their estimates, and the delta method's standard errors.
 type Delta = tuple[pd.Index, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Some groups of some rows of a table. No table means the model's own."""
+
+    table: pd.DataFrame | None
+    rows: np.ndarray
+    #: For each of `rows`: its position in `labels`, and its weight.
+    codes: np.ndarray
+    weights: np.ndarray
+    labels: pd.Index
+    #: "tested" or "untested", if that is how the rows were chosen.
+    among: str | None
+
+    @property
+    def totals(self) -> np.ndarray:
+        return np.bincount(self.codes, self.weights, len(self.labels))
+
+
+class Conditioning(Protocol):
+    """A family's way to answer for groups whose very membership tells something about the outcome."""
+
+    def among(self, table: pd.DataFrame | None, among: str) -> np.ndarray: ...
+    def applies(self, request: Request) -> bool: ...
+    def draws(self, request: Request, beta: Draws) -> Draws: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,27 +72,29 @@ class KeptPredictions:
     groups: dict[str, KeptGroups]
     area: str | None
 
-    def _find(self, by: By, data: pd.DataFrame | None = None, weights: Weights = None) -> KeptGroups:
+    def _find(
+        self, by: By, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
+    ) -> KeptGroups:
         by = columns.with_area_named(by, self.area, self.groups)
         by = "all" if by is None else by[0] if isinstance(by, list | tuple) and len(by) == 1 else by
-        if data is not None or weights is not None or not isinstance(by, str) or by not in self.groups:
+        if data is not None or weights is not None or among or not isinstance(by, str) or by not in self.groups:
             raise InputError(f"{NO_RECORDS} It holds the survey's own prevalence by {listing(self.groups)}.")
         return self.groups[by]
 
-    def draws(self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None) -> Draws:
-        return self._find(by, data, weights).draws
+    def draws(
+        self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
+    ) -> Draws:
+        return self._find(by, data, weights, among).draws
 
-    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Delta:
-        found = self._find(by, data, weights).delta
-        assert found is not None
-        return found
+    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Delta | None:
+        return self._find(by, data, weights, among).delta
 
     def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
-        found = self._find(self.area if by in (None, "all") else by, data)
+        found = self._find(self.area if by is None or columns.is_named(by, "all") else by, data)
         if isinstance(population, str):
             raise InputError(f"{NO_RECORDS} Give population as a Series.")
         sizes = found.sizes if population is None else sizes_by_label(population, found.draws.labels)
-        if by == "all":
+        if columns.is_named(by, "all"):
             return Units(found.draws, sizes, np.zeros(len(sizes), dtype=np.intp), pd.Index(["all"]))
         return Units(found.draws, sizes, np.arange(len(sizes)), found.draws.labels)
 
@@ -88,9 +116,9 @@ class Predictions:
     seed: int
     #: The nation's draws, if the engine has already found them.
     known_nation: Draws | None = None
+    conditioning: Conditioning | None = None
 
-    def estimand(self, by: By, data: pd.DataFrame | None, weights: Weights) -> tuple[Prevalence, pd.Index]:
-        """The groups' prevalence as a function of the coefficients, and their labels."""
+    def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
         table = specification.data if data is None else columns.table(data)
         name = specification.weights_column if weights is None else None if weights is False else weights
@@ -98,11 +126,26 @@ class Predictions:
             raise InputError(
                 f"data has no column {name!r}, the model's weights. Name its own with weights=, or pass weights=False."
             )
-        codes, labels = specification.groups(by, table)
-        rows = people(specification.equations, None if data is None else table)
-        return Prevalence(specification.link, rows, columns.weights(table, name), codes, labels), labels  # type: ignore[arg-type]
+        own, rows = None if data is None else table, np.arange(len(table))
+        if among is not None:
+            if self.conditioning is None:
+                raise InputError("among= needs a model of who was tested. Leave it out.")
+            among = choose(among, ("tested", "untested"), "among")
+            if not len(rows := rows[self.conditioning.among(own, among)]):
+                raise InputError(f"among={among!r}: the table has no such people.")
+        codes, labels = specification.groups(by, table if among is None else table.iloc[rows])
+        return Request(own, rows, codes, columns.weights(table, name)[rows], labels, among)  # type: ignore[arg-type]
 
-    def _draw(self, estimand: Prevalence, labels: pd.Index) -> Draws:
+    def estimand(self, request: Request) -> Prevalence:
+        """The groups' prevalence as a function of the outcome equation's coefficients."""
+        rows = people(self.specification.equations, request.table)
+        rows = rows if request.among is None else rows.take(request.rows)
+        return Prevalence(self.specification.link, rows, request.weights, request.codes, request.labels)
+
+    def _draw(self, request: Request) -> Draws:
+        if self.conditioning is not None and self.conditioning.applies(request):
+            return self.conditioning.draws(request, self.coefficients())
+        estimand, labels = self.estimand(request), request.labels
         span, beta = self.specification.outcome.span, self.coefficients()
         sds = np.broadcast_to(self.sds, (len(beta.values), self.sds.shape[1]))
         point = None if beta.point is None else estimand.draws(beta.point[None, span], self.sds, None)[0]
@@ -110,17 +153,22 @@ class Predictions:
 
     @cached_property
     def _nation(self) -> Draws:
-        return self.known_nation or self._draw(*self.estimand(None, None, None))
+        return self.known_nation or self._draw(self.request(None, None, None))
 
-    def draws(self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None) -> Draws:
-        if by is None and data is None and weights is None:
+    def draws(
+        self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
+    ) -> Draws:
+        if by is None and data is None and weights is None and among is None:
             return self._nation
-        return self._draw(*self.estimand(by, data, weights))
+        return self._draw(self.request(by, data, weights, among))
 
-    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Delta:
-        (estimand, labels), span = self.estimand(by, data, weights), self.specification.outcome.span
-        assert self.mode is not None
-        return labels, *estimand.delta(self.mode.estimate[span], self.mode.covariance[span, span], self.sds[0])
+    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Delta | None:
+        """None where the groups are told apart by what was seen, which only simulation allows for."""
+        request, span = self.request(by, data, weights, among), self.specification.outcome.span
+        if self.mode is None or (self.conditioning is not None and self.conditioning.applies(request)):
+            return None
+        estimate, covariance = self.mode.estimate[span], self.mode.covariance[span, span]
+        return request.labels, *self.estimand(request).delta(estimate, covariance, self.sds[0])
 
     def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
         """With `data`, a named column counts the people in each of its rows. Otherwise populations are whole areas'."""
@@ -128,7 +176,7 @@ class Predictions:
         area, survey_weights = specification.area, specification.weights_column
         table = specification.data if data is None else columns.table(data)
         by = area if by is None else columns.with_area_named(by, area, table.columns)
-        everyone = by is None or (by == "all" and by not in table)
+        everyone = by is None or (columns.is_named(by, "all") and by not in table)
         wanted: list[Any] = list(by) if isinstance(by, list | tuple) else [] if everyone else [by]
         unit = wanted
         weights: Weights = None if data is None or survey_weights in table else False
@@ -136,16 +184,18 @@ class Predictions:
         if by_row:
             weights = population  # type: ignore[assignment]
             # Areas stay apart until the end, so that benchmarking moves each on its own scale.
-            unit = [*wanted, area] if area in table and area not in wanted else wanted
+            unit = (
+                [*wanted, area] if area in table and not any(columns.is_named(key, area) for key in wanted) else wanted
+            )
         elif area in table and not _names_groups(population, table, wanted):
             unit = [area]
         elif not wanted and isinstance(population, pd.Series) and population.index.name in table:
             unit = [population.index.name]
-        estimand, labels = self.estimand(unit, data, weights)
-        member, (group, groups) = specification.groups(unit, table)[0], specification.groups(wanted, table)
-        codes = _constant_within(group, member, labels, f"by={by!r} splits")
+        request = self.request(unit, data, weights)
+        member, labels, (group, groups) = request.codes, request.labels, specification.groups(wanted, table)
+        codes = _constant_within(group, member, labels, f"by={by!r} splits" if isinstance(by, str) else "by splits")
         if by_row:
-            sizes = estimand.totals
+            sizes = request.totals
         elif not isinstance(population, str):
             sizes = sizes_by_label(population, labels)
         elif population == survey_weights:
@@ -153,7 +203,7 @@ class Predictions:
         else:
             counts = columns.weights(table, population, "population")
             sizes = _constant_within(counts, member, labels, f"population: {population!r} is not one number for")
-        return Units(self._draw(estimand, labels), sizes, codes, groups)
+        return Units(self._draw(request), sizes, codes, groups)
 
     def groupings(self) -> list[str | None]:
         """The nation, the areas, and the outcome equation's factors whose groups are safe to keep without records."""
@@ -169,8 +219,8 @@ class Predictions:
         groups = {
             by or "all": KeptGroups(
                 self.draws(by),
-                self.estimand(by, None, None)[0].totals,
-                None if self.mode is None else self.delta(by, None, None),
+                self.request(by, None, None).totals,
+                self.delta(by, None, None),
             )
             for by in self.groupings()
         }
@@ -181,9 +231,7 @@ def _names_groups(population: Population, table: pd.DataFrame, wanted: list[str]
     """Whether a Series of populations is indexed by the groups themselves."""
     if len(wanted) != 1 or not isinstance(population, pd.Series | Mapping):
         return False
-    return set(columns.labels(population.keys())) == set(
-        columns.labels(columns.complete(table, wanted[0], "by").unique())
-    )
+    return set(columns.labels(population.keys())) == set(columns.labels(columns.groups(table, wanted)[1]))
 
 
 def _constant_within(values: np.ndarray, unit: np.ndarray, labels: pd.Index, fault: str) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayessel.engines.base import own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
 from bayessel.results.draws import Draws
@@ -40,7 +41,14 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
         rng = np.random.default_rng(self.seed)
         values = self.model.structure.natural(self._at_mode("idata").simulate(rng))
         values |= self.model.structure.derived(values, rng)
-        return xr.Dataset({name: (("chain", "draw"), value[None]) for name, value in values.items()})
+        draws = xr.Dataset({name: (("chain", "draw"), value[None]) for name, value in values.items()})
+        return draws.isel(draw=self._at_mode("idata").order(self.seed, draws.sizes["draw"]))
+
+    def _observations(self) -> tuple[object, ...]:
+        totals = [
+            value for value in vars(self.model.structure.totals).values() if isinstance(value, np.ndarray | float)
+        ]
+        return own_seed(0, *totals), self.model.arguments.get("design")
 
     def _log_prior(self) -> "xr.Dataset":
         import xarray as xr

@@ -8,6 +8,7 @@ from bayessel.report.additive_fit import PlottedFit
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.questions import By
 from bayessel.selection.predictive import predictive_check, predictive_plot
+from bayessel.selection.seen import GivenConsent
 from bayessel.selection.survey import Survey
 
 if TYPE_CHECKING:
@@ -24,6 +25,9 @@ class SurveyFit(PlottedFit[Survey]):
         survey = self.model.specification
         aside = int(survey.ignorable.sum()) if survey.copula else 0
         return super()._count_rows() | ({"of those, ignorable: predicted and not fitted": aside} if aside else {})
+
+    def _conditioning(self) -> GivenConsent:
+        return GivenConsent(self.model.specification, self.components, self.model.arguments.get("ignorable"))
 
     def predictive_check(self, by: By = None, *, prob: float = 0.95) -> pd.DataFrame:
         """Consent and positivity in each group, beside what the fit predicts for a repeat of the survey.

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special, stats
 
 from bayessel.data import columns
-from bayessel.engines.base import Approximated
+from bayessel.engines.base import Approximated, own_seed
 from bayessel.engines.checks import MIN_ESS, Check
 from bayessel.errors import InputError
 from bayessel.smallarea.conditional import Conditional, GaussianModel, Hyperparameters
@@ -55,7 +55,7 @@ def approximate(specification: Specification, draws: int, seed: int) -> Approxim
         # Weights that fail the check would leave a handful of distinct draws, which is worse than no correction.
         if checks[-1].ok:
             weights, correction = special.softmax(logs), float(special.logsumexp(logs) - np.log(pool))
-    kept = rng.permutation(resample(weights, draws, rng))
+    kept = np.random.default_rng(own_seed(seed, problem.y)).permutation(resample(weights, draws, rng))
     tree = _tree(specification, hyperparameters, values[kept], coefficients[kept], theta[kept])
     return Approximated(tree, nodes.log_integral + correction, tuple(checks))
 

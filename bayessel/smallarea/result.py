@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from bayessel.additive.effects import effect_coordinates
 from bayessel.data import columns
-from bayessel.engines.base import Sampled
+from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
 from bayessel.results.draws import Draws, normal_table
@@ -212,7 +212,15 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         return Draws(self._specification.labels, self._variable("prevalence"), point)
 
     def _approximate(self) -> "xr.Dataset":
-        return joint_draws(self._specification, self._mode, self._prediction, self.seed)
+        draws = joint_draws(self._specification, self._mode, self._prediction, self.seed)
+        return draws.isel(draw=self._mode.order(self.seed, draws.sizes["draw"]))
+
+    def _observations(self) -> tuple[object, ...]:
+        own = self._specification
+        y, weights = own.problem.y[own.problem.sampled], own.problem.weights[own.problem.sampled]
+        # With df=, each area's effect cannot be integrated out, so leave-one-out is conditional on it.
+        conditional = self.method != "map" and own.observed.modelled_df is not None
+        return own.scale.name, own_seed(0, len(y), np.sum(y**2), np.sum(y), np.sum(np.log(weights))), conditional
 
     def _rho(self) -> np.ndarray:
         """Draws of rho, which is zero for effects without that parameter."""
