@@ -11,6 +11,7 @@ from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.specification import Specification
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.engines.mode import term_table
+from bayessel.errors import InputError
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import AreaFit, Units
