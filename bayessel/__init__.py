@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from bayessel import files
 from bayessel.version import __version__ as __version__
+
+files.provide_compile_folder()
 
 # Each name is imported on first use, so that the command line answers at once and fit_map() never loads PyMC.
 _HOMES = {

@@ -17,7 +17,7 @@ PACKAGE = Path(__file__).parents[1] / "bayessel"
 #: From the bottom up. Those that share a line may not import each other. "" is the package's own `__init__`.
 LAYERS = [
     ["version", "errors"],
-    ["files"],
+    ["files", "threads", "compiling"],
     ["data"],
     ["terms"],
     ["copulas"],

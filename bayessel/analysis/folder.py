@@ -6,8 +6,11 @@ import shutil
 import tempfile
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from uuid import uuid4
+
+from filelock import FileLock
 
 from bayessel.errors import InputError
 
@@ -15,6 +18,7 @@ from bayessel.errors import InputError
 MANIFEST = ".bayessel-outputs.json"
 #: Where files go that this run did not replace, or did not write itself. Nothing there is ever overwritten.
 EARLIER = "earlier"
+_PARTIAL = ".bayessel-partial-"
 
 
 def writable_folder(folder: Path) -> Path:
@@ -112,11 +116,41 @@ def _unused(path: Path) -> Path:
 
 
 @contextmanager
+def _claimed(aside: Path) -> Iterator[None]:
+    """Hold the lock that marks a partial folder as in use. The system frees it when its process dies."""
+    path = aside.with_name(f"{aside.name}.lock")
+    lock = FileLock(path, timeout=0)
+    lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            path.unlink()
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the partial folders of killed runs. Old results that one was swapping out go to `earlier`."""
+    for aside in list(folder.glob(f"{_PARTIAL}*")):
+        if aside.is_dir() and not aside.is_symlink() and not (aside / EARLIER).is_symlink():
+            # A live run's lock raises Timeout, which is an OSError.
+            with suppress(OSError, NotImplementedError), _claimed(aside):
+                for old in list((aside / EARLIER).glob("[!.]*")):
+                    (folder / EARLIER).mkdir(exist_ok=True)
+                    old.replace(_unused(folder / EARLIER / old.name))
+                shutil.rmtree(aside)
+
+
+@contextmanager
 def staged(folder: Path, inputs: Iterable[Path]) -> Iterator[Stage]:
     """A stage whose files enter `folder` only if the block succeeds."""
-    aside = None
+    aside, held = folder / f"{_PARTIAL}{uuid4().hex[:12]}", ExitStack()
     try:
-        aside = Path(tempfile.mkdtemp(prefix=".bayessel-partial-", dir=folder))
+        _remove_abandoned(folder)
+        with suppress(OSError, NotImplementedError):  # some network drives have no locks
+            held.enter_context(_claimed(aside))
+        # Not mkdtemp: on Windows, files would keep its owner-only permissions after they were moved out.
+        aside.mkdir()
         stage = Stage(folder, aside, inputs)
         yield stage
         stage.swap()
@@ -126,5 +160,5 @@ def staged(folder: Path, inputs: Iterable[Path]) -> Iterator[Stage]:
             "program, and check that the disk has room. Earlier results are as they were."
         ) from error
     finally:
-        if aside is not None:
-            shutil.rmtree(aside, ignore_errors=True)
+        shutil.rmtree(aside, ignore_errors=True)
+        held.close()

@@ -4,19 +4,18 @@ Rows are sorted into segments that need the same cell, each a multiple of `WIDTH
 through stages, first each margin and then the cell, which hand their results on in a small scratch array.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from bayessel.compiling import disk_cached, once, source_hash
 from bayessel.copulas import formulas, gaussian, margins
 from bayessel.copulas.families import BOTH, FIRST, MARGIN
 from bayessel.copulas.gaussian import from_countermonotone
@@ -30,9 +29,7 @@ from bayessel.terms.links import LINKS
 DERIVATIVES = [(0,), (1,), (2,), (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)]
 OUTPUTS = {1: 4, 2: 10}
 #: Numba notices changes only to a cached function's own file, so every key includes this.
-SOURCE_HASH = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.rglob("*.py")))).hexdigest()[
-    :12
-]
+SOURCE_HASH = source_hash(sorted(Path(__file__).parent.rglob("*.py")))
 
 _CHUNK = 128
 # A margin's rows in the scratch array. A log-probability or score is followed by its two derivatives.
@@ -142,15 +139,14 @@ _run: Any = intrinsic(prefer_literal=True)(_emit_stage)
 
 def compiled(function: Any, name: str, signature: Any, **options: Any) -> Any:
     """Compile, and cache on disk under its own name: two processes that shared a name could swap their files."""
-    function.__qualname__ = function.__name__ = f"{name}_{SOURCE_HASH}"
-    return numba.njit(signature, cache=True, error_model="numpy", nogil=True, **options)(function)
+    return disk_cached(signature, name=f"{name}_{SOURCE_HASH}", error_model="numpy", nogil=True, **options)(function)
 
 
 MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 PLAN = types.Array(types.int64, 2, "C", readonly=True)
 
 
-@cache
+@once
 def kernel(family: str, order: int) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
     """`run(eta, plan, out)`, for eta of shape (3, rows), a `Copula.plan` and out of shape (OUTPUTS[order], rows)."""
     is_gaussian, has_cells, has_three = family == "gaussian", family != "none", hasattr(formulas, f"{family}_first")

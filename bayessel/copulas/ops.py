@@ -4,26 +4,25 @@
 gradients, in one pass; the sampler uses it.
 """
 
-import hashlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from numba.core import types
+from numba.core.compiler_lock import global_compiler_lock
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
+from bayessel.compiling import once, source_hash
 from bayessel.copulas.kernel import MATRIX, OUTPUTS, PLAN, SOURCE_HASH, compiled, kernel
 from bayessel.copulas.simd.vectors import WIDTH
 from bayessel.terms import lookups
 from bayessel.terms.lookups import backwards, forwards
 
-_LOOKUPS_HASH = hashlib.sha256(Path(lookups.__file__).read_bytes()).hexdigest()[:8]
+_LOOKUPS_HASH = source_hash([lookups.__file__])
 _VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 _PROGRAM = (PLAN, types.Array(types.uint32, 1, "C", readonly=True), _VECTOR)
 
@@ -55,7 +54,7 @@ class _Native(Op):
         return [gradient, *(DisconnectedType()() for _ in inputs[1:])]
 
 
-@cache
+@once
 def _predictors(transposed: bool) -> Any:
     def run(values: np.ndarray, steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         width, outputs, buffer = steps[-1, 0], steps[-1, 1], np.zeros(steps[-1, 2])
@@ -101,7 +100,8 @@ def _link(function: Any, name: str) -> Any:
 
     (result,) = function.overloads.values()
     symbol = f"bayessel_{name}_{SOURCE_HASH}_{_LOOKUPS_HASH}"
-    binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    with global_compiler_lock:
+        binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
     wanted = result.signature
 
     @intrinsic
@@ -127,11 +127,13 @@ _kernel: Any = None
 
 def _with_kernel(family: str, order: int, function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
     global _kernel
-    _kernel = _link(kernel(family, order), f"kernel_{family}_{order}")
-    return _cached(function, f"{name}_{family}_{order}", arguments)
+    # Held from the assignment to the end of compiling, or another thread's kernel could be compiled in and cached.
+    with global_compiler_lock:
+        _kernel = _link(kernel(family, order), f"kernel_{family}_{order}")
+        return _cached(function, f"{name}_{family}_{order}", arguments)
 
 
-@cache
+@once
 def _pointwise(family: str, order: int) -> Any:
     count = OUTPUTS[order] - 1
 
@@ -193,7 +195,7 @@ class Pointwise(_Native):
         return self._only_first(inputs, cotangents[:1], gradient + (hessian * of_slopes[:, None, :]).sum(axis=2))
 
 
-@cache
+@once
 def _total(family: str) -> Any:
     def run(
         coefficients: np.ndarray,

@@ -2,8 +2,9 @@
 
 import json
 import re
-import warnings
+import tempfile
 import zipfile
+import zlib
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from bayessel.data import columns
+from bayessel.data import columns, shapefiles
 from bayessel.data.areas import Areas
+from bayessel.data.meridian import cut_at_180, side_by_side
 from bayessel.data.text import decoded, existing_file
 from bayessel.data.values import tidy
 from bayessel.errors import InputError, listing, suggestion, warn
+from bayessel.threads import quietly
 
 _METRES_PER_DEGREE = 111_195.0
 #: A gap is a hairline up to this share of the smaller area's width, within these limits in metres.
@@ -81,7 +84,12 @@ def read_areas(
     if not len(outlines):
         raise InputError(f"{path.name} holds no areas. Export the boundaries again.")
     ids = _ids(attributes, id, path.name)
-    outlines = _polygons(_in_degrees(outlines, stated if crs is None else crs, path.name), ids, path.name)
+    if attributes.attrs.get("encoding_guessed") and (accented := [i for i in ids if not str(i).isascii()]):
+        warn(
+            f"{path.name} does not state its encoding, so names were read as Western European: {listing(accented, 3)}. "
+            "If they look wrong, put the code page, such as 1251, in a .cpg file beside the .shp."
+        )
+    outlines = _polygons(cut_at_180(_in_degrees(outlines, stated if crs is None else crs, path.name)), ids, path.name)
     codes, distinct = pd.factorize(pd.Series(columns.labels(ids)))
     if len(distinct) < len(ids):
         if not merge:
@@ -129,18 +137,19 @@ def _geojson(path: Path) -> Features:
 def _layer(path: Path, layer: str | None) -> Features:
     import geopandas
 
-    if path.suffix.lower() == ".shp":
-        beside = {other.suffix.lower() for other in path.parent.iterdir() if other.stem == path.stem}
-        if absent := [path.stem + suffix for suffix in (".shx", ".dbf") if suffix not in beside]:
-            raise InputError(f"A shapefile is several files, and {path.name} lacks {listing(absent)}. Copy them all.")
+    encoding, guessed = None, False
     try:
-        with warnings.catch_warnings(action="ignore"):  # GDAL's notes on rings, which are repaired below
-            found = [
-                (name, source)
-                for source in _sources(path)
-                for name, kind in geopandas.list_layers(source).itertuples(index=False)
-                if isinstance(kind, str) and "Point" not in kind and "Line" not in kind
-            ]
+        # GDAL's warnings are notes on rings, which are repaired below.
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, quietly(Warning):
+            found = []
+            for stem, source in shapefiles.sources(path, Path(scratch)):
+                if source.suffix.lower() == ".shp" and (layer in (None, stem) or path.suffix.lower() == ".shp"):
+                    shapefiles.require_companions(source, stem)
+                found += [
+                    (stem if name == source.stem else name, (source, name))
+                    for name, kind in geopandas.list_layers(source).itertuples(index=False)
+                    if isinstance(kind, str) and "Point" not in kind and "Line" not in kind
+                ]
             names = [name for name, _ in found]
             if layer is not None and layer not in names:
                 raise InputError(f"{path.name} has no layer of polygons named {layer!r}. {suggestion(layer, names)}")
@@ -152,21 +161,20 @@ def _layer(path: Path, layer: str | None) -> Features:
                     f"{path.name} holds the layers {listing(names)}. Choose one with layer= (areas_layer in an "
                     "analysis file), or unpack the one you need."
                 )
-            frame = geopandas.read_file(found[0][1], layer=found[0][0], on_invalid="fix")
+            source, name = found[0][1]
+            if source.suffix.lower() == ".shp":
+                encoding, guessed = shapefiles.unstated_encoding(source)
+            frame = geopandas.read_file(source, layer=name, on_invalid="fix", encoding=encoding and "ISO-8859-1")
     except InputError:
         raise
-    except (OSError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path.name} cannot be read ({error}). Export the boundaries again.") from error
-    return pd.DataFrame(frame.drop(columns=frame.geometry.name)), np.asarray(frame.geometry), frame.crs
-
-
-def _sources(path: Path) -> list[str]:
-    """The file, or those inside a zip at any depth, as GDAL names them."""
-    if path.suffix.lower() != ".zip":
-        return [str(path.resolve())]
-    with zipfile.ZipFile(path) as archive:
-        inside = [name for name in archive.namelist() if not Path(name).name.startswith("._")]
-    return [f"/vsizip/{path.resolve()}/{name}" for name in inside if name.lower().endswith((*_LAYERED, ".geojson"))]
+    attributes = pd.DataFrame(frame.drop(columns=frame.geometry.name))
+    if encoding is not None:
+        attributes = attributes.map(shapefiles.recoded, encoding=encoding)
+        attributes.columns = pd.Index([shapefiles.recoded(column, encoding) for column in attributes.columns])
+    attributes.attrs["encoding_guessed"] = guessed
+    return attributes, np.asarray(frame.geometry), frame.crs
 
 
 def _ids(attributes: pd.DataFrame, id: str, name: str) -> list[Any]:
@@ -230,12 +238,12 @@ def _borders(first: np.ndarray, second: np.ndarray, reach: np.ndarray) -> np.nda
 
 def _links(outlines: np.ndarray, ids: list[Any], gap: float | None) -> np.ndarray:
     """Pairs of neighbours, both ways round."""
+    outlines = side_by_side(outlines)
     points = shapely.get_coordinates(outlines)
     shrink = np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2))
-    across = np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 180  # a country astride the 180th meridian
 
     def in_metres(xy: np.ndarray) -> np.ndarray:
-        return np.c_[(xy[:, 0] % 360 if across else xy[:, 0]) * shrink, xy[:, 1]] * _METRES_PER_DEGREE
+        return np.c_[xy[:, 0] * shrink, xy[:, 1]] * _METRES_PER_DEGREE
 
     shapes = shapely.transform(outlines, in_metres)
     shapely.prepare(shapes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,12 +16,14 @@ from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, io_toposort
-from threadpoolctl import threadpool_limits
 
 from bayessel.engines.options import SamplerOptions
+from bayessel.threads import one_blas_thread
 
 _KEPT = 12
 _compiled: OrderedDict[str, Any] = OrderedDict()
+#: Guards `_compiled`, and PyTensor, which changes its global settings while it compiles. Sampling does not hold it.
+_compiling = threading.RLock()
 
 
 def run_nuts(
@@ -40,7 +43,8 @@ def run_nuts(
     if stored is None:
         compiled = _compile(graph)
     else:
-        compiled = nutpie.compile_pymc_model(graph, jitter_rvs=set(), var_names=list(stored))
+        with _compiling:
+            compiled = nutpie.compile_pymc_model(graph, jitter_rvs=set(), var_names=list(stored))
     centre = np.concatenate(
         [
             np.broadcast_to((start or {}).get(rv.name, 0.0), compiled.shapes[graph.rvs_to_values[rv].name]).ravel()
@@ -51,7 +55,7 @@ def run_nuts(
         compiled,
         initial_point_func=lambda seed: centre + np.random.default_rng(seed).uniform(-jitter, jitter, len(centre)),
     )
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         # A blocking call would answer Ctrl-C with a partial trace that looks like a finished one.
         sampler = nutpie.sample(
             compiled, draws=options.draws, tune=options.tune, chains=options.chains, seed=options.seed,
@@ -69,13 +73,15 @@ def run_nuts(
         seed=options.seed, tune=options.tune, target_accept=options.target_accept
     )
     if graph.observed_RVs:
-        groups["observed_data"] = _observed(graph)
+        with _compiling:
+            groups["observed_data"] = _observed(graph)
     return xr.DataTree.from_dict(groups)
 
 
 def run_given_graph(graph: pm.Model, options: SamplerOptions, start: Mapping[str, ArrayLike]) -> xr.DataTree:
     """NUTS on a graph that a user extended. Variables that `start` does not name begin where PyMC would begin them."""
-    initial = graph.initial_point(options.seed)
+    with _compiling:
+        initial = graph.initial_point(options.seed)
     own = {rv.name: initial[graph.rvs_to_values[rv].name] for rv in graph.free_RVs}
     # A predictor has a value for every row in every draw, and follows from the coefficients.
     stored = [variable.name for variable in (*graph.free_RVs, *graph.deterministics) if variable.name[:4] != "eta_"]
@@ -95,6 +101,11 @@ def _observed(graph: pm.Model) -> xr.Dataset:
 
 def _compile(graph: pm.Model) -> Any:
     """The compiled graph. One that differs from an earlier one only in its `pm.Data` reuses that machine code."""
+    with _compiling:
+        return _compile_or_reuse(graph)
+
+
+def _compile_or_reuse(graph: pm.Model) -> Any:
     outputs = [graph.logp(), *graph.unobserved_value_vars]
     shared = [value for value in graph_inputs(outputs) if isinstance(value, SharedVariable)]
     names = [value.name for value in shared]

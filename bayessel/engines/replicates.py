@@ -5,7 +5,6 @@ import os
 import pickle
 import threading
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -14,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bayessel.errors import BayesselWarning, InputError, warn, whole_number
+from bayessel.errors import InputError, warn, whole_number
+from bayessel.threads import one_blas_thread, quietly
 
 #: Starting processes takes a few seconds, so shorter jobs stay in this one.
 _WORTH_STARTING = 10.0
@@ -66,7 +65,7 @@ def run_replicates[R](
         The seed of the whole run.
     workers : int or str, optional
         A number of local processes, or the address of a Dask scheduler. By default every core is used, if the job is
-        long enough.
+        long enough. If the cluster is lost, finished tasks are kept and the rest run here, with a warning.
     checkpoint : str or Path, optional
         A file to which each result is appended as it comes, so that a second call runs only what is missing. Tasks
         and results must then be JSON data. Use a new file when `work` changes.
@@ -113,7 +112,7 @@ def run_replicates[R](
 
 def _attempt(work: Work, chunk: Sequence[tuple[int, Any]], seed: int) -> list[Outcome]:
     outcomes: list[Outcome] = []
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with one_blas_thread(), quietly():
         for i, task in chunk:
             try:
                 outcomes.append(
@@ -126,8 +125,18 @@ def _attempt(work: Work, chunk: Sequence[tuple[int, Any]], seed: int) -> list[Ou
 
 def _dispatch(work: Work, waiting: list[tuple[int, Any]], seed: int, workers: int | str | None) -> Generator[Outcome]:
     if isinstance(workers, str):
-        yield from _on_cluster(work, waiting, seed, workers) if waiting else ()
-        return
+        left = dict(waiting)
+        try:
+            for outcome in _on_cluster(work, waiting, seed, workers) if waiting else ():
+                del left[outcome[0]]
+                yield outcome
+        except _ClusterError as error:
+            if left:
+                warn(
+                    f"The Dask cluster at {workers} was lost or cannot run the work ({error}). Finished tasks are "
+                    f"kept, and the other {len(left)} now run on this machine, with the same results."
+                )
+        waiting, workers = list(left.items()), None
     cores, size, at = workers or available_cores(), 1, 0
     while at < len(waiting) and (workers is None or cores == 1):
         started = time.perf_counter()
@@ -194,6 +203,21 @@ def _unpack_and_attempt(task: bytes, work: Work, seed: int) -> list[Outcome]:
     return _attempt(work, [pickle.loads(task)], seed)
 
 
+class _ClusterError(Exception):
+    """The cluster failed, as opposed to a task."""
+
+
+@contextmanager
+def _blaming_the_cluster() -> Iterator[None]:
+    """A task's own errors come back as results, so any that is raised is Dask's. It has many for a lost scheduler."""
+    from asyncio import CancelledError
+
+    try:
+        yield
+    except (Exception, CancelledError) as error:
+        raise _ClusterError(type(error).__name__) from error
+
+
 def _on_cluster(work: Work, waiting: list[tuple[int, Any]], seed: int, address: str) -> Iterator[Outcome]:
     try:
         import cloudpickle
@@ -211,13 +235,14 @@ def _on_cluster(work: Work, waiting: list[tuple[int, Any]], seed: int, address: 
         raise InputError(
             f"workers: no Dask scheduler answers at {address!r}. Check the address, or give a number."
         ) from error
-    with client:
+    with _blaming_the_cluster(), client:
         if not client.nthreads():
             warn(f"The Dask scheduler at {address} has no workers, so this run waits until one joins.")
         # `work` may hold a whole survey, so it is sent once.
         shared = client.submit(pickle.loads, packed, pure=False)
         sent = client.map(_unpack_and_attempt, list(tasks.values()), work=shared, seed=seed, pure=False)
         futures, suspects = dict(zip(sent, tasks, strict=True)), []
+        # Results are fetched as they finish, so that they outlive the scheduler.
         for future in distributed.as_completed(sent, loop=client.loop):
             try:
                 yield from future.result()

@@ -60,6 +60,8 @@ def write_geojson(frame: pd.DataFrame, areas: Areas, path: Path) -> int:
     """A feature for each row labelled by an area, and a bare one for an area with no row. Returns the rows placed."""
     import shapely
 
+    from bayessel.data.meridian import cut_at_180
+
     names, values = _flat(frame)
     stubs = len(names) - frame.shape[1]
     matches = [find_names(labels, areas.labels) for labels in values[:stubs]]
@@ -69,7 +71,7 @@ def write_geojson(frame: pd.DataFrame, areas: Areas, path: Path) -> int:
         cells = [None if isinstance(cell, float) and math.isinf(cell) else _plain(cell) for cell in row]
         rows.setdefault(position, []).append(dict(zip(names, cells, strict=True)))
     features = []
-    for i, outline in enumerate(shapely.orient_polygons(np.array(areas.geometry, dtype=object))):
+    for i, outline in enumerate(shapely.orient_polygons(cut_at_180(np.array(areas.geometry, dtype=object)))):
         geometry = json.loads(shapely.to_geojson(outline))
         for properties in rows.get(i, [dict.fromkeys(names)]):
             named = {"area_id": _plain(areas.ids[i])} | {k: v for k, v in properties.items() if k != "area_id"}

@@ -15,6 +15,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from bayessel.data.areas import Areas
+from bayessel.data.meridian import side_by_side
 from bayessel.errors import InputError
 from bayessel.report.plots import Plot, as_percent, panels, plain
 
@@ -42,7 +43,7 @@ def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[
     """A map a layer. Areas with no value are grey, and `unsampled` ones are hatched."""
     if areas is None or areas.geometry is None:
         raise InputError("A map needs outlines. Give the model areas=read_areas(...), not an edge list.")
-    outlines = np.array(areas.geometry, dtype=object)
+    outlines = side_by_side(np.array(areas.geometry, dtype=object))
     west, south, east, north = shapely.total_bounds(outlines)
     stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
     paths = [_path(outline) for outline in shapely.simplify(outlines, max(east - west, north - south) / 2000)]
@@ -64,7 +65,7 @@ def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[
         for i in hatched:
             axis.add_patch(PathPatch(paths[i], fill=False, hatch="////", edgecolor="#444444", linewidth=0))
         if len(areas) <= _NAMED:
-            _write_names(axis, areas, values, layer.percent)
+            _write_names(axis, areas, outlines, values, layer.percent)
         axis.set(xlim=(west, east), ylim=(south, north), aspect=stretch, title=plain(layer.title))
         axis.set_axis_off()
         bar = figure.colorbar(shapes, ax=axis, shrink=0.7)
@@ -76,8 +77,8 @@ def draw_maps(areas: Areas | None, layers: Sequence[Layer], unsampled: Iterable[
     return figure
 
 
-def _write_names(axis: Axes, areas: Areas, values: np.ndarray, percent: bool) -> None:
-    for name, outline, value in zip(areas.ids, areas.geometry or (), values, strict=True):
+def _write_names(axis: Axes, areas: Areas, outlines: np.ndarray, values: np.ndarray, percent: bool) -> None:
+    for name, outline, value in zip(areas.ids, outlines, values, strict=True):
         spot = shapely.get_point(shapely.maximum_inscribed_circle(outline), 0)
         number = (
             ""

@@ -9,12 +9,16 @@ import math
 import numpy as np
 from numba import njit
 
-from bayessel.copulas.plackett import plackett
-from bayessel.rtm import scalars
+from bayessel.compiling import disk_cached, source_hash
+from bayessel.copulas import plackett
+from bayessel.rtm import chain, scalars
 from bayessel.rtm.chain import MAX_LOG_ODDS, TREES
 
+#: Covers every file whose code or constants are compiled into `evaluate`.
+SOURCE_HASH = source_hash([__file__, plackett.__file__, chain.__file__, scalars.__file__])
+
 _compiled = njit(error_model="numpy")
-_plackett = _compiled(plackett)
+_plackett = _compiled(plackett.plackett)
 _FROM, _TO = np.divmod(np.ascontiguousarray(TREES.T), 4)
 
 
@@ -103,7 +107,7 @@ def _backward(
             later = (a, b, c, d)
 
 
-@njit(error_model="numpy", cache=True)
+@disk_cached(name=f"evaluate_{SOURCE_HASH}", error_model="numpy")
 def evaluate(
     log_odds: np.ndarray, nested: bool, allowed: np.ndarray, given: np.ndarray, weights: np.ndarray, keep: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -65,7 +65,7 @@ class Evaluate(Op):
 def _lower(op: Any, node: Any, **options: Any) -> tuple[Any, str]:
     # PyTensor keeps compiled code between runs under this key, so the key must change whenever the code does.
     sources = (Path(str(name)).read_bytes() for name in (__file__, kernel.__file__, chain.__file__, plackett.__file__))
-    return numba_njit(_run), hashlib.sha256(b"".join(sources)).hexdigest()
+    return numba_njit(_run), hashlib.sha256(b"".join([*sources, kernel.SOURCE_HASH.encode()])).hexdigest()
 
 
 def log_likelihoods(log_odds: Any, nested: Any, allowed: Any, given: Any) -> Any:

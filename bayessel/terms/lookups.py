@@ -7,9 +7,9 @@ first added up over the combinations that occur, so a row costs a handful of loo
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from bayessel.compiling import disk_cached
 from bayessel.terms.design import Block, Design, distinct_rows
 
 _DENSE, _GATHER, _SCALED = range(3)
@@ -101,7 +101,7 @@ def write_program(parts: Sequence[tuple[Design, int, int]], width: int, outputs:
     return Program(steps, np.concatenate(writer.indices), np.concatenate(writer.numbers))
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, nogil=True)
+@disk_cached(fastmath={"contract", "reassoc"}, nogil=True)
 def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer: np.ndarray) -> None:
     """Fill a buffer that holds the coefficients and is otherwise zero."""
     for s in range(len(steps) - 1):
@@ -128,7 +128,7 @@ def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer
                 target[i] += source[index[i]] * scale[i]
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, nogil=True)
+@disk_cached(fastmath={"contract", "reassoc"}, nogil=True)
 def backwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer: np.ndarray) -> None:
     """The transpose: from derivatives in the predictors, in a buffer otherwise zero, to those in the coefficients."""
     for s in range(len(steps) - 2, -1, -1):
