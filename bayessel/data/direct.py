@@ -25,6 +25,7 @@ class _Stage:
     drawn: np.ndarray
     fraction: np.ndarray
     reached: np.ndarray
+    first: bool
 
     @property
     def lonely(self) -> np.ndarray:
@@ -143,7 +144,7 @@ def _stages(data: pd.DataFrame, cluster: list[Any], strata: str | None, fpc: lis
         fraction = np.zeros(len(drawn)) if sizes is None else _fractions(data, sizes, within, drawn)
         chance = np.zeros(len(drawn))
         chance[within] = reached
-        stages.append(_Stage(unit, within[first], drawn, fraction, chance))
+        stages.append(_Stage(unit, within[first], drawn, fraction, chance, not stages))
         within, reached = unit, reached * fraction[within]
     return stages
 
@@ -165,7 +166,15 @@ def _fractions(data: pd.DataFrame, name: str, within: np.ndarray, drawn: np.ndar
 
 
 def _announce_lonely(data: pd.DataFrame, stages: list[_Stage], strata: str | None, rule: str) -> None:
-    rows = np.any([stage.lonely[stage.stratum[stage.unit]] for stage in stages], axis=0)
+    if later := sum(int(stage.lonely.sum()) for stage in stages[1:]):
+        found = f"Only one cluster was drawn at a later stage within {later} of the units above it"
+        if rule == "fail":
+            raise InputError(f"{found}. Merge units, or choose another rule for lonely=.")
+        warn(
+            f"{found}, so the variance within those is left out, which errs on the narrow side (lonely='adjust'). "
+            "Use lonely='average' to give them the others' variance, or leave out fpc=."
+        )
+    rows = stages[0].lonely[stages[0].stratum[stages[0].unit]]
     if not rows.any():
         return
     where = "the sample" if strata is None else f"strata {listing(columns.groups(data[rows], strata)[1])}"
@@ -187,8 +196,9 @@ def _stage_variance(
     cells, cell = np.unique(pairs // units * strata + stage.stratum[pairs % units], return_inverse=True)
     owner, stratum = np.divmod(cells, strata)
     drawn, lonely = stage.drawn[stratum], stage.lonely[stratum]
-    # The scores of a mean sum to zero, so centring on the overall mean is not centring at all.
-    mean = np.where(lonely & (rule == "adjust"), 0.0, np.bincount(cell, totals) / drawn)
+    # The scores of a mean sum to zero, so centring on the overall mean is not centring at all. A later stage
+    # is centred within the unit above it, as in survey 4.5, so a lonely unit there adds nothing.
+    mean = np.where(lonely & (rule == "adjust" and stage.first), 0.0, np.bincount(cell, totals) / drawn)
     # Units with nobody in the domain have a total of zero, and still count.
     squares = np.bincount(cell, (totals - mean[cell]) ** 2) + (drawn - np.bincount(cell)) * mean**2
     factor = stage.reached[stratum] * (1 - stage.fraction[stratum]) * drawn / np.maximum(drawn - 1, 1)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+
+from bayessel.errors import listing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,6 +27,25 @@ class Check:
     ok: bool
     advice: str
     caution: bool = False
+
+
+def width_checks(table: pd.DataFrame) -> Iterator[Check]:
+    """A failed check if a table of estimates has an interval of no width, which no sample can justify.
+
+    A few rows that are only very narrow, as for an area that was counted in full, draw a caution.
+    """
+    width, size = (table["upper"] - table["lower"]).to_numpy(), table["estimate"].abs().to_numpy()
+    narrow = width <= 1e-6 * size
+    if narrow.any():
+        yield Check(
+            "intervals of no width",
+            float(narrow.sum()),
+            False,
+            f"The interval of {listing(table.index[narrow], 5)} has no width, so it does not measure the uncertainty. "
+            "Look for an estimate at the end of its range, a covariate that predicts the outcome perfectly, a standard "
+            "error near zero, or a prior that fixes the answer.",
+            caution=bool((width[narrow] > 0).all() and not narrow.all()),
+        )
 
 
 def mixing(values: np.ndarray, chains: int) -> tuple[np.ndarray, np.ndarray]:

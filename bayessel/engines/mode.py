@@ -41,7 +41,7 @@ def find_mode(
     factor = cholesky(point.information, penalty)
     covariance = inverse(_repaired(point.information, penalty) if factor is None else factor)
     edf = 1 - np.diag(covariance) * penalty
-    checks = [*_engine_checks(found, factor is not None, bool(np.isnan(given).any()))]
+    checks = [*_engine_checks(found, factor is not None, bool(np.isnan(given).any()), bool(start[equations.late].size))]
     checks += [*own_checks(point.coefficients), *_separation_check(equations, covariance)]
     return PenalisedMode(
         estimate=point.coefficients,
@@ -60,8 +60,8 @@ def _repaired(information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     return linalg.cholesky(positive(information + np.diag(penalty)), lower=True)
 
 
-def _engine_checks(found: Smoothed, definite: bool, chosen: bool) -> Iterator[Check]:
-    simplify = "Simplify the model, try another copula, or use sample(), whose priors keep it identified."
+def _engine_checks(found: Smoothed, definite: bool, chosen: bool, joined: bool) -> Iterator[Check]:
+    simplify = f"Simplify the model, {'try another copula, ' * joined}or use sample(), whose priors keep it identified."
     remaining = found.ascent.remaining
     yield Check(
         "gradient", float(remaining), bool(remaining < 1e-6), f"The optimiser stopped short of the maximum. {simplify}"

@@ -9,6 +9,7 @@ import numpy as np
 from bayessel.engines.checks import Check
 from bayessel.results.saved.schema import register
 from bayessel.selection.dependence import CopulaFit, prior_tau
+from bayessel.selection.identification import flat_likelihood, tested_nobody, unweighted_untested
 from bayessel.selection.strength import Strength, strengths
 
 #: The data decide when they remove at least this share of the prior's variance of tau.
@@ -94,6 +95,9 @@ def correction(fit: CopulaFit) -> Correction:
         if not working:
             text = f"{_without_instrument(names)}, so the correction rests on the assumed shapes of the model alone."
             return Correction("shape", np.nan, names, f"{text}{sign} {_SEE_RANGE}")
+        if any(flat_likelihood(fit)):
+            text = "The likelihood is flat in the dependence, so the data do not decide the correction."
+            return Correction("shape", np.nan, names, f"{text}{sign} {_SEE_RANGE}")
         text = (
             f"The mode has no prior on the dependence: its correction rests on {named} and on the copula's shape."
             f"{sign} fit_laplace() says how far the data settle it."
@@ -157,6 +161,9 @@ def _bound_caution(fit: CopulaFit) -> Iterator[Check]:
 
 def cautions(fit: CopulaFit) -> list[Check]:
     """Only the checks that fail are listed."""
-    if fit.model.specification.fixed_tau is not None:
-        return []
-    return [*_covariate_caution(strengths(fit)), *_bound_caution(fit)]
+    survey = fit.model.specification
+    found = list(unweighted_untested(survey))
+    found += [check for column in survey.instruments for check in tested_nobody(survey, column)]
+    if survey.fixed_tau is not None:
+        return found
+    return [*found, *flat_likelihood(fit), *_covariate_caution(strengths(fit)), *_bound_caution(fit)]

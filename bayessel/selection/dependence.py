@@ -66,14 +66,19 @@ def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
     near = [np.abs(tau - end) < (0.1 if abs(end) > 0.9 else 1e-3) for end in (low, high)]
     share = float(counts[near[0] | near[1]].sum() / counts.sum())
     end = low if counts[near[0]].sum() >= counts[near[1]].sum() else high
+    if abs(end) > 0.9:
+        advice = "No copula reaches further, and so strong a dependence often means a weak or invalid instrument. Use"
+    elif end == 0:
+        advice = "This copula allows one sign only. Try one that allows both, such as the Gaussian, or use"
+    else:
+        advice = "Try a copula that reaches further, such as the Gaussian, or use"
     yield Check(
         "boundary",
         share,
         share == 0,
         f"The dependence is on or near the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
         f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, and the "
-        "interval for prevalence may be too narrow. Try a copula that reaches further, such as the Gaussian, or use "
-        "fit_laplace() or sample().",
+        f"interval for prevalence may be too narrow. {advice} fit_laplace() or sample().",
         caution=True,
     )
 

@@ -10,9 +10,11 @@ from bayessel.additive.equations import Known
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
+from bayessel.engines.checks import Check
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.model import Arguments
 from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.identification import unweighted_untested
 from bayessel.selection.survey import Survey, build_survey, imputation_codes
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named
@@ -26,6 +28,9 @@ class ImputationFit(SurveyFit):
     >>> fit = bs.ImputationModel("hiv ~ s(age) + rural", data=survey).fit_map()
     >>> fit.prevalence(by="rural")
     """
+
+    def _cautions(self) -> list[Check]:
+        return list(unweighted_untested(self.model.specification)) if self.model.has_records else []
 
 
 class ImputationModel(AdditiveModel[Survey, ImputationFit]):

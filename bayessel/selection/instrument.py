@@ -13,6 +13,7 @@ from bayessel.errors import BayesselWarning, InputError, suggestion
 from bayessel.selection.base import SurveyModel
 from bayessel.selection.correction import DECISIVE, prior_draws
 from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.identification import FLAT, is_number, tested_nobody
 from bayessel.selection.refits import with_copula
 from bayessel.selection.strength import effect_on_consent, selection_terms
 
@@ -46,13 +47,7 @@ def instrument_levels(model: SurveyModel, column: str) -> pd.Series:
     """The instrument as labels, for the people who were asked. A number with many values is cut into tenths."""
     survey = model.specification
     values = survey.data[column][~survey.ignorable]
-    return pd.qcut(values, 10, duplicates="drop") if _is_number(model, column) else values
-
-
-def _is_number(model: SurveyModel, column: str) -> bool:
-    values, terms = model.specification.data[column], selection_terms(model.specification, column)
-    labelled = any(placed.term.levels not in (None, (None,)) for placed in terms)
-    return pd.api.types.is_numeric_dtype(values) and not labelled and values.nunique() > 20
+    return pd.qcut(values, 10, duplicates="drop") if is_number(model.specification, column) else values
 
 
 def chosen_instrument(model: SurveyModel, column: str | None) -> str:
@@ -79,7 +74,7 @@ def _mean_characteristics(model: SurveyModel, codes: np.ndarray) -> np.ndarray:
     counts, found = np.bincount(codes), [np.empty((codes.max() + 1, 0))]
     for name in dict.fromkeys(model.specification.formulas["outcome"].names()):
         values = model.specification.data[name][asked]
-        number = _is_number(model, name)
+        number = is_number(model.specification, name)
         if name == model.area or (not number and values.nunique() > 30):
             continue
         matrix = (
@@ -165,14 +160,17 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
             mode = fit if fit.method == "map" else (with_copula(model, "N") if survey.averaged else model).fit_map()
         assert mode is not None
         if model.specification.fixed_tau is None and not all(
-            check.ok for check in mode.checks if check.name == "boundary" or not check.caution
+            check.ok for check in mode.checks if check.name in ("boundary", FLAT) or not check.caution
         ):
-            # A mode that ran to a boundary is no basis for a test, so hold the dependence where this fit has it.
+            # A mode that ran to a boundary or a plateau is no basis for a test, so hold the dependence where this fit has it.
             low, high = survey.joining.tau_range
             mode = with_copula(
                 model, model.specification.joining.code, float(np.clip(fit.mean_tau.estimate[0], 0.8 * low, 0.8 * high))
             ).fit_map()
         rows = {"levels": (float(len(labels)), ""), **_strength(mode, column)}
+        for check in tested_nobody(survey, column):
+            rows["strength: p-value"] = rows["strength: p-value"][0], "Set this aside: some levels tested nobody."
+            rows["levels that tested nobody"] = float((tested == 0).sum()), check.advice
         taus = {}
         if model.specification.fixed_tau is None:
             engine = "mode" if fit.method == "map" else "posterior"

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayessel.copulas.cells import log_cell
 from bayessel.errors import tail
@@ -15,12 +16,30 @@ if TYPE_CHECKING:
     from bayessel.report.plots import Plot
 
 _REPEATS = 1000
+#: Beyond this predictor, a correlation of 0.995, the Gaussian copula's small cells need slow quadrature.
+_STEEP = 3.0
 
 
 def _rates(codes: np.ndarray, tested: np.ndarray, positive: np.ndarray) -> np.ndarray:
     """Consent, then positivity, shape (2, groups)."""
     count = np.bincount(codes, tested)
     return np.array([count / np.bincount(codes), np.bincount(codes, positive) / np.where(count > 0, count, np.nan)])
+
+
+def _tested_positive(survey: Survey, eta: np.ndarray, draw: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Who is simulated to be positive, among those whose uniform `draw` is low enough for them to be tested."""
+    code = survey.copula.family.code if survey.copula else None
+    steep = (np.abs(eta[2]) > _STEEP) & (code == "N")
+    positive = np.empty(len(draw), dtype=bool)
+    if steep.any():
+        rho = np.tanh(eta[2, steep])
+        latent = rho * special.ndtri(draw[steep]) + np.sqrt(1 - rho**2) * rng.standard_normal(len(rho))
+        positive[steep] = special.ndtr(latent) < survey.links[1].probability(eta[1, steep])
+    if not steep.all():
+        rest = eta[:, ~steep]
+        rest[2] = rest[2] if code in (None, "F") else np.clip(rest[2], -30, 30)
+        positive[~steep] = draw[~steep] < np.exp(log_cell(survey.copula, survey.link_names, rest, survey.events[-1])[0])
+    return positive
 
 
 def predictive_check(fit: AdditiveFit[Survey], by: By, prob: float) -> pd.DataFrame:
@@ -34,8 +53,7 @@ def predictive_check(fit: AdditiveFit[Survey], by: By, prob: float) -> pd.DataFr
         for everyone in own.etas(fit.coefficients.values[rows[rows % every == 0]]):
             eta, draw = everyone[:, among], rng.random(len(codes))
             tested = draw < own.links[0].probability(eta[0]) if own.copula else own.tested
-            eta[2] = np.clip(eta[2], -30, 30) if own.copula and own.copula.family.code != "F" else eta[2]
-            positive = draw < np.exp(log_cell(own.copula, own.link_names, eta, own.events[-1])[0])
+            positive = _tested_positive(own, eta, draw, rng)
             repeats.append(_rates(codes, tested, positive & tested))
     observed, sizes = (
         _rates(codes, survey.tested[among], survey.positive[among]),

@@ -23,6 +23,10 @@ from bayessel.terms.links import Link, link_named
 #: Refused, negative and positive.
 SELECTION_EVENTS: tuple[Event, ...] = ((0, None), (1, 0), (1, 1))
 TAU_BOUND = 0.85
+TEST_WEIGHT = (
+    "A weight made for the tested alone, such as DHS's hiv05, does not serve. Use one that everyone eligible has, "
+    "such as the household weight hv005."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +174,17 @@ def _stand_ins(data: pd.DataFrame, formulas: dict[str, Formula], ignorable: np.n
     return {name: data.loc[:, data.columns.isin(own)].iloc[rows].set_axis(data.index) for name, own in names.items()}
 
 
+def _weights(data: pd.DataFrame, name: str | None, tested: np.ndarray) -> np.ndarray:
+    if name is not None:
+        blank = columns.column(data, name, "weights").isna().to_numpy()
+        if blank.any() and not blank[tested].any():
+            raise InputError(
+                f"weights: column {name!r} is missing in {columns.rows_where(data, blank)}, all of them people without "
+                f"an outcome. Do not drop them or fill in zeros: they are whom the model corrects for. {TEST_WEIGHT}"
+            )
+    return columns.weights(data, name)
+
+
 def build_survey(
     data: pd.DataFrame,
     formulas: dict[str, Formula],
@@ -189,11 +204,17 @@ def build_survey(
         raise InputError("weighted_fit=True needs weights=, the name of a column.")
     constants = (np.nan, np.nan, np.nan if copula is None or tau is None else copula.eta(tau))
     areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
-    weights, roles = columns.weights(data, given["weights"]), _roles(codes, links, copula)
+    roles = _roles(codes, links, copula)
+    weights = _weights(data, given["weights"], roles["outcome"].informing)
     equations = build_equations(data, formulas, roles, constants, areas, known, _stand_ins(data, formulas, codes < 0))
     fit_weights = weights if given["weighted_fit"] else np.ones(len(data))
     if not fit_weights[roles["outcome"].informing].any():
         raise InputError("weights: everyone with an outcome has a weight of zero. Choose another column.")
+    if copula and not fit_weights[codes == 0].any():
+        raise InputError(
+            f"weights: column {given['weights']!r} is zero for everyone who refused, so weighted_fit=True leaves no "
+            f"refusal to model. {TEST_WEIGHT}"
+        )
     events, names = SELECTION_EVENTS if copula else BINARY_EVENTS, (links[0].name, links[1].name)
     fit_weights = fit_weights / fit_weights[codes >= 0].mean()
     return Survey(

@@ -21,6 +21,8 @@ _SIMULATIONS = 999
 _MOST_INTEGRATED = 300
 #: A smooth whose penalised coefficients have fewer effective degrees of freedom than this has lost them altogether.
 _VANISHED = 1e-6
+#: A standard error this many times below the median would take a sample 40,000 times the typical one.
+_TOO_PRECISE = 200
 
 
 def cautions(
@@ -40,6 +42,14 @@ def cautions(
         outside = table.index[(table["lower"] < 0) | (table["upper"] > 1)]
         advice = f"Intervals reach below 0 or above 1 in {listing(outside)}. For proportions, use transform='logit'."
         yield Check("intervals outside 0 to 1", len(outside), not len(outside), advice, caution=True)
+    exact = problem.weights > _TOO_PRECISE**2 * np.median(problem.weights[problem.sampled])
+    if exact.any():
+        advice = (
+            f"The standard error of {listing(specification.labels[exact], 5)} is under 1/{_TOO_PRECISE} of the typical "
+            "one, so the fit takes that estimate as exact, and it can pin the regression and distort every area's MSE. "
+            "Unless the area was counted in full, correct it: one cluster, or no cases, can give such a value."
+        )
+        yield Check("tiny standard errors", float(exact.sum()), False, advice, caution=True)
     if mode is None:
         return
     effects = problem.effects

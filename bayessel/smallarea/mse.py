@@ -51,11 +51,29 @@ def analytic(fit: Prediction, method: str) -> Errors:
     mse = known + np.einsum("iab,ab->i", 2 * parts.spread - parts.curvature / 2, inverse) - parts.slope @ bias
     # Near sigma2 = 0, rho is barely identified, and the terms for its error grow without bound in either direction.
     unstable = bool(((mse < known / 2) | (mse > 4 * known) & (problem.effects.kind == "sar" and not independent)).any())
-    if unstable:
-        mse = known + 2 * parts.spread[:, 0, 0] * (inverse[0, 0] if independent else 1 / information[0, 0])
+    if not independent:
+        mse, unstable = _spatial_mse(fit, mse, known, parts.spread, information, unstable)
+    elif unstable:
+        mse = known + 2 * parts.spread[:, 0, 0] * inverse[0, 0]
     jacobian = np.eye(1) if independent else problem.effects.jacobian(at.sigma2, at.rho)
     shrinkage = parts.variance * problem.weights
     return Errors(_floored(fit, mse, independent), known, shrinkage, unstable, jacobian @ inverse @ jacobian.T)
+
+
+def _spatial_mse(
+    fit: Prediction, mse: np.ndarray, known: np.ndarray, spread: np.ndarray, information: np.ndarray, unstable: bool
+) -> tuple[np.ndarray, bool]:
+    """`mse`, or where it has broken down the MSE with rho taken as known; and whether it has."""
+    problem, rho = fit.problem, fit.variances.rho
+    sampling = 1 / np.where(problem.sampled, problem.weights, problem.weights[problem.sampled].min())
+    # With independent effects 2 g3 cannot pass four sampling variances. A spatial term that does has exploded.
+    most = 4 * np.maximum(sampling, known)
+    # BYM2's parameters are the variances of its two parts, and sigma2 moves both.
+    along = np.array([rho, 1 - rho]) if problem.effects.kind == "bym2" else np.eye(len(information))[0]
+    precision = float(along @ information @ along)
+    extra = np.clip(2 * (spread @ along @ along) / precision, 0, most) if precision > 0 else most
+    sound = (mse >= known / 2) & (mse <= known + most) & (mse <= np.maximum(2 * (known + extra), known + sampling))
+    return (known + extra, True) if unstable or not sound.all() else (mse, False)
 
 
 def _floored(fit: Prediction, mse: np.ndarray, independent: bool) -> np.ndarray:
