@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import bayessel
 from bayessel.analysis.file import Analysis
 from bayessel.data import columns
 from bayessel.data.areas import Areas
-from bayessel.data.cleaning import all_pass, declare_missing, filter_rows, recode
+from bayessel.data.cleaning import Reasons, all_pass, declare_missing, filter_rows, recode
 from bayessel.data.labels import renamed
+from bayessel.data.statistical import missing_reasons
 from bayessel.data.tables import SUFFIXES
 from bayessel.errors import InputError, listing, warn
 from bayessel.terms.formula import parse
@@ -41,15 +43,17 @@ def read_inputs(analysis: Analysis) -> Inputs:
     changes: list[str] = []
     if analysis.data is not None:
         try:
-            data, changes = _spelt_as(bayessel.read_table(analysis.data, **tables["read"]), wanted)
+            stored = bayessel.read_table(analysis.data, **tables["read"])
+            data, changes = _spelt_as(stored, wanted)
         except InputError as error:
             if not re.search(r"\b(sheet|header|separator|decimal|encoding|text)=", str(error)):
                 raise
             raise InputError(f"{error} In the analysis file, such options stand under [read].") from None
-        read = len(data)
-        data, blanked = declare_missing(data, tables["missing"])
-        data, left_out = filter_rows(data, tables["filter"])
-        data, mapped = recode(data, tables["recode"])
+        read, whole = len(data), data
+        reasons = _reasons(analysis.data, tables, data, list(stored.columns))
+        data, blanked = declare_missing(data, tables["missing"], reasons)
+        data, left_out = filter_rows(data, tables["filter"], reasons)
+        data, mapped = recode(data, tables["recode"], reasons, whole)
         changes += [*blanked, *mapped]
     report = dict(tables["report"])
     for key in sorted(report.keys() & set(analysis.kind.report_tables)):
@@ -69,6 +73,15 @@ def _compare_with_survey(table: pd.DataFrame, name: str, data: pd.DataFrame, tab
     for column, rule in tables["filter"].items():
         if column in table.columns and not all_pass(table, column, rule):
             warn(f"{name} is not filtered, and by {column!r} it covers people whom [filter] leaves out of the survey.")
+
+
+def _reasons(path: Path, tables: dict[str, Any], data: pd.DataFrame, headers: list[str]) -> Reasons:
+    """The kinds of missing value in the columns that rules read. `headers` are the file's own names for the columns."""
+    sources = [rule.get("from", name) for name, rule in tables["recode"].items() if isinstance(rule, dict)]
+    ruled = [*tables["missing"], *tables["filter"], *sources]
+    names = {old: new for old, new in zip(headers, data.columns, strict=True) if new in ruled}
+    gappy = [old for old, new in names.items() if data[new].isna().to_numpy().any()]
+    return {names[old]: codes for old, codes in missing_reasons(path, tables["read"].get("encoding"), gappy).items()}
 
 
 def direct_table(analysis: Analysis, records: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,8 @@ from bayessel.data.values import spells_missing
 from bayessel.errors import InputError, listing, suggestion, warn
 
 _CONDITIONS = ("keep", "drop", "min", "max", "missing")
+#: By column, the code of each value that the file itself declares missing, indexed by its row.
+type Reasons = Mapping[str, pd.Series]
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -28,14 +30,24 @@ def _key(value: Any) -> str:
 
 
 class _Values:
-    """A column's distinct values, each known by its code and by its label."""
+    """A column's distinct values, each known by its code and by its label.
 
-    def __init__(self, data: pd.DataFrame, name: str, role: str) -> None:
+    The first `present` are values proper. The rest are kinds of missing value, such as Stata's ".a".
+    """
+
+    def __init__(self, data: pd.DataFrame, name: str, role: str, reasons: Reasons | None = None) -> None:
         self.series, self.role = columns.column(data, name, role), role
         self.index, distinct = pd.factorize(self.series, sort=isinstance(self.series.dtype, pd.CategoricalDtype))
         book = book_of(self.series)
         other = book if codes_of(self.series) is None else {text: code for code, text in book.items()}
         self.names = [[value, *([other[value]] if value in other else [])] for value in distinct.tolist()]
+        self.present, self.book = len(self.names), book
+        if reasons and name in reasons:
+            index, kinds = pd.factorize(reasons[name].reindex(data.index))
+            self.index = np.where(index >= 0, index + self.present, self.index)
+            for kind in kinds.tolist():
+                code = kind.removeprefix(".") if isinstance(kind, str) else kind
+                self.names.append([kind, *([book[code]] if code in book else [])])
         self.shown = [" = ".join(listing([name]) for name in map(_whole, names)) for names in self.names]
 
     def find(self, wanted: Any) -> list[int]:
@@ -49,8 +61,24 @@ class _Values:
                 raise InputError(f"{self.role}: {wanted!r} could mean {options}. Spell it as the data does.")
             if found:
                 return found
+        if found := [i for i, names in enumerate(self.names) if _single(wanted) in names]:
+            return found
         truths = [i for i, names in enumerate(self.names) if isinstance(names[0], bool)]
         return [i for i in truths if str(int(self.names[i][0])) == _TRUTH.get(_key(wanted), _key(wanted))]
+
+    def absent(self, wanted: list[Any]) -> list[Any]:
+        """The values that no row has, with a warning of any that looks like a slip.
+
+        A code may be listed in case it occurs, if the file labels it or it is a whole number among others that occur.
+        """
+        absent = [value for value in wanted if not self.find(value)]
+        known = {_key(name) for code, text in self.book.items() for name in (code, f".{code}", text)}
+        for value in absent:
+            spare = _key(value).lstrip("-").isdecimal() and len(absent) < len(wanted)
+            if not (spare or _key(value) in known or spells_missing(str(value))):
+                hint = suggestion(value, [columns.label(name) for names in self.names for name in names])
+                warn(f"{self.role}: no row has the value {value!r}. {hint}")
+        return absent
 
     def rows(self, wanted: Any, if_absent: str = "pass") -> np.ndarray:
         """The rows that hold one of the values. One that never occurs may "pass", "warn" or "fail"."""
@@ -65,6 +93,25 @@ class _Values:
         return np.isin(self.index, found)
 
 
+def _single(value: Any) -> float:
+    """A decimal as a column of single precision holds it, or NaN for anything else."""
+    try:
+        number = float(value)
+    except ValueError:
+        return math.nan
+    return float(np.float32(number)) if abs(number) < 1e7 else math.nan
+
+
+def _bound(bound: float, numbers: np.ndarray) -> float:
+    """A bound at the column's own precision, so that 10.9 is not below 10.9."""
+    known = numbers[np.abs(numbers) < 1e30]
+    return _single(bound) if abs(bound) < 1e7 and (known.astype(np.float32) == known).all() else bound
+
+
+def _never_seen(absent: list[Any]) -> str:
+    return f" No row has {listing(absent)}." if absent else ""
+
+
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -77,14 +124,18 @@ def _listed(wanted: Any) -> str:
     return listing(wanted if isinstance(wanted, list) else [wanted])
 
 
-def declare_missing(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+def declare_missing(
+    data: pd.DataFrame, rules: Mapping[str, Any], reasons: Reasons | None = None
+) -> tuple[pd.DataFrame, list[str]]:
     """The data with each column's listed codes set to missing, and a sentence a column."""
     data, sentences = data.copy(deep=False), []
     for name, codes in rules.items():
-        values = _Values(data, name, f"[missing] {name}")
+        values = _Values(data, name, f"[missing] {name}", reasons)
         blank = values.rows(codes)
+        absent = values.absent(codes if isinstance(codes, list) else [codes])
         data[name] = _narrowed(values.series.mask(blank)) if blank.any() else values.series
         sentences.append(f"{name}: {_listed(codes)} was declared missing, in {_rows(int(blank.sum()))}.")
+        sentences[-1] += _never_seen(absent if blank.any() else [])
     return data, sentences
 
 
@@ -99,11 +150,13 @@ def _narrowed(values: pd.Series) -> pd.Series:
     return pd.to_numeric(values.astype(object)) if plain else values
 
 
-def filter_rows(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, int]]:
+def filter_rows(
+    data: pd.DataFrame, rules: Mapping[str, Any], reasons: Reasons | None = None
+) -> tuple[pd.DataFrame, dict[str, int]]:
     """The rows that meet every rule, and how many left for each reason. A row counts under its first reason."""
     kept, left_out = np.ones(len(data), dtype=bool), {}
     for name, rule in rules.items():
-        for reason, failing in _failures(data, name, rule):
+        for reason, failing in _failures(data, name, rule, reasons=reasons):
             if (failing & kept).any() or not reason.endswith(" is missing"):
                 left_out[reason] = int((failing & kept).sum())
             kept &= ~failing
@@ -121,15 +174,17 @@ def all_pass(data: pd.DataFrame, name: str, rule: Any) -> bool:
         return False
 
 
-def _failures(data: pd.DataFrame, name: str, rule: Any, strict: bool = True) -> list[tuple[str, np.ndarray]]:
+def _failures(
+    data: pd.DataFrame, name: str, rule: Any, strict: bool = True, reasons: Reasons | None = None
+) -> list[tuple[str, np.ndarray]]:
     role, rule = f"[filter] {name}", rule if isinstance(rule, dict) else {"keep": rule}
     for key in rule:
         if key not in _CONDITIONS:
             raise InputError(f"{role} has no condition {key!r}. {suggestion(key, _CONDITIONS)}")
     if not rule or not isinstance(rule.get("missing", False), bool):
         raise InputError(f"{role} needs a condition, such as {{ min = 15 }}. `missing` takes true or false.")
-    values = _Values(data, name, role)
-    present, found = values.index >= 0, []
+    values = _Values(data, name, role, reasons)
+    present, found = values.series.notna().to_numpy() | values.rows(rule.get("keep", [])), []
     if not rule.get("missing", rule.keys() == {"drop"}):
         found.append((f"{name} is missing", ~present))
     if "keep" in rule:
@@ -149,12 +204,17 @@ def _failures(data: pd.DataFrame, name: str, rule: Any, strict: bool = True) -> 
             codes = codes_of(values.series)
             bare = pd.DataFrame({name: (values.series if codes is None else codes).array}, data.index)
             numbers = columns.numeric(bare, name, role, allow_missing=True)
-            found.append((f"{name} is {word} {rule[key]}", beyond(numbers, rule[key])))
+            found.append((f"{name} is {word} {rule[key]}", beyond(numbers, _bound(rule[key], numbers))))
     return found
 
 
-def recode(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, list[str]]:
-    """The data with codes mapped, and a sentence a column. Every rule reads the columns as they were before any."""
+def recode(
+    data: pd.DataFrame, rules: Mapping[str, Any], reasons: Reasons | None = None, whole: pd.DataFrame | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The data with codes mapped, and a sentence a column. Every rule reads the columns as they were before any.
+
+    `whole` is the table as it was read, so that a value since filtered out is not taken for a slip.
+    """
     result, sentences = without_labels(data, rules).copy(deep=False), []
     for name, rule in rules.items():
         role = f"[recode] {name}"
@@ -164,8 +224,9 @@ def recode(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, 
         for key in rule.keys() - {"from", "values", "missing"}:
             raise InputError(f"{role} has no key {key!r}. {suggestion(key, ['from', 'values', 'missing'])}")
         source = rule.get("from", name)
-        values = _Values(data, source, role)
-        new = [*_targets(values, rule["values"]), rule.get("missing")]
+        values = _Values(data, source, role, reasons)
+        new = [rule.get("missing") if value is None else value for value in [*_targets(values, rule["values"]), None]]
+        absent = (values if whole is None else _Values(whole, source, role, reasons)).absent(list(rule["values"]))
         kinds = {type(value) for value in [*rule["values"].values(), new[-1]] if value is not None}
         if not (kinds <= {int, float, bool} or kinds == {str}):
             raise InputError(f"{role}: the new values must be all numbers or all text. For no value, use [missing].")
@@ -180,6 +241,7 @@ def recode(data: pd.DataFrame, rules: Mapping[str, Any]) -> tuple[pd.DataFrame, 
         ]
         more = f"; and {len(steps) - 12} more" if len(steps) > 12 else ""
         sentences.append(f"{name} was recoded{f' from {source}' * (source != name)}: {'; '.join(steps[:12])}{more}.")
+        sentences[-1] += _never_seen(absent)
     return result, sentences
 
 
@@ -200,7 +262,7 @@ def _targets(values: _Values, mapping: Mapping[str, Any]) -> list[Any]:
             if new[i] is not None and new[i] != value:
                 raise InputError(f"{values.role}: {values.shown[i]} becomes both {new[i]!r} and {value!r}. Keep one.")
             new[i] = value
-    if unmapped := [shown for shown, value in zip(values.shown, new, strict=True) if value is None]:
+    if unmapped := [shown for shown, value in zip(values.shown[: values.present], new, strict=False) if value is None]:
         more = f" and {len(unmapped) - 10} more" if len(unmapped) > 10 else ""
         raise InputError(
             f"{values.role}: the data also holds {', '.join(unmapped[:10])}{more}. "

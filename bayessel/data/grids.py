@@ -1,20 +1,17 @@
-"""Text files and worksheets as grids of cells, and where in a grid the table lies."""
+"""A grid of cells from a text file or worksheet, and where in it the table lies."""
 
-import csv
-import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bayessel.data.values import is_number, tidy
-from bayessel.errors import InputError, listing, suggestion, warn
+from bayessel.errors import InputError, listing, warn
 
-_SEPARATORS = "\t;,|"
-_SEARCHED = 200
+#: How many rows are looked at to find a file's layout.
+SEARCHED = 200
 _TOTAL = re.compile(r"(grand |overall )?(totals?|sum)( g[eé]n[eé]ral| geral)?:?", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"(sources?|notes?)\s*:|[#*`]", re.IGNORECASE)
 #: A row's number in its file, from 1, and its cells. An empty cell is "".
@@ -37,102 +34,14 @@ def _has(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(cell.strip())
 
 
-def _filled(cells: Sequence[Any]) -> set[int]:
+def filled(cells: Sequence[Any]) -> set[int]:
+    """The positions of the cells that are not blank."""
     return {i for i, cell in enumerate(cells) if _has(cell)}
 
 
 def _quoted(cells: Sequence[Any]) -> str:
     text = " | ".join(str(cell).strip() for cell in cells if _has(cell))
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
-
-
-def text_grid(text: str, name: str, separator: str | None) -> Grid:
-    """Split delimited text. The separator is the one that gives most lines the same number of fields."""
-    first = 0
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
-        separator, first = separator or declared[1], 1
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise InputError(f"separator must be one character, such as ';' or '\\t', not {separator!r}.")
-    separator = separator or max(_SEPARATORS, key=lambda option: _regularity(text[:200_000], option))
-    # StringIO would hold four bytes a character.
-    lines = itertools.islice(io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline=""), first, None)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    rows: list[Row] = []
-    seen: dict[str, str] = {}  # a survey repeats a few answers a million times, and each is kept once
-    start = first + 1
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                rows.append((start, tuple(map(seen.setdefault, cells, cells))))
-            start = first + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{name}, line {start}: a quotation mark is out of place or never closed ({error}). Correct that line."
-        ) from None
-    return Grid(name, rows, separator)
-
-
-def _regularity(start: str, separator: str) -> tuple[int, int, bool]:
-    reader = csv.reader(io.StringIO(start, newline=""), delimiter=separator, skipinitialspace=True)
-    try:
-        widths = Counter(len(cells) for cells in itertools.islice(reader, _SEARCHED) if len(cells) > 1)
-    except csv.Error:
-        widths = Counter()
-    width, count = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
-    return count, width, separator == ","
-
-
-def sheet_grid(raw: bytes, name: str, sheet: str | int | None) -> Grid:
-    """One worksheet of an Excel file: the one named, or else the only one that holds a table."""
-    sheets = _modern_sheets(raw) if raw.startswith(b"PK") else _old_sheets(raw)
-    grids = {
-        title: Grid(
-            f"{name}, sheet {title!r}" if len(sheets) > 1 else name,
-            [(i, cells) for i, row in enumerate(rows, 1) if _filled(cells := [_cell(value) for value in row])],
-        )
-        for title, rows in sheets.items()
-    }
-    if isinstance(sheet, int) and str(sheet) not in grids and 1 <= sheet <= len(grids):
-        return list(grids.values())[sheet - 1]
-    if sheet is not None:
-        if str(sheet) not in grids:
-            raise InputError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, grids)}")
-        return grids[str(sheet)]
-    tables = [title for title, grid in grids.items() if sum(len(_filled(c)) > 1 for _, c in grid.rows[:_SEARCHED]) > 1]
-    tables = tables or [title for title, grid in grids.items() if grid.rows] or list(grids)[:1]
-    if len(tables) > 1:
-        raise InputError(f"{name} has a table on each of the sheets {listing(tables)}. Choose one with sheet=.")
-    return grids[tables[0]]
-
-
-def _cell(value: Any) -> Any:
-    return "" if value is None else str(value).lower() if isinstance(value, bool) else value
-
-
-def _modern_sheets(raw: bytes) -> dict[str, list[Any]]:
-    import openpyxl
-
-    # It warns of styles and extensions that it drops, which matters only to those who save the workbook again.
-    with warnings.catch_warnings(action="ignore"):
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs record a wrong extent, which would cut the table short
-        return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
-
-
-def _old_sheets(raw: bytes) -> dict[str, list[Any]]:
-    import xlrd
-
-    book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO())
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-
-    return {sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()}
 
 
 def table_in(grid: Grid, header: int | None) -> tuple[list[str], list[int], list[tuple[Any, ...]]]:
@@ -168,15 +77,15 @@ def _header_position(grid: Grid, header: int | None) -> int:
             if number == header:
                 return at
         raise InputError(f"{grid.place(header)} is empty, so it cannot be the header. Count from 1.")
-    rows = [cells for _, cells in grid.rows[:_SEARCHED]]
-    filled = [_filled(cells) for cells in rows]
-    lower = filled[len(filled) // 2 :]
+    rows = [cells for _, cells in grid.rows[:SEARCHED]]
+    used = [filled(cells) for cells in rows]
+    lower = used[len(used) // 2 :]
     regular = {i for i, count in Counter(i for found in lower for i in found).items() if count > len(lower) / 2}
-    wide = [len(found | {0}) > max(map(len, filled)) / 2 for found in filled]
-    at = next((i for i, found in enumerate(filled) if wide[i] and regular - {0} <= found), 0)
-    if at and wide[at - 1] and len(filled[at - 1]) > 1 and _numbers(rows[at]) and not _numbers(rows[at - 1]):
+    wide = [len(found | {0}) > max(map(len, used)) / 2 for found in used]
+    at = next((i for i, found in enumerate(used) if wide[i] and regular - {0} <= found), 0)
+    if at and wide[at - 1] and len(used[at - 1]) > 1 and _numbers(rows[at]) and not _numbers(rows[at - 1]):
         at -= 1  # the header lacks a name, and the row found is the first of the data
-    if _numbers(rows[at]) == filled[at]:
+    if _numbers(rows[at]) == used[at]:
         raise InputError(
             f"{grid.place(grid.rows[at][0])} holds only numbers ({_quoted(rows[at])}), so the table seems to have no "
             "header. Add a line of column names, or give header= if those are the names."
@@ -195,14 +104,14 @@ def _numbers(cells: Sequence[Any]) -> set[int]:
 
 def _without_extras(grid: Grid, head: Sequence[Any], body: list[Row]) -> list[Row]:
     """The rows less repeats of the header, and less footnotes and a total at the end."""
-    if len(_filled(head)) < 2:
+    if len(filled(head)) < 2:
         return body
     if repeats := [number for number, cells in body if cells == head]:
         warn(f"{grid.name}: the header is repeated in the table (at {listing(repeats)}). The repeats were left out.")
         body = [row for row in body if row[1] != head]
     end = len(body)
-    while end > 1 and len(found := _filled(body[end - 1][1])) == 1 and not _numbers(body[end - 1][1]):
-        if min(found) > min(_filled(head)):
+    while end > 1 and len(found := filled(body[end - 1][1])) == 1 and not _numbers(body[end - 1][1]):
+        if min(found) > min(filled(head)):
             break
         end -= 1
     # A name alone may be an area with no data, so only what announces itself as a note is one.
@@ -211,7 +120,7 @@ def _without_extras(grid: Grid, head: Sequence[Any], body: list[Row]) -> list[Ro
         warn(f"{grid.place(body[end][0])} ({_quoted(body[end][1])}) and any after it are notes, and were left out.")
     if end > 1:
         number, last = body[end - 1]
-        at = min(_filled(last))
+        at = min(filled(last))
         earlier = (cells[at : at + 1] for _, cells in body[: end - 1])
         if _TOTAL.fullmatch(str(last[at]).strip()) and last[at : at + 1] not in earlier:
             warn(f"{grid.place(number)} ({_quoted(last)}) is a row of totals, and was left out.")
@@ -221,7 +130,7 @@ def _without_extras(grid: Grid, head: Sequence[Any], body: list[Row]) -> list[Ro
 
 def _check_widths(grid: Grid, head: Sequence[Any], body: list[Row]) -> None:
     """A field too many or too few shifts values into the wrong columns."""
-    named = max(_filled(head)) + 1
+    named = max(filled(head)) + 1
     widths = Counter(len(cells) for _, cells in body)
     if all(named <= width <= len(head) for width in widths):
         return
@@ -241,7 +150,7 @@ def _check_second_header(grid: Grid, header: int, body: list[Row]) -> None:
     for at, (number, cells) in enumerate(body[:5]):
         below = [_numbers(row) for _, row in body[at + 1 : at + 51]]
         numeric = {i for i, count in Counter(i for found in below for i in found).items() if count > len(below) / 2}
-        words = {i for i in _filled(cells) & numeric if not is_number(cells[i], or_missing=True)}
+        words = {i for i in filled(cells) & numeric if not is_number(cells[i], or_missing=True)}
         if len(below) > 1 and words and not _numbers(cells):
             raise InputError(
                 f"{grid.place(number)} ({_quoted(cells)}) has words where the rows under it have numbers. If it holds "

@@ -5,10 +5,12 @@ its codes. Either way `frame.attrs["value_labels"][column]` maps each code to it
 """
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
+
+from bayessel.errors import warn
 
 KEY = "value_labels"
 
@@ -18,6 +20,62 @@ class _Shared(dict[str, dict[Any, str]]):
 
     def __deepcopy__(self, memo: Any) -> "_Shared":
         return self
+
+
+class LabelledFrame(pd.DataFrame):
+    """A DataFrame whose value labels survive merging and stacking, where pandas drops `attrs` that differ."""
+
+    @property
+    def _constructor(self) -> type["LabelledFrame"]:
+        return LabelledFrame
+
+    def join(self, other: Any, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """As `DataFrame.join`, which would drop the labels of a single column."""
+        named = isinstance(other, pd.Series) and other.name is not None
+        return super().join(other.to_frame() if named else other, *args, **kwargs)
+
+    def __finalize__(self, other: Any, method: str | None = None, **kwargs: Any) -> "LabelledFrame":
+        super().__finalize__(other, method, **kwargs)
+        if method in ("merge", "concat") and not isinstance(other, pd.DataFrame | pd.Series):
+            # pandas 2 names the inputs differently for each operation.
+            parts = getattr(other, "input_objs", None) or getattr(other, "objs", None) or [other.left, other.right]
+            if books := _combined(self, parts, method):
+                self.attrs[KEY] = _Shared(books)
+            else:
+                self.attrs.pop(KEY, None)
+        return self
+
+
+def _combined(frame: pd.DataFrame, parts: Sequence[Any], method: str) -> dict[str, dict[Any, str]]:
+    """The labels of the parts that make up `frame`. A stacked column gets one coding again, in place."""
+    sources: dict[str, list[dict[Any, str]]] = {}
+    for i, part in enumerate(parts):
+        held = part.columns if part.ndim == 2 else [part.name]
+        for name, book in part.attrs.get(KEY, {}).items():
+            target = f"{name}_{'xy'[i]}" if method == "merge" and name not in frame.columns else name
+            if name in held and target in frame.columns:
+                sources.setdefault(target, []).append(book)
+    books = {}
+    for name, found in sources.items():
+        values, book = frame[name], {code: text for one in found[::-1] for code, text in one.items()}
+        clashes = [(code, text) for one in found for code, text in one.items() if text.lower() != book[code].lower()]
+        if clashes:
+            code, text = clashes[0]
+            if values.ndim == 1 and values.isin([code for code, _ in clashes]).any():
+                warn(
+                    f"Column {name!r}: the code {code} means {book[code]!r} in one table and {text!r} in another. "
+                    "Give the tables one coding before you combine them."
+                )
+            continue
+        books[name] = book
+        numbers = {code: code for code in book if not isinstance(code, str)}
+        if len(found) > 1 and numbers and values.ndim == 1 and pd.api.types.is_string_dtype(values.dtype):
+            codes = {text: c for one in (*found, book) for c, text in _distinct_labels(one).items() if c in numbers}
+            cells = values.astype(object).map(codes | numbers)
+            cells = cells.where(cells.notna(), pd.to_numeric(values.astype(object), errors="coerce"))
+            if cells.count() == values.count():
+                frame[name] = with_labels(cells.to_frame(name), {name: book}, ())[name].array
+    return books
 
 
 def _code(value: Any) -> Any:
@@ -44,6 +102,7 @@ def with_labels(frame: pd.DataFrame, books: Mapping[str, Mapping[Any, str]], as_
             changed[name] = pd.Categorical.from_codes(positions, [book[code] for code in present])
     frame = pd.DataFrame({name: changed.get(name, frame[name]) for name in frame.columns}, frame.index)
     if kept:
+        frame = LabelledFrame(frame)
         frame.attrs[KEY] = kept
     return frame
 

@@ -10,22 +10,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessel.data.grids import Grid, sheet_grid, table_in, text_grid
+from bayessel.data.delimited import text_grid
+from bayessel.data.grids import Grid, table_in
 from bayessel.data.labels import with_labels
+from bayessel.data.rfiles import read_r
+from bayessel.data.sheets import sheet_grid
+from bayessel.data.statistical import FORMATS, read_statistical
 from bayessel.data.text import decoded, existing_file
-from bayessel.data.values import Column, tidy
+from bayessel.data.values import Column, as_typed, tidy
 from bayessel.errors import InputError, choose, listing, suggestion, warn, whole_number
 
-_STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+_R = (".rds", ".rda", ".rdata")
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 _PARQUET = (".parquet", ".pq")
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", *_EXCEL, *_STATISTICAL, *_PARQUET)
-_OTHERS = (".rds", ".rdata", ".rda", ".ods", ".xlsb", ".numbers", ".zip", ".json", ".geojson", ".toml", ".pdf", ".nc")
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", *_EXCEL, *FORMATS, *_R, *_PARQUET)
+_OTHERS = (".ods", ".xlsb", ".numbers", ".zip", ".json", ".geojson", ".toml", ".pdf", ".nc")
 #: The options that mean something for each kind of file, besides `text`.
 _OPTIONS = {
     "a text file": ("header", "separator", "decimal", "encoding"),
     "an Excel file": ("sheet", "header", "decimal"),
     "a Stata, SPSS or SAS file": ("encoding", "codes"),
+    "an R file": ("sheet", "encoding", "codes"),
     "a Parquet file": (),
 }
 
@@ -41,7 +46,7 @@ def read_table(
     text: str | Sequence[str] | None = None,
     codes: bool | str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file as a DataFrame.
+    """A CSV, TSV, Excel, Stata, SPSS, SAS, R or Parquet file as a DataFrame.
 
     The options are needed only where a file is ambiguous, and the error then names the one to give.
 
@@ -50,7 +55,7 @@ def read_table(
     path : str or Path
         The file.
     sheet : str or int, optional
-        An Excel sheet's name, or its position counted from 1.
+        An Excel sheet's name, or its position counted from 1. In an R file, the name of a data frame.
     header : int, optional
         The line that holds the column names, counted from 1.
     separator : str, optional
@@ -86,11 +91,13 @@ def read_table(
         if kind == "a text file":
             raw = path.read_bytes()
             raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-            source: Any = text_grid(decoded(raw, path.name, encoding), path.name, separator)
+            source: Any = text_grid(decoded(raw, path.name, encoding), path.name, separator, padded=bool(text))
         elif kind == "an Excel file":
             source = sheet_grid(path.read_bytes(), path.name, sheet)
+        elif kind == "an R file":
+            source = read_r(path, sheet, encoding)
         else:
-            source = _parquet(path) if kind == "a Parquet file" else _statistical(path, encoding)
+            source = _parquet(path) if kind == "a Parquet file" else read_statistical(path, encoding)
     if isinstance(source, Grid):
         return _from_grid(source, header, decimal, text)
     frame, books = source
@@ -112,8 +119,10 @@ def _kind(path: Path) -> str:
         raise InputError(f"{path.name} is empty. Export the table again.")
     if suffix in _OTHERS:
         raise InputError(f"{path.name} is not a kind of table that can be read. Unpack it, or save it as CSV or .xlsx.")
-    if suffix in _STATISTICAL:
+    if suffix in FORMATS:
         return "a Stata, SPSS or SAS file"
+    if suffix in _R:
+        return "an R file"
     if suffix in _PARQUET:
         return "a Parquet file"
     return "an Excel file" if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) else "a text file"
@@ -171,32 +180,36 @@ def _warn_of_total(frame: pd.DataFrame, place: str) -> None:
             return
 
 
-def _statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
-    import pyreadstat
-
-    reader = getattr(pyreadstat, f"read_{_STATISTICAL[path.suffix.lower()]}")
-    frame, about = reader(path) if encoding is None else reader(path, encoding=encoding)
-    books = dict(about.variable_value_labels)
-    catalogues = [
-        other for other in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if other.exists()
-    ]
-    if path.suffix.lower() == ".sas7bdat" and catalogues:
-        formats = pyreadstat.read_sas7bcat(catalogues[0], encoding=encoding)[1].value_labels
-        books = {name: formats[used] for name, used in about.variable_to_label.items() if used in formats}
-    return frame, books
-
-
 def _parquet(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
-    frame = pd.read_parquet(path)
+    import pyarrow.parquet
+
+    stored = pyarrow.parquet.read_table(path)
+    frame = stored.to_pandas()
+    for name in frame.select_dtypes("float"):
+        # Whole numbers with gaps arrive as floats, in which long identifiers run together.
+        if name in stored.column_names and pyarrow.types.is_integer(stored[name].type) and _too_long(frame[name]):
+            frame[name] = pd.array(stored[name].to_pylist())
     kept = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(kept) if kept else frame).reset_index(drop=True)
     frame.attrs = {}
     return frame.rename(columns=lambda name: tidy(str(name))), {}
 
 
+def _too_long(values: pd.Series) -> bool:
+    return bool((values.astype(float).abs() >= 2**53).any())
+
+
 def _typed(values: pd.Series, as_text: bool, labelled: bool) -> pd.Series:
     """A column from a format that has types. Numbers stay numbers, and text stays text but is tidied."""
+    held = pd.api.types.infer_dtype(values, skipna=True) if values.dtype == object else None
+    if held in ("date", "datetime") and not as_text:
+        return pd.Series(np.array(values.where(values.notna(), None), dtype="datetime64[us]"), values.index)
     if values.dtype == object and all(type(cell) in (int, float, Decimal) for cell in values.dropna()):
-        values = values.astype(float)
+        as_text = as_text or (held in ("integer", "decimal") and _too_long(values))
+        values = values if as_text else values.astype(float)
+    if str(values.dtype).lower() == "float32":
+        values = as_typed(values)
     textual = pd.api.types.infer_dtype(values, skipna=True) == "string"
-    return Column(str(values.name), values.tolist(), as_text or labelled).labels() if as_text or textual else values
+    if not (as_text or textual):
+        return values
+    return Column(str(values.name), values.tolist(), as_text or labelled, padded=as_text and not labelled).labels()

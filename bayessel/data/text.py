@@ -8,6 +8,7 @@ from pathlib import Path
 from bayessel.errors import InputError, closest, warn
 
 _BINARY = re.compile("[\x01-\x08]")
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,6 +46,18 @@ def _evident_encoding(raw: bytes) -> str | None:
     return None
 
 
+def mended(raw: bytes) -> str:
+    """UTF-8, with each byte that is not valid read as Windows-1252."""
+    text = raw.decode("utf-8", "surrogateescape")
+    return _STRAY.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    text = raw.decode("utf-8", "surrogateescape")
+    stray = len(_STRAY.findall(text))
+    return len(text) - len(text.encode("ascii", "ignore")) - stray >= stray
+
+
 def decoded(raw: bytes, name: str, encoding: str | None = None) -> str:
     """Unicode in any form, or else Windows-1252 with a warning: older encodings cannot be told apart."""
     known = encoding or _evident_encoding(raw)
@@ -53,15 +66,17 @@ def decoded(raw: bytes, name: str, encoding: str | None = None) -> str:
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
-        if known:
+        if known in (None, "utf-8", "utf8", "UTF-8") and _mostly_utf8(raw) and isinstance(error, UnicodeDecodeError):
+            text, line = mended(raw), raw.count(b"\n", 0, error.start) + 1
+            problem = f"{name} is UTF-8 but for stray bytes, the first on line {line}, which were read as Windows-1252."
+        elif known:
             raise InputError(f"{name} is not valid {known}: {error}. Save it as UTF-8, or give encoding=.") from None
-        text = raw.decode("cp1252", "replace")
-        if not _BINARY.search(text[:2000]):
+        else:
+            text = raw.decode("cp1252", "replace")
             word = next(word for word in re.split(r'[ ,;"\t\r\n]', text) if not word.isascii())
-            warn(
-                f"{name} is not UTF-8, so it was read as Windows-1252, giving {word[:40]!r}. "
-                "If that is misspelt, save the file as UTF-8 or give encoding=."
-            )
+            problem = f"{name} is not UTF-8, so it was read as Windows-1252, giving {word[:40]!r}."
+        if not _BINARY.search(text[:2000]):
+            warn(f"{problem} If that is misspelt, save the file as UTF-8 or give encoding=.")
     if _BINARY.search(text[:2000]):
         raise InputError(f"{name} is not a text file. Check that its name ends as its format requires.")
     return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")

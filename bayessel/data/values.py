@@ -55,13 +55,25 @@ def is_number(cell: Any, or_missing: bool = False) -> bool:
     return (or_missing and spells_missing(text)) or any(grammar.fullmatch(text) for grammar in _GRAMMARS.values())
 
 
-class Column:
-    """A column's distinct cells, tidied, with None for a missing one. `as_text` keeps all but empty cells as text."""
+def as_typed(values: pd.Series) -> pd.Series:
+    """Single-precision numbers as the decimals that were typed: 99.9, and not 99.90000153."""
+    distinct, index = np.unique(values.to_numpy(dtype=np.float32, na_value=np.nan), return_inverse=True)
+    decimals = np.where(distinct == np.round(distinct), distinct, distinct.astype(str).astype(float))
+    return pd.Series(decimals[index], values.index, name=values.name)
 
-    def __init__(self, name: str, cells: Sequence[Any], as_text: bool = False) -> None:
+
+class Column:
+    """A column's distinct cells, tidied, with None for a missing one.
+
+    `as_text` keeps all but blank cells as text, with their spaces unless `padded` is false.
+    """
+
+    def __init__(self, name: str, cells: Sequence[Any], as_text: bool = False, padded: bool = True) -> None:
         self.name, self._as_text = name, as_text
         self._index, distinct = pd.factorize(np.fromiter(cells, object, len(cells)), use_na_sentinel=False)
         found = [tidy(cell) if isinstance(cell, str) else None if pd.isna(cell) else cell for cell in distinct]
+        if as_text and padded:
+            found = [raw if cell and isinstance(raw, str) else cell for raw, cell in zip(distinct, found, strict=True)]
         # Beside a plus sign, a dash is a negative result.
         missing = {""} if as_text else _MISSING - _DASHES if "+" in found else _MISSING
         self._cells = [None if isinstance(cell, str) and cell.casefold() in missing else cell for cell in found]
