@@ -1,7 +1,7 @@
 """Data frames that R saved with saveRDS() or save(). They are parsed as data, and no R code is run."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,7 +62,7 @@ def _integer64(values: Any, attrs: Mapping[str, Any]) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
 
 
-_CLASSES = {
+_CLASSES: dict[str | bytes, Callable[[Any, Mapping[str, Any]], Any]] = {
     "data.frame": lambda columns, attrs: _Frame(columns, attrs.get("row.names")),
     "factor": _factor,
     "haven_labelled": _labelled,

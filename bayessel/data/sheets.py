@@ -7,7 +7,7 @@ import zipfile
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayessel.data.grids import SEARCHED, Grid, filled
+from bayessel.data.grids import SEARCHED, Grid, Row, filled
 from bayessel.errors import InputError, listing, suggestion, warn
 
 
@@ -33,7 +33,9 @@ def sheet_grid(raw: bytes, name: str, sheet: str | int | None) -> Grid:
     if found.zeros:
         warn(f"{name}: every formula ({listing(found.zeros, 5)}) is stored as 0, as if never calculated. {cure}")
     _fill_merged(found, name)
-    rows = [(i, cells) for i, row in enumerate(found.rows, 1) if filled(cells := [_cell(value) for value in row])]
+    rows: list[Row] = [
+        (i, cells) for i, row in enumerate(found.rows, 1) if filled(cells := [_cell(value) for value in row])
+    ]
     return Grid(name, rows)
 
 

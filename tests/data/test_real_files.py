@@ -162,7 +162,7 @@ def test_labels_survive_merging_and_stacking(stata):
         stata({"id": [1, 2], "hiv": [0, 1]}, book),
         stata({"id": [3], "hiv": [1], "z": [1]}, book | {"z": {1: "a"}}),
     )
-    for table in (ages.merge(tests, on="id"), ages.join(tests["hiv"]), pd.concat([ages, tests["hiv"]], axis=1)):
+    for table in (ages.merge(tests, on="id"), ages.join(tests["hiv"]), pd.concat([ages, tests[["hiv"]]], axis=1)):
         assert columns.binary(table, "hiv", "outcome").tolist() == [0, 1]
         with pytest.warns(BayesselWarning, match="don't know"):
             columns.numeric(table, "age", "outcome")
