@@ -136,7 +136,8 @@ def _stages(data: pd.DataFrame, cluster: list[Any], strata: str | None, fpc: lis
     if fpc and len(fpc) != max(len(cluster), 1):
         raise InputError(f"fpc needs a column for each stage of cluster: {max(len(cluster), 1)}, not {len(fpc)}.")
     within = columns.groups(data, strata, "strata")[0]
-    stages, reached = [], np.ones(len(data))
+    stages: list[_Stage] = []
+    reached = np.ones(len(data))
     for name, sizes in zip(cluster or [None], fpc or [None] * max(len(cluster), 1), strict=True):
         own = np.arange(len(data)) if name is None else columns.groups(data, name, "cluster")[0]
         _, first, unit = np.unique(within * np.int64(len(data)) + own, return_index=True, return_inverse=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.engines.base import Approximated, Mode, Posterior, Result, Sampled
-from bayessel.engines.checks import Check, mixing, sampler_checks
+from bayessel.engines.checks import Check, mixing, sampler_checks, width_checks
 from bayessel.errors import InputError, choose, listing, warn
 from bayessel.results.draws import Draws
 from bayessel.results.model import Model
@@ -215,10 +215,11 @@ class Fit[M: Model[Any, Any]](ABC):
     @cached_property
     def checks(self) -> list[Check]:
         """The checks behind `diagnostics()`, as objects."""
+        shared = [*self._cautions(), *width_checks(self.headline())]
         if isinstance(self.result, Mode | Approximated):
-            return [*self.result.checks, *self._cautions()]
+            return [*self.result.checks, *shared]
         labels = list(self._monitored.labels)
-        return [*sampler_checks(labels, *self._mixing, self._tree["sample_stats"].to_dataset()), *self._cautions()]
+        return [*sampler_checks(labels, *self._mixing, self._tree["sample_stats"].to_dataset()), *shared]
 
     @property
     def converged(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from bayessel.engines.checks import Check
 from bayessel.results.saved.schema import register
 from bayessel.selection.dependence import CopulaFit, prior_tau
-from bayessel.selection.identification import flat_likelihood, tested_nobody, unweighted_untested
+from bayessel.selection.identification import flat_likelihood, stand_ins, unweighted_untested
 from bayessel.selection.strength import Strength, strengths
 
 #: The data decide when they remove at least this share of the prior's variance of tau.
@@ -162,8 +162,7 @@ def _bound_caution(fit: CopulaFit) -> Iterator[Check]:
 def cautions(fit: CopulaFit) -> list[Check]:
     """Only the checks that fail are listed."""
     survey = fit.model.specification
-    found = list(unweighted_untested(survey))
-    found += [check for column in survey.instruments for check in tested_nobody(survey, column)]
+    found = [*unweighted_untested(survey), *stand_ins(survey, large=True)]
     if survey.fixed_tau is not None:
         return found
     return [*found, *flat_likelihood(fit), *_covariate_caution(strengths(fit)), *_bound_caution(fit)]

@@ -22,6 +22,8 @@ _WIDEST_TAU = 0.35
 _WIDEST_PREDICTOR = 50
 #: A pattern is put down to chance unless it is rarer than this.
 _CHANCE = 1e-3
+#: Below this share of the refusals, a level that tested nobody may be a real interviewer, whom a ridge term absorbs.
+_MANY_REFUSALS = 0.1
 
 
 def flat_likelihood(fit: CopulaFit) -> Iterator[Check]:
@@ -73,6 +75,12 @@ def unweighted_untested(survey: Survey) -> Iterator[Check]:
                 caution=True,
             )
             return
+
+
+def stand_ins(survey: Survey, large: bool) -> list[Check]:
+    """`tested_nobody` for each instrument. Large cases fail a fit's checks, and the rest warn as the model is built."""
+    found = [check for column in survey.instruments for check in tested_nobody(survey, column)]
+    return [check for check in found if (check.value >= _MANY_REFUSALS) == large]
 
 
 def is_number(survey: Survey, column: str) -> bool:

@@ -162,7 +162,7 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
         if model.specification.fixed_tau is None and not all(
             check.ok for check in mode.checks if check.name in ("boundary", FLAT) or not check.caution
         ):
-            # A mode that ran to a boundary or a plateau is no basis for a test, so hold the dependence where this fit has it.
+            # A mode on a boundary or plateau is no basis for a test, so hold the dependence where this fit has it.
             low, high = survey.joining.tau_range
             mode = with_copula(
                 model, model.specification.joining.code, float(np.clip(fit.mean_tau.estimate[0], 0.8 * low, 0.8 * high))

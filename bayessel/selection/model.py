@@ -18,6 +18,7 @@ from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.model import Arguments
 from bayessel.selection.average import AVERAGE, check_average, copula_grids, is_average
 from bayessel.selection.dependence import boundary_check
+from bayessel.selection.identification import stand_ins
 from bayessel.selection.imputation import ImputationModel, imputation_of
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.survey import Survey, build_survey, link_pair, selection_codes
@@ -131,6 +132,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
                 "equation too, so the correction rests on the copula's shape alone. Add an instrument, such as "
                 "s(interviewer, bs='re'), to the selection equation, or fix tau and see sensitivity()."
             )
+        for check in stand_ins(survey, large=False):
+            warn(check.advice)
         return survey
 
     @property
