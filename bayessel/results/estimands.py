@@ -12,8 +12,9 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from bayessel.data import columns
-from bayessel.data.areas import match_names
-from bayessel.errors import InputError, listing, tail
+from bayessel.data.areas import find_names, match_names
+from bayessel.errors import InputError, closest, listing, tail
+from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
 from bayessel.results.model import Model
@@ -47,18 +48,34 @@ class Units:
         return self.draws.like(self.draws.stacked() @ membership, self.groups), totals
 
 
-def sizes_by_label(population: object, labels: pd.Index) -> np.ndarray:
-    """The population of each label, from a Series or mapping that names exactly those labels."""
+def positions_in_fit(given: pd.Series | pd.Index, names: list[str], role: str) -> np.ndarray:
+    """Each given area's position among the fit's. An extra one is no misspelling if all of the fit's are there."""
+    positions = find_names(given, names)
+    extra = columns.labels(given[positions < 0].dropna().unique())
+    absent = [names[i] for i in np.setdiff1d(np.arange(len(names)), positions)]
+    if extra and positions.max() >= 0 and not any(closest(name, absent) for name in extra[:20]):
+        raise InputError(
+            f"{role}: in the data but not in the fit: {listing(extra)}. Remove any row of totals. To predict an area "
+            "with no sample, give a survey's fit a census table as data=, or give FayHerriot a row with no estimate."
+        )
+    return match_names(given, names, role, "in the fit")
+
+
+def sizes_by_label(population: object, labels: pd.Index, people: bool = True) -> np.ndarray:
+    """The size of each label, from a Series or mapping of `people`, or else shares, that names exactly those labels."""
     if not isinstance(population, pd.Series | Mapping):
         raise InputError(f"population must be a column's name, a Series or a mapping, not {type(population).__name__}.")
     given = pd.Series(population).rename("population")
     names = columns.labels(labels)
-    positions = match_names(given.index, names, "population", "in the fit")
+    positions = positions_in_fit(given.index.to_flat_index(), names, "population")
     counts = np.bincount(positions, minlength=len(names))
     if (counts != 1).any():
         fault, offenders = ("no entry", counts == 0) if (counts == 0).any() else ("two entries", counts > 1)
         raise InputError(f"population has {fault} for {listing(labels[offenders])}. Give one number for each.")
-    return np.bincount(positions, columns.weights(given.to_frame(), "population", "population"), len(names))
+    sizes = np.bincount(positions, columns.weights(given.to_frame(), "population", "population"), len(names))
+    if people:
+        warn_of_thousands_points(sizes, "population")
+    return sizes
 
 
 def _shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray, proportions: bool) -> np.ndarray:

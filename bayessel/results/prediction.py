@@ -1,6 +1,7 @@
 """Prevalence as a weighted mean of predicted probabilities, for the survey's people or any others."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from bayessel.additive.equations import Equations
 from bayessel.data import columns
+from bayessel.data.areas import find_names
 from bayessel.errors import InputError, listing, warn
 from bayessel.terms import variables
 from bayessel.terms.design import Block, Design, distinct_rows, row_keys
@@ -35,7 +37,8 @@ class People:
         return People(self.design.take(rows), self.unseen, tuple((i, size[rows]) for i, size in self.averaged))
 
 
-def people(equations: Equations, data: pd.DataFrame | None) -> People:
+def people(equations: Equations, data: pd.DataFrame | None, real: Mapping[str, list[str]] | None = None) -> People:
+    """`real` has a column's labels that are known to exist, so that an area with no sample is not taken for a slip."""
     if data is None:
         return People(equations["outcome"].design)
     blocks, extra, unseen, averaged = [], [], list[tuple[int, str]](), []
@@ -58,11 +61,13 @@ def people(equations: Equations, data: pd.DataFrame | None) -> People:
         new = sorted(set(columns.labels(variables.factor_values(node, data, "data").unique())) - set(known))
         index = replace(term, levels=(*known, *new)).block(data, "data").index
         blocks.append(Block(np.minimum(index, term.width - 1), None, term.width, size * (index < term.width)))
-        if new:
+        mapped = (real or {}).get(node.value, [])
+        if doubtful := [label for label, at in zip(new, find_names(new, mapped), strict=True) if at < 0]:
             warn(
-                f"data: {node} has {listing(new)}, which the fit has not seen. "
+                f"data: {node} has {listing(doubtful)}, which the fit has not seen. "
                 f"Each gets a new effect from {term.name}'s prior."
             )
+        if new:
             extra.append(Block(np.maximum(index - term.width, 0), None, len(new), size * (index >= term.width)))
             unseen += [(smooth, label) for label in new]
     return People(Design([*blocks, *extra], len(data)), tuple(unseen), tuple(averaged))

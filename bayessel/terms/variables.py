@@ -109,8 +109,12 @@ def factor_codes(node: Node, levels: tuple[str, ...], data: pd.DataFrame, role: 
     position = {level: i for i, level in enumerate(levels)}
     found = columns.labels(distinct)
     if unseen := [level for level in found if level not in position]:
+        # A level that the table also has, rightly spelt, is not what was meant.
+        absent = [level for level in levels if level not in found]
+        hint = suggestion(unseen[0], absent) if absent else "Remove any rows of totals."
         raise InputError(
-            f"{role}: {node} has {listing(unseen)}, which the fit has not seen. {suggestion(unseen[0], levels)}"
+            f"{role}: {node} has {listing(unseen)}, which the fit has not seen. {hint} "
+            "A real level with no sample can be predicted only by a term with bs='re' or bs='mrf'."
         )
     return np.array([position[level] for level in found], dtype=np.intp)[codes]
 

@@ -12,6 +12,7 @@ from bayessel.data import columns
 from bayessel.data.areas import match_names
 from bayessel.errors import InputError, warn
 from bayessel.report.sections import Narrative, Section, Table, Text
+from bayessel.results.census import with_headers
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import sizes_by_label
 from bayessel.selection.assumptions import INTERVAL
@@ -33,6 +34,7 @@ from bayessel.selection.result import SelectionFit
 def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
     if census is None:
         return [None] * len(levels)
+    census = with_headers(census, [column])
     values = columns.complete(census, column, "[report] census")
     position = match_names(values, columns.labels(levels), f"[report] census, column {column!r}", "in the survey")
     if missing := [level for i, level in enumerate(levels) if i not in position]:
@@ -65,7 +67,7 @@ def combined_narrative(
     column: str, fits: Mapping[Any, Mapping[str, SurveyFit]], options: Mapping[str, Any], progress: bool
 ) -> Narrative:
     levels, (census, counts) = list(fits), census_of(options)
-    shares = sizes_by_label(options["shares"], pd.Index(levels)) if "shares" in options else None
+    shares = sizes_by_label(options["shares"], pd.Index(levels), people=False) if "shares" in options else None
     censuses, engines = _censuses(column, levels, census), [method for method in ENGINES if method in fits[levels[0]]]
     combined = {
         method: _combine([fits[level][method] for level in levels], censuses, counts, shares) for method in engines

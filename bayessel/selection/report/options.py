@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError
+from bayessel.results.census import checked_census
 from bayessel.results.prediction import people
 from bayessel.selection.assumptions import copula_codes
 from bayessel.selection.base import SurveyModel
@@ -39,7 +40,7 @@ def check_report(model: SurveyModel, options: Mapping[str, Any], separate: bool)
         "instrument": lambda column: chosen_instrument(model, column),
         "census": lambda table: (
             columns.weights(table, counts, "population"),
-            separate or people(model.specification.equations, table),
+            separate or people(model.specification.equations, checked_census(model.specification, table, counts)),
         ),
     }
     for key in [key for key in checks if key in options]:
