@@ -99,9 +99,12 @@ def _parted_by_spaces(lines: list[str]) -> bool:
     widths = {len(cells) for cells in body}
     if widths == {len(head) + 1}:
         return all(cells[0].isdecimal() for cells in body) and (len(head) > 1 or lines[1].startswith('"'))
-    if len(head) < 2 or widths != {len(head)}:
+    whole = [cells for cells in body if len(cells) == len(head)]
+    # A few uneven lines are then refused by their numbers, unless the columns line up and can be read by position.
+    uneven = len(whole) < len(body) and any("  " in line for line in lines)
+    if len(head) < 2 or uneven or len(whole) <= len(body) / 2:
         return False
-    return any(all(is_number(cell, or_missing=True) for cell in column) for column in zip(*body, strict=True))
+    return any(all(is_number(cell, or_missing=True) for cell in column) for column in zip(*whole, strict=True))
 
 
 def _aligned(text: str, lines: list[str], name: str) -> Grid | None:
