@@ -24,6 +24,7 @@ from bayessel.engines.laplace.grid import Grid, fit_grid
 from bayessel.engines.mode import find_mode
 from bayessel.engines.options import SamplerOptions
 from bayessel.errors import InputError, choose, whole_number
+from bayessel.results.meanings import restricting_columns
 from bayessel.results.model import NO_RECORDS, Arguments, Checked, Model
 from bayessel.results.prediction import Prevalence, people
 from bayessel.results.saved.schema import register
@@ -119,6 +120,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         formulas = self.specification.formulas.values()
         responses = [name for formula in formulas if formula.response for name in formula.response.names()]
         named = [self._arguments[key] for key in self._column_arguments if self._arguments[key] is not None]
+        named += restricting_columns(self.specification.data)
         return [*responses, *(name for formula in formulas for name in formula.names()), *named]
 
     def _describe(self) -> list[str]:

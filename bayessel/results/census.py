@@ -103,7 +103,7 @@ def real_areas(specification: Specification) -> dict[str, list[str]]:
 
 def _variables(predictor: Predictor) -> list[tuple[Node, str]]:
     """Each variable that a predictor reads, and whether as a "number", as "labels" or for a ridge term, "re"."""
-    found = []
+    found: list[tuple[str, str]] = []
     for term in predictor.terms:
         if isinstance(term, Parametric):
             kinds = ["labels" if levels else "number" for levels in term.levels]

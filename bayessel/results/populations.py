@@ -12,6 +12,8 @@ from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.engines.base import Mode
 from bayessel.errors import InputError, choose, listing
+from bayessel.results.census import checked_census, real_areas, with_model_headers
+from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.model import NO_RECORDS
@@ -120,12 +122,14 @@ class Predictions:
 
     def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
-        table = specification.data if data is None else columns.table(data)
+        table = specification.data if data is None else with_model_headers(specification, data)
         name = specification.weights_column if weights is None else None if weights is False else weights
         if weights is None and name is not None and name not in table.columns:
             raise InputError(
                 f"data has no column {name!r}, the model's weights. Name its own with weights=, or pass weights=False."
             )
+        if data is not None:
+            table = checked_census(specification, table, name)  # type: ignore[arg-type]
         own, rows = None if data is None else table, np.arange(len(table))
         if among is not None:
             if self.conditioning is None:
@@ -138,7 +142,7 @@ class Predictions:
 
     def estimand(self, request: Request) -> Prevalence:
         """The groups' prevalence as a function of the outcome equation's coefficients."""
-        rows = people(self.specification.equations, request.table)
+        rows = people(self.specification.equations, request.table, real_areas(self.specification))
         rows = rows if request.among is None else rows.take(request.rows)
         return Prevalence(self.specification.link, rows, request.weights, request.codes, request.labels)
 
@@ -174,7 +178,7 @@ class Predictions:
         """With `data`, a named column counts the people in each of its rows. Otherwise populations are whole areas'."""
         specification = self.specification
         area, survey_weights = specification.area, specification.weights_column
-        table = specification.data if data is None else columns.table(data)
+        table = specification.data if data is None else with_model_headers(specification, data)
         by = area if by is None else columns.with_area_named(by, area, table.columns)
         everyone = by is None or (columns.is_named(by, "all") and by not in table)
         wanted: list[Any] = list(by) if isinstance(by, list | tuple) else [] if everyone else [by]
@@ -182,7 +186,7 @@ class Predictions:
         weights: Weights = None if data is None or survey_weights in table else False
         by_row = population is None or (isinstance(population, str) and data is not None)
         if by_row:
-            weights = population  # type: ignore[assignment]
+            weights = weights if population is None else population  # type: ignore[assignment]
             # Areas stay apart until the end, so that benchmarking moves each on its own scale.
             unit = (
                 [*wanted, area] if area in table and not any(columns.is_named(key, area) for key in wanted) else wanted
@@ -191,7 +195,8 @@ class Predictions:
             unit = [area]
         elif not wanted and isinstance(population, pd.Series) and population.index.name in table:
             unit = [population.index.name]
-        request = self.request(unit, data, weights)
+        request = self.request(unit, None if data is None else table, weights)
+        table = table if request.table is None else request.table
         member, labels, (group, groups) = request.codes, request.labels, specification.groups(wanted, table)
         codes = _constant_within(group, member, labels, f"by={by!r} splits" if isinstance(by, str) else "by splits")
         if by_row:
@@ -203,6 +208,7 @@ class Predictions:
         else:
             counts = columns.weights(table, population, "population")
             sizes = _constant_within(counts, member, labels, f"population: {population!r} is not one number for")
+            warn_of_thousands_points(sizes, f"Column {population!r}")
         return Units(self._draw(request), sizes, codes, groups)
 
     def groupings(self) -> list[str | None]:

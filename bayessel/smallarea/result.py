@@ -12,6 +12,8 @@ from bayessel.data import columns
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
+from bayessel.results.census import check_area_sizes, checked_area_table
+from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import AreaFit, Units, sizes_by_label
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
@@ -317,13 +319,19 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         return by is None or (isinstance(by, str) and by == self.model.area)
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        if data is not None:
+            wanted = [population, *(by if isinstance(by, list | tuple) else [by])]
+            data = checked_area_table(self._specification.table, data, self.model.area, wanted)
         labels, table = self._specification.labels, self._specification.joined(data)
         if population is None:
             sizes = None
         elif isinstance(population, str):
             sizes = columns.weights(table, population, "population")
+            warn_of_thousands_points(sizes, f"Column {population!r}")
         else:
             sizes = sizes_by_label(population, labels)
+        if sizes is not None:
+            check_area_sizes(labels, sizes, self.model.areas)
         if self._each_area(by, table):
             return Units(self._values, sizes, np.arange(len(labels)), labels)
         return Units(self._values, sizes, *columns.groups(table, with_area_named(by, self.model.area, table.columns)))
@@ -332,5 +340,6 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark, prob: float
     ) -> tuple[pd.DataFrame, np.ndarray]:
         table, sizes = super()._rates(by, population, data, benchmark, prob)
-        exact = benchmark is None and self._each_area(by, self._specification.joined(data))
+        tables = [self._specification.table, *([] if data is None else [columns.table(data)])]
+        exact = benchmark is None and all(self._each_area(by, each) for each in tables)
         return self.headline(prob) if exact else table, sizes

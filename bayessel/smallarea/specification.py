@@ -9,8 +9,9 @@ import pandas as pd
 from bayessel.additive.distributions import Prior, parse_prior, resolve_priors
 from bayessel.additive.effects import TermEffect, term_effects
 from bayessel.data import columns
-from bayessel.data.areas import Areas, checked_areas, match_names
+from bayessel.data.areas import Areas, checked_areas
 from bayessel.errors import InputError, choose, listing, warn
+from bayessel.results.estimands import positions_in_fit
 from bayessel.results.model import Arguments, Checked, Model
 from bayessel.smallarea.effects import KINDS, Effects, Icar, Sar
 from bayessel.smallarea.mode import Problem
@@ -81,7 +82,7 @@ class Specification:
         if data is None:
             return own
         data = with_column(columns.table(data), area)
-        positions = match_names(columns.complete(data, area, "data"), columns.labels(own.index), "data", "in the fit")
+        positions = positions_in_fit(columns.complete(data, area, "data"), columns.labels(own.index), "data")
         counts = np.bincount(positions, minlength=len(own))
         for fault, offenders in (("no row", counts == 0), ("several rows", counts > 1)):
             if offenders.any():
