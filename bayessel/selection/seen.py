@@ -18,6 +18,8 @@ from bayessel.terms.design import Design, distinct_rows, row_keys
 from bayessel.terms.formula import response_column
 
 _CELLS = 200_000
+#: A column with more values than this is no status, even if each value has only tested or only untested people.
+_MOST_STATUSES = 20
 #: A row's status. Someone who is ignorable is untested, but that says nothing about their outcome.
 _REFUSED, _TESTED, _IGNORABLE = 0, 1, 2
 
@@ -52,20 +54,32 @@ class GivenConsent:
         return (status == _TESTED) == (among == "tested")
 
     def applies(self, request: Request) -> bool:
-        """Whether no group mixes the tested with the untested, so that asking for it says who was tested."""
-        status = self._status(request.table, needed=False) if self.survey.copula else None
+        """Whether `among`, or a column of `by` such as consent or a status, says who was tested."""
+        status = self._status(request.table, needed=False)
         if status is None or request.among is not None:
-            return status is not None
-        tested, everyone = np.bincount(request.codes, status == _TESTED), np.bincount(request.codes)
-        if tested.sum() in (0, everyone.sum()):
-            if len(status) > 20 and (status != _IGNORABLE).any():
+            return status is not None and self.survey.copula is not None
+        tested = status == _TESTED
+        if tested.any() and not tested.all() and not request.weights[~tested].any():
+            warn(
+                "weights: everyone who was not tested has a weight of zero, so this is the prevalence of the tested "
+                "alone. Use a weight from before testing, which everyone has."
+            )
+        if self.survey.copula is None:
+            return False
+        if tested.all() or not tested.any():
+            if len(status) > _MOST_STATUSES and (status != _IGNORABLE).any():
                 who = "tested" if tested.any() else "untested"
                 warn(
                     f"data: every row is {who}, but this is the prevalence of anyone with their covariates. "
                     f'For people known to be {who}, add among="{who}".'
                 )
             return False
-        return bool(((tested == 0) | (tested == everyone)).all())
+        labels = request.labels
+        keys = (
+            [level[request.codes] for level in labels.codes] if isinstance(labels, pd.MultiIndex) else [request.codes]
+        )
+        shares = [pd.Series(tested).groupby(key).mean() for key in keys]
+        return any(len(share) <= _MOST_STATUSES and share.isin([0, 1]).all() for share in shares)
 
     def _designs(self, table: pd.DataFrame | None, status: np.ndarray) -> list[Design]:
         if table is None:

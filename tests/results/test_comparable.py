@@ -87,3 +87,8 @@ def test_a_fit_without_records_gives_the_nations_dependence(model, tmp_path):
     assert_frame_equal(bs.load(tmp_path / "fit.nc").dependence(), fit.dependence())
     with pytest.raises(bs.InputError, match="data=False"):
         bs.load(tmp_path / "fit.nc").dependence("old")
+
+
+def test_a_weight_that_only_the_tested_have_is_noticed_when_asked_for(model, people):
+    with pytest.warns(bs.BayesselWarning, match="tested alone"):
+        model.imputation().fit_map().prevalence(weights="consent")
