@@ -73,6 +73,8 @@ def _is(value: Any, option: Any) -> bool:
         return any(type(value) is type(allowed) for allowed in inner)
     if kind in (Any, inspect.Parameter.empty, object) or not isinstance(kind, type):
         return True
+    if kind.__name__ == "_NestedSequence":  # how ArrayLike spells a list of lists before NumPy 2.5
+        return isinstance(value, list)
     if kind in (bool, int, str):
         return type(value) is kind
     if kind in (float, Real):
