@@ -1,6 +1,5 @@
 """Data frames that R saved with saveRDS() or save(). They are parsed as data, and no R code is run."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 from bayessel.data.statistical import Books
 from bayessel.data.text import mended
 from bayessel.errors import InputError, listing, suggestion, warn
+from bayessel.threads import quietly
 
 
 @dataclass
@@ -76,7 +76,7 @@ def read_r(path: Path, wanted: str | int | None, encoding: str | None) -> tuple[
     """The data frame that is named, or else the file's only one, and each column's labels by code."""
     import rdata
 
-    with warnings.catch_warnings(action="ignore"):  # of each class that it reads as the next, such as a tibble
+    with quietly(Warning):  # of each class that it reads as the next, such as a tibble
         try:
             parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
         except NotImplementedError as error:

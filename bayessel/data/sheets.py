@@ -2,13 +2,13 @@
 
 import io
 import re
-import warnings
 import zipfile
 from dataclasses import dataclass, field
 from typing import Any
 
 from bayessel.data.grids import SEARCHED, Grid, Row, filled
 from bayessel.errors import InputError, listing, suggestion, warn
+from bayessel.threads import quietly
 
 
 @dataclass
@@ -94,7 +94,7 @@ def _modern_sheets(raw: bytes) -> dict[str, _Sheet]:
         parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
         tags = {tag for part in parts for tag in re.findall(rb"<(?:\w+:)?(mergeCell|f)[ >/]", part)}
     # It warns of styles and extensions that it drops, which matters only to those who save the workbook again.
-    with warnings.catch_warnings(action="ignore"):
+    with quietly(Warning):
         quick = b"mergeCell" not in tags  # the quick reader does not see merged cells
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=quick, data_only=True)
         written = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if b"f" in tags else None

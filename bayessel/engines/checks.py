@@ -1,6 +1,5 @@
 """Convergence checks, each with its advice. nutpie runs none of its own."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import listing
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,7 +60,7 @@ def mixing(values: np.ndarray, chains: int) -> tuple[np.ndarray, np.ndarray]:
     r_hat, ess = np.full((2, values.shape[1]), np.nan)
     cube = values[: len(values) // chains * chains, varying].T.reshape(varying.sum(), chains, len(values) // chains)
     if cube.size:
-        with warnings.catch_warnings(action="ignore"):
+        with quietly(Warning):
             r_hat[varying] = array_stats.rhat(cube, chain_axis=1, draw_axis=2)
             ess[varying] = array_stats.ess(cube, chain_axis=1, draw_axis=2, method="bulk")
     return r_hat, ess

@@ -2,7 +2,6 @@
 
 import copy
 import time
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -18,6 +17,7 @@ from bayessel.engines.base import Result, Sampled
 from bayessel.engines.checks import Check
 from bayessel.engines.options import SamplerOptions, refuse_keywords
 from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError, listing, suggestion, warn
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -150,7 +150,7 @@ class Model[S, F: Checked](ABC):
             The attributes of those names when the model was saved. The priors stand whatever the defaults are now.
         """
         model = object.__new__(cls)
-        with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        with quietly(BayesselWarning):
             model._open({**cls._added_arguments, **arguments}, fixed, priors)
         return model
 

@@ -1,6 +1,5 @@
 """A fitted binary model: prevalence at each visit, and how far the answer rests on psi_ratio."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
@@ -15,6 +14,7 @@ from bayessel.rtm.chain import X, Y, given_x, steady
 from bayessel.rtm.change_result import ChangeFit
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.structure import CohortStructure
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -174,7 +174,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
         priors = {name: prior for name, prior in model.priors.items() if name != "psi_ratio"}
         rows = []
         for ratio in ratios:
-            with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+            with quietly(BayesselWarning):
                 fit = model.replace(psi_ratio=ratio, priors=priors).fit_map(self.seed)
             table = fit.headline(prob)
             extra = {"delta_y": table["estimate"].get("delta_y", np.nan), "loglik": fit.loglik}

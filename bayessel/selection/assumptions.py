@@ -1,6 +1,5 @@
 """Prevalence under each assumption about those who refused."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +17,7 @@ from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.refits import refit, trouble, with_copula
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     from bayessel.report.plots import Plot
@@ -87,7 +87,7 @@ def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
     if fit.method == "laplace":
         row["draws"] = fit.predictions.draws().values[:, 0]
         return row | ({"log_evidence": fit.log_evidence} if criterion else {})
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with quietly(UserWarning):
         loo = fit.loo() if criterion else None
     if loo is not None:
         row["elpd_loo"] = float(loo.elpd)
@@ -144,7 +144,7 @@ def _refitted_rows(
     model, keep = fit.model, partial(_kept, prob, len(codes) > 1 or method == "map")
     own_code = None if model.specification.averaged else model.specification.joining.code
     own = fit.method == method and own_code is not None
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with quietly(BayesselWarning):
         models = [model if code == own_code else with_copula(model, code) for code in codes[own:]]
     run = refit(fit, models, method, keep, progress and bool(models) and "Copulas")
     found = [row or {"note": f"failed: {run.failures[i]}"} for i, row in enumerate(run.results)]
@@ -167,7 +167,7 @@ def assumption_table(model: SurveyModel, modelled: dict[str, dict[str, Any]], pr
     design = [name for name in ("cluster", "strata") if given[name] is not None]
     note = f"design-based: {' and '.join(design)}" if design else "interval uses the weights only"
     tested = design_based(model, np.nan, prob).iloc[0][INTERVAL].to_dict()
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with quietly(BayesselWarning):
         low, high = (design_based(model, value, prob).iloc[0][INTERVAL].to_dict() for value in (0.0, 1.0))
     rows = {TESTED: tested | {"note": note}, **modelled, LOWEST: low | {"note": note}, HIGHEST: high | {"note": note}}
     table = pd.DataFrame.from_dict(rows, orient="index").loc[list(rows)].rename_axis("assumption")

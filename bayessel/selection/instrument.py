@@ -1,6 +1,5 @@
 """Checks of the instrument: the variable that moves consent and is assumed not to move the outcome."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -16,6 +15,7 @@ from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.identification import FLAT, is_number, tested_nobody
 from bayessel.selection.refits import with_copula
 from bayessel.selection.strength import effect_on_consent, selection_terms
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     from bayessel.report.plots import Plot
@@ -154,7 +154,7 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
     people, tested = np.bincount(codes), np.bincount(codes, survey.tested[asked])
     positivity = np.bincount(codes, survey.positive[asked]) / np.where(tested > 0, tested, np.nan)
     consent = pd.DataFrame({"n": people, "consent": tested / people, "positivity": positivity}, labels)
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with quietly(BayesselWarning):
         if mode is None:
             # An average has no mode, so its tests use the Gaussian copula.
             mode = fit if fit.method == "map" else (with_copula(model, "N") if survey.averaged else model).fit_map()

@@ -1,6 +1,5 @@
 """A fitted selection model, with the questions that refit it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +19,7 @@ from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.instrument import InstrumentCheck, instrument_check
 from bayessel.selection.sensitivity import Sensitivity, ratio_sensitivity, sensitivity
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     from bayessel.report.maps import Layer
@@ -84,7 +84,7 @@ class SelectionFit(CopulaFit):
         from bayessel.selection.report.plots import selection_layers
 
         # Imputation is shown at its mode, which is close to its posterior.
-        with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+        with quietly(BayesselWarning):
             imputed = imputation_of(self.model).fit_map().prevalence(self.model.area, data, weights)
         learnt = self.correction().source == "data"
         return selection_layers(table, imputed, self.dependence(self.model.area), self.method, learnt)

@@ -1,6 +1,5 @@
 """What a run of a selection or imputation analysis reports. The posterior leads, with the mode beside it."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,6 +27,7 @@ from bayessel.selection.report.opening import (
 )
 from bayessel.selection.report.options import census_of
 from bayessel.selection.result import SelectionFit
+from bayessel.threads import quietly
 
 
 def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:
@@ -114,7 +114,7 @@ def narrative(fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progres
     headline = {ENGINES[method]: row for method, row in rows.items()}
     imputation = imputation_beside(lead) if isinstance(lead, SelectionFit) else None
     sentences = engine_sentences(rows, imputation is not None, basis)
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with quietly(BayesselWarning):
         headline |= {} if imputation is None else {"Imputation": imputation.prevalence().iloc[0]}
         headline["Those tested only"] = design_based(model, np.nan, 0.95).iloc[0][INTERVAL].astype(float)
     if isinstance(lead, SelectionFit):

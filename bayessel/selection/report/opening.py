@@ -1,6 +1,5 @@
 """A report's first lines: the estimate if the data decided it, and otherwise the range of answers."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,6 +12,7 @@ from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.sensitivity import ratio_curve
+from bayessel.threads import quietly
 
 #: In the order in which they lead.
 ENGINES = {"nuts": "Posterior (NUTS)", "laplace": "Posterior (Laplace)", "map": "Mode (as in R)"}
@@ -36,7 +36,7 @@ def standing(fits: list[SurveyFit]) -> str:
 
 def imputation_beside(lead: SurveyFit) -> SurveyFit:
     """The outcome equation alone: a mode beside a mode, and a posterior beside a posterior."""
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with quietly(BayesselWarning):
         model = imputation_of(lead.model)
         return model.fit_map(lead.seed) if lead.method == "map" else model.fit_laplace(lead.seed)
 
@@ -44,7 +44,7 @@ def imputation_beside(lead: SurveyFit) -> SurveyFit:
 def answer_range(model: SurveyModel, imputation: SurveyFit) -> pd.DataFrame:
     """National prevalence at a few risk ratios, and at the bounds."""
     table = ratio_curve(model, imputation, list(_RATIOS), "all", 0.95).table.loc["all", INTERVAL].rename(index=_RATIOS)
-    with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+    with quietly(BayesselWarning):
         for name, value in ((LOWEST, 0.0), (HIGHEST, 1.0)):
             table.loc[name] = design_based(model, value, 0.95).iloc[0][INTERVAL].to_numpy(float)
     return table

@@ -1,6 +1,5 @@
 """An analysis file's [report] table, judged against the model so that a slip does not cost a run of the sampler."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ from bayessel.selection.assumptions import copula_codes
 from bayessel.selection.base import SurveyModel
 from bayessel.selection.instrument import chosen_instrument
 from bayessel.selection.sensitivity import checked_threshold, fixed_models
+from bayessel.threads import quietly
 
 
 def census_of(options: Mapping[str, Any]) -> tuple[pd.DataFrame | None, str | None]:
@@ -45,7 +45,7 @@ def check_report(model: SurveyModel, options: Mapping[str, Any], separate: bool)
     }
     for key in [key for key in checks if key in options]:
         try:
-            with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+            with quietly(BayesselWarning):
                 checks[key](options[key])
         except InputError as error:
             raise InputError(f"[report] {key}: {error}") from None

@@ -1,6 +1,5 @@
 """The sections of a report that show what the estimate rests on."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +17,7 @@ from bayessel.selection.instrument import instrument_check
 from bayessel.selection.predictive import predictive_plot
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.sensitivity import ratio_curve, sensitivity
+from bayessel.threads import quietly
 
 type Tables = dict[str, pd.DataFrame]
 
@@ -165,7 +165,7 @@ def sections(
     found, instrument, mode = [], None, fits.get("map")
     if isinstance(lead, SelectionFit) and imputation is not None:
         if mode is None and not model.specification.averaged:
-            with warnings.catch_warnings(action="ignore", category=BayesselWarning):
+            with quietly(BayesselWarning):
                 mode = model.fit_map(lead.seed)
         assert mode is None or isinstance(mode, SelectionFit)
         joint = {method: fit for method, fit in fits.items() if isinstance(fit, SelectionFit)}
