@@ -25,10 +25,14 @@ _HOMES = {
     "SelectionFit": "selection.result",
     "SelectionModel": "selection.model",
     "SmallAreaFit": "smallarea.result",
+    "combine": "results.several",
     "compare": "results.comparison",
+    "contrast": "results.several",
     "copula_cells": "selection.graph",
     "direct_estimates": "data.direct",
     "load": "loading",
+    "load_example": "data.examples",
+    "plot_areas": "report.maps",
     "read_areas": "data.boundaries",
     "read_table": "data.tables",
     "run_replicates": "engines.replicates",
@@ -49,10 +53,14 @@ __all__ = [
     "SelectionFit",
     "SelectionModel",
     "SmallAreaFit",
+    "combine",
     "compare",
+    "contrast",
     "copula_cells",
     "direct_estimates",
     "load",
+    "load_example",
+    "plot_areas",
     "read_areas",
     "read_table",
     "run_replicates",
@@ -62,12 +70,15 @@ if TYPE_CHECKING:
     from bayessel.data.areas import Areas
     from bayessel.data.boundaries import read_areas
     from bayessel.data.direct import direct_estimates
+    from bayessel.data.examples import load_example
     from bayessel.data.tables import read_table
     from bayessel.engines.replicates import run_replicates
     from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError
     from bayessel.loading import load
+    from bayessel.report.maps import plot_areas
     from bayessel.results.comparison import compare
     from bayessel.results.fit import Fit
+    from bayessel.results.several import combine, contrast
     from bayessel.rtm.model import RegressionToMean
     from bayessel.rtm.normal import NormalRegressionToMean
     from bayessel.rtm.normal_result import NormalRegressionToMeanFit

@@ -1,6 +1,6 @@
 """What a fit of any model with additive predictors can answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.specification import Specification
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.engines.mode import term_table
-from bayessel.errors import InputError
+from bayessel.errors import InputError, warn
 from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.design import Linearised, linearise
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import AreaFit, Units
 from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
-from bayessel.results.questions import By, Population, Weights
+from bayessel.results.questions import By, Population, Question, Weights
 from bayessel.results.saved.schema import register
 
 if TYPE_CHECKING:
@@ -37,6 +38,15 @@ class KeptAnswers:
 
 
 register("kept answers", KeptAnswers, "names smooths predictions derived terms rows")
+
+
+def _follows(codes: np.ndarray, values: pd.Series) -> bool:
+    """Whether groups are made of a column's levels, as provinces are of districts, or are bands of its numbers."""
+    within = pd.Series(codes).groupby(pd.factorize(values)[0]).nunique()
+    if within.max() > 1 or len(within) < len(values) / 2:
+        return bool(within.max() == 1)
+    ordered = codes[np.argsort(pd.factorize(values, sort=True)[0])]
+    return bool(np.count_nonzero(np.diff(ordered)) <= codes.max())
 
 
 class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
@@ -103,6 +113,12 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             self.model.specification, lambda: self.coefficients, self.sds, mode, seed, nation, self._conditioning()
         )
 
+    @cached_property
+    def _linearised(self) -> Linearised:
+        assert isinstance(self.result, PenalisedMode)
+        specification, given = self.model.specification, self.model.arguments
+        return linearise(specification, self.result, given.get("cluster"), given.get("strata"))
+
     def _conditioning(self) -> Conditioning | None:
         return None
 
@@ -120,6 +136,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         prob: float = 0.95,
         interval: str | None = None,
         among: str | None = None,
+        adjusted: bool = False,
     ) -> pd.DataFrame:
         """Prevalence among everyone, whether or not their outcome was seen.
 
@@ -133,18 +150,31 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             The column of weights, or False for none. By default it is the model's.
         prob : float
             The probability that each interval holds.
-        interval : {"delta", "simulation"}, optional
-            At the mode, how the interval is found. The default is the delta method.
+        interval : {"delta", "simulation", "design"}, optional
+            At the mode, how the interval is found. The default is the delta method. "design" linearises over the
+            model's `cluster` and `strata`, and without `data` it includes the sampling of the covariates.
         among : {"tested", "untested"}, optional
             Only those people. In a selection model their prevalence is conditional on that, as it is for any groups
             that `by` tells apart by consent, and at the mode its interval is simulated.
+        adjusted : bool
+            Whether to set everyone to each value of `by` in turn, so that the groups differ in nothing else. At the mode
+            its interval is simulated.
 
         Returns
         -------
         DataFrame
             A row a group, with `estimate`, `sd`, `lower` and `upper`.
         """
-        method = self._interval(interval, "delta", "simulation")
+        if adjusted:
+            self._interval(interval, "simulation")
+            return self._estimands(Question(by, data, weights, None, adjusted, among)).table(prob)
+        method = self._interval(interval, "delta", "simulation", "design")
+        if method == "design":
+            design, predictions = self._linearised, self._from_records()
+            request = predictions.request(by, data, weights, among)
+            if predictions.conditioning is not None and predictions.conditioning.applies(request):
+                raise InputError('Prevalence given who was tested has no design interval. Use interval="simulation".')
+            return design.prevalence(request, predictions.estimand(request), self.sds[0], prob)
         delta = self.predictions.delta(by, data, weights, among) if method == "delta" else None
         if delta is None and interval is not None and method == "delta":
             raise InputError('Prevalence given who was tested has no delta method. Use interval="simulation".')
@@ -162,6 +192,29 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             The probability that the interval holds.
         """
         return self.prevalence(prob=prob).set_axis(["prevalence"])
+
+    def _estimands(self, question: Question) -> Draws:
+        if question.adjusted:
+            question.refuse("population", "among")
+            return self._from_records().adjusted(question.by, question.data, question.weights)
+        if question.population is not None:
+            return super()._estimands(replace(question, by="all" if question.by is None else question.by))
+        return self.predictions.draws(question.by, question.data, question.weights, question.among)
+
+    def _check_contrast(self, question: Question) -> None:
+        if self.kept or question.data is not None:
+            return
+        specification = self.model.specification
+        table, formulas = specification.data, specification.formulas
+        consent = [name for formula in formulas.values() if formula.response for name in formula.response.names()]
+        modelled = [table[name] for name in [*formulas["outcome"].names(), *consent]]
+        for key in question.by if isinstance(question.by, list | tuple) else [question.by]:
+            codes, labels = specification.groups(key)
+            if not any(_follows(codes, values) for values in modelled):
+                warn(
+                    f"contrast: {labels.name!r} is not in the outcome equation, so the model takes its groups to differ "
+                    "only through other covariates, and this interval is too narrow. Add it to the formula."
+                )
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
         return self.predictions.units(by, population, data)
@@ -196,9 +249,13 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return self.coefficients.like(np.hstack([part.stacked() for part in parts])[:, shown], labels[shown])
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
-        method, mode = self._interval(interval, "delta", "simulation"), self._at_mode("summary")
+        method, mode = self._interval(interval, "delta", "simulation", "design"), self._at_mode("summary")
         if method == "simulation":
             parts = [self._parameters().table(prob)]
+        elif method == "design":
+            widened = type(self)(self.model, replace(mode, covariance=self._linearised.covariance), self.seed, 0.0)
+            parts = [self._linearised.coefficients(self.coefficients.labels, prob)]
+            parts += [part.table(prob) for part in widened._derived]
         else:
             parts = [normal_table(self.coefficients.labels, mode.estimate, np.sqrt(np.diag(mode.covariance)), prob)]
             parts += [part.table(prob) for part in self._derived]

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayessel.engines.base import Sampled
-from bayessel.errors import InputError, listing, warn
+from bayessel.errors import InputError, choose, listing, warn
 from bayessel.results.fit import Fit
 from bayessel.results.questions import By
+from bayessel.threads import quietly
 
 
 @runtime_checkable
@@ -46,8 +47,40 @@ def _comparable(fits: Mapping[str, Fit[Any]], criterion: str) -> list[str]:
     return [] if others and len(alike) == 1 else alike
 
 
+def _models(fits: Mapping[str, Fit[Any]]) -> pd.DataFrame:
+    rows: dict[str, dict[str, object]] = {name: {"method": fit.method} for name, fit in fits.items()}
+    for name in _comparable({name: fit for name, fit in fits.items() if fit.method == "map"}, "aic"):
+        rows[name] |= {key: getattr(fits[name], key) for key in ("loglik", "edf", "aic", "bic")}
+    posteriors = {name: fit for name, fit in fits.items() if fit.method != "map"}
+    loos = {}
+    for name in _comparable(posteriors, "elpd_loo"):
+        if _has_loo(fits[name]):
+            with quietly(UserWarning):
+                loo = loos[name] = fits[name].loo()
+            rows[name] |= {"elpd_loo": float(loo.elpd), "se_loo": float(loo.se), "p_loo": float(loo.p)}
+            rows[name]["bad_k"] = int((loo.pareto_k > 0.7).sum())
+        if fits[name].method == "laplace":
+            rows[name]["log_evidence"] = fits[name].log_evidence
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="fit"))
+    for key, best in {"aic": "min", "bic": "min", "elpd_loo": "max", "log_evidence": "max"}.items():
+        if key in table:
+            table[f"delta_{key}"] = table[key] - table[key].agg(best)
+    if loos:
+        # The pointwise values are paired by their labels, so this is far smaller than either fit's own error.
+        leader = loos[table["elpd_loo"].idxmax()].elpd_i
+        gaps = {name: loo.elpd_i - leader for name, loo in loos.items()}
+        table["se_delta_loo"] = pd.Series({name: float(gap.std()) * gap.size**0.5 for name, gap in gaps.items()})
+    return table.assign(converged=[fit.converged for fit in fits.values()])
+
+
 def compare(
-    fits: Mapping[str, Fit[Any]] | None = None, /, *, by: By = None, prob: float = 0.95, **named: Fit[Any]
+    fits: Mapping[str, Fit[Any]] | None = None,
+    /,
+    *,
+    by: By = None,
+    prob: float = 0.95,
+    table: str = "estimates",
+    **named: Fit[Any],
 ) -> pd.DataFrame:
     """The main estimates of several fits, side by side.
 
@@ -59,6 +92,9 @@ def compare(
         Compare prevalence in the groups of these columns.
     prob : float
         The probability that each interval holds.
+    table : {"estimates", "models"}
+        "models" gives a row a fit, with its log-likelihood, AIC and BIC, or its LOO and evidence. Each `delta_` column is
+        the gap to the best fit. LOO has its standard error, and the count of Pareto k above 0.7 as `bad_k`.
     **named
         Fits by keyword, as in `compare(map=mode, nuts=posterior)`.
 
@@ -76,17 +112,21 @@ def compare(
             raise InputError(f"compare: {name} is a {type(fit).__name__}, not a fit. Call fit_map() or sample() first.")
     if not fits:
         raise InputError("compare needs fits, as in compare(map=mode, nuts=posterior).")
+    if choose(table, ("estimates", "models"), "table") == "models":
+        if by is not None:
+            raise InputError('compare: table="models" has a row a fit, so it takes no by=. Remove one of the two.')
+        return _models(fits)
     modes = _comparable({name: fit for name, fit in fits.items() if fit.method == "map"}, "aic")
     posteriors = _comparable(
         {name: fit for name, fit in fits.items() if fit.method != "map" and _has_loo(fit)}, "elpd_loo"
     )
     tables = {}
     for name, fit in fits.items():
-        table = _estimates(name, fit, by, prob)[["estimate", "sd", "lower", "upper"]]
-        table = table.assign(width=table["upper"] - table["lower"], converged=fit.converged, seconds=fit.seconds)
-        table["aic"] = fit.aic if name in modes else np.nan
-        table["elpd_loo"] = float(fit.loo().elpd) if name in posteriors and len(posteriors) > 1 else np.nan
-        tables[name] = table
+        own = _estimates(name, fit, by, prob)[["estimate", "sd", "lower", "upper"]]
+        own = own.assign(width=own["upper"] - own["lower"], converged=fit.converged, seconds=fit.seconds)
+        own["aic"] = fit.aic if name in modes else np.nan
+        own["elpd_loo"] = float(fit.loo().elpd) if name in posteriors and len(posteriors) > 1 else np.nan
+        tables[name] = own
     together = pd.concat(tables, names=["fit"])
     together = together.drop(columns=[name for name in ("aic", "elpd_loo") if together[name].isna().all()])
     one_quantity = len(together) == len(fits) and together.index.droplevel(0).nunique() == 1 and by is None

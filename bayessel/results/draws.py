@@ -36,6 +36,9 @@ class Draws:
         labels = self.labels if labels is None else labels
         return Draws(labels, stacked) if self.point is None else Draws(labels, stacked[:-1], stacked[-1])
 
+    def take(self, columns: np.ndarray) -> "Draws":
+        return self.like(self.stacked()[:, columns], self.labels[columns])
+
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates with equal-tailed intervals."""
         lower, upper = np.quantile(self.values, [tail(prob), 1 - tail(prob)], axis=0)

@@ -3,22 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit, logit
 
 from bayessel.data import columns
 from bayessel.data.areas import find_names, match_names
 from bayessel.errors import InputError, closest, listing, tail
+from bayessel.results.benchmarks import checked_number, regional_column, regional_figures, shifted, targets
 from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
 from bayessel.results.model import Model
-from bayessel.results.questions import Benchmark, By, Population
+from bayessel.results.questions import Benchmark, By, Population, Question
 
 _NO_SIZES = "Combining areas needs their sizes. Give population=, a column or a Series by area."
 
@@ -78,35 +77,6 @@ def sizes_by_label(population: object, labels: pd.Index, people: bool = True) ->
     return sizes
 
 
-def _shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray, proportions: bool) -> np.ndarray:
-    """Each row of `values` moved until its weighted mean is the target.
-
-    Proportions shift on the logit scale, other positive values by a factor, and the rest by a constant.
-    """
-    share = sizes / sizes.sum()
-    if values.min() < 0:
-        return values + (targets - values @ share)[:, None]
-    if values.max() > 1 or not proportions:
-        return values * (targets / (values @ share))[:, None]
-    start = logit(np.clip(values, 1e-12, 1 - 1e-12))
-    low, high = np.full(len(values), -40.0), np.full(len(values), 40.0)
-    for _ in range(50):
-        middle = (low + high) / 2
-        above = expit(start + middle[:, None]) @ share > targets
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return expit(start + low[:, None])
-
-
-def _number(value: object, what: str, proportion: bool) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise InputError(f"{what} must be a number, not {value!r}.")
-    if proportion and not 0 <= float(value) <= 1:
-        raise InputError(
-            f"{what} is {value}, but prevalence is a proportion here. For {value}%, write {float(value) / 100:g}."
-        )
-    return float(value)
-
-
 class AreaFit[M: Model[Any, Any]](Fit[M]):
     """A fit with a prevalence for each area."""
 
@@ -123,14 +93,41 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark = None
     ) -> tuple[Draws, np.ndarray]:
         """Each group's prevalence and size."""
-        units = self._units(by, population, data)
         if benchmark is None:
-            return units.grouped()
+            return self._units(by, population, data).grouped()
+        column, rng = regional_column(benchmark), np.random.default_rng([self.seed, 1])
+        if column is None:
+            units = self._units(by, population, data)
+            region, figures = np.zeros(len(units.codes), dtype=np.intp), list[object]([benchmark])
+        else:
+            units, region, regions = self._within_regions(column, by, population, data)
+            figures = regional_figures(benchmark, regions)
         if units.sizes is None:
             raise InputError(_NO_SIZES)
-        targets = self._targets(benchmark, units.draws)
-        moved = _shifted(units.draws.stacked(), units.sizes, targets, self._proportions)
-        return replace(units, draws=units.draws.like(moved)).grouped()
+        values = units.draws.stacked().copy()
+        for i, figure in enumerate(figures):
+            goal, own = targets(figure, units.draws, self._proportions, rng), region == i
+            values[:, own] = shifted(values[:, own], units.sizes[own], goal, self._proportions)
+        return replace(units, draws=units.draws.like(values)).grouped()
+
+    def _within_regions(
+        self, column: str, by: By, population: Population, data: pd.DataFrame | None
+    ) -> tuple[Units, np.ndarray, pd.Index]:
+        """Units that make up the groups of `by` and each lie in one region; each one's region; and the regions."""
+        by = "area" if by is None else by
+        keys = [] if columns.is_named(by, "all") else list(by) if isinstance(by, list | tuple) else [by]
+        units = self._units([*keys, column], population, data)
+        cells = units.groups.to_frame(index=False, allow_duplicates=True)
+        codes, groups = columns.groups(cells, [cells.iloc[:, i] for i in range(len(keys))])
+        region, regions = columns.groups(cells, cells.iloc[:, -1])
+        return replace(units, codes=codes[units.codes], groups=groups), region[units.codes], regions
+
+    def _estimands(self, question: Question) -> Draws:
+        question.refuse("adjusted", "among")
+        if question.population is not None and question.weights is not None:
+            raise InputError("population= and weights= both say how much each area counts. Keep one.")
+        sizes = question.weights if isinstance(question.weights, str) else question.population
+        return self._grouped(question.by, sizes, question.data)[0]
 
     def _rates(
         self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark, prob: float
@@ -138,20 +135,6 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         """Each group's prevalence as a table, and its size. A family with exact intervals may override this."""
         draws, sizes = self._grouped(by, population, data, benchmark)
         return draws.table(prob), sizes
-
-    def _targets(self, benchmark: object, draws: Draws) -> np.ndarray:
-        figure, se = benchmark if isinstance(benchmark, tuple | list) and len(benchmark) == 2 else (benchmark, 0.0)
-        figure, se = (
-            _number(figure, "benchmark", self._proportions),
-            _number(se, "The benchmark's se", self._proportions),
-        )
-        if se < 0:
-            raise InputError(f"The benchmark's se must be zero or more, not {se}.")
-        if self._proportions and figure in (0, 1):
-            raise InputError(f"benchmark must lie strictly between 0 and 1, not be {figure:g}.")
-        noise = np.random.default_rng([self.seed, 1]).standard_normal(len(draws.values))
-        noise = se * np.append(noise - noise.mean(), [] if draws.point is None else [0.0])
-        return expit(logit(figure) + noise / (figure * (1 - figure))) if self._proportions else figure + noise
 
     def burden(
         self,
@@ -172,8 +155,8 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             The columns to group by. "area", the default, gives a row an area, and "all" gives the nation.
         data : DataFrame, optional
             A census table, to use in place of the model's own.
-        benchmark : float or (float, float), optional
-            A national figure that every draw is made to match, or the figure and its standard error.
+        benchmark : float, (float, float), Series or DataFrame, optional
+            Figures that every draw is made to match, as in `benchmark()`.
         prob : float
             The probability that each interval holds.
         """
@@ -196,12 +179,13 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         data: pd.DataFrame | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Prevalence moved, draw by draw, to agree with a national figure.
+        """Prevalence moved, draw by draw, to agree with a national figure or with one for each province.
 
         Parameters
         ----------
-        national : float or (float, float)
-            The figure, or the figure and its standard error.
+        national : float, (float, float), Series or DataFrame
+            The figure, or the figure and its standard error. For provinces, a Series of figures or a table with
+            `estimate` and `sd`, whose index is named after the column of provinces.
         population : str, Series or mapping
             The column that counts people, or the number in each area.
         by : str or list of str, optional
@@ -236,15 +220,21 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             The column that counts people, or the number in each area.
         data : DataFrame, optional
             A census table, to use in place of the model's own.
-        benchmark : float or (float, float), optional
-            A national figure that every draw is made to match, or the figure and its standard error.
+        benchmark : float, (float, float), Series or DataFrame, optional
+            Figures that every draw is made to match, as in `benchmark()`.
         """
-        threshold = _number(threshold, "threshold", self._proportions)
+        threshold = checked_number(threshold, "threshold", self._proportions)
         draws = self._grouped(by, population, data, benchmark)[0]
         return pd.DataFrame({"probability": (draws.values > threshold).mean(axis=0)}, draws.labels)
 
     def ranks(
-        self, by: By = None, *, population: Population = None, data: pd.DataFrame | None = None, prob: float = 0.95
+        self,
+        by: By = None,
+        *,
+        population: Population = None,
+        data: pd.DataFrame | None = None,
+        benchmark: Benchmark = None,
+        prob: float = 0.95,
     ) -> pd.DataFrame:
         """Ranks with intervals. Rank 1 has the highest prevalence.
 
@@ -256,12 +246,14 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             The column that counts people, or the number in each area.
         data : DataFrame, optional
             A census table, to use in place of the model's own.
+        benchmark : float, (float, float), Series or DataFrame, optional
+            Figures that every draw is made to match, as in `benchmark()`.
         prob : float
             The probability that each interval holds.
         """
         from scipy.stats import rankdata
 
-        draws = self._grouped(by, population, data)[0]
+        draws = self._grouped(by, population, data, benchmark)[0]
         ranks = draws.like(rankdata(-draws.stacked(), axis=1))
         lower, upper = np.quantile(ranks.values, [tail(prob), 1 - tail(prob)], axis=0)
         return ranks.table(prob).assign(lower=np.floor(lower), upper=np.ceil(upper))

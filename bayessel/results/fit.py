@@ -1,7 +1,7 @@
 """The one kind of result that every engine returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,8 +12,11 @@ import pandas as pd
 from bayessel.engines.base import Approximated, Mode, Posterior, Result, Sampled
 from bayessel.engines.checks import Check, mixing, sampler_checks, width_checks
 from bayessel.errors import InputError, choose, listing, warn
+from bayessel.results import notebook
+from bayessel.results.contrasts import against_reference
 from bayessel.results.draws import Draws
 from bayessel.results.model import Model
+from bayessel.results.questions import By, Population, Question, Weights
 from bayessel.results.saved.file import write
 
 if TYPE_CHECKING:
@@ -77,6 +80,14 @@ class Fit[M: Model[Any, Any]](ABC):
         prob : float
             The probability that each interval holds.
         """
+
+    @abstractmethod
+    def _estimands(self, question: Question) -> Draws:
+        """Joint draws of the family's main quantities."""
+
+    def _check_contrast(self, question: Question) -> None:
+        """Warn if the model cannot tell these groups apart."""
+        return
 
     def _named_draws(self) -> "xr.Dataset | None":
         """Variables of `to_pymc()` that follow from the draws, such as each term's effect, for `idata` to carry."""
@@ -164,6 +175,91 @@ class Fit[M: Model[Any, Any]](ABC):
     def idata(self, tree: "xr.DataTree") -> None:
         self._tree = self._named_tree = tree
 
+    def joint(self, question: Question) -> Draws:
+        """What `draws` gives, as the layers pass it to each other. It is internal.
+
+        Parameters
+        ----------
+        question : Question
+            The arguments of `draws`.
+        """
+        return self._estimands(question)
+
+    def draws(
+        self,
+        by: By = None,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        *,
+        population: Population = None,
+        adjusted: bool = False,
+        among: str | None = None,
+    ) -> "xr.DataArray":
+        """Joint draws of prevalence, or for regression to the mean of the parts of the change.
+
+        Parameters
+        ----------
+        by : str, Series or list, optional
+            The columns or Series to group by. The default is the nation, or for `FayHerriot` each area.
+        data, weights, adjusted, among
+            As in `prevalence`.
+        population : str, Series or mapping, optional
+            As in `burden`.
+
+        Returns
+        -------
+        DataArray
+            With dimensions (draw, group). The second is named after the column, if `by` is one.
+        """
+        import xarray as xr
+
+        found = self._estimands(Question(by, data, weights, population, adjusted, among))
+        dim = name if isinstance(name := found.labels.name, str) and name != "draw" else "group"
+        if isinstance(found.labels, pd.MultiIndex):
+            coords = xr.Coordinates.from_pandas_multiindex(found.labels, dim)
+        else:
+            coords = xr.Coordinates({dim: np.asarray(found.labels)})
+        return xr.DataArray(found.values.copy(), coords, ("draw", dim)).assign_coords(draw=np.arange(len(found.values)))
+
+    def contrast(
+        self,
+        by: By,
+        reference: Hashable = None,
+        measure: str = "difference",
+        *,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        population: Population = None,
+        adjusted: bool = False,
+        among: str | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each group's prevalence against a reference group's, from joint draws.
+
+        Parameters
+        ----------
+        by : str, Series or list
+            The columns or Series to group by.
+        reference : label, optional
+            The reference group, as a tuple if `by` has several columns. The default is the first.
+        measure : {"difference", "ratio", "odds_ratio"}
+            How a group is set against the reference.
+        data, weights, population, adjusted, among
+            As in `draws`. With `adjusted=True` the contrast is the covariate's effect, with the others held as they are.
+        prob : float
+            The probability that each interval holds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each other group, with `estimate`, `sd`, `lower`, `upper`, and the `probability` that it is above
+            the reference.
+        """
+        question = Question(by, data, weights, population, adjusted, among)
+        table = against_reference(self._estimands(question), reference, measure, prob)
+        self._check_contrast(question)
+        return table
+
     def to_arviz(self) -> "xr.DataTree":
         """`idata` with the `log_likelihood` and `log_prior` groups added.
 
@@ -244,7 +340,8 @@ class Fit[M: Model[Any, Any]](ABC):
         prob : float
             The probability that each interval holds.
         interval : str, optional
-            At the mode, "simulation" uses draws in place of the family's usual intervals.
+            At the mode, "simulation" uses draws in place of the family's usual intervals. For a model with
+            `cluster` and `strata`, "design" gives linearised ones.
         """
         if isinstance(self.result, Mode):
             return self._summary_at_mode(prob, interval)
@@ -326,6 +423,24 @@ class Fit[M: Model[Any, Any]](ABC):
         if self.model.has_records and not model.has_records:
             result, kept = result.without_records(), self._aggregates()
         write(type(self)(model, result, self.seed, self.seconds, kept), path)
+
+    def _remarks(self) -> list[str]:
+        """What a notebook says under the headline, a paragraph each."""
+        return []
+
+    def _repr_html_(self) -> str:
+        status, summary = "converged" if self.converged else "NOT converged", self.summary()
+        passed = sum(bool(check.ok) for check in self.checks)
+        return notebook.view(
+            f"{type(self).__name__}: {self.result.description}, {status}",
+            *notebook.failed_checks(self.checks),
+            notebook.preview(self.headline()),
+            *map(notebook.paragraph, ["The intervals are 95%.", *self._remarks()]),
+            notebook.folded(f"Parameters ({len(summary)})", notebook.table(summary)),
+            notebook.folded(f"Checks ({passed} of {len(self.checks)} passed)", notebook.table(self.diagnostics())),
+            notebook.folded("Rows read and used", notebook.table(self.rows.to_frame())),
+            notebook.folded("Model and priors", self.model.html),
+        )
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged: see diagnostics()"

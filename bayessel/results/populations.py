@@ -1,7 +1,7 @@
 """A fit's answers about prevalence: predicted from its records, or kept from before they were dropped."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,7 +11,7 @@ import pandas as pd
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.engines.base import Mode
-from bayessel.errors import InputError, choose, listing
+from bayessel.errors import InputError, choose, listing, suggestion
 from bayessel.results.census import checked_census, real_areas, with_model_headers
 from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws
@@ -26,6 +26,7 @@ from bayessel.terms.parametric import Parametric
 _WAYS = "Give a Series by area, or a census table as data= with the name of its population column."
 #: Without records, a covariate's groups are kept only if they are few and each is too large to describe a person.
 _MOST_GROUPS, _LEAST_PEOPLE = 100, 10
+_MOST_ADJUSTED = 200
 
 #: The groups' labels, their estimates, and the delta method's standard errors.
 type Delta = tuple[pd.Index, np.ndarray, np.ndarray]
@@ -149,6 +150,9 @@ class Predictions:
     def _draw(self, request: Request) -> Draws:
         if self.conditioning is not None and self.conditioning.applies(request):
             return self.conditioning.draws(request, self.coefficients())
+        return self._marginal(request)
+
+    def _marginal(self, request: Request) -> Draws:
         estimand, labels = self.estimand(request), request.labels
         span, beta = self.specification.outcome.span, self.coefficients()
         sds = np.broadcast_to(self.sds, (len(beta.values), self.sds.shape[1]))
@@ -210,6 +214,29 @@ class Predictions:
             sizes = _constant_within(counts, member, labels, f"population: {population!r} is not one number for")
             warn_of_thousands_points(sizes, f"Column {population!r}")
         return Units(self._draw(request), sizes, codes, groups)
+
+    def adjusted(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Draws:
+        """Everyone's prevalence with the columns `by` set to each of their values in turn."""
+        specification, everyone = self.specification, self.request(None, data, weights)
+        table = specification.data if everyone.table is None else everyone.table
+        by = columns.with_area_named(by, specification.area, table.columns)
+        names, known = list(by) if isinstance(by, list | tuple) else [by], specification.formulas["outcome"].names()
+        for name in names:
+            if not isinstance(name, str) or name not in known:
+                given = repr(name) if isinstance(name, str | None) else "a Series"
+                raise InputError(
+                    f"adjusted=True sets a column of the outcome equation, and {given} is not one. {suggestion(name if isinstance(name, str) else '', known)}"
+                )
+        codes, labels = specification.groups(by, table)
+        if len(labels) > _MOST_ADJUSTED:
+            raise InputError(
+                f"adjusted=True: {listing(names)} has {len(labels)} values. Round it, or see plot_smooths()."
+            )
+        parts, read = [], table.loc[:, table.columns.isin(known)]
+        for row in np.unique(codes, return_index=True)[1]:
+            alike = read.assign(**{name: read[name].iloc[[row] * len(read)].set_axis(read.index) for name in names})
+            parts.append(self._marginal(replace(everyone, table=alike)))
+        return parts[0].like(np.hstack([part.stacked() for part in parts]), labels)
 
     def groupings(self) -> list[str | None]:
         """The nation, the areas, and the outcome equation's factors whose groups are safe to keep without records."""

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayessel.data.columns import is_named
 from bayessel.engines.base import own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
+from bayessel.results.questions import Question
 from bayessel.rtm.change import PARTS, BootstrapMode, ChangeModel, Structure
 
 if TYPE_CHECKING:
@@ -71,6 +73,12 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
         else:
             values = np.column_stack([self._variable(name) for name in names])
         return Draws(pd.Index(names), values, None if mode is None else np.array([mode.point[name] for name in names]))
+
+    def _estimands(self, question: Question) -> Draws:
+        question.refuse("data", "weights", "population", "adjusted", "among")
+        if question.by is not None and not is_named(question.by, "all"):
+            raise InputError("This model has no groups. Fit each arm apart, and use bayessel.contrast(one, other).")
+        return self._draws([part + suffix for suffix in self.model.structure.outcomes for part in PARTS])
 
     def _parameters(self) -> Draws:
         return self._draws(self.model.structure.summary_names)

@@ -1,20 +1,17 @@
 """Separate fits, one for each sex say, combined into one national figure."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayessel.data import columns
-from bayessel.data.areas import match_names
-from bayessel.errors import InputError, warn
+from bayessel.errors import warn
 from bayessel.report.sections import Narrative, Section, Table, Text
-from bayessel.results.census import with_headers
-from bayessel.results.draws import Draws
 from bayessel.results.estimands import sizes_by_label
+from bayessel.results.several import combined_draws, split_census, with_burden
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.report.narrative import area_section, burden_maps, narrative, with_burden
@@ -31,46 +28,19 @@ from bayessel.selection.report.options import census_of
 from bayessel.selection.result import SelectionFit
 
 
-def _censuses(column: str, levels: list[Any], census: pd.DataFrame | None) -> list[pd.DataFrame | None]:
-    if census is None:
-        return [None] * len(levels)
-    census = with_headers(census, [column])
-    values = columns.complete(census, column, "[report] census")
-    position = match_names(values, columns.labels(levels), f"[report] census, column {column!r}", "in the survey")
-    if missing := [level for i, level in enumerate(levels) if i not in position]:
-        raise InputError(f"[report] census has no rows where {column} is {missing[0]!r}. Add them.")
-    return [census[position == i] for i in range(len(levels))]
-
-
-def _combine(
-    fits: list[SurveyFit], censuses: list[pd.DataFrame | None], counts: str | None, shares: np.ndarray | None
-) -> tuple[Draws, np.ndarray]:
-    """Each area's and then the nation's prevalence, and their sizes. The fits are independent, so draws pair freely."""
-    model, totals, cases, labels = fits[0].model, dict[Any, float](), dict[Any, np.ndarray](), dict[Any, Any]()
-    for i, (fit, census) in enumerate(zip(fits, censuses, strict=True)):
-        draws, sizes = fit.predictions.units(model.area or "all", counts, census).grouped()
-        sizes = sizes if shares is None else sizes / sizes.sum() * shares[i]
-        keys = columns.labels(draws.labels) if model.areas is None else model.areas.positions(draws.labels, "area")
-        for key, label, size, values in zip(keys, draws.labels, sizes, draws.stacked().T, strict=True):
-            for name, shown in {key: label, "all": "all"}.items():
-                labels.setdefault(name, shown)
-                totals[name], cases[name] = totals.get(name, 0.0) + size, cases.get(name, 0.0) + size * values
-    order = [*(name for name in labels if name != "all"), "all"]
-    with np.errstate(invalid="ignore"):
-        stacked = np.column_stack([cases[name] / totals[name] for name in order])
-    return draws.like(stacked, pd.Index([labels[name] for name in order], name=model.area or "group")), np.array(
-        [totals[name] for name in order]
-    )
-
-
 def combined_narrative(
     column: str, fits: Mapping[Any, Mapping[str, SurveyFit]], options: Mapping[str, Any], progress: bool
 ) -> Narrative:
     levels, (census, counts) = list(fits), census_of(options)
     shares = sizes_by_label(options["shares"], pd.Index(levels), people=False) if "shares" in options else None
-    censuses, engines = _censuses(column, levels, census), [method for method in ENGINES if method in fits[levels[0]]]
+    censuses: Sequence[pd.DataFrame | None] = [None] * len(levels)
+    if census is not None:
+        censuses = split_census(census, column, levels, "[report] census")
+    engines = [method for method in ENGINES if method in fits[levels[0]]]
+    area = fits[levels[0]][engines[0]].model.area
     combined = {
-        method: _combine([fits[level][method] for level in levels], censuses, counts, shares) for method in engines
+        method: combined_draws([fits[level][method] for level in levels], area, censuses, counts, shares)
+        for method in engines
     }
     (draws, sizes), lead = combined[engines[0]], fits[levels[0]][engines[0]]
     estimates = draws.table() if census is None else with_burden(draws.table(), sizes)

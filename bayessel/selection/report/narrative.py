@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bayessel.data.areas import Areas
 from bayessel.errors import BayesselWarning
 from bayessel.report.additive_fit import unsampled
 from bayessel.report.maps import Layer, draw_maps
-from bayessel.report.plots import Plot
 from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.results.several import with_burden
 from bayessel.selection.assumptions import INTERVAL, design_based
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.report import supporting_sections
@@ -28,12 +29,6 @@ from bayessel.selection.report.opening import (
 from bayessel.selection.report.options import census_of
 from bayessel.selection.result import SelectionFit
 from bayessel.threads import quietly
-
-
-def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:
-    """A table of prevalence, with each row's population and its people living with the condition."""
-    ends = {"burden": "estimate", "burden_lower": "lower", "burden_upper": "upper"}
-    return table.assign(population=sizes, **{name: table[end] * sizes for name, end in ends.items()})
 
 
 def _area_table(
@@ -72,7 +67,7 @@ def _positions_among(model: SurveyModel, labels: pd.Index, among: pd.Index) -> n
     return pd.Index(model.areas.positions(among, "population")).get_indexer(model.areas.positions(labels, "area"))
 
 
-def area_section(estimates: pd.DataFrame, figure: Plot | None, options: Mapping[str, Any], lead: str) -> Section:
+def area_section(estimates: pd.DataFrame, figure: Figure | None, options: Mapping[str, Any], lead: str) -> Section:
     rates = tuple(name for name in estimates if name.removeprefix("mode_") in (*INTERVAL, "imputation", "exceedance"))
     caption = f"{ENGINES[lead]}, with 95% intervals."
     caption += " Predicted onto the census table; burden is people living with the condition." * ("burden" in estimates)
@@ -83,7 +78,7 @@ def area_section(estimates: pd.DataFrame, figure: Plot | None, options: Mapping[
     return Section("By area", [*parts, Table(shown, caption, rates, folded=len(shown) > 30)])
 
 
-def burden_maps(areas: Areas, estimates: pd.DataFrame, hatched: Sequence[str], options: Mapping[str, Any]) -> Plot:
+def burden_maps(areas: Areas, estimates: pd.DataFrame, hatched: Sequence[str], options: Mapping[str, Any]) -> Figure:
     rows = estimates.drop("all")
     layers = [Layer("Prevalence", rows["estimate"])]
     if "burden" in rows:
