@@ -85,7 +85,7 @@ class FayHerriot(AreaModel[SmallAreaFit]):
     Examples
     --------
     >>> import bayessel as bs
-    >>> districts = bs.read_table("models/data/smallarea_districts.csv")
+    >>> districts = bs.load_example("small_areas")
     >>> model = bs.FayHerriot(
     ...     "prevalence ~ logit(clinic_prevalence)", data=districts, area="district", se="se", transform="logit"
     ... )
