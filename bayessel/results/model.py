@@ -17,6 +17,7 @@ from bayessel.engines.base import Result, Sampled
 from bayessel.engines.checks import Check
 from bayessel.engines.options import SamplerOptions, refuse_keywords
 from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError, listing, suggestion, warn
+from bayessel.results import notebook
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
@@ -291,6 +292,16 @@ class Model[S, F: Checked](ABC):
         if self._frozen:
             raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...) to get another.")
         super().__setattr__(name, value)
+
+    @property
+    def html(self) -> notebook.Html:
+        """A notebook's view of the model, which its fits show too. It is internal."""
+        title, *equations = self._describe()
+        ending = [] if self.has_records else [notebook.paragraph("Saved without its data.")]
+        return notebook.view(title, notebook.lines(equations), *ending, notebook.priors(self._priors))
+
+    def _repr_html_(self) -> str:
+        return self.html
 
     def __repr__(self) -> str:
         width = min(max(map(len, self._priors), default=0), 44)

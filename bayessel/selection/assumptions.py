@@ -12,6 +12,7 @@ from scipy import special
 from bayessel.copulas.families import COPULAS, copula_named
 from bayessel.data.direct import direct_estimates
 from bayessel.errors import BayesselWarning, InputError, tail, warn
+from bayessel.results import notebook
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.dependence import CopulaFit
@@ -20,7 +21,9 @@ from bayessel.selection.refits import refit, trouble, with_copula
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
-    from bayessel.report.plots import Plot
+    from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
 
 INTERVAL = ["estimate", "sd", "lower", "upper"]
 TESTED, IMPUTATION, AVERAGE = "Those tested only", "Imputation", "Average over copulas"
@@ -38,12 +41,27 @@ class Assumptions:
         return self.table.to_string(float_format="{:.4g}".format, na_rep="")
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(float_format="{:.4g}".format, na_rep="")
+        # The design-based rows' notes say how their intervals were made. Any other note is of trouble with a fit.
+        notes = self.table["note"].drop([TESTED, LOWEST, HIGHEST], errors="ignore")
+        alerts = [notebook.alert(f"Caution ({name})", note, caution=True) for name, note in notes.items() if note]
+        return notebook.view(
+            "Prevalence under each assumption about those who refused",
+            *alerts,
+            notebook.table(self.table.filter([*INTERVAL, "among_refusers", "weight"])),
+            notebook.folded("Dependence, criteria and notes", notebook.table(self.table.drop(columns=INTERVAL))),
+        )
 
-    def plot(self) -> "Plot":
+    def plot(self, *, ax: "Target" = None) -> "Figure":
+        """Each assumption's estimate and interval, between the bounds.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a figure is made.
+        """
         from bayessel.selection.report.plots import assumption_plot
 
-        return assumption_plot(self.table, (LOWEST, HIGHEST))
+        return assumption_plot(self.table, (LOWEST, HIGHEST), ax)
 
 
 def design_based(model: SurveyModel, refusers: float, prob: float, by: By = None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayessel.engines.checks import Check
+from bayessel.results import notebook
 from bayessel.results.saved.schema import register
 from bayessel.selection.dependence import CopulaFit, prior_tau
 from bayessel.selection.identification import flat_likelihood, stand_ins, unweighted_untested
@@ -53,6 +54,9 @@ class Correction:
 
     def __repr__(self) -> str:
         return textwrap.fill(self.text, 100)
+
+    def _repr_html_(self) -> str:
+        return notebook.view(f"Source of the correction for refusal: {self.source}", notebook.paragraph(self.text))
 
 
 register("correction", Correction, "source data_share instruments text")

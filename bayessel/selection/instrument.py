@@ -9,6 +9,7 @@ from scipy import special
 
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError, suggestion
+from bayessel.results import notebook
 from bayessel.selection.base import SurveyModel
 from bayessel.selection.correction import DECISIVE, prior_draws
 from bayessel.selection.dependence import CopulaFit
@@ -18,7 +19,12 @@ from bayessel.selection.strength import effect_on_consent, selection_terms
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
-    from bayessel.report.plots import Plot
+    from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
+
+#: The p-values below which the instrument moves consent, and is suspected of a tie to the outcome.
+_STRONG, _SUSPECT = 0.001, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +41,31 @@ class InstrumentCheck:
         return "\n".join(f"{name}: {row.value:.3g}. {row.reading}".strip() for name, row in self.table.iterrows())
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(float_format="{:.3g}".format, na_rep="")
+        values = self.table["value"]
+        doubts = {
+            "strength: p-value": values.get("strength: p-value", 0) >= _STRONG,
+            "levels that tested nobody": "levels that tested nobody" in values,
+            "means test: p-value": values.get("means test: p-value", 1) < _SUSPECT,
+        }
+        readings = {name: self.table.loc[name, "reading"] for name, doubt in doubts.items() if doubt}
+        return notebook.view(
+            f"Checks of the instrument, {self.column}",
+            *(notebook.alert(f"Caution ({name})", reading, caution=True) for name, reading in readings.items()),
+            notebook.table(self.table),
+            notebook.folded(f"Consent at each level ({len(self.consent)})", notebook.table(self.consent)),
+        )
 
-    def plot(self) -> "Plot":
+    def plot(self, *, ax: "Target" = None) -> "Figure":
+        """Consent by the instrument, positivity against consent, and what the data taught about tau.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel.
+        """
         from bayessel.selection.report.plots import instrument_plot
 
-        return instrument_plot(self.column, self.consent, self._taus)
+        return instrument_plot(self.column, self.consent, self._taus, ax)
 
 
 def instrument_levels(model: SurveyModel, column: str) -> pd.Series:
@@ -113,7 +138,7 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
     p = float(special.chdtrc(len(at), estimate @ np.linalg.lstsq(wider.result.covariance[np.ix_(at, at)], estimate)[0]))
     reading = (
         "Who else an interviewer saw predicts the outcome, so the instrument may not be valid."
-        if p < 0.05
+        if p < _SUSPECT
         else "No sign that the instrument is tied to the outcome. No test can prove that it is not."
     )
     held = "" if model.specification.fixed_tau is None else f" and tau held at {model.specification.fixed_tau:.2f}"
@@ -142,7 +167,7 @@ def _strength(mode: CopulaFit, column: str) -> dict[str, tuple[float, str]]:
         "consent at its 5th percentile": (low, "For a typical person, after adjusting for covariates and chance."),
         "consent at its 95th percentile": (high, ""),
         "strength: chi-squared per df": (statistic / df, "One would be chance alone."),
-        "strength: p-value": (p, "The instrument moves consent." if p < 0.001 else weak),
+        "strength: p-value": (p, "The instrument moves consent." if p < _STRONG else weak),
     }
 
 

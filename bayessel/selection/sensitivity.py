@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayessel.copulas.families import Copula
 from bayessel.errors import InputError, listing, tail, warn
+from bayessel.results import notebook
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.dependence import CopulaFit
@@ -19,7 +20,9 @@ from bayessel.selection.refits import refit, trouble, with_copula
 from bayessel.selection.risk_ratios import checked_ratios, ratio_draws
 
 if TYPE_CHECKING:
-    from bayessel.report.plots import Plot
+    from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
 
 #: The rotation with the other sign of dependence, and its strong tail at the same end of consent.
 _MIRRORED = {0: 270, 270: 0, 90: 180, 180: 90}
@@ -40,6 +43,15 @@ class Sensitivity:
 
     def __repr__(self) -> str:
         return self.table.loc["all"].to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        measure, groups = self.table.index.names[1], self.table.drop("all", level=0)
+        parts = [notebook.table(self.table.loc["all"])]
+        if failed := self.table.index[~self.table["converged"].astype(bool)].unique(1).tolist():
+            parts.insert(0, notebook.alert("Failed", f"The fit did not converge where {measure} is {listing(failed)}."))
+        if len(groups):
+            parts.append(notebook.folded(f"Each group ({len(groups.index.unique(0))})", notebook.table(groups)))
+        return notebook.view(f"Prevalence at each assumed {measure}", *parts)
 
     def crossing(self, threshold: float) -> pd.DataFrame:
         """The tau or risk ratio at which each group's estimate, and each end of its interval, equals `threshold`.
@@ -64,18 +76,20 @@ class Sensitivity:
         }
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=self.table.index.names[0]))
 
-    def plot(self, threshold: float | None = None) -> "Plot":
+    def plot(self, threshold: float | None = None, *, ax: "Target" = None) -> "Figure":
         """The nation's curve with its interval, and each group's curve.
 
         Parameters
         ----------
         threshold : float, optional
             A prevalence to mark, with the point at which the nation crosses it.
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel.
         """
         from bayessel.selection.report.plots import sensitivity_plot
 
         crossings = None if threshold is None else self.crossing(threshold).iloc[:, 0]
-        return sensitivity_plot(self.table, threshold, crossings)
+        return sensitivity_plot(self.table, threshold, crossings, ax)
 
 
 def checked_threshold(threshold: object) -> None:
