@@ -157,8 +157,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             Only those people. In a selection model their prevalence is conditional on that, as it is for any groups
             that `by` tells apart by consent, and at the mode its interval is simulated.
         adjusted : bool
-            Whether to set everyone to each value of `by` in turn, so that the groups differ in nothing else. At the mode
-            its interval is simulated.
+            Whether to set everyone to each value of `by` in turn, so that the groups differ in nothing else. At the
+            mode its interval is simulated.
 
         Returns
         -------
@@ -212,8 +212,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             codes, labels = specification.groups(key)
             if not any(_follows(codes, values) for values in modelled):
                 warn(
-                    f"contrast: {labels.name!r} is not in the outcome equation, so the model takes its groups to differ "
-                    "only through other covariates, and this interval is too narrow. Add it to the formula."
+                    f"contrast: {labels.name!r} is not in the outcome equation, so the model takes its groups to "
+                    "differ only through other covariates, and this interval is too narrow. Add it to the formula."
                 )
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:

@@ -93,8 +93,8 @@ def compare(
     prob : float
         The probability that each interval holds.
     table : {"estimates", "models"}
-        "models" gives a row a fit, with its log-likelihood, AIC and BIC, or its LOO and evidence. Each `delta_` column is
-        the gap to the best fit. LOO has its standard error, and the count of Pareto k above 0.7 as `bad_k`.
+        "models" gives a row a fit, with its log-likelihood, AIC and BIC, or its LOO and evidence. A `delta_` column
+        is the gap to the best fit. LOO has its standard error, and the count of Pareto k above 0.7 as `bad_k`.
     **named
         Fits by keyword, as in `compare(map=mode, nuts=posterior)`.
 

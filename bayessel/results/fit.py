@@ -245,7 +245,7 @@ class Fit[M: Model[Any, Any]](ABC):
         measure : {"difference", "ratio", "odds_ratio"}
             How a group is set against the reference.
         data, weights, population, adjusted, among
-            As in `draws`. With `adjusted=True` the contrast is the covariate's effect, with the others held as they are.
+            As in `draws`. With `adjusted=True` the contrast is the covariate's effect, with the others unchanged.
         prob : float
             The probability that each interval holds.
 

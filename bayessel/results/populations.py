@@ -223,10 +223,8 @@ class Predictions:
         names, known = list(by) if isinstance(by, list | tuple) else [by], specification.formulas["outcome"].names()
         for name in names:
             if not isinstance(name, str) or name not in known:
-                given = repr(name) if isinstance(name, str | None) else "a Series"
-                raise InputError(
-                    f"adjusted=True sets a column of the outcome equation, and {given} is not one. {suggestion(name if isinstance(name, str) else '', known)}"
-                )
+                given, hint = repr(name) if isinstance(name, str | None) else "a Series", suggestion(name, known)
+                raise InputError(f"adjusted=True sets a column of the outcome equation, and {given} is not one. {hint}")
         codes, labels = specification.groups(by, table)
         if len(labels) > _MOST_ADJUSTED:
             raise InputError(

@@ -53,8 +53,8 @@ def contrast(
             raise InputError(f"contrast needs two fits, and was given a {type(each).__name__}. Fit the model first.")
     if fit.scored_on == reference.scored_on:
         warn(
-            "contrast: these look like fits to the same data, so they are not independent and the interval is too wide. "
-            "To set two models of one survey side by side, use compare()."
+            "contrast: these look like fits to the same data, so they are not independent and the interval is too "
+            "wide. To set two models of one survey side by side, use compare()."
         )
     question = Question(by, data, weights, population, adjusted)
     return between(fit.joint(question), reference.joint(question), measure, prob)
