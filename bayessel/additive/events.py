@@ -100,6 +100,14 @@ class EventLikelihood(RowLikelihood):
             found *= self._merged.weights
         return found
 
+    def scores(self, eta: np.ndarray) -> np.ndarray:
+        found = np.zeros(eta.shape)
+        for event, counts in zip(self._events, self._counts[self.used].T, strict=True):
+            if (shown := counts > 0).any():
+                cell = log_cell(self._copula, self._links, np.ascontiguousarray(eta[:, shown]), event)
+                found[:, shown] += counts[shown] * cell[1 : 1 + len(eta)]
+        return found
+
     def pointwise(self, eta: np.ndarray) -> np.ndarray:
         found = log_probabilities(self._copula, self._links, eta, self._events, self.observed(), 1)
         return found[0] * self._weights

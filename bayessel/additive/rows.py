@@ -65,6 +65,10 @@ class RowLikelihood(ABC):
         """The value and the k slopes alone."""
         return self.derivatives(eta)[: 1 + len(eta)]
 
+    def scores(self, eta: np.ndarray) -> np.ndarray:
+        """The k slopes of each of `used`, from predictors of shape (k, `used`). Override it if `rows` are merged."""
+        return self.slopes(eta)[1:]
+
     def pointwise(self, eta: np.ndarray) -> np.ndarray:
         """The log-likelihood of each of `used`, from predictors of shape (k, `used`)."""
         return self.derivatives(eta)[0]

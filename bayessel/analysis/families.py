@@ -60,7 +60,8 @@ class Lazy[T]:
 class Family:
     model: Lazy[type[AnyModel]]
     #: Takes the fits and [report], and then whether to show progress if `shows_progress`.
-    narrative: Lazy[Callable[..., Narrative]]
+    #: None for direct estimates, whose `model` is a function that returns the table, so that nothing is fitted.
+    narrative: Lazy[Callable[..., Narrative]] | None
     report_keys: tuple[str, ...] = ()
     #: The keys of [report] whose value is the name of a table's file.
     report_tables: tuple[str, ...] = ()
@@ -86,6 +87,7 @@ class Family:
         return self.takes_copula and cast(WithCopula, model).copula == "average"
 
     def narrate(self, fits: Fits, options: Options) -> Narrative:
+        assert self.narrative is not None
         write = self.narrative.load()
         return write(fits, options, True) if self.shows_progress else write(fits, options)
 
@@ -124,4 +126,5 @@ FAMILIES = {
         from_counts=Lazy("rtm.model:RegressionToMean.from_counts"),
     ),
     "normal_rtm": Family(Lazy("rtm.normal:NormalRegressionToMean"), Lazy("rtm.report.narrative:normal_narrative")),
+    "direct": Family(Lazy("data.direct:direct_estimates"), None),
 }

@@ -147,7 +147,7 @@ def _check_offered(
         "direct": family.takes_direct,
         "counts": counted,
         "laplace": family.has_laplace,
-    }
+    } | dict.fromkeys(("map", "nuts", "save", "report"), family.narrative is not None)
     given = [*content, *(["data"] if data else []), *(["areas"] if areas else [])]
     for key in given:
         if not offered.get(key, True):
@@ -159,7 +159,8 @@ def _check_offered(
 def _check_tables(
     tables: dict[str, dict[str, Any]], family: Family, direct: bool, outer: list[str], path: Path
 ) -> None:
-    receivers: dict[str, Callable[..., object]] = {name: engine(family.model.load(), name) for name in ("map", "nuts")}
+    methods = ("map", "nuts") if family.narrative else ()
+    receivers: dict[str, Callable[..., object]] = {name: engine(family.model.load(), name) for name in methods}
     receivers["read"] = bayessel.read_table
     if tables["laplace"]:
         receivers["laplace"] = engine(family.model.load(), "laplace")

@@ -21,7 +21,18 @@ from bayessel.errors import InputError, listing, warn
 from bayessel.terms.formula import parse
 
 #: Arguments whose text is a choice and never a column.
-_CHOICES = ("copula", "copulas", "link", "links", "transform", "effects", "association", "design", "direction")
+_CHOICES: tuple[str, ...] = (
+    "copula",
+    "copulas",
+    "link",
+    "links",
+    "transform",
+    "effects",
+    "association",
+    "design",
+    "direction",
+)
+_CHOICES += ("replication",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +98,8 @@ def _reasons(path: Path, tables: dict[str, Any], data: pd.DataFrame, headers: li
 def direct_table(analysis: Analysis, records: pd.DataFrame) -> pd.DataFrame:
     """The direct estimates of [direct], with any column that the analysis names and that describes a whole area."""
     settings = analysis.tables["direct"]
+    if settings.get("categorical"):
+        raise InputError('A model needs one estimate an area, so [direct] takes no categorical. Use family = "direct".')
     table = bayessel.direct_estimates(records, **settings)
     codes = columns.groups(records, settings.get("by"))[0]
     first = np.unique(codes, return_index=True)[1]

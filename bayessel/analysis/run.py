@@ -10,6 +10,7 @@ import pandas as pd
 import bayessel
 from bayessel.analysis import account, keys, saving
 from bayessel.analysis.account import Group
+from bayessel.analysis.direct import run_direct
 from bayessel.analysis.families import AnyModel, engine
 from bayessel.analysis.file import SEED, Analysis
 from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
@@ -27,6 +28,10 @@ MAX_GROUPS = 50
 
 def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
     """Fit by each of `methods` ("map", "laplace", "nuts"), write the results in `folder` and print the headline."""
+    if analysis.kind.narrative is None:
+        terminal.step("Direct estimates fit no model, so --method does not apply.")
+        run_direct(analysis, folder, terminal)
+        return
     if "laplace" in methods and not analysis.kind.has_laplace:
         raise InputError(f"{analysis.kind.class_name} has no Laplace engine. Use --method map, nuts or both.")
     inputs = read_inputs(analysis)

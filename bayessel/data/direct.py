@@ -1,4 +1,4 @@
-"""Design-based estimates of means and proportions, with Taylor-linearised standard errors."""
+"""Design-based estimates of means and proportions, with linearised or replicate standard errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +9,15 @@ import pandas as pd
 from scipy.special import betaincinv, expit, logit, stdtrit
 
 from bayessel.data import columns
+from bayessel.data.replicates import Replicates, read_replicates, weights_where
 from bayessel.errors import InputError, choose, listing, tail, warn
 
 LONELY_RULES = ("adjust", "average", "certainty", "remove", "fail")
+MOST_LEVELS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class Stage:
     """One stage of sampling: units drawn within strata. A later stage's strata are the units of the one before."""
 
     #: Each row's unit, and each unit's stratum.
@@ -31,6 +33,29 @@ class _Stage:
     def lonely(self) -> np.ndarray:
         return (self.drawn == 1) & (self.fraction < 1) & (self.reached > 0)
 
+    def deviations(self, totals: np.ndarray) -> np.ndarray:
+        """Units' totals, shape (units, estimates), centred and scaled so that their cross-product is the covariance.
+
+        Units are taken as drawn with replacement. One that is alone in its stratum is not centred.
+        """
+        sums = np.zeros((len(self.drawn), totals.shape[1]))
+        np.add.at(sums, self.stratum, totals)
+        drawn = self.drawn[self.stratum, None]
+        return (totals - (drawn > 1) * sums[self.stratum] / drawn) * np.sqrt(drawn / np.maximum(drawn - 1, 1))
+
+
+def first_stage(data: pd.DataFrame, cluster: str | None, strata: str | None) -> Stage:
+    """The clusters within strata, for a model's design-based errors."""
+    stage = _stages(data, _names(cluster), strata, [])[0]
+    if stage.lonely.all():
+        raise InputError("No stratum has two clusters, so the design gives no error. Check cluster= and strata=.")
+    if (rows := stage.lonely[stage.stratum[stage.unit]]).any():
+        warn(
+            f"Only one cluster was drawn in strata {listing(columns.groups(data[rows], strata)[1])}, so it is compared "
+            "with the overall mean, which errs on the wide side. Merge strata to avoid that."
+        )
+    return stage
+
 
 def direct_estimates(
     data: pd.DataFrame | columns.ForeignTable,
@@ -43,6 +68,12 @@ def direct_estimates(
     fpc: str | Sequence[str] | None = None,
     lonely: str | None = None,
     prob: float = 0.95,
+    categorical: bool = False,
+    replicates: str | Sequence[str] | None = None,
+    replication: str | None = None,
+    fay: float | None = None,
+    scales: float | Sequence[float] | None = None,
+    mse: bool = False,
 ) -> pd.DataFrame:
     """The weighted mean of an outcome in each group, with the standard error that the survey's design gives it.
 
@@ -57,7 +88,7 @@ def direct_estimates(
     by : str or list of str, optional
         The columns that define the groups. By default there is one row, "all".
     weights : str, optional
-        The column of survey weights. Their scale never matters.
+        The column of survey weights. Their scale never matters. A row with no outcome may lack one.
     cluster : str or list of str, optional
         The column of clusters, which is read within `strata`. For sampling in several stages, a column a stage.
     strata : str, optional
@@ -68,6 +99,18 @@ def direct_estimates(
         The rule for a stratum with one cluster, as in R's survey. The default is "adjust", with a warning.
     prob : float
         The probability that each interval holds.
+    categorical : bool
+        Whether to estimate the share of each level of the outcome. The level is then the last part of the index.
+    replicates : str or list of str, optional
+        The columns of replicate weights, or a pattern such as "rep*". They take the place of `cluster` and `strata`.
+    replication : {"JK1", "JK2", "JKn", "BRR", "Fay"}, optional
+        How the replicates were made, as R's `svrepdesign` names it.
+    fay : float, optional
+        Fay's coefficient, which R calls `rho`.
+    scales : float or list of float, optional
+        For "JKn", each replicate's multiplier, in the order of `replicates`. R calls it `rscales`.
+    mse : bool
+        Whether replicates are compared with the full sample's estimate, and not with their own mean.
 
     Returns
     -------
@@ -84,24 +127,64 @@ def direct_estimates(
     data = columns.table(data)
     each_side = tail(prob)
     rule = "adjust" if lonely is None else choose(lonely, LONELY_RULES, "rule for lonely=")
-    values, proportion = _outcome(data, outcome)
-    weight = columns.weights(data, weights)
-    group, index = columns.groups(data, by)
-    stages = _stages(data, _names(cluster), strata, _names(fpc))
-    if lonely is None or rule == "fail":
-        _announce_lonely(data, stages, strata, rule)
-
-    used = ~np.isnan(values) & (weight > 0)
-    if not used.any():
+    seen = columns.column(data, outcome, "outcome").notna().to_numpy()
+    if not seen.any():
         raise InputError(f"outcome: no row has both a value of {outcome!r} and a weight above zero.")
+    values, proportion = (np.empty(0), True) if categorical else _outcome(data, outcome)
+    weight = weights_where(data, weights, seen)
+    if not (seen & (weight > 0)).any():
+        raise InputError(f"outcome: no row has both a value of {outcome!r} and a weight above zero.")
+    group, index = columns.groups(data, by)
+    design: list[Stage] | Replicates
+    if replicates is None:
+        if mse or any(option is not None for option in (replication, fay, scales)):
+            raise InputError("replication, fay, scales and mse describe replicate weights. Name those in replicates=.")
+        design = _stages(data, _names(cluster), strata, _names(fpc))
+        if lonely is None or rule == "fail":
+            _announce_lonely(data, design, strata, rule)
+    elif any(option is not None for option in (cluster, strata, fpc, lonely)):
+        raise InputError("Replicate weights already hold the design. Leave out cluster, strata, fpc and lonely.")
+    elif weights is None:
+        raise InputError("replicates= needs weights=, the column of the full sample's weights.")
+    else:
+        design = read_replicates(data, replicates, replication, fay, scales, mse, weight, seen)
+    if not categorical:
+        return _means(values, proportion, weight, group, index, design, rule, each_side)
+    codes, levels = columns.levels(data[outcome][seen])
+    if len(levels) > MOST_LEVELS:
+        raise InputError(f"outcome: column {outcome!r} has {len(levels)} levels, over {MOST_LEVELS}. Merge some.")
+    tables, values = [], np.full(len(data), np.nan)
+    for code in range(len(levels)):
+        values[seen] = codes == code
+        tables.append(_means(values, True, weight, group, index, design, rule, each_side))
+    order = np.arange(len(levels) * len(index)).reshape(len(levels), -1).T.ravel()
+    table = pd.concat(tables).iloc[order]
+    return table.set_index(levels.take(order // len(index)), append=True)
+
+
+def _means(
+    values: np.ndarray,
+    proportion: bool,
+    weight: np.ndarray,
+    group: np.ndarray,
+    index: pd.Index,
+    design: list[Stage] | Replicates,
+    rule: str,
+    each_side: float,
+) -> pd.DataFrame:
+    used = ~np.isnan(values) & (weight > 0)
     domain, y, w, count = group[used], values[used], weight[used] / weight.max(), len(index)
     n, total = np.bincount(domain, minlength=count), np.bincount(domain, w, count)
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate = np.bincount(domain, w * y, count) / total
         scores = w * (y - estimate[domain]) / total[domain]
-        parts = [_stage_variance(stage, stage.unit[used], domain, scores, count, rule) for stage in stages]
-        variance = np.where(n > 0, sum(part[0] for part in parts), np.nan)
-        _, clusters, df = parts[0]
+        if isinstance(design, Replicates):
+            variance, df = design.variance(used, domain, y, estimate, index)
+            clusters = np.full(count, np.nan)
+        else:
+            parts = [_stage_variance(stage, stage.unit[used], domain, scores, count, rule) for stage in design]
+            variance = np.where(n > 0, sum(part[0] for part in parts), np.nan)
+            _, clusters, df = parts[0]
         spread = np.bincount(domain, scores * (y - estimate[domain]), count) * n / (n - 1)
         deff = variance / (spread / n)
         flag = _flags(n, clusters, df, estimate, variance, spread, proportion)
@@ -120,7 +203,10 @@ def _outcome(data: pd.DataFrame, name: str) -> tuple[np.ndarray, bool]:
     """The outcome as floats, and whether it is 0/1."""
     present = pd.Series(columns.column(data, name, "outcome").dropna().unique(), dtype=object)
     if len(present) <= 6 and pd.to_numeric(present, errors="coerce").isna().any():
-        return columns.binary(data, name, "outcome", allow_missing=True), True
+        try:
+            return columns.binary(data, name, "outcome", allow_missing=True), True
+        except InputError as error:
+            raise InputError(f"{error} For the share of each level, set categorical to true.") from None
     values = columns.numeric(data, name, "outcome", allow_missing=True)
     distinct = np.unique(values[~np.isnan(values)])
     proportion = bool(np.isin(distinct, (0, 1)).all())
@@ -132,11 +218,11 @@ def _outcome(data: pd.DataFrame, name: str) -> tuple[np.ndarray, bool]:
     return values, proportion
 
 
-def _stages(data: pd.DataFrame, cluster: list[Any], strata: str | None, fpc: list[Any]) -> list[_Stage]:
+def _stages(data: pd.DataFrame, cluster: list[Any], strata: str | None, fpc: list[Any]) -> list[Stage]:
     if fpc and len(fpc) != max(len(cluster), 1):
         raise InputError(f"fpc needs a column for each stage of cluster: {max(len(cluster), 1)}, not {len(fpc)}.")
     within = columns.groups(data, strata, "strata")[0]
-    stages: list[_Stage] = []
+    stages: list[Stage] = []
     reached = np.ones(len(data))
     for name, sizes in zip(cluster or [None], fpc or [None] * max(len(cluster), 1), strict=True):
         own = np.arange(len(data)) if name is None else columns.groups(data, name, "cluster")[0]
@@ -145,7 +231,7 @@ def _stages(data: pd.DataFrame, cluster: list[Any], strata: str | None, fpc: lis
         fraction = np.zeros(len(drawn)) if sizes is None else _fractions(data, sizes, within, drawn)
         chance = np.zeros(len(drawn))
         chance[within] = reached
-        stages.append(_Stage(unit, within[first], drawn, fraction, chance, not stages))
+        stages.append(Stage(unit, within[first], drawn, fraction, chance, not stages))
         within, reached = unit, reached * fraction[within]
     return stages
 
@@ -166,7 +252,7 @@ def _fractions(data: pd.DataFrame, name: str, within: np.ndarray, drawn: np.ndar
     return drawn / each
 
 
-def _announce_lonely(data: pd.DataFrame, stages: list[_Stage], strata: str | None, rule: str) -> None:
+def _announce_lonely(data: pd.DataFrame, stages: list[Stage], strata: str | None, rule: str) -> None:
     if later := sum(int(stage.lonely.sum()) for stage in stages[1:]):
         found = f"Only one cluster was drawn at a later stage within {later} of the units above it"
         if rule == "fail":
@@ -188,7 +274,7 @@ def _announce_lonely(data: pd.DataFrame, stages: list[_Stage], strata: str | Non
 
 
 def _stage_variance(
-    stage: _Stage, unit: np.ndarray, domain: np.ndarray, scores: np.ndarray, count: int, rule: str
+    stage: Stage, unit: np.ndarray, domain: np.ndarray, scores: np.ndarray, count: int, rule: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each domain's variance from this stage, its number of units, and its units less its strata."""
     units, strata = np.int64(len(stage.stratum)), np.int64(len(stage.drawn))

@@ -69,6 +69,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """Whether a coefficient, term or scale belongs in the summary and among the named effects."""
         return True
 
+    def derived_rows(self) -> list[Draws]:
+        """Draws of the family's own rows of the summary. It is internal."""
+        return self._derived
+
     def _rows(self) -> dict[str, int]:
         return self.kept.rows if self.kept else self._count_rows()
 
@@ -255,7 +259,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         elif method == "design":
             widened = type(self)(self.model, replace(mode, covariance=self._linearised.covariance), self.seed, 0.0)
             parts = [self._linearised.coefficients(self.coefficients.labels, prob)]
-            parts += [part.table(prob) for part in widened._derived]
+            parts += [part.table(prob) for part in widened.derived_rows()]
         else:
             parts = [normal_table(self.coefficients.labels, mode.estimate, np.sqrt(np.diag(mode.covariance)), prob)]
             parts += [part.table(prob) for part in self._derived]

@@ -120,6 +120,11 @@ class Prevalence:
 
     def delta(self, estimate: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its standard error by the delta method."""
+        found, jacobian, unseen = self.linearised(estimate, sds)
+        return found, np.sqrt(np.maximum(np.sum(jacobian * (covariance @ jacobian), axis=0) + unseen, 0))
+
+    def linearised(self, estimate: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimate, its slopes with shape (coefficients, groups), and the variance from unseen levels."""
         design, count = self._rows.design, len(estimate)
         eta, variance = design.dot(np.r_[estimate, np.zeros(len(self._rows.unseen))]), self._variance(sds)
         slope = _averaged("density", self._link, eta, variance)
@@ -127,5 +132,5 @@ class Prevalence:
             [block.collect((self._shares @ block.indicator(slope)).toarray().T) for block in design.blocks]
         )
         new_sds = sds[[smooth for smooth, _ in self._rows.unseen]]
-        spread = np.sum(jacobian[:count] * (covariance @ jacobian[:count]), axis=0) + new_sds**2 @ jacobian[count:] ** 2
-        return self._shares @ _averaged("probability", self._link, eta, variance), np.sqrt(np.maximum(spread, 0))
+        found = self._shares @ _averaged("probability", self._link, eta, variance)
+        return found, jacobian[:count], new_sds**2 @ jacobian[count:] ** 2

@@ -1,7 +1,7 @@
 """The outcome equation alone, which takes refusal to be unrelated to the outcome given the covariates."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,8 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
         The column of survey weights, which weight the prevalence.
     weighted_fit : bool
         Whether they weight the likelihood too.
+    cluster, strata : str, optional
+        The columns of the survey's design, for `interval="design"`.
     priors : mapping, optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
 
@@ -60,6 +62,9 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
     >>> model = bs.ImputationModel("hiv ~ s(age) + rural", data=survey, weights="weight")
     >>> model.fit_map().prevalence()
     """
+
+    _added_arguments: ClassVar[Arguments] = {"cluster": None, "strata": None}
+    _column_arguments = ("area", "weights", "cluster", "strata")
 
     def __init__(
         self,
@@ -71,6 +76,8 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
         area: str | None = None,
         weights: str | None = None,
         weighted_fit: bool = False,
+        cluster: str | None = None,
+        strata: str | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
@@ -78,6 +85,9 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
     def _specify(self, given: Arguments, known: Known | None) -> Survey:
         data = columns.table(given["data"])
         link, formula = link_named(given["link"]), parse(given["formula"], "outcome")
+        for role in ("cluster", "strata"):
+            if given[role] is not None:
+                columns.complete(data, given[role], role)
         codes = imputation_codes(data, formula)
         return build_survey(data, {"outcome": formula}, given, known, codes=codes, links=(link, link))
 
@@ -94,7 +104,7 @@ def imputation_of(model: SurveyModel) -> ImputationModel:
     survey, given = model.specification, model.arguments
     data = survey.data.copy()
     data[response_column(survey.formulas["outcome"], "outcome")] = np.where(survey.tested, survey.positive, np.nan)
-    arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit")} | {
+    arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit", "cluster", "strata")} | {
         "formula": given["outcome"],
         "data": data,
         "link": survey.link.name,
