@@ -20,8 +20,10 @@ _HOMES = {
     "InputError": "errors",
     "NormalRegressionToMean": "rtm.normal",
     "NormalRegressionToMeanFit": "rtm.normal_result",
+    "NormalRegressionToMeanPlan": "rtm.normal_plan",
     "RegressionToMean": "rtm.model",
     "RegressionToMeanFit": "rtm.result",
+    "RegressionToMeanPlan": "rtm.plan",
     "SelectionFit": "selection.result",
     "SelectionModel": "selection.model",
     "SmallAreaFit": "smallarea.result",
@@ -48,8 +50,10 @@ __all__ = [
     "InputError",
     "NormalRegressionToMean",
     "NormalRegressionToMeanFit",
+    "NormalRegressionToMeanPlan",
     "RegressionToMean",
     "RegressionToMeanFit",
+    "RegressionToMeanPlan",
     "SelectionFit",
     "SelectionModel",
     "SmallAreaFit",
@@ -81,7 +85,9 @@ if TYPE_CHECKING:
     from bayessel.results.several import combine, contrast
     from bayessel.rtm.model import RegressionToMean
     from bayessel.rtm.normal import NormalRegressionToMean
+    from bayessel.rtm.normal_plan import NormalRegressionToMeanPlan
     from bayessel.rtm.normal_result import NormalRegressionToMeanFit
+    from bayessel.rtm.plan import RegressionToMeanPlan
     from bayessel.rtm.result import RegressionToMeanFit
     from bayessel.selection.graph import copula_cells
     from bayessel.selection.imputation import ImputationFit, ImputationModel

@@ -16,6 +16,8 @@ from bayessel.data.labels import codes_of
 from bayessel.errors import InputError, closest, listing, warn
 
 if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from numpy.typing import ArrayLike
     from shapely import Geometry
 
 type Edges = pd.DataFrame | Iterable[Iterable[Hashable]]
@@ -35,7 +37,7 @@ def _plain(name: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Areas:
-    """Named areas and their neighbours. Get them from `read_areas` or `Areas.from_edges`.
+    """Named areas and their neighbours. Get them from `read_areas` or one of the `from_` methods.
 
     Parameters
     ----------
@@ -47,6 +49,8 @@ class Areas:
         A weight a link, or None where the user gave none.
     geometry : tuple of shapely.Geometry, optional
         An outline an area, in longitude and latitude, or None for an edge list.
+    names : tuple of str, optional
+        The names to show on maps, where they differ from the ids.
 
     Examples
     --------
@@ -61,6 +65,7 @@ class Areas:
     links: np.ndarray
     link_weights: np.ndarray | None = None
     geometry: "tuple[Geometry, ...] | None" = None
+    names: tuple[str, ...] | None = None
 
     @classmethod
     def from_edges(cls, edges: Edges, ids: Iterable[Hashable] | None = None) -> "Areas":
@@ -101,6 +106,108 @@ class Areas:
         if clash.any():
             raise InputError(f"from_edges: {listing(map(tuple, names[links[clash]]))} has two weights. Keep one.")
         return cls(tuple(known.values()), links[weights > 0], weights[weights > 0])
+
+    @classmethod
+    def from_matrix(cls, matrix: "ArrayLike | sparse.sparray", ids: Iterable[Hashable] | None = None) -> "Areas":
+        """Areas from a square matrix of neighbours.
+
+        Parameters
+        ----------
+        matrix : array, sparse matrix or DataFrame
+            A symmetric matrix of zeros and ones says who neighbours whom. Any other holds directed weights, which
+            SAR effects use as they are. A DataFrame's columns are matched to its rows by label.
+        ids : iterable, optional
+            The area of each row and column. A DataFrame's index is the default.
+
+        Returns
+        -------
+        Areas
+            Areas without outlines.
+        """
+        if isinstance(matrix, pd.DataFrame):
+            matrix, ids = _aligned(matrix, None if ids is None else list(ids))
+        if ids is None:
+            raise InputError("from_matrix: give ids=, the area of each row and column.")
+        ids = list(ids)
+        try:
+            entries = sparse.coo_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float), dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("from_matrix: the matrix must hold numbers only. Give the areas' names as ids=.") from None
+        if entries.shape != (len(ids), len(ids)):
+            raise InputError(f"from_matrix: {len(ids)} ids need a square matrix of that size, not {entries.shape}.")
+        if (twice := pd.Index(columns.labels(ids)).duplicated()).any():
+            raise InputError(
+                f"from_matrix: ids has {listing(ids[i] for i in np.flatnonzero(twice))} twice. Rename one."
+            )
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        for fault, wrong in (
+            ("a missing, infinite or negative entry", ~(np.isfinite(entries.data) & (entries.data > 0))),
+            ("an entry on the diagonal", entries.row == entries.col),
+        ):
+            if wrong.any():
+                rows = listing([ids[i] for i in np.unique(entries.row[wrong])])
+                raise InputError(f"from_matrix: the row of {rows} has {fault}. Use 0 where there is no neighbour.")
+        unweighted = (entries.data == 1).all() and not (entries - entries.T).count_nonzero()
+        links = np.c_[entries.row, entries.col].astype(int)
+        return cls(cls.from_edges([], ids).ids, links, None if unweighted else entries.data)
+
+    @classmethod
+    def from_geodataframe(
+        cls, frame: "GeoDataFrame", id: str, *, label: str | None = None, gap: float | None = None, merge: bool = False
+    ) -> "Areas":
+        """Areas from a GeoPandas frame of polygons, in any projection that it states.
+
+        Parameters
+        ----------
+        frame : GeoDataFrame
+            A row an area.
+        id : str
+            The column, or the level of the index, that names each area.
+        label, gap, merge
+            As in `read_areas`.
+
+        Returns
+        -------
+        Areas
+            The ids, neighbours and outlines.
+        """
+        import geopandas
+
+        from bayessel.data.outlines import outlined
+
+        if not isinstance(frame, geopandas.GeoDataFrame) or frame.active_geometry_name not in frame:
+            raise InputError("from_geodataframe needs a GeoDataFrame with a geometry. For a file, use read_areas().")
+        attributes = pd.DataFrame(frame.drop(columns=frame.geometry.name))
+        levels = [name for name in frame.index.names if name is not None and name not in attributes]
+        attributes = (attributes.reset_index(levels) if levels else attributes).reset_index(drop=True)
+        found = outlined((attributes, np.array(frame.geometry), frame.crs), "the GeoDataFrame", id, label, gap, merge)
+        return cls(found.ids, found.links, None, found.geometry, found.names)
+
+    def with_outlines(self, outlines: "Areas") -> "Areas":
+        """These areas and their neighbours, with the outlines and display names of others, so that they can be mapped.
+
+        Parameters
+        ----------
+        outlines : Areas
+            From `read_areas` or `from_geodataframe`. It must hold every one of these areas, and may hold more.
+        """
+        if not isinstance(outlines, Areas) or outlines.geometry is None:
+            raise InputError("with_outlines needs areas with outlines, from read_areas() or from_geodataframe().")
+        at = outlines.positions(self.ids, "with_outlines")
+        if (twice := pd.Index(at).duplicated(keep=False)).any():
+            raise InputError(f"with_outlines: {listing(np.array(self.labels)[twice].tolist())} are one area. Keep one.")
+        names = self.names if outlines.names is None else tuple(outlines.names[i] for i in at)
+        return Areas(self.ids, self.links, self.link_weights, tuple(outlines.geometry[i] for i in at), names)
+
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """The outlines and each area's `name`, indexed by id, for GeoPandas' projections, `plot` and `explore`."""
+        import geopandas
+
+        if self.geometry is None:
+            raise InputError("These areas have no outlines. Add them with with_outlines(read_areas(...)).")
+        names = pd.DataFrame({"name": self.names or self.labels}, pd.Index(self.ids, name="area"))
+        return geopandas.GeoDataFrame(names, geometry=list(self.geometry), crs=4326)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -202,6 +309,24 @@ def match_names(values: Iterable[object], names: Iterable[str], role: str, where
         f"{role}: in the data but not {where}: {', '.join(hints)}{rest}. "
         f"Correct the names so that they match these: {listing(names)}."
     )
+
+
+def _aligned(matrix: pd.DataFrame, ids: list[Hashable] | None) -> tuple[np.ndarray, list[Hashable]]:
+    """A frame's entries with its columns in the order of its rows, and their ids. Unlabelled ones go by position."""
+    if isinstance(matrix.index, pd.RangeIndex) and ids is None and not isinstance(matrix.columns, pd.RangeIndex):
+        ids = list(matrix.columns)
+    ids = list(matrix.index) if ids is None else ids
+    values = matrix.to_numpy()
+    for axis, given in enumerate(matrix.axes):
+        if not isinstance(given, pd.RangeIndex):
+            at = find_names(ids, columns.labels(given))
+            if sorted(at) != list(range(len(given))):
+                raise InputError(
+                    f"from_matrix: the {('rows', 'columns')[axis]} are {listing(given)}, not {listing(ids)}. "
+                    "Label them alike, or pass matrix.to_numpy() to go by position."
+                )
+            values = values.take(at, axis)
+    return values, ids
 
 
 def _pairs_and_weights(edges: Edges) -> tuple[list[tuple[Hashable, ...]], np.ndarray | None]:

@@ -1,20 +1,27 @@
 """The plots that a fit of any model with additive predictors offers. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.algebra import positive
 from bayessel.additive.specification import Specification
 from bayessel.data.areas import Areas
-from bayessel.errors import InputError
+from bayessel.engines.base import PenalisedMode
+from bayessel.report.area_fit import MappedFit, mappable
 from bayessel.results.additive_fit import AdditiveFit
-from bayessel.results.questions import Population, Weights
+from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.questions import Weights
+from bayessel.terms.smooths import Smooth
 
 if TYPE_CHECKING:
-    from bayessel.report.maps import Layer
-    from bayessel.report.plots import Plot
+    from matplotlib.colors import Colormap
+    from matplotlib.figure import Figure
+
+    from bayessel.report.maps import Labels, Layer
+    from bayessel.report.plots import Target
+    from bayessel.report.smooths import FittedSmooth
 
 
 def unsampled(specification: Specification, labels: pd.Index) -> pd.Index:
@@ -26,65 +33,73 @@ def unsampled(specification: Specification, labels: pd.Index) -> pd.Index:
     return labels[~np.isin(areas.positions(labels, "area"), seen)]
 
 
-class PlottedFit[S: Specification](AdditiveFit[S]):
+class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, Any]]):
     """An additive fit with its plots."""
 
-    def _map(self) -> Areas:
-        if self.model.areas is None:
-            raise InputError(
-                "A map needs outlines. Give the model areas=read_areas(...), and area= if it has no mrf term."
-            )
-        return self.model.areas
+    def _map(self) -> tuple[Areas, list[object]]:
+        areas = mappable(self.model.areas)
+        if self.model.has_records:
+            return areas, list(unsampled(self.model.specification, pd.Index(areas.ids)))
+        seen = areas.positions(self.prevalence(self.model.area).index, "area")
+        return areas, [areas.ids[i] for i in np.setdiff1d(np.arange(len(areas)), seen)]
 
-    def _map_layers(self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights) -> list["Layer"]:
-        """The panels of `plot_map`, given the table of prevalence by area."""
+    def _map_layers(
+        self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights
+    ) -> tuple[list["Layer"], list["Layer"]]:
+        """The panels of `plot_map` that show prevalence, and the others, given the table of prevalence by area."""
         from bayessel.report.maps import Layer
 
-        return [
-            Layer(f"Prevalence ({'mode' if self.method == 'map' else 'posterior mean'})", table["estimate"]),
-            Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples"),
-        ]
+        rates = Layer(f"Prevalence ({'mode' if self.method == 'map' else 'posterior mean'})", table["estimate"])
+        return [rates], [Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples")]
 
-    def plot_map(self, *, data: pd.DataFrame | None = None, weights: Weights = None) -> "Plot":
-        """Maps of prevalence and its interval's width. A selection fit adds imputation and the dependence.
+    def _coefficient_edf(self) -> np.ndarray:
+        """For a posterior: at the mean coefficients and the median standard deviations."""
+        if isinstance(self.result, PenalisedMode):
+            return self.result.coefficient_edf
+        likelihood = self.model.specification.likelihood
+        penalty = likelihood.equations.penalty(np.median(self.sds, axis=0) ** -2)
+        information = likelihood.information(likelihood.derivatives(self.coefficients.estimate))
+        return np.clip(1 - np.diag(np.linalg.inv(positive(information + np.diag(penalty)))) * penalty, 0, 1)
+
+    def _fitted_smooths(self) -> dict[str, "FittedSmooth"]:
+        from bayessel.report.smooths import FittedSmooth
+
+        own, found = self.model.specification, {}
+        edf = self._coefficient_edf() if own.equations.smooths else np.empty(0)
+        for placed in own.equations.smooths:
+            assert isinstance(placed.term, Smooth)
+            rows = own.data[placed.equation.role.informing]
+            found[placed.name] = FittedSmooth.among(placed.term, placed.span, self.coefficients, rows, edf)
+        return found
+
+    def plot_map(
+        self,
+        *,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        ax: "Target" = None,
+        cmap: "str | Colormap | None" = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        title: str | None = None,
+        labels: "Labels" = None,
+    ) -> "Figure":
+        """Maps of prevalence and its interval's width. Areas with no sample are hatched.
+
+        A selection fit adds imputation, and the dependence if that differs between areas.
 
         Parameters
         ----------
         data, weights
             As in `prevalence`.
+        ax, title, labels
+            As in `plot_areas`.
+        cmap, vmin, vmax
+            The colour map and the limits of prevalence. Give two figures the same limits to compare them.
         """
-        from bayessel.report.maps import draw_maps
+        from bayessel.report.maps import draw_maps, restyled
 
-        areas = self._map()
-        table = self.prevalence(self.model.area, data, weights)
-        hatched = () if data is None else unsampled(self.model.specification, table.index)
-        return draw_maps(areas, self._map_layers(table, data, weights), hatched)
-
-    def plot_burden(self, population: Population, *, data: pd.DataFrame | None = None) -> "Plot":
-        """Maps of prevalence and of people living with the condition.
-
-        Parameters
-        ----------
-        population, data
-            As in `burden`.
-        """
-        from bayessel.report.maps import Layer, draw_maps
-
-        table = self.burden(population, data=data)
-        people = Layer("People living with the condition", table["estimate"], "Blues", percent=False)
-        hatched = () if data is None else unsampled(self.model.specification, table.index)
-        return draw_maps(self._map(), [Layer("Prevalence", table["prevalence"]), people], hatched)
-
-    def plot_smooths(self, terms: Sequence[str] | None = None, *, prob: float = 0.95) -> "Plot":
-        """Each smooth term's effect on its predictor, with a band, a rug and its edf.
-
-        Parameters
-        ----------
-        terms : list of str, optional
-            The terms to plot, such as "outcome:s(age)". By default all are.
-        prob : float
-            The probability that the band holds at each point.
-        """
-        from bayessel.report.smooths import smooth_plots
-
-        return smooth_plots(self, terms, prob)
+        areas, hatched = self._map()
+        rates, others = self._map_layers(self.prevalence(self.model.area, data, weights), data, weights)
+        layers = [*restyled(rates, cmap, vmin, vmax), *others]
+        return draw_maps(areas, layers, hatched, ax=ax, title=title, labels=labels)

@@ -1,14 +1,21 @@
 """Figures that every family draws. They are made without pyplot, so they need no display and are never leaked."""
 
 import io
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from matplotlib.typing import ColorType
+
+from bayessel.errors import InputError
+
+#: Where a user wants a plot drawn: one axes, or one for each panel. None makes a new figure.
+type Target = Axes | Iterable[Axes] | None
 
 #: The posterior, the mode, and raw data. Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
@@ -28,8 +35,21 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int = 1, columns: int = 2, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Plot, list[Axes]]:
-    """A figure with `count` axes, each of about `size` inches."""
+def panels(
+    count: int = 1, columns: int = 2, size: tuple[float, float] = (4.6, 3.4), ax: Target = None
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes, each of about `size` inches; or the user's own axes, and their figure."""
+    if ax is not None:
+        given = list(ax.flat) if isinstance(ax, np.ndarray) else list(ax) if isinstance(ax, Iterable) else [ax]
+        if not all(isinstance(axis, Axes) for axis in given):
+            raise InputError(f"ax must be a Matplotlib Axes, or a list of them, not a {type(ax).__name__}.")
+        if len(given) != count:
+            raise InputError(
+                f"This plot needs {count} axes, one a panel, and ax has {len(given)}. Give a list of {count}."
+            )
+        root = given[0].figure.figure  # the axes may lie in a subfigure
+        assert isinstance(root, Figure)
+        return root, given
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Plot(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
@@ -37,6 +57,17 @@ def panels(count: int = 1, columns: int = 2, size: tuple[float, float] = (4.6, 3
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def legend(axes: Sequence[Axes], ax: Target, columns: int = 1, handles: Sequence[Artist] | None = None) -> None:
+    """A key below our own figure. In a user's figure it stays with the first panel, clear of their other plots."""
+    handles = axes[0].get_legend_handles_labels()[0] if handles is None else handles
+    if ax is None:
+        axes[0].figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
+    elif axes[0].axison:
+        axes[0].legend(handles=handles, frameon=False, fontsize="small")
+    else:
+        axes[0].legend(handles=handles, frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0))
 
 
 def as_percent(axis: Axis) -> None:

@@ -1,10 +1,11 @@
 """A fitted normal model, with checks of the two assumptions that its answer leans on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import kolmogorov, log_ndtr, ndtr, stdtr
+from scipy.special import chdtrc, kolmogorov, log_ndtr, ndtr, stdtr
 
 from bayessel.engines.checks import Check
 from bayessel.rtm.change_result import ChangeFit
@@ -14,6 +15,8 @@ from bayessel.rtm.normal_structure import NormalStructure
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
 
 _MISFIT = 0.001
 
@@ -51,6 +54,29 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
         distinct, counts = np.unique(uniform, return_counts=True)
         gap = np.abs((counts.cumsum() - counts / 2) / len(z) - distinct).max()
         normality = float(kolmogorov(np.sqrt(len(z)) * gap))
+        advice = (
+            f"{structure.before} does not look normal, and the split of the change assumes that it is. "
+            "Transform both columns and the threshold, by a logarithm say."
+        )
+        checks = [Check("p-value of normal baseline values", normality, not normality < _MISFIT, advice, caution=True)]
+        if structure.effect == "scale":
+            checks.append(self._no_shift(mu))
+        if structure.effect == "shift":
+            checks.append(self._no_scaling())
+        return checks
+
+    def _no_scaling(self) -> Check:
+        structure = self.model.structure
+        gain = replace(structure, effect="both").peak().loglik - structure.peak().loglik
+        p = float(chdtrc(1, max(2 * gain, 0.0)))
+        advice = (
+            "The study's effect seems to depend on the baseline value, while this model adds the same shift to "
+            'everyone. The split of the change may be wrong: see plot_pairs(), and try effect="both".'
+        )
+        return Check("p-value of no scaling besides shift", p, not p < _MISFIT, advice, caution=True)
+
+    def _no_shift(self, mu: float) -> Check:
+        pairs = self.model.specification
         # The model's line for the treated passes through (mu, mu). A line fitted freely need not.
         used = pairs.treated & ~np.isnan(pairs.after)
         a, b, n = pairs.before[used] - mu, pairs.after[used] - mu, used.sum()
@@ -58,33 +84,27 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
         residual = ((b - b.mean() - slope * (a - a.mean())) ** 2).sum() / (n - 2)
         variance = residual / n * (1 + a.mean() ** 2 / a.var()) + (1 - slope) ** 2 * self._draws(["mu"]).values.var()
         shift = float(2 * stdtr(n - 2, -abs(b.mean() - slope * a.mean()) / np.sqrt(variance)))
-        return [
-            Check(
-                "p-value of normal baseline values",
-                normality,
-                not normality < _MISFIT,
-                f"{structure.before} does not look normal, and the split of the change assumes that it is. "
-                "Transform both columns and the threshold, by a logarithm say.",
-                caution=True,
-            ),
-            Check(
-                "p-value of no shift besides gamma",
-                shift,
-                not shift < _MISFIT,
-                "The study seems to shift everyone's value, while this model only lets it scale the distance from mu. "
-                "The split of the change may be wrong: see plot_pairs().",
-                caution=True,
-            ),
-        ]
+        advice = (
+            "The study seems to shift everyone's value, while this model only lets it scale the distance from mu. "
+            'The split of the change may be wrong: see plot_pairs(), and try effect="shift" or effect="both".'
+        )
+        return Check("p-value of no shift besides gamma", shift, not shift < _MISFIT, advice, caution=True)
 
-    def plot_pairs(self) -> "Figure":
-        """A figure of the mean after against before, in tenths of the sample, with and without the study."""
+    def plot_pairs(self, *, ax: "Target" = None) -> "Figure":
+        """A figure of the mean after against before, in tenths of the sample, with and without the study.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a figure is made.
+        """
         from bayessel.rtm.report.plots import pairs
 
         structure = self.model.structure
         mu, rho, slope = self._draws(["mu", "rho", "slope"]).estimate
+        shift = self._draws(["shift"]).estimate[0] if "shift" in structure.priors else 0.0
         names = (structure.before, structure.after)
-        return pairs(self.model.specification, names, structure.threshold, mu, rho, slope)
+        return pairs(self.model.specification, names, structure.threshold, mu, rho, slope, shift, ax=ax)
 
     def _log_likelihood(self) -> "xr.DataArray":
         import xarray as xr
@@ -95,6 +115,8 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
         )
         variance = sigma**2 * (1 - rho**2)
         residual = pairs.after - mu - np.where(pairs.treated, slope, rho) * (pairs.before - mu)
+        if "shift" in structure.priors:
+            residual -= pairs.treated * self._by_chain(self._variable("shift"))[..., None]
         each = -(np.log(2 * np.pi * sigma**2) + ((pairs.before - mu) / sigma) ** 2) / 2
         each -= np.nan_to_num(np.log(2 * np.pi * variance) + residual**2 / variance) / 2
         if structure.eligible_only:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from bayessel.report.plots import Target
+
 PSI_RATIOS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _IMPUTATIONS = 1000
 _BASELINE_BIAS = 0.01
@@ -136,13 +138,15 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
         paths = {name: draws.estimate for name, draws in self._paths(interval).items()}
         return self._imputation(interval).table(prob).join(self._observed()).assign(**paths)
 
-    def plot_visits(self, prob: float = 0.95) -> "Figure":
+    def plot_visits(self, prob: float = 0.95, *, ax: "Target" = None) -> "Figure":
         """A figure of observed and fitted prevalence over the visits, beside the path without the study.
 
         Parameters
         ----------
         prob : float
             The probability that each interval holds.
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each outcome.
         """
         from bayessel.rtm.report.plots import visits
 
@@ -150,7 +154,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
             self._warn_if_extended("plot_visits(), to impute missing values,")
         paths = {name: draws.table(prob) for name, draws in self._paths(None).items()}
         imputed = None if self.model.structure.counted else self._imputation(None).table(prob)
-        return visits(self._observed(), imputed, paths, prob)
+        return visits(self._observed(), imputed, paths, prob, ax)
 
     def sensitivity(self, psi_ratios: Iterable[float] = PSI_RATIOS, prob: float = 0.95) -> pd.DataFrame:
         """The study's effect on y with psi_ratio fixed at each value, refitted by maximum likelihood.

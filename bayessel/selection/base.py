@@ -12,7 +12,9 @@ from bayessel.selection.seen import GivenConsent
 from bayessel.selection.survey import Survey
 
 if TYPE_CHECKING:
-    from bayessel.report.plots import Plot
+    from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
 
 #: A selection or an imputation model.
 type SurveyModel = AdditiveModel[Survey, Any]
@@ -47,12 +49,14 @@ class SurveyFit(PlottedFit[Survey]):
         self._warn_if_extended("predictive_check()")
         return predictive_check(self, by, prob)
 
-    def plot_predictive_check(self, by: By = None) -> "Plot":
+    def plot_predictive_check(self, by: By = None, *, ax: "Target" = None) -> "Figure":
         """`predictive_check` as a plot.
 
         Parameters
         ----------
         by : str or list of str, optional
             The columns to group by. The default is the model's areas.
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel.
         """
-        return predictive_plot(self.predictive_check(by))
+        return predictive_plot(self.predictive_check(by), ax)

@@ -13,7 +13,9 @@ from bayessel.results.questions import By
 from bayessel.selection.survey import Survey
 
 if TYPE_CHECKING:
-    from bayessel.report.plots import Plot
+    from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
 
 _REPEATS = 1000
 #: Beyond this predictor, a correlation of 0.995, the Gaussian copula's small cells need slow quadrature.
@@ -70,11 +72,11 @@ def predictive_check(fit: AdditiveFit[Survey], by: By, prob: float) -> pd.DataFr
     return pd.concat(tables, names=["measure"])
 
 
-def predictive_plot(table: pd.DataFrame) -> "Plot":
-    from bayessel.report.plots import BLUE, GREY, ORANGE, as_percent, panels, plain
+def predictive_plot(table: pd.DataFrame, ax: "Target" = None) -> "Figure":
+    from bayessel.report.plots import BLUE, GREY, ORANGE, as_percent, legend, panels, plain
 
     measures = table.index.unique("measure")
-    figure, axes = panels(len(measures))
+    figure, axes = panels(len(measures), ax=ax)
     for axis, measure in zip(axes, measures, strict=True):
         part = table.loc[measure].sort_values("estimate")
         at, outside = np.arange(len(part)), (part["observed"] < part["lower"]) | (part["observed"] > part["upper"])
@@ -95,5 +97,5 @@ def predictive_plot(table: pd.DataFrame) -> "Plot":
         title = f"{measure.capitalize()}: {outside.sum()} of {len(part)} outside"
         axis.set(title=title, xlabel=plain(", ".join(str(name or "") for name in part.index.names)))
         as_percent(axis.yaxis)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    legend(axes, ax, 2)
     return figure

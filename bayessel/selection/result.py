@@ -22,8 +22,10 @@ from bayessel.selection.sensitivity import Sensitivity, ratio_sensitivity, sensi
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from bayessel.report.maps import Layer
-    from bayessel.report.plots import Plot
+    from bayessel.report.plots import Target
 
 METHODS = ("map", "laplace", "nuts")
 
@@ -55,6 +57,9 @@ class SelectionFit(CopulaFit):
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.correction()!r}"
 
+    def _remarks(self) -> list[str]:
+        return [self.correction().text]
+
     def _cautions(self) -> list[Check]:
         if isinstance(self.kept, KeptSelectionAnswers):
             return self.kept.cautions
@@ -80,7 +85,9 @@ class SelectionFit(CopulaFit):
         """
         return self._correction
 
-    def _map_layers(self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights) -> list["Layer"]:
+    def _map_layers(
+        self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights
+    ) -> tuple[list["Layer"], list["Layer"]]:
         from bayessel.selection.report.plots import selection_layers
 
         # Imputation is shown at its mode, which is close to its posterior.
@@ -89,10 +96,15 @@ class SelectionFit(CopulaFit):
         learnt = self.correction().source == "data"
         return selection_layers(table, imputed, self.dependence(self.model.area), self.method, learnt)
 
-    def plot_copula(self) -> "Plot":
+    def plot_copula(self, *, ax: "Target" = None) -> "Figure":
         """Contours of the fitted copula's density, with normal margins, at the average dependence.
 
         For an average over copulas, it shows the most probable one that can have that dependence.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a figure is made.
         """
         from bayessel.selection.report.plots import copula_contours
 
@@ -100,7 +112,7 @@ class SelectionFit(CopulaFit):
         if self.model.specification.averaged:
             ranked = map(copula_named, self.copulas()["probability"].sort_values(ascending=False).index)
             copula = next((one for one in ranked if one.tau_range[0] < tau < one.tau_range[1]), copula)
-        return copula_contours(copula, tau)
+        return copula_contours(copula, tau, ax)
 
     def assumptions(
         self,

@@ -9,26 +9,34 @@ from scipy.special import ndtri
 
 from bayessel.additive.effects import effect_coordinates
 from bayessel.data import columns
+from bayessel.data.areas import Areas
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
+from bayessel.report.area_fit import MappedFit, mappable
 from bayessel.results.census import check_area_sizes, checked_area_table
 from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws, normal_table
-from bayessel.results.estimands import AreaFit, Units, sizes_by_label
+from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.eblup import AreaMode, joint_draws
 from bayessel.smallarea.mode import Prediction, Variances
 from bayessel.smallarea.observations import NO_SAMPLE
 from bayessel.smallarea.specification import AreaModel, Specification
+from bayessel.terms.smooths import Smooth
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
+    from bayessel.report.maps import Labels
+    from bayessel.report.plots import Target
+    from bayessel.report.smooths import FittedSmooth
 
-class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
+
+class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
     """Estimates for every area, on the scale of the direct estimates.
 
     Each of `FayHerriot`'s engines returns one. Its attributes are those of every `Fit`.
@@ -131,38 +139,89 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         self._warn_if_extended("moran()")
         return assessment.moran(self._prediction, self.model.areas, self._specification.labels, self.seed)
 
-    def plot_map(self, threshold: float | None = None) -> "Figure":
-        """Maps of the estimate and of its interval's width.
+    def plot_map(
+        self,
+        threshold: float | None = None,
+        *,
+        ax: "Target" = None,
+        cmap: "str | Colormap | None" = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        title: str | None = None,
+        labels: "Labels" = None,
+    ) -> "Figure":
+        """Maps of the estimate and of its interval's width. Areas with no sample are hatched.
 
         Parameters
         ----------
         threshold : float, optional
             Adds a map of the probability of exceeding this value, such as 0.15 for 15%.
+        ax, title, labels
+            As in `plot_areas`.
+        cmap, vmin, vmax
+            The colour map and the limits of the estimate. Give two figures the same limits to compare them.
+        """
+        from bayessel.report.maps import draw_maps, restyled
+        from bayessel.smallarea.report import plots
+
+        areas, hatched = self._map()
+        above = None if threshold is None else (threshold, self.exceedance(threshold)["probability"])
+        estimate, *others = plots.layers(self.estimates(), above, self._proportions)
+        layers = [*restyled([estimate], cmap, vmin, vmax), *others]
+        return draw_maps(areas, layers, hatched, ax=ax, title=title, labels=labels)
+
+    def plot_estimates(self, *, ax: "Target" = None) -> "Figure":
+        """A caterpillar plot: each area's interval and direct estimate, the highest first.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a figure is made.
         """
         from bayessel.smallarea.report import plots
 
-        above = None if threshold is None else (threshold, self.exceedance(threshold)["probability"])
-        return plots.maps(self.estimates(), self.model.areas, above, self._proportions)
+        return plots.caterpillar(self.estimates(), self._proportions, ax)
 
-    def plot_estimates(self) -> "Figure":
-        """A caterpillar plot: each area's interval and direct estimate, the highest first."""
+    def plot_shrinkage(self, *, ax: "Target" = None) -> "Figure":
+        """Direct against smoothed estimates, and their standard errors.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel.
+        """
         from bayessel.smallarea.report import plots
 
-        return plots.caterpillar(self.estimates(), self._proportions)
+        return plots.shrinkage(self.estimates(), self._proportions, ax)
 
-    def plot_shrinkage(self) -> "Figure":
-        """Direct against smoothed estimates, and their standard errors."""
-        from bayessel.smallarea.report import plots
+    def plot_residuals(self, *, ax: "Target" = None) -> "Figure":
+        """Standardised residuals against the fit, against normal quantiles and against their neighbours'.
 
-        return plots.shrinkage(self.estimates(), self._proportions)
-
-    def plot_residuals(self) -> "Figure":
-        """Standardised residuals against the fit, against normal quantiles and against their neighbours'."""
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            Where to draw, with one for each panel.
+        """
         from bayessel.smallarea.report import plots
 
         table = self.residuals()
         means = assessment.neighbour_means(self.model.areas, table.index)
-        return plots.residuals(table, None if means is None else (means, self.moran()))
+        return plots.residuals(table, None if means is None else (means, self.moran()), ax)
+
+    def _map(self) -> tuple[Areas, list[object]]:
+        own = self._specification
+        return mappable(own.areas), list(own.labels[own.observed.flags == NO_SAMPLE])
+
+    def _fitted_smooths(self) -> dict[str, "FittedSmooth"]:
+        from bayessel.report.smooths import FittedSmooth
+
+        own, point = self._specification, self.result.estimate if isinstance(self.result, AreaMode) else None
+        every = Draws(pd.Index(own.predictor.column_names), self._coefficients(), point)
+        return {
+            term.name: FittedSmooth.among(term, span, every, own.table[own.problem.sampled], self._prediction.edf)
+            for term, span in zip(own.predictor.terms, own.predictor.spans, strict=True)
+            if isinstance(term, Smooth)
+        }
 
     @property
     def _specification(self) -> Specification:

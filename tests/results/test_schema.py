@@ -11,7 +11,7 @@ RECORDS = {
     "approximated posterior": "tree log_evidence checks probabilities",
     "correction": "source data_share instruments text",
     "kept selection answers": "names smooths predictions derived terms rows correction cautions",
-    "areas": "ids links link_weights geometry",
+    "areas": "ids links link_weights geometry names",
     "bootstrap mode": "estimate covariance loglik edf n checks point bootstrap",
     "check": "name value ok advice caution",
     "cohort totals": "screening baseline answers visits labels rows",

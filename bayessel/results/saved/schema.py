@@ -67,7 +67,7 @@ def register_family(tag: str, model: type[Model[Any, Any]], fit: type) -> None:
     register(f"{tag} fit", fit, "model result seed seconds kept")
 
 
-register("areas", Areas, "ids links link_weights geometry", format_1="Areas")
+register("areas", Areas, "ids links link_weights geometry names", format_1="Areas")
 register("check", Check, "name value ok advice caution", format_1="Check")
 register("draws", Draws, "labels values point", format_1="Draws")
 register("prior", Prior, "dist parameters times", format_1="Prior")

@@ -4,19 +4,24 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, panels, plain
+from bayessel.report.plots import BLUE, GREY, ORANGE, Target, as_percent, legend, panels, plain
 from bayessel.rtm.normal_likelihood import Pairs
 
 _LEAST_IN_BIN = 5
 
 
 def visits(
-    observed: pd.DataFrame, imputed: pd.DataFrame | None, paths: Mapping[str, pd.DataFrame], prob: float
-) -> Plot:
+    observed: pd.DataFrame,
+    imputed: pd.DataFrame | None,
+    paths: Mapping[str, pd.DataFrame],
+    prob: float,
+    ax: Target = None,
+) -> Figure:
     """A panel for each outcome. The tables are indexed by outcome and visit."""
     outcomes = observed.index.unique("outcome")
-    figure, axes = panels(len(outcomes), size=(4.6 if len(outcomes) > 1 else 6.4, 3.8))
+    figure, axes = panels(len(outcomes), size=(4.6 if len(outcomes) > 1 else 6.4, 3.8), ax=ax)
     for outcome, axis in zip(outcomes, axes, strict=True):
         seen = observed.loc[outcome]
         at = np.arange(len(seen))
@@ -32,13 +37,22 @@ def visits(
         axis.set_xticks(at[::every], [plain(visit) for visit in seen.index[::every]])
         axis.set(title=plain(outcome), xlabel="Visit", ylabel="Prevalence")
         as_percent(axis.yaxis)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    legend(axes, ax, 2)
     return figure
 
 
-def pairs(data: Pairs, names: tuple[str, str], threshold: float, mu: float, rho: float, slope: float) -> Plot:
+def pairs(
+    data: Pairs,
+    names: tuple[str, str],
+    threshold: float,
+    mu: float,
+    rho: float,
+    slope: float,
+    shift: float,
+    ax: Target = None,
+) -> Figure:
     """Means of after against before in up to ten groups on each side of the threshold, and the model's lines."""
-    figure, (axis,) = panels(1, size=(6.4, 4.4))
+    figure, (axis,) = panels(1, size=(6.4, 4.4), ax=ax)
     followed = ~np.isnan(data.after)
     means = []
     for rows in (np.flatnonzero(followed & data.treated), np.flatnonzero(followed & ~data.treated)):
@@ -51,7 +65,7 @@ def pairs(data: Pairs, names: tuple[str, str], threshold: float, mu: float, rho:
     span = np.array([min(mu, *treated, *before), max(mu, *treated, *before)])
     axis.plot(span, span, ":", color=GREY, label="No change")
     axis.plot(span, mu + rho * (span - mu), "--", color=ORANGE, label="Without the study")
-    axis.plot(treated, mu + slope * (treated - mu), color=BLUE, label="With the study")
+    axis.plot(treated, mu + slope * (treated - mu) + shift, color=BLUE, label="With the study")
     axis.scatter(before, after, color="black", s=22, zorder=3, label="Observed, in groups")
     axis.axvline(threshold, color=GREY, linewidth=0.8, label="Threshold")
     axis.set(xlabel=plain(names[0]), ylabel=f"Mean {plain(names[1])}")

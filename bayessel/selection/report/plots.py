@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bayessel.copulas.cells import log_cell
 from bayessel.copulas.families import Copula
 from bayessel.report.maps import Layer
-from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
+from bayessel.report.plots import BLUE, GREY, ORANGE, Target, as_percent, intervals, legend, panels, plain
 
 _TAU_AXIS = "Kendall's tau (below zero: refusers more often positive)"
 _RATIO_AXIS = "Risk ratio: refusers over tested people like them"
@@ -14,32 +15,29 @@ _RATIO_AXIS = "Risk ratio: refusers over tested people like them"
 
 def selection_layers(
     table: pd.DataFrame, imputed: pd.DataFrame, tau: pd.DataFrame, method: str, learnt: bool
-) -> list[Layer]:
-    """The paper's Figure 1, with the interval's width. Each table has a row an area.
+) -> tuple[list[Layer], list[Layer]]:
+    """The paper's Figure 1: the panels of prevalence, and the others. Each table has a row an area.
 
     `learnt` says whether the data decided the correction.
     """
-    both = pd.concat([table["estimate"], imputed["estimate"]])
-    engine, limits = "mode" if method == "map" else "posterior mean", (both.min(), both.max())
-    return [
-        Layer(
-            f"{'Corrected for refusal' if learnt else 'With an assumed correction'} ({engine})",
-            table["estimate"],
-            limits=limits,
-        ),
-        Layer("Imputation: refusal ignored", imputed["estimate"], limits=limits),
-        Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples"),
-        Layer("Dependence (Kendall's tau)", tau["estimate"], "RdBu", percent=False, limits=(-1, 1)),
+    engine = "mode" if method == "map" else "posterior mean"
+    rates = [
+        Layer(f"{'Corrected for refusal' if learnt else 'With an assumed correction'} ({engine})", table["estimate"]),
+        Layer("Imputation: refusal ignored", imputed["estimate"]),
     ]
+    others = [Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples")]
+    if np.ptp(tau["estimate"].to_numpy()) > 1e-9:
+        others.append(Layer("Dependence (Kendall's tau)", tau["estimate"], "RdBu", percent=False, limits=(-1, 1)))
+    return rates, others
 
 
-def copula_contours(copula: Copula, tau: float) -> Plot:
+def copula_contours(copula: Copula, tau: float, ax: Target = None) -> Figure:
     tau = float(np.clip(tau, 0.95 * copula.tau_range[0], 0.95 * copula.tau_range[1]))
     grid = np.linspace(-3, 3, 161)
     eta = np.array([*(axis.ravel() for axis in np.meshgrid(grid, grid)), np.full(len(grid) ** 2, copula.eta(tau))])
     cell = log_cell(copula, ("probit", "probit"), eta, (1, 1))
     density = (np.exp(cell[0]) * (cell[5] + cell[1] * cell[2])).reshape(len(grid), -1)
-    figure, (axis,) = panels(1, size=(4.8, 4.4))
+    figure, (axis,) = panels(1, size=(4.8, 4.4), ax=ax)
     # An event happens when its copula variable is low, so the signs are turned to read as propensities.
     axis.contour(
         -grid, -grid, density, density.max() * np.array([0.02, 0.08, 0.2, 0.4, 0.6, 0.85]), colors=BLUE, linewidths=1.2
@@ -49,9 +47,9 @@ def copula_contours(copula: Copula, tau: float) -> Plot:
     return figure
 
 
-def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str]) -> Plot:
+def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str], ax: Target = None) -> Figure:
     rows = table[~table["note"].str.contains("not converged")].drop(list(bounds)).dropna(subset="estimate")
-    figure, (axis,) = panels(1, size=(7.5, 1.2 + 0.3 * len(rows)))
+    figure, (axis,) = panels(1, size=(7.5, 1.2 + 0.3 * len(rows)), ax=ax)
     axis.axvspan(
         *table.loc[list(bounds), "estimate"], color="#f1f1f1", zorder=0, label="Possible, whatever the refusers' status"
     )
@@ -61,16 +59,18 @@ def assumption_plot(table: pd.DataFrame, bounds: tuple[str, str]) -> Plot:
     intervals(axis, rows, colour=colours.tolist())
     as_percent(axis.xaxis)
     axis.set_xlabel("Prevalence")
-    figure.legend(loc="outside lower center", frameon=False, fontsize=9)
+    legend([axis], ax)
     return figure
 
 
-def sensitivity_plot(table: pd.DataFrame, threshold: float | None, crossings: pd.Series | None) -> Plot:
+def sensitivity_plot(
+    table: pd.DataFrame, threshold: float | None, crossings: pd.Series | None, ax: Target = None
+) -> Figure:
     from matplotlib import colormaps
 
     curves = {group: part.droplevel(0) for group, part in table.groupby(level=0, sort=False)}
     nation, by_tau = curves.pop("all"), table.index.names[1] == "tau"
-    figure, axes = panels(2 if curves else 1, size=(5.0, 3.8))
+    figure, axes = panels(2 if curves else 1, size=(5.0, 3.8), ax=ax)
     axes[0].fill_between(nation.index, nation["lower"], nation["upper"], color=BLUE, alpha=0.2, linewidth=0)
     axes[0].plot(nation["estimate"], color=BLUE, marker=".")
     axes[0].set(title="National", ylabel="Prevalence")
@@ -99,8 +99,8 @@ def sensitivity_plot(table: pd.DataFrame, threshold: float | None, crossings: pd
     return figure
 
 
-def instrument_plot(column: str, consent: pd.DataFrame, taus: dict[str, np.ndarray]) -> Plot:
-    figure, axes = panels(3 if taus else 2, 3, (3.8, 3.4))
+def instrument_plot(column: str, consent: pd.DataFrame, taus: dict[str, np.ndarray], ax: Target = None) -> Figure:
+    figure, axes = panels(3 if taus else 2, 3, (3.8, 3.4), ax)
     sizes = 8 + 60 * consent["n"] / consent["n"].max()
     order = np.argsort(consent["consent"].to_numpy())
     axes[0].scatter(

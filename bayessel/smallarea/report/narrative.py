@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from bayessel.errors import InputError, listing
+from bayessel.report.area_fit import in_words
 from bayessel.report.sections import Narrative, Picture, Section, Table, Text
 from bayessel.results.questions import By
 from bayessel.smallarea.observations import NO_SAMPLE
-from bayessel.smallarea.report.plots import in_words
 from bayessel.smallarea.result import SmallAreaFit
 
 _INTERVAL = ["estimate", "lower", "upper"]

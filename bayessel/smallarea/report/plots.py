@@ -3,35 +3,32 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import ndtri
 
-from bayessel.data.areas import Areas
-from bayessel.report.maps import Layer, draw_maps
-from bayessel.report.plots import BLUE, GREY, ORANGE, Plot, as_percent, intervals, panels, plain
+from bayessel.report.area_fit import in_words
+from bayessel.report.maps import Layer
+from bayessel.report.plots import BLUE, GREY, ORANGE, Target, as_percent, intervals, legend, panels, plain
 from bayessel.smallarea.observations import NO_SAMPLE
 
 
-def in_words(value: float, percent: bool) -> str:
-    return f"{100 * value:.3g}%" if percent else f"{value:.4g}"
-
-
-def maps(table: pd.DataFrame, areas: Areas | None, above: tuple[float, pd.Series] | None, percent: bool) -> Plot:
+def layers(table: pd.DataFrame, above: tuple[float, pd.Series] | None, percent: bool) -> list[Layer]:
     """`above` is a threshold, and each area's probability of exceeding it."""
-    layers = [
+    found = [
         Layer("Estimate", table["estimate"], percent=percent),
         Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples", percent),
     ]
     if above is not None:
         threshold, chance = above
-        layers.append(Layer(f"Probability above {in_words(threshold, percent)}", chance, "RdBu_r", limits=(0, 1)))
-    return draw_maps(areas, layers, table.index[table["flag"] == NO_SAMPLE])
+        found.append(Layer(f"Probability above {in_words(threshold, percent)}", chance, "RdBu_r", limits=(0, 1)))
+    return found
 
 
-def caterpillar(estimates: pd.DataFrame, percent: bool) -> Plot:
+def caterpillar(estimates: pd.DataFrame, percent: bool, ax: Target = None) -> Figure:
     table = estimates.sort_values("estimate", ascending=False)
-    figure, (axis,) = panels(size=(6.4, min(1.4 + 0.19 * len(table), 17) if len(table) <= 80 else 7))
+    figure, (axis,) = panels(size=(6.4, min(1.4 + 0.19 * len(table), 17) if len(table) <= 80 else 7), ax=ax)
     rows, absent = np.arange(len(table)), (table["flag"] == NO_SAMPLE).to_numpy()
     intervals(axis, table, label="Estimate and 95% interval")
     axis.scatter(table["direct"], rows, s=18 if len(table) <= 80 else 2, marker="x", color=GREY, label="Direct")
@@ -40,7 +37,7 @@ def caterpillar(estimates: pd.DataFrame, percent: bool) -> Plot:
         axis.scatter(predicted, rows[absent], s=22, facecolor="white", edgecolor=BLUE, zorder=4, label="No sample")
     if percent:
         as_percent(axis.xaxis)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    legend([axis], ax, 3)
     return figure
 
 
@@ -50,9 +47,9 @@ def _diagonal(axis: Axes, x: ArrayLike, y: ArrayLike) -> None:
     axis.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0)
 
 
-def shrinkage(estimates: pd.DataFrame, percent: bool) -> Plot:
+def shrinkage(estimates: pd.DataFrame, percent: bool, ax: Target = None) -> Figure:
     table = estimates[estimates["flag"] != NO_SAMPLE]
-    figure, axes = panels(2, size=(4.4, 4.0))
+    figure, axes = panels(2, size=(4.4, 4.0), ax=ax)
     repaired = table["flag"] != ""
     pairs = (("direct", "estimate", "estimate"), ("direct_sd", "sd", "standard error"))
     for axis, (x, y, what) in zip(axes, pairs, strict=True):
@@ -69,10 +66,10 @@ def shrinkage(estimates: pd.DataFrame, percent: bool) -> Plot:
     return figure
 
 
-def residuals(table: pd.DataFrame, neighbours: tuple[sparse.csr_array, pd.Series] | None) -> Plot:
+def residuals(table: pd.DataFrame, neighbours: tuple[sparse.csr_array, pd.Series] | None, ax: Target = None) -> Figure:
     """`neighbours` is the matrix that averages each area's neighbours, and Moran's test."""
     values = table["standardised"].to_numpy()
-    figure, axes = panels(2 if neighbours is None else 3, 3, (3.8, 3.5))
+    figure, axes = panels(2 if neighbours is None else 3, 3, (3.8, 3.5), ax)
     axes[0].scatter(table["fitted"], values, s=16, color=BLUE)
     axes[0].axhline(0, color=GREY, linewidth=0.8)
     axes[0].set(xlabel="Fitted by the formula, on the model's scale", ylabel="Standardised residual")
