@@ -3,7 +3,7 @@
 import math
 import time
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayessel.engines.options import SamplerOptions
 from bayessel.errors import InputError, choose, whole_number
 from bayessel.results.model import NO_RECORDS, Arguments, PriorTable
 from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
-from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, NormalTotals, Pairs, read_pairs
+from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, EFFECTS, NormalTotals, Pairs, read_pairs
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
 from bayessel.rtm.normal_structure import NormalStructure, least_rho
 from bayessel.rtm.optimise import maximise
@@ -28,10 +28,10 @@ if TYPE_CHECKING:
 class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressionToMeanFit]):
     """How much of the change in a normal outcome the study caused; Wilson's equation 1.
 
-    With gamma = 1 for people who were not treated, the model is::
+    With gamma = 1 and shift = 0 for people who were not treated, the model is::
 
         before ~ Normal(mu, sigma)
-        after ~ Normal(mu + rho gamma (before - mu), sigma sqrt(1 - rho^2))
+        after ~ Normal(mu + rho gamma (before - mu) + shift, sigma sqrt(1 - rho^2))
 
     Parameters
     ----------
@@ -47,8 +47,11 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         The side of the threshold on which people were treated.
     screened : int, optional
         For the censored design, the number of people measured at baseline.
+    effect : {"scale", "shift", "both"}
+        What the study does to the treated: it scales their distance from mu by gamma, as in the thesis, or adds
+        the same shift to everyone, or does both.
     priors : dict, optional
-        Priors for "mu", "sigma", "rho" or "gamma", such as {"gamma": {"dist": "Normal", "mu": 1, "sigma": 0.5}}.
+        Priors for "mu", "sigma", "rho", "gamma" or "shift", such as {"shift": {"dist": "Normal", "sigma": 5}}.
 
     Examples
     --------
@@ -57,6 +60,8 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
     ... )
     >>> print(model.fit_map().explain())
     """
+
+    _added_arguments: ClassVar[Arguments] = {"effect": "scale"}
 
     def __init__(
         self,
@@ -68,11 +73,12 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         design: str,
         direction: str = "above",
         screened: int | None = None,
+        effect: str = "scale",
         priors: PriorTable | None = None,
     ) -> None:
         self._open(
             {"data": data, "before": before, "after": after, "threshold": threshold, "design": design}
-            | {"direction": direction, "screened": screened, "priors": priors}
+            | {"direction": direction, "screened": screened, "effect": effect, "priors": priors}
         )
 
     def _build(self, given: Arguments, fixed: object) -> None:
@@ -81,6 +87,7 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
             raise InputError(f"threshold must be a finite number, not {threshold!r}.")
         cut, design = float(threshold), choose(given["design"], DESIGNS, "design")
         direction = choose(given["direction"], ("above", "below"), "direction")
+        effect = choose(given["effect"], EFFECTS, "effect")
         if isinstance(fixed, NormalTotals):
             totals = fixed
         else:
@@ -90,22 +97,31 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         defaults = {
             "mu": Prior.of("Normal", mu=totals.centre, sigma=10 * totals.scale),
             "sigma": Prior.of("HalfNormal", sigma=5 * totals.scale),
-            "rho": Prior.of("Uniform", lower=least_rho(design), upper=1.0),
-            "gamma": Prior.of("Normal", mu=1.0, sigma=2.0),
+            "rho": Prior.of("Uniform", lower=least_rho(design, effect), upper=1.0),
         }
+        effects = {
+            "gamma": Prior.of("Normal", mu=1.0, sigma=2.0),
+            "shift": Prior.of("Normal", mu=0.0, sigma=5 * totals.scale),
+        }
+        defaults |= {name: effects[name] for name in EFFECTS[effect]}
         self._priors = resolve_priors(defaults, given["priors"])
-        self.structure = NormalStructure(before, after, cut, design, direction, totals, self._priors)
+        self.structure = NormalStructure(before, after, cut, design, direction, totals, self._priors, effect)
 
     def _used_columns(self) -> list[str]:
         return [self.structure.before, self.structure.after]
 
     def _describe(self) -> list[str]:
         structure, before, after = self.structure, self.structure.before, self.structure.after
+        mean, untreated = {
+            "scale": (f"rho gamma ({before} - mu)", "gamma = 1"),
+            "shift": (f"rho ({before} - mu) + shift", "shift = 0"),
+            "both": (f"rho gamma ({before} - mu) + shift", "gamma = 1 and shift = 0"),
+        }[structure.effect]
         return [
             f"Normal regression to the mean ({structure.design} design): {structure.totals.enrolled} people "
             f"treated for {before} {structure.direction} {structure.threshold:g}",
             f"  {before} ~ Normal(mu, sigma)",
-            f"  {after} ~ Normal(mu + rho gamma ({before} - mu), sigma sqrt(1 - rho^2)), with gamma = 1 if untreated",
+            f"  {after} ~ Normal(mu + {mean}, sigma sqrt(1 - rho^2)), with {untreated} if untreated",
         ]
 
     def fit_map(self, seed: int = 0, *, bootstrap: int = 200) -> NormalRegressionToMeanFit:
@@ -141,7 +157,9 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         loglik = peak.loglik - measured * math.log(structure.totals.scale)
         people = int(structure.totals.sums[BEFORE]) + pairs.excluded
         checks = peak.checks + failures
-        mode = BootstrapMode(peak.estimate, peak.covariance, loglik, 4, people, checks, point, replicates)
+        mode = BootstrapMode(
+            peak.estimate, peak.covariance, loglik, len(structure.free), people, checks, point, replicates
+        )
         return self._finished(mode, seed, started)
 
     def to_pymc(self, likelihood: bool = True) -> "pm.Model":
@@ -162,8 +180,8 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         structure, totals = self.structure, self.structure.totals
         peak = {name: float(value[0]) for name, value in structure.natural(structure.peak().estimate[None]).items()}
         if abs(peak["rho"]) < 0.05 or abs(peak["mu"] - totals.centre) > 10 * totals.scale:
-            peak = {"mu": totals.centre, "sigma": totals.scale, "rho": 0.2, "slope": 0.2}
-        peak["gamma"] = peak["slope"] / peak["rho"]
+            peak = {"mu": totals.centre, "sigma": totals.scale, "rho": 0.2, "slope": 0.2, "shift": 0.0}
+        peak["gamma"] = peak.get("slope", peak["rho"]) / peak["rho"]
         return {name: _unbounded(peak[name], prior) for name, prior in self._priors.items()}
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
@@ -172,7 +190,9 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
 
         if not self.has_records:
             raise InputError(NO_RECORDS)
-        jitter = np.array([0.3 * self.structure.totals.scale, 0.2, 0.2, 0.2])
+        jitter = np.array(
+            [0.3 * self.structure.totals.scale if name in ("mu", "shift") else 0.2 for name in self._priors]
+        )
         tree = run_nuts(from_sums(self.structure), options, start=self._graph_start(), jitter=jitter)
         tree["posterior"] = tree["posterior"].to_dataset()[list(self._priors)]
         return self._completed(tree, options.seed)

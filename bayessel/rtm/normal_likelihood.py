@@ -11,6 +11,8 @@ from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
 
 DESIGNS = ("truncated", "censored", "selected", "complete")
+#: The parameters of each kind of study effect.
+EFFECTS = {"scale": ("gamma",), "shift": ("shift",), "both": ("gamma", "shift")}
 #: Where each sum stands: those of every baseline value, of the treated pairs, of the untreated pairs, and the power
 #: of P(eligible) and of P(not eligible) in G.
 BEFORE, TREATED, UNTREATED, ELIGIBLE, EXCLUDED = 0, 3, 9, 15, 16
@@ -106,21 +108,33 @@ def read_pairs(
 
 
 def log_likelihood(
-    sums: Any, mu: Any, sigma: Any, rho: Any, slope: Any, cut: Any, side: Any, xp: Any, log_cdf: Callable[[Any], Any]
+    sums: Any,
+    mu: Any,
+    sigma: Any,
+    rho: Any,
+    slope: Any,
+    cut: Any,
+    side: Any,
+    xp: Any,
+    log_cdf: Callable[[Any], Any],
+    shift: Any = 0.0,
 ) -> Any:
-    """Equation 1, on the scale of `sums` (17, ...). `slope` is rho gamma; `side` is 1 to enrol above `cut`, or -1."""
+    """Equation 1, on the scale of `sums` (17, ...).
+
+    The treated have the `slope` rho gamma and gain `shift`. `side` is 1 to enrol above `cut`, or -1.
+    """
 
     def normal(n: Any, squares: Any, variance: Any) -> Any:
         return -(n * xp.log(2 * np.pi * variance) + squares / variance) / 2
 
-    def follow_up(at: int, slope: Any) -> Any:
+    def follow_up(at: int, slope: Any, gain: Any) -> Any:
         n, a, aa, b, ab, bb = (sums[at + i] for i in range(6))
-        shift = mu * (1 - slope)
-        squares = bb - 2 * slope * ab + slope * slope * aa - 2 * shift * (b - slope * a) + n * shift * shift
+        level = mu * (1 - slope) + gain
+        squares = bb - 2 * slope * ab + slope * slope * aa - 2 * level * (b - slope * a) + n * level * level
         return normal(n, squares, sigma * sigma * (1 - rho * rho))
 
     n, a, aa = (sums[BEFORE + i] for i in range(3))
     z = side * (mu - cut) / sigma
     design = sums[ELIGIBLE] * log_cdf(z) + sums[EXCLUDED] * log_cdf(-z)
     baseline = normal(n, aa - 2 * mu * a + n * mu * mu, sigma * sigma)
-    return design + baseline + follow_up(TREATED, slope) + follow_up(UNTREATED, rho)
+    return design + baseline + follow_up(TREATED, slope, shift) + follow_up(UNTREATED, rho, 0.0)

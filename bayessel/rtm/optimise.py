@@ -16,7 +16,7 @@ _TOLERANCE = 1e-10
 _MAX_STEP = 2.0
 _MAX_EVALUATIONS = 400
 #: Parameters are log odds or the like, so a standard error above this means that the data set no limit.
-_MAX_SE = 30.0
+MAX_SE = 30.0
 
 
 def information(objective: Objective, theta: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ def climb(objective: Objective, starts: np.ndarray, names: Sequence[str], advice
     (curvature,) = information(objective, best)
     covariance = inverse(curvature, 1e-8)
     se = np.sqrt(np.diag(covariance))
-    loose = [name for name, value in zip(names, se, strict=True) if value > _MAX_SE]
+    loose = [name for name, value in zip(names, se, strict=True) if value > MAX_SE]
     distance = float(np.sqrt(gradient @ covariance @ gradient))
     least = float(np.linalg.eigvalsh(np.nan_to_num(curvature))[0])
     stalled = "The optimiser stopped short of a maximum. Use sample(), or a simpler model."

@@ -74,14 +74,21 @@ def simulate_counts(
     screened: int = 4000,
     enrol: float = 2099 / 3234,
     follow_ups: int = 2,
+    enrol_negative: float = 0.0,
+    dropout: float | tuple[float, ...] = 0.0,
 ) -> np.ndarray:
-    """Counts for `fit_studies`, enrolling on x = 1: an `exact` fraction of each cell, or else people at random."""
+    """Counts for `fit_studies`, enrolling an `exact` fraction of each cell, or else people at random.
+
+    `enrol` is the chance of enrolment at x = 1, and `enrol_negative` that at x = 0.
+    """
     states, step = _chain_at(chain, truth)
     population = rng.multinomial(screened, states, replicates)
-    baseline = X * (np.rint(enrol * population).astype(int) if exact else rng.binomial(population, enrol))
+    baseline = np.zeros_like(population)
+    for x, chance in ((1, enrol), (0, enrol_negative)):
+        baseline += (x == X) * (np.rint(chance * population).astype(int) if exact else rng.binomial(population, chance))
     moves, present = np.zeros((replicates, 4, 4)), baseline
-    for _ in range(follow_ups):
-        moved = rng.multinomial(present, step)
+    for leaving in np.broadcast_to(dropout, follow_ups):
+        moved = rng.multinomial(present - rng.binomial(present, leaving), step)
         moves, present = moves + moved, moved.sum(axis=1)
     screening = population.reshape(-1, 2, 2).sum(axis=2)
     return np.hstack([baseline, moves.reshape(-1, 16), screening])
@@ -100,13 +107,20 @@ def redraw(
 
 
 def simulate_normal(
-    truth: Mapping[str, float], rng: np.random.Generator, *, screened: int, threshold: float, design: str
+    truth: Mapping[str, float],
+    rng: np.random.Generator,
+    *,
+    screened: int,
+    threshold: float,
+    design: str,
+    direction: str = "above",
 ) -> dict:
-    """The arguments of `NormalRegressionToMean` for a simulated study that treats those above the threshold."""
-    mu, sigma, rho, gamma = (truth[name] for name in ("mu", "sigma", "rho", "gamma"))
+    """The arguments of `NormalRegressionToMean` for a simulated study that treats those beyond the threshold."""
+    mu, sigma, rho, gamma = truth["mu"], truth["sigma"], truth["rho"], truth.get("gamma", 1.0)
     before = rng.normal(mu, sigma, screened)
-    treated = before > threshold
+    treated = before > threshold if direction == "above" else before < threshold
     after = rng.normal(mu + rho * np.where(treated, gamma, 1) * (before - mu), sigma * np.sqrt(1 - rho**2))
+    after += truth.get("shift", 0.0) * treated
     data = pd.DataFrame({"before": before, "after": np.where(treated | (design == "complete"), after, np.nan)})
     if design in ("truncated", "censored"):
         data = data[treated].reset_index(drop=True)

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from rtm_common import CHAIN, HPTN, LAST_SEX, finished
+from rtm_common import HPTN, LAST_SEX, finished
 from scipy import stats
 from study_options import parser
 
 import bayessel as bs
-from bayessel.rtm.chain import given_x, steady
-from bayessel.rtm.change import split
-from bayessel.rtm.simulate import simulate_cohort, simulate_normal
 
 NORMAL_PRIORS = {
     "mu": {"dist": "Normal", "sigma": 0.3},
@@ -26,8 +23,9 @@ def short_posterior(model, rng):
 def ranks(task, rng):
     """Where parameters drawn from the prior fall among 99 posterior draws: uniform if all is right."""
     if task["model"] == "binary":
-        truth = dict(zip(CHAIN.names, rng.normal(size=7), strict=True))
-        cohort = simulate_cohort(truth, rng, screened=300, enrol=(0.1, 0.65), dropout=0.15, unanswered=(0.05, 0.1))
+        truth = dict(zip(LAST_SEX, rng.normal(size=7), strict=True))
+        plan = bs.RegressionToMeanPlan(truth, screened=300, enrol=(0.1, 0.65), dropout=0.15)
+        cohort = plan.simulate(rng, unanswered=(0.05, 0.1))
         model = bs.RegressionToMean(**cohort, priors={name: {"dist": "Normal", "sigma": 1.0} for name in truth})
     else:
         truth = {
@@ -36,7 +34,7 @@ def ranks(task, rng):
             "rho": rng.random(),
             "gamma": rng.normal(1, 2),
         }
-        study = simulate_normal(truth, rng, screened=300, threshold=0.5, design="censored")
+        study = bs.NormalRegressionToMeanPlan(**truth, screened=300, threshold=0.5, design="censored").simulate(rng)
         model = bs.NormalRegressionToMean(**study, priors=NORMAL_PRIORS)
     fit = short_posterior(model, rng)
     draws = fit.idata["posterior"]
@@ -44,19 +42,12 @@ def ranks(task, rng):
     return task | found | {"poorly_mixed": bool(fit.summary()["r_hat"].max() > 1.05)}
 
 
-def true_values() -> dict:
-    steps = CHAIN.steps(np.array([*LAST_SEX.values(), 0.0]))
-    found, states = CHAIN.prevalences(steps), steady(steps[:16])
-    enrolled = np.array([1 - found["px_off"], found["px_off"]]) * HPTN["enrol"]
-    baseline = enrolled @ given_x(states)[1::2] / enrolled.sum()
-    return LAST_SEX | found | split(baseline, found["py_off"], found["py_on"], "_y")
-
-
 def coverage(task, rng):
     """Each engine's error for one cohort, with the default priors, and whether its interval holds the truth."""
-    model = bs.RegressionToMean(**simulate_cohort(LAST_SEX, rng, **HPTN | {"screened": task["screened"]}))
+    plan = bs.RegressionToMeanPlan(LAST_SEX, **HPTN | {"screened": task["screened"]})
+    model = bs.RegressionToMean(**plan.simulate(rng))
     fits = {"mode": model.fit_map(int(rng.integers(2**31))), "NUTS": short_posterior(model, rng)}
-    truth, rows = true_values(), []
+    truth, rows = plan.truth(), []
     for method, fit in fits.items():
         table = pd.concat([fit.summary(), fit.decomposition()])
         failed = not fit.converged if method == "mode" else bool(table["r_hat"].max() > 1.05)

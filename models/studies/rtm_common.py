@@ -2,12 +2,10 @@
 
 from pathlib import Path
 
-from bayessel.rtm.chain import Chain
-
 DATA = Path(__file__).parents[1] / "data"
-CHAIN = Chain("constant")
 #: Wilson's Table 4, for unprotected sex at the last act.
-LAST_SEX = dict(zip(CHAIN.names, (-0.039, 1.67, 0.026, 0.31, 1.04, -0.65, 2.08), strict=True))
+LAST_SEX = {"alpha0": -0.039, "alpha1": 1.67, "alpha2": 0.026}
+LAST_SEX |= {"gamma0": 0.31, "gamma1": 1.04, "gamma2": -0.65, "log_psi": 2.08}
 #: The chance of enrolment at x = 0 and x = 1, and of leaving before each follow-up, that give HPTN 064's totals.
 HPTN = {"screened": 4126, "enrol": (0.087, 0.649), "dropout": (0.07, 0.22)}
 

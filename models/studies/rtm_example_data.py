@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from rtm_common import CHAIN, DATA, HPTN, LAST_SEX
+from rtm_common import DATA, HPTN, LAST_SEX
 
-from bayessel.rtm.chain import given_x, steady
-from bayessel.rtm.simulate import simulate_cohort, simulate_normal
+import bayessel as bs
 
 #: Table 4's gamma0, gamma1, gamma2 and log_psi for the other two outcomes. They share the x simulated with LAST_SEX.
 OTHERS = {"food_insecurity": (-0.88, 1.54, -0.33, 0.14), "foregone_care": (-1.91, 1.81, -0.34, 0.042)}
@@ -13,17 +12,19 @@ OTHERS = {"food_insecurity": (-0.88, 1.54, -0.33, 0.14), "foregone_care": (-1.91
 
 def along_x(data: pd.DataFrame, coefficients: tuple, rng: np.random.Generator) -> list[int]:
     """Another outcome, drawn given each person's path of x."""
-    steps = CHAIN.steps(np.array([*list(LAST_SEX.values())[:3], *coefficients, 0.0]))
+    own = dict(zip(("gamma0", "gamma1", "gamma2", "log_psi"), coefficients, strict=True))
+    off, on = bs.RegressionToMeanPlan(LAST_SEX | own, **HPTN).transitions()
+    steady = np.linalg.matrix_power(off, 1000)[0]
     states = []
     for visit, x in zip(data["visit"], data["x"], strict=True):
-        chances = steps[16:].reshape(4, 4)[states[-1]] if visit else steady(steps[:16])
-        states.append(2 * x + int(rng.random() < given_x(chances)[2 * x + 1]))
+        chances = on[states[-1]] if visit else steady
+        states.append(2 * x + int(rng.random() < chances[2 * x + 1] / chances[2 * x : 2 * x + 2].sum()))
     return [state % 2 for state in states]
 
 
 def main() -> None:
     rng = np.random.default_rng(64)
-    cohort = simulate_cohort(LAST_SEX, rng, **HPTN)
+    cohort = bs.RegressionToMeanPlan(LAST_SEX, **HPTN).simulate(rng)
     data = cohort["data"]
     # As in the study, many who reported no unprotected sex skipped the question about their last act.
     skipped = rng.random(len(data)) < np.where((data["x"] == 0) & (data["visit"] > 0), 0.5, 0.012)
@@ -34,7 +35,8 @@ def main() -> None:
     print(f"screened = {cohort['screened']}, screened_positive = {cohort['screened_positive']}")
 
     truth = {"mu": 130.0, "sigma": 16.0, "rho": 0.7, "gamma": 0.6}
-    pressure = simulate_normal(truth, rng, screened=1500, threshold=139.5, design="selected")["data"]
+    plan = bs.NormalRegressionToMeanPlan(**truth, screened=1500, threshold=139.5, design="selected")
+    pressure = plan.simulate(rng)["data"]
     pressure = pressure.round().astype("Int64").set_axis(["sbp_screening", "sbp_follow_up"], axis=1)
     pressure.to_csv(DATA / "rtm_blood_pressure_simulated.csv", index=False)
 

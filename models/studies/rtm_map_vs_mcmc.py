@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from rtm_common import DATA
 
 import bayessel as bs
-from bayessel.report.plots import BLUE, ORANGE, panels
 
 OUTCOMES = ["last_sex_unprotected", "food_insecurity", "foregone_care"]
 
@@ -16,12 +16,14 @@ OUTCOMES = ["last_sex_unprotected", "food_insecurity", "foregone_care"]
 def overlay(mode, posterior):
     """The Gaussian approximation at the mode over the posterior, for each row of the summary."""
     names = list(mode.summary().index)
-    figure, axes = panels(len(names), columns=4, size=(2.8, 2.0))
+    rows = len(names) // 4 + 1
+    figure = Figure(figsize=(11.2, 2.0 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, 4, i + 1) for i in range(len(names))]
     for name, axis in zip(names, axes, strict=True):
         draws, gaussian = (fit.idata["posterior"][name].to_numpy().ravel() for fit in (posterior, mode))
         edges = np.linspace(*np.quantile([*draws, *gaussian], [0.001, 0.999]), 35)
-        axis.hist(draws, edges, density=True, color=BLUE, alpha=0.5, label="Posterior by NUTS")
-        axis.hist(gaussian, edges, density=True, color=ORANGE, histtype="step", label="Gaussian approximation")
+        axis.hist(draws, edges, density=True, color="tab:blue", alpha=0.5, label="Posterior by NUTS")
+        axis.hist(gaussian, edges, density=True, color="tab:orange", histtype="step", label="Gaussian approximation")
         axis.set(title=name, yticks=[])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="lower right", frameon=False)
     return figure

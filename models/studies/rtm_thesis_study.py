@@ -6,42 +6,31 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from rtm_common import CHAIN, finished
+from rtm_common import finished
 from study_options import parser
 
 import bayessel as bs
-from bayessel.rtm.mode import fit_studies
-from bayessel.rtm.simulate import intercept, simulate_counts
 
 THETAS, PREVALENCES = {"1": 1.0, "5/6": 5 / 6, "2/3": 2 / 3}, (0.6, 0.8, 0.9)
 GRID = {"px_off": PREVALENCES, "py_off": PREVALENCES, "phi_x": (2, 6), "phi_y": (2, 6), "psi": (1.0, 1.5, 10.0)}
 GRID |= {"theta_x": tuple(THETAS.values()), "theta_y": tuple(THETAS), "enrolment": ("exact", "random")}
 PSIS = (1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2.0, 2.5, 5.0, 10.0)
 TABLE_2 = {"px_off": 0.75, "py_off": 0.72, "phi_x": 6.63, "phi_y": 2.83, "theta_x": 0.96, "enrolment": "exact"}
-Z = 1.959964
 
 
 def setting(task, rng):
     """Fit all the replicates of one setting as a batch, and score gamma2 and the prevalence of y."""
-    values = [intercept(task["px_off"], task["phi_x"]), np.log(task["phi_x"]), np.log(task["theta_x"])]
-    values += [intercept(task["py_off"], task["phi_y"]), np.log(task["phi_y"]), np.log(THETAS[task["theta_y"]])]
-    truth = dict(zip(CHAIN.names, [*values, np.log(task["psi"])], strict=True))
-    truth["psi_ratio"] = task.get("psi_off", task["psi"]) / task["psi"]
-    counts = simulate_counts(CHAIN, truth, rng, task["replicates"], exact=task["enrolment"] == "exact")
-    estimates, errors = fit_studies(CHAIN, counts)
-    fitted = ~np.isnan(estimates[:, 0])
-    gamma2, se = estimates[fitted, 5], errors[fitted, 5]
-    found = CHAIN.prevalences(CHAIN.steps(np.vstack([estimates[fitted].T, np.zeros(fitted.sum())])))
-    true = CHAIN.prevalences(CHAIN.steps(np.array([*list(truth.values())[:7], 0.0])))
-    return task | {
-        "failed": int((~fitted).sum()),
-        "bias": gamma2.mean() - truth["gamma2"],
-        "bias_mcse": gamma2.std() / np.sqrt(len(gamma2)),
-        "rmse": np.sqrt(np.mean((gamma2 - truth["gamma2"]) ** 2)),
-        "coverage": np.mean(abs(gamma2 - truth["gamma2"]) < Z * se),
-        "rejected": np.mean(abs(gamma2) > Z * se),
-        **{f"bias_{name}": found[name].mean() - true[name] for name in ("py_off", "py_on")},
-    }
+    plan = bs.RegressionToMeanPlan.from_prevalences(
+        **{name: task[name] for name in ("px_off", "phi_x", "theta_x", "py_off", "phi_y", "psi")},
+        theta_y=THETAS[task["theta_y"]],
+        psi_ratio=task.get("psi_off", task["psi"]) / task["psi"],
+        screened=4000,
+        enrol=(0, 2099 / 3234),
+    )
+    table = plan.power(task["replicates"], seed=rng, exact=task["enrolment"] == "exact")
+    scores = table.loc["gamma2", ["failed", "bias", "bias_mcse", "rmse", "coverage", "power"]]
+    biases = {f"bias_{name}": table.loc[name, "bias"] for name in ("py_off", "py_on")}
+    return task | scores.rename({"power": "rejected"}).to_dict() | biases
 
 
 def against_thesis(power: pd.Series, bias: pd.Series, replicates: int, folder: Path) -> None:
@@ -72,7 +61,9 @@ def main() -> None:
     run = bs.run_replicates(setting, tasks, seed=2026, workers=given.workers, checkpoint=checkpoint)
     found = pd.DataFrame(finished(run, "Settings"))
     found.to_csv(given.out / "rtm_thesis_study.csv", index=False)
-    print(f"{found['replicates'].sum():,} fits, {found['failed'].sum()} failed, {time.perf_counter() - started:.0f} s")
+    print(
+        f"{found['replicates'].sum():,} fits, {found['failed'].sum():.0f} failed, {time.perf_counter() - started:.0f} s"
+    )
 
     first, second = found[found["psi_off"].isna()], found.dropna(subset="psi_off")
     ranges = ["mean", "min", "max"]

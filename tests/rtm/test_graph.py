@@ -136,3 +136,17 @@ def test_second_derivatives_are_the_slopes_of_the_first(family):
     at = density(graph)
     expected = [(at(point + step)[1] - at(point - step)[1]) / 2e-4 for step in 1e-4 * np.eye(len(point))]
     assert_allclose(hessian, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_the_samplers_graph_with_a_shift_is_the_users_graph():
+    for effect, values in (("shift", {"shift": -5.0}), ("both", {"gamma": 0.6, "shift": -5.0})):
+        model = normal_model("complete", effect=effect)
+        constant = -model.arguments["data"].count().sum() * np.log(model.structure.totals.scale)
+        users, samplers = density(model.to_pymc()), density(from_sums(model.structure))
+        for point in np.random.default_rng(0).normal([133, 2.7, 0, *values.values()], 0.5, size=(3, 3 + len(values))):
+            (expected, slope), (value, gradient) = users(point), samplers(point)
+            assert_allclose(value + constant, expected, rtol=1e-11)
+            assert_allclose(gradient, slope, rtol=1e-8, atol=1e-8)
+        found = derived(model.to_pymc(likelihood=False), {"mu": 130.0, "sigma": 15.0, "rho": 0.7} | values)
+        scaled = 0.7 * (values.get("gamma", 1) - 1) * stats.truncnorm.mean(1 / 3, np.inf) * 15
+        assert found["study_effect"] == pytest.approx(scaled - 5)

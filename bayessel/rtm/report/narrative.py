@@ -12,6 +12,11 @@ from bayessel.rtm.result import PSI_RATIOS, RegressionToMeanFit
 
 _ENGINES = {"nuts": "the posterior", "map": "maximum likelihood"}
 _LEVELS = ("estimate", "sd", "lower", "upper")
+_EFFECTS = {
+    "scale": "scales each person's expected distance from that mean by gamma",
+    "shift": "adds the same shift to each treated person's value",
+    "both": "scales each person's expected distance from that mean by gamma, and then adds the same shift to all",
+}
 _PARTS = {
     "change": "change from baseline",
     "study_effect": "due to the study",
@@ -94,8 +99,8 @@ def normal_narrative(fits: Mapping[str, NormalRegressionToMeanFit], options: Map
     parts: list[Text | Table | Picture] = [
         Picture(lead.plot_pairs(), "The mean at follow-up against the baseline value, with and without the study."),
         Text(
-            "The model takes both measurements as normal, with one mean and variance but for the study, which scales "
-            "each person's expected distance from that mean by gamma."
+            "The model takes both measurements as normal, with one mean and variance but for the study, which "
+            f"{_EFFECTS[lead.model.structure.effect]}."
         ),
     ]
     return _narrative(fits, [Section("Before and after", parts)], {}, percent=False)
