@@ -9,7 +9,7 @@ from bayessel.additive.algebra import positive
 from bayessel.additive.specification import Specification
 from bayessel.data.areas import Areas
 from bayessel.engines.base import PenalisedMode
-from bayessel.report.area_fit import MappedFit, mappable
+from bayessel.report.area_fit import MappedFit, with_unsampled
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.questions import Weights
@@ -37,11 +37,12 @@ class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, An
     """An additive fit with its plots."""
 
     def _map(self) -> tuple[Areas, list[object]]:
-        areas = mappable(self.model.areas)
-        if self.model.has_records:
-            return areas, list(unsampled(self.model.specification, pd.Index(areas.ids)))
-        seen = areas.positions(self.prevalence(self.model.area).index, "area")
-        return areas, [areas.ids[i] for i in np.setdiff1d(np.arange(len(areas)), seen)]
+        model = self.model
+        if model.areas is None:
+            return with_unsampled(None, ())
+        if not model.has_records:
+            return with_unsampled(model.areas, self.prevalence(model.area).index)
+        return model.areas, list(unsampled(model.specification, pd.Index(model.areas.ids)))
 
     def _map_layers(
         self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights

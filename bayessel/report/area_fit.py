@@ -1,7 +1,7 @@
 """The plots of any fit with a prevalence for each area. Matplotlib is imported only when one is drawn."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -25,11 +25,12 @@ def in_words(value: float, percent: bool) -> str:
     return f"{100 * value:.3g}%" if percent else f"{value:.4g}"
 
 
-def mappable(areas: Areas | None) -> Areas:
-    """A model's areas, which a map cannot do without."""
+def with_unsampled(areas: Areas | None, sampled: Iterable[object]) -> tuple[Areas, list[object]]:
+    """A model's areas, which a map cannot do without, and those that are not among `sampled`."""
     if areas is None:
         raise InputError("A map needs outlines. Give the model areas=read_areas(...), and area= to name their column.")
-    return areas
+    seen = set(areas.positions(sampled, "area").tolist())
+    return areas, [name for i, name in enumerate(areas.ids) if i not in seen]
 
 
 class MappedFit[M: Model[Any, Any]](AreaFit[M]):

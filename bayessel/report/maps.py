@@ -24,6 +24,8 @@ from bayessel.report.plots import Target, as_percent, legend, panels, plain
 
 _NAMED = 12
 _EDGE, _MISSING = "#444444", "#dddddd"
+#: How bright red, green and blue look. Dark hatching cannot be seen on a dark area.
+_BRIGHTNESS = (0.299, 0.587, 0.114)
 
 #: Whether areas are named on a map, or the names to show. None names them if they are few.
 type Labels = bool | Mapping[Hashable, str] | pd.Series | None
@@ -111,7 +113,7 @@ def plot_areas(
             abs(_check_number(end, name) - centre) for name, end in (("vmin", vmin), ("vmax", vmax)) if end is not None
         ]
         reach = max(given or [high - centre, centre - low]) or 1.0
-        if len(given) == 2 and not np.isclose(*given):
+        if len(given) == 2 and not np.isclose(given[0], given[1]):
             raise InputError(f"vmin and vmax must be equally far from centre={centre:g}. Give only one of them.")
         layers = [replace(layer, colours="RdBu_r", limits=(centre - reach, centre + reach)) for layer in layers]
     layers = restyled(layers, cmap, vmin, vmax)
@@ -255,11 +257,15 @@ def draw_maps(
             linewidth=0.5 if len(areas) < 200 else 0.1,
         )
         shapes.set_array(np.ma.masked_invalid(values))
+        shapes.autoscale_None()
         axis.add_collection(shapes)
         drawn.append(shapes)
         bars.setdefault(i if layer.bar is None else layer.bar, []).append(i)
         for j in hatched[i]:
-            axis.add_patch(PathPatch(paths[j], fill=False, hatch="////", edgecolor=_EDGE, linewidth=0))
+            dark = np.dot(shapes.to_rgba(np.ma.masked_invalid(values[[j]]))[0, :3], _BRIGHTNESS) < 0.35
+            axis.add_patch(
+                PathPatch(paths[j], fill=False, hatch="////", edgecolor="white" if dark else _EDGE, linewidth=0)
+            )
         for j, name in names.items():
             _write_name(axis, outlines[j], plain(name) + _number(values[j], layer))
         heading = title if title is not None and len(layers) == 1 else layer.title
@@ -299,7 +305,7 @@ def _key(axes: list[Axes], ax: Target, numbers: list[np.ndarray], hatched: list[
     if len(blank):
         text = "No sample" if blank.any() else "No sample: predicted by the model"
         keys.append(Patch(fill=False, hatch="////", edgecolor=_EDGE, label=text))
-    if np.isnan(numbers).any():
+    if np.isnan(numbers).sum() > blank.sum():
         keys.append(Patch(facecolor=_MISSING, edgecolor=_EDGE, label="No value"))
     if keys:
         legend(axes, ax, 2, keys)

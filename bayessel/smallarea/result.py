@@ -13,7 +13,7 @@ from bayessel.data.areas import Areas
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
-from bayessel.report.area_fit import MappedFit, mappable
+from bayessel.report.area_fit import MappedFit, with_unsampled
 from bayessel.results.census import check_area_sizes, checked_area_table
 from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws, normal_table
@@ -210,7 +210,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
 
     def _map(self) -> tuple[Areas, list[object]]:
         own = self._specification
-        return mappable(own.areas), list(own.labels[own.observed.flags == NO_SAMPLE])
+        return with_unsampled(own.areas, own.labels[own.observed.flags != NO_SAMPLE])
 
     def _fitted_smooths(self) -> dict[str, "FittedSmooth"]:
         from bayessel.report.smooths import FittedSmooth
