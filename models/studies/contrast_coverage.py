@@ -42,7 +42,7 @@ def replicate(task, rng):
 
 
 def main():
-    given = parser(__doc__, 400).parse_args()
+    given = parser(__doc__, 1000).parse_args()
     run = bs.run_replicates(replicate, given.replicates, seed=13, workers=given.workers)
     print(f"{len(run.failures)} failed", (100 * pd.DataFrame(filter(None, run.results)).mean()).round(1), sep="\n")
 

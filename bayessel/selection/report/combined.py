@@ -14,7 +14,7 @@ from bayessel.results.estimands import sizes_by_label
 from bayessel.results.several import combined_draws, split_census, with_burden
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit
-from bayessel.selection.report.narrative import area_section, burden_maps, narrative, with_burden
+from bayessel.selection.report.narrative import area_section, burden_maps, narrative
 from bayessel.selection.report.opening import (
     ENGINES,
     answer_range,
