@@ -92,11 +92,14 @@ class Family:
         return write(fits, options, True) if self.shows_progress else write(fits, options)
 
 
+_SURVEY_KEYS = ("census", "population", "threshold", "shares", "by", "official_weight", "status", "ages", "condition")
+
+
 def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Family:
     return Family(
         Lazy(model),
         Lazy("selection.report.narrative:narrative"),
-        report_keys=("census", "population", "threshold", "shares", *own_keys),
+        report_keys=(*_SURVEY_KEYS, *own_keys),
         report_tables=("census",),
         shows_progress=True,
         check_report=Lazy("selection.report.options:check_report"),
@@ -108,9 +111,15 @@ def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Fa
 
 FAMILIES = {
     "selection": _survey_family(
-        "selection.model:SelectionModel", "copulas", "posterior_copulas", "taus", "instrument", takes_copula=True
+        "selection.model:SelectionModel",
+        "copulas",
+        "posterior_copulas",
+        "taus",
+        "instrument",
+        "risk_ratios",
+        takes_copula=True,
     ),
-    "imputation": _survey_family("selection.imputation:ImputationModel"),
+    "imputation": _survey_family("selection.imputation:ImputationModel", "risk_ratios"),
     "smallarea": Family(
         Lazy("smallarea.model:FayHerriot"),
         Lazy("smallarea.report.narrative:narrative"),
