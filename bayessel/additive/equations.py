@@ -16,6 +16,8 @@ from bayessel.terms.parametric import INTERCEPT, MAX_COEFFICIENTS, Parametric
 from bayessel.terms.predictor import Predictor, build_predictor
 from bayessel.terms.smooths import Smooth
 
+_MANY_LEVELS = 150
+
 
 @dataclass(frozen=True, eq=False)
 class Role:
@@ -69,6 +71,10 @@ class Placed:
         return slice(self.span.start + self.term.free, self.span.stop)
 
 
+def _width(placed: Placed) -> int:
+    return placed.term.width
+
+
 @dataclass(frozen=True, eq=False)
 class Equations:
     members: tuple[Equation, ...]
@@ -119,6 +125,12 @@ class Equations:
         for i, placed in enumerate(self.smooths):
             index[placed.penalised] = i
         return index
+
+    @cached_property
+    def apart(self) -> Placed | None:
+        """The widest ridge term, if it has so many levels that its diagonal block is worth eliminating first."""
+        ridges = [placed for placed in self.smooths if placed.block.table is None and len(self.terms) > 1]
+        return max((placed for placed in ridges if placed.term.width > _MANY_LEVELS), key=_width, default=None)
 
     def penalty(self, precisions: np.ndarray) -> np.ndarray:
         """Each coefficient's penalty, from each smooth's precision."""

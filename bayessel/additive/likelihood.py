@@ -1,12 +1,25 @@
 """The log-likelihood as a function of the coefficients, with its gradient and information."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from bayessel.additive.arrow import Arrow
 from bayessel.additive.equations import Equations
 from bayessel.additive.rows import RowLikelihood, second_derivative
+from bayessel.terms.design import Block, Design
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some columns of one equation's design, for the rows that involve every equation and for the others."""
+
+    slot: int
+    span: slice
+    design: Design
+    first_only: Design | None
 
 
 class Likelihood:
@@ -42,11 +55,64 @@ class Likelihood:
             total += self.response.slopes(2 * middle - eta)
         return total / (2 * len(moves))
 
-    def row_covariance(self, covariance: np.ndarray, i: int, j: int) -> np.ndarray:
-        """Each row's covariance of the predictors of equations i and j, from the coefficients' covariance."""
-        block = covariance[self.equations.members[i].span, self.equations.members[j].span]
-        alone = self._first_only.row_products(self._first_only, block) if i == j == 0 else np.zeros(self._skip)
-        return np.r_[alone, self._designs[i].row_products(self._designs[j], block)]
+    @cached_property
+    def _parts(self) -> tuple[list[_Part], _Part | None]:
+        """Each equation without the term that is kept apart, and that term."""
+        apart, core, at, alone = self.equations.apart, [], 0, None
+        for i, equation in enumerate(self.equations):
+            designs = (self._designs[i], self._first_only if i == 0 and self._skip else None)
+            if apart is not None and apart.equation is equation:
+                own = [placed is apart for placed in self.equations.terms if placed.equation is equation]
+                alone = _Part(equation.role.slot, apart.span, *(d and d.select(own) for d in designs))  # type: ignore[arg-type]
+                designs = tuple(d and d.select([not flag for flag in own]) for d in designs)  # type: ignore[assignment]
+            core.append(_Part(equation.role.slot, slice(at, at := at + designs[0].width), *designs))
+        return core, alone
+
+    def _cross(self, a: _Part, b: _Part, derivatives: np.ndarray) -> np.ndarray:
+        bends = -derivatives[second_derivative(len(self.equations.constants), *sorted((a.slot, b.slot)))]
+        found = a.design.cross(b.design, bends[self._skip :])
+        if a.first_only is not None and b.first_only is not None:
+            found += a.first_only.cross(b.first_only, bends[: self._skip])
+        return found
+
+    def arrow(self, derivatives: np.ndarray) -> Arrow:
+        """The observed information, without the zeros between the levels of a large ridge term."""
+        parts, alone = self._parts
+        core = np.empty((parts[-1].span.stop,) * 2)
+        for i, a in enumerate(parts):
+            for b in parts[i:]:
+                core[a.span, b.span] = found = self._cross(a, b, derivatives)
+                core[b.span, a.span] = found.T
+        if alone is None:
+            return Arrow(slice(len(core), len(core)), core, np.empty((0, len(core))), np.empty(0))
+        bends = -derivatives[second_derivative(len(self.equations.constants), alone.slot, alone.slot)]
+        block, rows = self._apart_rows(alone)
+        diagonal = block.sums(bends[rows] * (1.0 if block.scale is None else block.scale))
+        return Arrow(alone.span, core, np.hstack([self._cross(alone, part, derivatives) for part in parts]), diagonal)
+
+    def _apart_rows(self, alone: _Part) -> tuple[Block, slice]:
+        assert self.equations.apart is not None
+        rows = slice(0 if alone.first_only else self._skip, None)
+        return self.equations.apart.block.take(self.response.rows[rows]), rows
+
+    def _products(self, a: _Part, b: _Part, matrix: np.ndarray) -> np.ndarray:
+        both = a.first_only is not None and b.first_only is not None
+        first = a.first_only.row_products(b.first_only, matrix) if both else np.zeros(self._skip)  # type: ignore[union-attr, arg-type]
+        return np.concatenate([first, a.design.row_products(b.design, matrix)])
+
+    def row_covariance(self, covariance: Arrow, i: int, j: int) -> np.ndarray:
+        """Each row's covariance of the predictors of equations i and j, from the coefficients' selected covariance."""
+        parts, alone = self._parts
+        a, b = parts[i], parts[j]
+        found = self._products(a, b, covariance.core[a.span, b.span])
+        if alone is None or alone.slot not in (a.slot, b.slot):
+            return found
+        other = b if a.slot == alone.slot else a
+        found += (2 if i == j else 1) * self._products(alone, other, covariance.link[:, other.span])
+        if i == j:
+            block, rows = self._apart_rows(alone)
+            found[rows] += block.dot(covariance.diagonal) * (1.0 if block.scale is None else block.scale)
+        return found
 
     def gradient(self, derivatives: np.ndarray) -> np.ndarray:
         slopes = [derivatives[1 + equation.role.slot] for equation in self.equations]

@@ -16,6 +16,7 @@ from bayessel.terms import variables
 from bayessel.terms.design import Block, Design, distinct_rows, row_keys
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.links import Link
+from bayessel.terms.normal import normal_probability
 from bayessel.terms.smooths import Smooth
 
 _CELLS = 500_000
@@ -75,7 +76,8 @@ def people(equations: Equations, data: pd.DataFrame | None, real: Mapping[str, l
 
 def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
     """The link's "probability" or "density", averaged over a normal effect of this variance."""
-    apply = getattr(link, function)
+    many = link.name == "probit" and function == "probability" and eta.size > 10_000
+    apply = normal_probability if many else getattr(link, function)
     if variance is None:
         return apply(eta)
     if link.name == "probit":

@@ -76,6 +76,9 @@ class Design:
         count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(np.arange(self.rows)[rows])
         return Design([block.take(rows) for block in self.blocks], count)
 
+    def select(self, kept: Sequence[bool]) -> "Design":
+        return Design([block for block, keep in zip(self.blocks, kept, strict=True) if keep], self.rows)
+
     def dense(self) -> np.ndarray:
         """The whole matrix, for designs known to be small."""
         return np.hstack([np.empty((self.rows, 0)), *(block.dense() for block in self.blocks)])

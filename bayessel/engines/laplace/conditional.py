@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessel.additive.algebra import cholesky, inverse, positive, solve
+from bayessel.additive.arrow import Arrow, ArrowFactor
 from bayessel.additive.likelihood import Likelihood
 from bayessel.additive.priors import AdditivePriors
 from bayessel.additive.rows import second_derivative
@@ -35,7 +35,7 @@ class Start:
 @dataclass(frozen=True, eq=False)
 class Node:
     start: Start
-    information: np.ndarray
+    information: Arrow
     scales: list[ScalePosterior]
     log_evidence: float
     settled: bool
@@ -65,11 +65,18 @@ class Conditional:
         gradient[self.held] = 0.0
         return gradient
 
-    def _information(self, derivatives: np.ndarray) -> np.ndarray:
-        matrix, rows, means = self.likelihood.information(derivatives), self.priors.intercepts, self.priors.means
-        matrix -= matrix[:, rows] @ means
-        matrix -= means.T @ matrix[rows]
-        matrix[self.held] = matrix[:, self.held] = 0.0
+    def _centring(self, matrix: Arrow) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Within the core: the intercepts, their covariates' means, and the leading coefficient."""
+        held = matrix.in_core(np.array(self.held, dtype=np.intp))
+        return matrix.in_core(self.priors.intercepts), matrix.split(self.priors.means.T)[0].T, held
+
+    def _information(self, derivatives: np.ndarray) -> Arrow:
+        matrix = self.likelihood.arrow(derivatives)
+        (rows, means, held), core, link = self._centring(matrix), matrix.core, matrix.link
+        link -= link[:, rows] @ means
+        core -= core[:, rows] @ means
+        core -= means.T @ core[rows]
+        core[held] = core[:, held] = link[:, held] = 0.0
         return matrix
 
     def precisions(self, sds: np.ndarray) -> np.ndarray:
@@ -81,19 +88,18 @@ class Conditional:
         pull[self.held] = 0.0
         return pull
 
-    def factor(self, information: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-        factor = cholesky(information, precisions)
-        if factor is None:
-            # Half the prior is kept apart from the repair, so that the result is never far wider than the prior.
-            factor = cholesky(positive(information + np.diag(precisions / 2)), precisions / 2)
+    def factor(self, information: Arrow, precisions: np.ndarray) -> ArrowFactor:
+        factor = information.factor(precisions, repair=True)
         assert factor is not None
         return factor
 
-    def _roots(self, covariance: np.ndarray) -> np.ndarray:
-        rows, means, members = self.priors.intercepts, self.priors.means, self.equations.members
-        covariance[self.held] = covariance[:, self.held] = 0.0
-        covariance[rows] -= means @ covariance
-        covariance[:, rows] -= covariance @ means.T
+    def _roots(self, covariance: Arrow) -> np.ndarray:
+        (rows, means, held), members = self._centring(covariance), self.equations.members
+        core, link = covariance.core, covariance.link
+        core[held] = core[:, held] = 0.0
+        core[rows] -= means @ core
+        core[:, rows] -= core @ means.T
+        link[:, rows] -= link @ means.T
         roots = np.zeros((len(self._uncertain), len(self.equations.constants), len(self.likelihood.response.rows)))
         for axis, i in enumerate(self._uncertain):
             own = members[i].role.slot
@@ -128,12 +134,12 @@ class Conditional:
                 quartic += (1 if a == b else 2) * (roots[:, a] * roots[:, b]).sum(axis=0) @ bends
         return float(middle[0].sum() - quartic / 4), middle + change
 
-    def _scales(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> list[ScalePosterior]:
+    def _scales(self, mean: np.ndarray, covariance: Arrow, sds: np.ndarray) -> list[ScalePosterior]:
         widths, found = self.priors.widths, []
-        mean, variances = (mean - self.priors.centres) / widths, np.diag(covariance) / widths**2
+        mean, variances = (mean - self.priors.centres) / widths, covariance.whole_diagonal() / widths**2
         for group in self.groups:
             at = group.members
-            spread = covariance[np.ix_(at, at)] if group.rotated else variances[at]
+            spread = covariance.core[np.ix_(*[covariance.in_core(at)] * 2)] if group.rotated else variances[at]
             found.append(group.posterior(mean[at], spread, sds[at]))
         return found
 
@@ -148,15 +154,15 @@ class Conditional:
             gradient, information = self.gradient(derivatives), self._information(derivatives)
             mean, sds, precisions = start.mean, start.sds.copy(), self.precisions(start.sds)
             factor, pull = self.factor(information, precisions), self.pull(mean, precisions)
-            step = solve(factor, gradient + pull)
+            step = factor.solve(gradient + pull)
             gain = float(step @ (gradient + pull) / 2)
             if start.roots is None and gain > 10 and rounds < _MOST_ROUNDS // 2:
                 start = Start(mean + self._short(step), sds)
                 continue
-            covariance = inverse(factor)
+            covariance = factor.selected_inverse
             scales = self._scales(mean + step, covariance, sds)
             evidence = height + gain - pull**2 @ (0.5 / precisions) + np.log(precisions).sum() / 2
-            evidence += sum(scale.gain for scale in scales) - np.log(np.diag(factor)).sum()
+            evidence += sum(scale.gain for scale in scales) - factor.log_determinant / 2
             settled = gain < _SMALL_GAIN and abs(evidence - previous) < _SMALL_CHANGE
             settled |= evidence < negligible and gain < 3 and start.roots is not None
             # Where the rounds overshoot, they are made shorter.
@@ -165,7 +171,7 @@ class Conditional:
             for group, scale in zip(self.groups, scales, strict=True):
                 sds[group.members] *= (scale.typical / sds[group.members]) ** rate
             precisions = self.precisions(sds)
-            step = solve(self.factor(information, precisions), gradient + self.pull(mean, precisions))
+            step = self.factor(information, precisions).solve(gradient + self.pull(mean, precisions))
             roots = start.roots if settled else self._roots(covariance)
             if roots is not None and start.roots is not None and rate < 1:
                 roots = rate * roots + (1 - rate) * start.roots

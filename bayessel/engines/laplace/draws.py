@@ -4,9 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from bayessel.additive.algebra import solve
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import Grid
 
@@ -50,9 +48,8 @@ def _batch(
         sds[group.members] = scale.sds(share, own_shares[group.members])
     precisions = conditional.precisions(sds)
     factor = conditional.factor(grid.information(middle), precisions)
-    shift = solve(factor, conditional.pull(on_path, precisions - conditional.precisions(typical)))
-    noise = rng.standard_normal((len(sds), max(count, _PAIRS)))
-    noise = linalg.solve_triangular(factor, noise, lower=True, trans="T", check_finite=False).T
+    shift = factor.solve(conditional.pull(on_path, precisions - conditional.precisions(typical)))
+    noise = factor.spread(rng.standard_normal((len(sds), max(count, _PAIRS)))).T
     noise[:, conditional.held] = 0.0
     # A larger sd of cluster effects, say, needs a lower intercept to give the same prevalence. One Gaussian cannot
     # know that, and this step supplies it.
@@ -60,7 +57,7 @@ def _batch(
     mean[conditional.held] = held
     slopes = likelihood.mean_slopes(priors.uncentred(mean), priors.uncentred(noise[:_PAIRS]))
     gradient = conditional.gradient(np.nan_to_num(slopes, posinf=0, neginf=0)) + conditional.pull(mean, precisions)
-    step = solve(factor, gradient)
+    step = factor.solve(gradient)
     length = float(step @ gradient)
     # A rare wild draw must not throw the whole batch.
     step *= min(1.0, np.sqrt((9 + _ROUGH * len(step)) / max(length, 1e-12)))
@@ -77,7 +74,7 @@ def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None
     batches = int(np.clip(np.ceil(batches), min(3, count), count))
     readings = grid.quantile((np.arange(count) + rng.random(count)) / count)
     strata = rng.permuted(np.tile(np.arange(batches), (len(groups) + width, 1)), axis=1).T
-    coefficients = grid.path(readings)[0]
+    coefficients = grid.means(readings)
     held = readings if priors.leading is None else priors.leading.reading.inverse(readings)
     scales, roughness = np.empty((count, len(priors.smooths) + len(priors.scales))), np.empty(count)
     for rows, stratum in zip(np.array_split(np.arange(count), batches), strata, strict=True):

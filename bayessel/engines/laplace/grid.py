@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayessel.additive.algebra import inverse
+from bayessel.additive.arrow import Arrow
 from bayessel.additive.likelihood import Likelihood
 from bayessel.additive.preconditioner import Preconditioner, following
 from bayessel.additive.priors import AdditivePriors
@@ -52,25 +52,31 @@ class Grid:
         edges, masses = self._cells
         return np.interp(shares, np.r_[0, np.cumsum(np.exp(masses - self.log_evidence))], edges)
 
-    @cached_property
-    def _path(self) -> CubicSpline:
-        values = [np.r_[node.start.mean, np.log(node.start.sds)] for node in self.nodes]
+    def _spline(self, values: list[np.ndarray]) -> CubicSpline:
         return CubicSpline(self.readings, values) if len(values) > 1 else CubicSpline([0, 1], values * 2)
 
+    @cached_property
+    def means(self) -> CubicSpline:
+        """The coefficients' means as a function of the reading. The leading coefficient's own is not exact."""
+        return self._spline([node.start.mean for node in self.nodes])
+
+    @cached_property
+    def _log_sds(self) -> CubicSpline:
+        return self._spline([np.log(node.start.sds) for node in self.nodes])
+
     def path(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients' means and prior sds at each reading. The leading coefficient's own mean is not exact."""
-        means, logs = np.split(self._path(readings), 2, axis=-1)
-        return means, np.exp(logs)
+        """The coefficients' means and prior sds at each reading."""
+        return self.means(readings), np.exp(self._log_sds(readings))
 
     def nearest(self, reading: float) -> Node:
         return self.nodes[int(np.argmin(np.abs(self.readings - reading)))]
 
-    def information(self, reading: float) -> np.ndarray:
+    def information(self, reading: float) -> Arrow:
         if len(self.nodes) == 1:
             return self.nodes[0].information
         at = int(np.clip(np.searchsorted(self.readings, reading), 1, len(self.nodes) - 1))
         share = (reading - self.readings[at - 1]) / (self.readings[at] - self.readings[at - 1])
-        return (1 - share) * self.nodes[at - 1].information + share * self.nodes[at].information
+        return self.nodes[at - 1].information.towards(self.nodes[at].information, share)
 
     def unsettled(self) -> float:
         """The posterior probability near nodes whose rounds did not settle."""
@@ -82,7 +88,7 @@ class Grid:
         leading, middle = conditional.priors.leading, float(np.median(readings))
         means, sds = self.path(readings)
         precisions = conditional.precisions(np.exp(np.log(sds).mean(axis=0)))
-        covariance = inverse(conditional.factor(self.information(middle), precisions))
+        covariance = conditional.factor(self.information(middle), precisions).dense_inverse()
         scales = np.array([scale.scale(np.array(0.5)) for scale in self.nearest(middle).scales])
         if leading is None:
             return Preconditioner(means[0][:, None], covariance, precisions**-0.5, scales, None)
