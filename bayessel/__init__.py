@@ -38,6 +38,7 @@ _HOMES = {
     "read_areas": "data.boundaries",
     "read_table": "data.tables",
     "run_replicates": "engines.replicates",
+    "simulate_survey_files": "selection.simulated_surveys.files",
 }
 __all__ = [
     "Areas",
@@ -68,6 +69,7 @@ __all__ = [
     "read_areas",
     "read_table",
     "run_replicates",
+    "simulate_survey_files",
 ]
 
 if TYPE_CHECKING:
@@ -93,6 +95,7 @@ if TYPE_CHECKING:
     from bayessel.selection.imputation import ImputationFit, ImputationModel
     from bayessel.selection.model import SelectionModel
     from bayessel.selection.result import SelectionFit
+    from bayessel.selection.simulated_surveys.files import simulate_survey_files
     from bayessel.smallarea.model import FayHerriot
     from bayessel.smallarea.result import SmallAreaFit
 else:
