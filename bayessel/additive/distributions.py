@@ -63,7 +63,7 @@ class Prior:
 
     def as_data(self) -> dict[str, str | float]:
         """In the form that `priors=` takes."""
-        return {"dist": self.dist, **self.parameters} | ({"times": self.times} if self.times else {})
+        return {"dist": self.dist, **self.parameters, **({"times": self.times} if self.times else {})}
 
     def __str__(self) -> str:
         text = f"{self.dist}({', '.join(f'{key}={value:.3g}' for key, value in self.parameters.items())})"

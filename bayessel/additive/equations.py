@@ -130,6 +130,7 @@ class Equations:
     def apart(self) -> Placed | None:
         """The widest ridge term, if it has so many levels that its diagonal block is worth eliminating first."""
         ridges = [placed for placed in self.smooths if placed.block.table is None and len(self.terms) > 1]
+        ridges = [placed for placed in ridges if not placed.equation.role.late]
         return max((placed for placed in ridges if placed.term.width > _MANY_LEVELS), key=_width, default=None)
 
     def penalty(self, precisions: np.ndarray) -> np.ndarray:

@@ -84,11 +84,12 @@ class Likelihood:
                 core[a.span, b.span] = found = self._cross(a, b, derivatives)
                 core[b.span, a.span] = found.T
         if alone is None:
-            return Arrow(slice(len(core), len(core)), core, np.empty((0, len(core))), np.empty(0))
+            return Arrow.of(core)
         bends = -derivatives[second_derivative(len(self.equations.constants), alone.slot, alone.slot)]
         block, rows = self._apart_rows(alone)
         diagonal = block.sums(bends[rows] * (1.0 if block.scale is None else block.scale))
-        return Arrow(alone.span, core, np.hstack([self._cross(alone, part, derivatives) for part in parts]), diagonal)
+        link = np.hstack([self._cross(alone, part, derivatives) for part in parts])
+        return Arrow(alone.span.start, alone.span.stop, core, link, diagonal)
 
     def _apart_rows(self, alone: _Part) -> tuple[Block, slice]:
         assert self.equations.apart is not None
@@ -168,3 +169,11 @@ class Evaluation:
         if self._expected:
             return self._likelihood.expected_information(self.coefficients)
         return self._likelihood.information(self._derivatives)
+
+
+class ArrowEvaluation(Evaluation):
+    """The same, for a model with so many clusters that its information must not be dense."""
+
+    @cached_property
+    def information(self) -> Arrow:  # type: ignore[override]
+        return self._likelihood.arrow(self._derivatives)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
+from bayessel.additive.arrow import ArrowFactor
 from bayessel.engines.checks import Check
 
 if TYPE_CHECKING:
@@ -63,6 +64,34 @@ class PenalisedMode(Mode):
     coefficient_edf: np.ndarray
     #: Whether the expected information was used in place of the observed.
     expected: bool
+    #: With hundreds of cluster effects, this factor of the penalised information stands in for `covariance`, which is
+    #: then empty. The methods below read whichever there is.
+    factor: ArrowFactor | None = None
+
+    def variances(self) -> np.ndarray:
+        return np.diag(self.covariance) if self.factor is None else self.factor.selected_inverse.whole_diagonal()
+
+    def covariance_times(self, span: slice, values: np.ndarray) -> np.ndarray:
+        """The covariance of these coefficients, times a matrix."""
+        if self.factor is None:
+            return self.covariance[span, span] @ values
+        whole = np.zeros((len(self.estimate), *values.shape[1:]))
+        whole[span] = values
+        return self.factor.solve(whole)[span]
+
+    def block(self, positions: slice | list[int]) -> np.ndarray:
+        """The covariance of some of the coefficients."""
+        at = np.arange(len(self.estimate))[positions]
+        if self.factor is None:
+            return self.covariance[np.ix_(at, at)]
+        if ((at >= self.factor.start) & (at < self.factor.stop)).any():
+            return self.factor.dense_inverse()[np.ix_(at, at)]
+        return self.factor.selected_inverse.core[np.ix_(*[self.factor.in_core(at)] * 2)]
+
+    def simulate(self, rng: np.random.Generator, draws: int = MODE_DRAWS) -> np.ndarray:
+        if self.factor is None:
+            return super().simulate(rng, draws)
+        return self.estimate + self.factor.spread(rng.standard_normal((len(self.estimate), draws))).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import linalg, special
 
 from bayessel.additive.algebra import cholesky, inverse, positive
+from bayessel.additive.arrow import Arrow, ArrowFactor
 from bayessel.additive.equations import Equations, Placed
-from bayessel.additive.likelihood import Evaluation, Likelihood
+from bayessel.additive.likelihood import ArrowEvaluation, Evaluation, Likelihood
 from bayessel.engines.base import PenalisedMode
 from bayessel.engines.checks import Check
 from bayessel.engines.smoothing import CRITERIA, SETTLED, Smoothed, fit_smoothed, given_smoothing
@@ -19,6 +20,9 @@ from bayessel.terms.design import Design
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.smooths import Smooth
+
+#: A ridge term with more levels than this is eliminated first.
+_DENSE_LEVELS = 300
 
 
 def find_mode(
@@ -30,7 +34,9 @@ def find_mode(
 ) -> PenalisedMode:
     """`smoothing` and `criterion` are the user's. `own_checks` gives a family's checks of the coefficients."""
     equations, criterion = likelihood.equations, choose(criterion, CRITERIA, "criterion")
-    evaluate = partial(Evaluation, likelihood, expected)
+    levels = 0 if equations.apart is None else equations.apart.term.width
+    many = levels > _DENSE_LEVELS and not expected and criterion == "aic"
+    evaluate = partial(ArrowEvaluation if many else Evaluation, likelihood, expected)
     given = given_smoothing(smoothing, [placed.name for placed in equations.smooths]) * equations.strengths
     early = np.array([placed.equation.role.early for placed in equations.smooths], dtype=bool)
     start = equations.starting_values()
@@ -38,11 +44,21 @@ def find_mode(
         evaluate, start, equations.sizes, equations.penalty_index, given, equations.late, early, criterion
     )
     point, penalty = found.ascent.point, equations.penalty(found.precisions)
-    factor = cholesky(point.information, penalty)
-    covariance = inverse(_repaired(point.information, penalty) if factor is None else factor)
-    edf = 1 - np.diag(covariance) * penalty
-    checks = [*_engine_checks(found, factor is not None, bool(np.isnan(given).any()), bool(start[equations.late].size))]
-    checks += [*own_checks(point.coefficients), *_separation_check(equations, covariance)]
+    if many:
+        arrow = Arrow.of(point.information)
+        factor = arrow.factor(penalty)
+        definite, factor = factor and factor.root, factor or arrow.factor(penalty, repair=True)
+        assert factor is not None
+        covariance, variances = np.empty((0, 0)), factor.selected_inverse.whole_diagonal()
+    else:
+        factor, definite = None, cholesky(point.information, penalty)
+        covariance = inverse(_repaired(point.information, penalty) if definite is None else definite)
+        variances = np.diag(covariance)
+    edf = 1 - variances * penalty
+    checks = [
+        *_engine_checks(found, definite is not None, bool(np.isnan(given).any()), bool(start[equations.late].size))
+    ]
+    checks += [*own_checks(point.coefficients), *_separation_check(equations, variances)]
     return PenalisedMode(
         estimate=point.coefficients,
         covariance=covariance,
@@ -53,6 +69,7 @@ def find_mode(
         precisions=found.precisions,
         coefficient_edf=edf,
         expected=expected,
+        factor=factor,
     )
 
 
@@ -99,9 +116,9 @@ def _separated_levels(equations: Equations) -> Iterator[str]:
             )
 
 
-def _separation_check(equations: Equations, covariance: np.ndarray) -> Iterator[Check]:
+def _separation_check(equations: Equations, variances: np.ndarray) -> Iterator[Check]:
     faults = list(_separated_levels(equations))
-    wild = np.sqrt(np.diag(covariance)) * equations.sizes > 1e3
+    wild = np.sqrt(variances) * equations.sizes > 1e3
     wild[equations.late] = False
     if wild.any() and not faults:
         names = listing(np.array(equations.names)[wild])
@@ -124,9 +141,20 @@ def term_table(equations: Equations, mode: PenalisedMode) -> pd.DataFrame:
     return table.rename_axis("term")
 
 
+def _test_of_clusters(mode: PenalisedMode, factor: ArrowFactor, precision: float) -> tuple[float, float]:
+    """The test of a fully penalised term in `_test`, without its dense covariance. Random signs find the spread."""
+    span = slice(factor.start, factor.stop)
+    once = mode.covariance_times(span, np.random.default_rng(0).choice([-1.0, 1.0], (span.stop - span.start, 64)))
+    spread = np.sum((once - precision * mode.covariance_times(span, once)) ** 2) / 64
+    mean, squares = mode.variances()[span].sum() - precision * factor.squares_apart(), np.sum(mode.estimate[span] ** 2)
+    return (float(squares * mean / spread), float(mean**2 / spread)) if mean > 0 else (0.0, 1.0)
+
+
 def _test(placed: Placed, mode: PenalisedMode, penalty: np.ndarray, edf: float) -> tuple[float, float]:
     """A chi-squared statistic and its degrees of freedom."""
-    estimate, covariance = mode.estimate[placed.span], mode.covariance[placed.span, placed.span]
+    if mode.factor is not None and mode.factor.start == placed.span.start:
+        return _test_of_clusters(mode, mode.factor, penalty[placed.span.start])
+    estimate, covariance = mode.estimate[placed.span], mode.block(placed.span)
     if not isinstance(placed.term, Smooth) or not penalty[placed.span].any():
         return float(estimate @ linalg.lstsq(covariance, estimate)[0]), len(estimate)
     if not placed.term.free:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayessel.additive.algebra import cholesky, solve
+from bayessel.additive.arrow import Arrow
 
 #: Stop when a full step would gain less log-likelihood than this.
 TOLERANCE = 1e-11
@@ -22,7 +22,7 @@ class Point(Protocol):
     @property
     def gradient(self) -> np.ndarray: ...
     @property
-    def information(self) -> np.ndarray: ...
+    def information(self) -> np.ndarray | Arrow: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +34,20 @@ class Ascent[P: Point]:
 
 
 def _step(
-    information: np.ndarray, penalty: np.ndarray, gradient: np.ndarray, metric: np.ndarray, radius: float
+    information: Arrow, penalty: np.ndarray, gradient: np.ndarray, metric: np.ndarray, radius: float
 ) -> tuple[np.ndarray, bool]:
     """The best step no longer than about `radius`, and whether it is Newton's own (More and Sorensen 1983)."""
-    shift, floor = 0.0, 1e-10 * np.max(np.abs(np.diag(information)) / metric)
+    shift, floor = 0.0, 1e-10 * np.max(np.abs(information.whole_diagonal()) / metric)
     for _ in range(80):
-        factor = cholesky(information, penalty + shift * metric)
-        step = None if factor is None else solve(factor, gradient)
+        factor = information.factor(penalty + shift * metric)
+        step = None if factor is None else factor.solve(gradient)
         if factor is None or step is None or not np.abs(step).max() < 1e30:
             shift = max(8 * shift, floor, 0.01 * np.sqrt(gradient**2 @ (1 / metric)) / radius, 1e-300)
             continue
         length = np.sqrt(step**2 @ metric)
         if length <= 1.2 * radius:
             return step, shift == 0
-        shift += (length / radius - 1) * length**2 / ((metric * step) @ solve(factor, metric * step))
+        shift += (length / radius - 1) * length**2 / ((metric * step) @ factor.solve(metric * step))
     return gradient / metric * radius / np.sqrt(gradient**2 @ (1 / metric) + 1e-300), False
 
 
@@ -64,8 +64,9 @@ def maximise[P: Point](
     for steps in range(most):
         at = point.coefficients
         gradient = point.gradient - penalty * at
-        step, whole = _step(point.information, penalty, gradient, metric, radius)
-        promised = gradient @ step - 0.5 * (step @ point.information @ step + penalty @ step**2)
+        information = Arrow.of(point.information)
+        step, whole = _step(information, penalty, gradient, metric, radius)
+        promised = gradient @ step - 0.5 * (step @ information.times(step) + penalty @ step**2)
         if whole or radius >= 1:
             remaining = promised
         if (remaining < tolerance and promised < tolerance) or radius < 1e-9:

@@ -8,12 +8,13 @@ The other criterion is the Laplace approximation to the marginal likelihood (Woo
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
 from bayessel.additive.algebra import cholesky, inverse, positive, solve
+from bayessel.additive.arrow import Arrow
 from bayessel.engines.newton import Ascent, Point, maximise
 from bayessel.errors import InputError, listing, suggestion
 
@@ -59,7 +60,7 @@ class Criterion:
     def __init__(
         self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int, held: np.ndarray | None = None
     ) -> None:
-        information, gradient = point.information, point.gradient
+        information, gradient = Arrow.of(point.information).core, point.gradient
         if held is not None:
             information = np.where(held | held[:, None], np.eye(len(held)), information)
             gradient = gradient * ~held
@@ -131,6 +132,46 @@ class Criterion:
         return rho, edf - before
 
 
+class ArrowCriterion(Criterion):
+    """The same criterion where cluster effects are kept apart. Its slope is exact, and its curvature is close."""
+
+    def __init__(
+        self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int, held: np.ndarray | None = None
+    ) -> None:
+        matrix, gradient = Arrow.of(point.information), point.gradient
+        if held is not None:
+            own = matrix.split(held)[0]
+            core = np.where(own | own[:, None], np.eye(len(own)), matrix.core)
+            matrix, gradient = replace(matrix, core=core, link=matrix.link * ~own), gradient * ~held
+        self.arrow, self.response = matrix, matrix.times(point.coefficients) + gradient
+        self.fixed, self.member = fixed_penalty, np.eye(count + 1)[term, :count]
+
+    def at(self, rho: np.ndarray) -> tuple[float, np.ndarray, Callable[[], tuple[np.ndarray, np.ndarray]]]:
+        member, arrow = self.member, self.arrow
+        penalty = self.fixed + member @ np.exp(rho)
+        factor = arrow.factor(penalty + 1e-10 * np.abs(arrow.whole_diagonal()), repair=True)
+        assert factor is not None
+        known, estimate = factor.selected_inverse, factor.solve(self.response)
+        lost = known.whole_diagonal() * penalty
+
+        def derivatives() -> tuple[np.ndarray, np.ndarray]:
+            pull = penalty * estimate
+            moves = -factor.solve(member * pull[:, None])
+            mixed = (member * (penalty * factor.solve(pull))[:, None]).T @ moves
+            # For each pair of terms, the sum of squares of their block of the shrinkage matrix. The last is everything.
+            core, apart = arrow.split(np.column_stack([member, np.ones(len(member))]) * penalty[:, None])
+            across = apart.T @ known.link**2 @ core
+            squares = core.T @ known.core**2 @ core + across + across.T
+            squares += np.outer(apart[0], apart[0]) * factor.squares_apart()
+            gradient = -2 * pull @ moves - 2 * (lost @ member - squares[:-1, -1])
+            # The exact curvature needs sums of cubes. Each term's typical shrinkage stands in for the third factor.
+            typical = np.sqrt(np.clip(squares[:-1, -1] / np.maximum(lost @ member, 1e-300), 0, 1))
+            hessian = 2 * (moves.T @ arrow.times(moves) + mixed + mixed.T) + np.diag(gradient)
+            return gradient, hessian + 4 * squares[:-1, :-1] * (1 - np.outer(typical, typical))
+
+        return -estimate @ self.response - penalty @ estimate**2 - 2 * lost.sum(), (1 - lost) @ member, derivatives
+
+
 class MarginalCriterion(Criterion):
     """Minus twice the log marginal likelihood of the working model: log|I + S| - log|S| - c'r.
 
@@ -150,7 +191,7 @@ class MarginalCriterion(Criterion):
         term: np.ndarray,
     ) -> None:
         """Find how log|I + S| changes through I as each log precision moves the mode, by differences."""
-        factor = cholesky(positive(point.information), penalty)
+        factor = cholesky(positive(here := Arrow.of(point.information).core), penalty)
         if factor is None:
             return
         covariance, drift = inverse(factor), np.zeros(len(rho))
@@ -160,7 +201,7 @@ class MarginalCriterion(Criterion):
             # The step is a ten-thousandth of a posterior standard deviation.
             if (length := np.sqrt(abs(move @ pull))) > 1e-12:
                 moved = evaluate(point.coefficients + 1e-4 / length * move)
-                drift[j] = np.sum(covariance * (moved.information - point.information)) * length / 1e-4
+                drift[j] = np.sum(covariance * (Arrow.of(moved.information).core - here)) * length / 1e-4
         self._origin, self._drift = rho, np.where(np.isfinite(drift), drift, 0.0)
 
     def at(self, rho: np.ndarray) -> tuple[float, np.ndarray, Callable[[], tuple[np.ndarray, np.ndarray]]]:
@@ -214,11 +255,13 @@ def fit_smoothed[P: Point](
     rho = np.full(chosen.sum(), np.log(0.2**-2))
     low, high = np.full(len(rho), -12.0), np.full(len(rho), 20.0)
     point, unsettled, rounds, steps = evaluate(start), 0.0, 0, 0
+    if len(Arrow.of(point.information).diagonal):
+        judge = ArrowCriterion
     if chosen.any():
         # A huge scale pins a coefficient, as the trust region then leaves it no room.
         pinned = np.where(late, 1e6, 1.0) * scale
         point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.1).point
-        rho = np.clip(_first_guess(np.diag(point.information), position, len(rho)), 0.0, high)
+        rho = np.clip(_first_guess(Arrow.of(point.information).whole_diagonal(), position, len(rho)), 0.0, high)
         first = judge(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
         rho = np.where(early[chosen], first, rho)
     if (wiggles := late & (term >= 0)).any():

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.algebra import positive
 from bayessel.additive.specification import Specification
 from bayessel.data.areas import Areas
 from bayessel.engines.base import PenalisedMode
@@ -59,8 +58,9 @@ class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, An
             return self.result.coefficient_edf
         likelihood = self.model.specification.likelihood
         penalty = likelihood.equations.penalty(np.median(self.sds, axis=0) ** -2)
-        information = likelihood.information(likelihood.derivatives(self.coefficients.estimate))
-        return np.clip(1 - np.diag(np.linalg.inv(positive(information + np.diag(penalty)))) * penalty, 0, 1)
+        factor = likelihood.arrow(likelihood.derivatives(self.coefficients.estimate)).factor(penalty, repair=True)
+        assert factor is not None
+        return np.clip(1 - factor.selected_inverse.whole_diagonal() * penalty, 0, 1)
 
     def _fitted_smooths(self) -> dict[str, "FittedSmooth"]:
         from bayessel.report.smooths import FittedSmooth

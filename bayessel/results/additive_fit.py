@@ -253,15 +253,18 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return self.coefficients.like(np.hstack([part.stacked() for part in parts])[:, shown], labels[shown])
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
-        method, mode = self._interval(interval, "delta", "simulation", "design"), self._at_mode("summary")
+        method, mode = self._interval(interval, "delta", "simulation", "design"), self.result
+        assert isinstance(mode, PenalisedMode)
         if method == "simulation":
             parts = [self._parameters().table(prob)]
         elif method == "design":
-            widened = type(self)(self.model, replace(mode, covariance=self._linearised.covariance), self.seed, 0.0)
+            widened = type(self)(
+                self.model, replace(mode, covariance=self._linearised.covariance, factor=None), self.seed, 0.0
+            )
             parts = [self._linearised.coefficients(self.coefficients.labels, prob)]
             parts += [part.table(prob) for part in widened.derived_rows()]
         else:
-            parts = [normal_table(self.coefficients.labels, mode.estimate, np.sqrt(np.diag(mode.covariance)), prob)]
+            parts = [normal_table(self.coefficients.labels, mode.estimate, np.sqrt(mode.variances()), prob)]
             parts += [part.table(prob) for part in self._derived]
         nation = self.prevalence(prob=prob, interval=method).set_axis(["prevalence"])
         return pd.concat([*parts, nation]).rename_axis("parameter")

@@ -187,7 +187,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             evidence = np.log(chances) + [grid.log_evidence for grid in grids]
             chances = np.exp(evidence - np.logaddexp.reduce(evidence))
             member = np.searchsorted(np.cumsum(chances[:-1]), (np.arange(count) + rng.random()) / count)
-            parts = [draw(grid, n, rng, count) for grid, n in zip(grids, np.bincount(member), strict=False) if n]
+            parts = [draw(grid, int(n), rng, count) for grid, n in zip(grids, np.bincount(member), strict=False) if n]
             order, dims = np.random.default_rng(own_seed(seed, evidence)).permutation(count), ("chain", "draw")
             scales = np.vstack([part.scales for part in parts])[None, order]
             sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)

@@ -91,5 +91,5 @@ def linearise(specification: Specification, mode: PenalisedMode, cluster: str | 
             for block in equation.design.blocks
         ]
     )
-    bread = mode.covariance
+    bread = mode.block(slice(None))
     return Linearised(specification, mode, stage, scores.T @ bread, bread * equations.penalty(mode.precisions) @ bread)

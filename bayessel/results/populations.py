@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
-from bayessel.engines.base import Mode
+from bayessel.engines.base import PenalisedMode
 from bayessel.errors import InputError, choose, listing, suggestion
 from bayessel.results.census import checked_census, real_areas, with_model_headers
 from bayessel.results.counts import warn_of_thousands_points
@@ -115,7 +115,7 @@ class Predictions:
     coefficients: Callable[[], Draws]
     #: Each smooth's standard deviation, shape (draws, smooths). The mode has one row.
     sds: np.ndarray
-    mode: Mode | None
+    mode: PenalisedMode | None
     seed: int
     #: The nation's draws, if the engine has already found them.
     known_nation: Draws | None = None
@@ -175,7 +175,7 @@ class Predictions:
         request, span = self.request(by, data, weights, among), self.specification.outcome.span
         if self.mode is None or (self.conditioning is not None and self.conditioning.applies(request)):
             return None
-        estimate, covariance = self.mode.estimate[span], self.mode.covariance[span, span]
+        estimate, covariance = self.mode.estimate[span], partial(self.mode.covariance_times, span)
         return request.labels, *self.estimand(request).delta(estimate, covariance, self.sds[0])
 
     def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
@@ -232,7 +232,9 @@ class Predictions:
             )
         parts, read = [], table.loc[:, table.columns.isin(known)]
         for row in np.unique(codes, return_index=True)[1]:
-            alike = read.assign(**{name: read[name].iloc[[row] * len(read)].set_axis(read.index) for name in names})
+            alike = read.assign(
+                **{str(name): read[name].iloc[[row] * len(read)].set_axis(read.index) for name in names}
+            )
             parts.append(self._marginal(replace(everyone, table=alike)))
         return parts[0].like(np.hstack([part.stacked() for part in parts]), labels)
 

@@ -1,7 +1,7 @@
 """Prevalence as a weighted mean of predicted probabilities, for the survey's people or any others."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,10 +120,12 @@ class Prevalence:
             parts.append(self._shares @ _averaged("probability", self._link, eta, self._variance(sds[at : at + size])))
         return np.hstack(parts).T
 
-    def delta(self, estimate: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def delta(
+        self, estimate: np.ndarray, covariance_times: Callable[[np.ndarray], np.ndarray], sds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its standard error by the delta method."""
         found, jacobian, unseen = self.linearised(estimate, sds)
-        return found, np.sqrt(np.maximum(np.sum(jacobian * (covariance @ jacobian), axis=0) + unseen, 0))
+        return found, np.sqrt(np.maximum(np.sum(jacobian * covariance_times(jacobian), axis=0) + unseen, 0))
 
     def linearised(self, estimate: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimate, its slopes with shape (coefficients, groups), and the variance from unseen levels."""

@@ -36,7 +36,7 @@ def flat_likelihood(fit: CopulaFit) -> Iterator[Check]:
     equation, copula = survey.equations["dependence"], survey.joining
     first, kind = distinct_rows([survey.tested.astype(np.intp), *row_keys(equation.design)])
     design, people = equation.design.take(first), np.bincount(kind, survey.tested)
-    values, vectors = linalg.eigh(mode.covariance[equation.span, equation.span])
+    values, vectors = linalg.eigh(mode.block(equation.span))
     sd = np.linalg.norm(design.dot(vectors * np.sqrt(np.abs(values))), axis=1)
     eta, (low, high) = design.dot(mode.estimate[equation.span]), copula.tau_range
     slope = np.abs(copula.tau(eta + 1e-3) - copula.tau(eta - 1e-3)) / 2e-3

@@ -135,7 +135,7 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
         return {"means test: p-value": (np.nan, f"It could not be run. {error}")}
     at = [wider.model.specification.equations.names.index(f"outcome:{name}") for name in names]
     estimate = wider.result.estimate[at]
-    p = float(special.chdtrc(len(at), estimate @ np.linalg.lstsq(wider.result.covariance[np.ix_(at, at)], estimate)[0]))
+    p = float(special.chdtrc(len(at), estimate @ np.linalg.lstsq(wider.result.block(at), estimate)[0]))
     reading = (
         "Who else an interviewer saw predicts the outcome, so the instrument may not be valid."
         if p < _SUSPECT

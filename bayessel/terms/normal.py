@@ -2,9 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 from scipy import special
+
+from bayessel.compiling import disk_cached
 
 _REACH, _STEPS = 6.0, 256
 
@@ -20,7 +21,7 @@ def _cubics() -> np.ndarray:
 _TABLE = _cubics()
 
 
-@numba.njit(cache=True, fastmath={"contract"}, nogil=True)
+@disk_cached(fastmath={"contract"}, nogil=True)
 def _fill(values: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(values)):
         x = values[i]

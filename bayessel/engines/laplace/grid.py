@@ -152,7 +152,9 @@ def fit_grid(
         for at in range(first + direction, -1 if direction < 0 else len(readings), direction):
             near, far = nodes[at - direction], nodes.get(at - 2 * direction)
             best = max(floor, *(node.log_evidence + log_prior[i] for i, node in nodes.items()))
-            nodes[at] = fit_at(coefficients[at], _continued(near.start, far and far.start), best - log_prior[at] - 4)
+            nodes[at] = fit_at(
+                coefficients[at], _continued(near.start, far.start if far else None), best - log_prior[at] - 4
+            )
             if nodes[at].log_evidence + log_prior[at] < min(
                 near.log_evidence + log_prior[at - direction], best - _FALL
             ):

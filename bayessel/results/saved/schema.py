@@ -11,6 +11,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from bayessel.additive.arrow import ArrowFactor
 from bayessel.additive.distributions import Prior
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Approximated, PenalisedMode, Sampled
@@ -80,7 +81,8 @@ register(
     format_1="Smooth",
 )
 register("spline", Spline, "kind knots weights origin", format_1="Spline")
-register("penalised mode", PenalisedMode, f"{MODE_FIELDS} precisions coefficient_edf expected")
+register("penalised mode", PenalisedMode, f"{MODE_FIELDS} precisions coefficient_edf expected factor")
+register("arrow factor", ArrowFactor, "start stop root weights pivots")
 register("sampled posterior", Sampled, "tree extended")
 register("approximated posterior", Approximated, "tree log_evidence checks probabilities")
 # Format 1 had one mode for all families, with their own quantities under "extra". Each family's reader sorts them out.
