@@ -36,6 +36,8 @@ _HOMES = {
     "load_example": "data.examples",
     "plot_areas": "report.maps",
     "read_areas": "data.boundaries",
+    "read_dhs": "data.surveys.dhs",
+    "read_phia": "data.surveys.phia",
     "read_table": "data.tables",
     "run_replicates": "engines.replicates",
     "simulate_survey_files": "selection.simulated_surveys.files",
@@ -67,6 +69,8 @@ __all__ = [
     "load_example",
     "plot_areas",
     "read_areas",
+    "read_dhs",
+    "read_phia",
     "read_table",
     "run_replicates",
     "simulate_survey_files",
@@ -77,6 +81,8 @@ if TYPE_CHECKING:
     from bayessel.data.boundaries import read_areas
     from bayessel.data.direct import direct_estimates
     from bayessel.data.examples import load_example
+    from bayessel.data.surveys.dhs import read_dhs
+    from bayessel.data.surveys.phia import read_phia
     from bayessel.data.tables import read_table
     from bayessel.engines.replicates import run_replicates
     from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError

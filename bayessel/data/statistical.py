@@ -16,22 +16,34 @@ _DATE_FORMAT = re.compile(r"^%-?[td]|DATE|TIME|YY|8601", re.IGNORECASE)
 type Books = dict[str, dict[Any, str]]
 
 
-def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, Books]:
-    """The file's table, and each column's labels by code."""
+def column_titles(path: Path, encoding: str | None) -> dict[str, str]:
+    """Each column's name and title, without reading the rows."""
     import pyreadstat
 
     try:
-        frame, about = _read_despite_dates(path, encoding)
+        about = _read(path, encoding, metadataonly=True)[1]
+    except (UnicodeError, pyreadstat.ReadstatError):
+        about = _read(path, "latin1", metadataonly=True)[1]
+    return {name: about.column_names_to_labels.get(name) or "" for name in about.column_names}
+
+
+def read_statistical(path: Path, encoding: str | None, names: list[str] | None = None) -> tuple[pd.DataFrame, Books]:
+    """The file's table, or the named columns of it, and each column's labels by code."""
+    import pyreadstat
+
+    try:
+        frame, about = _read_despite_dates(path, encoding, names)
         books = dict(about.variable_value_labels)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         about_text = isinstance(error, UnicodeError) or re.search("encoding|byte sequence", str(error))
         if not about_text or (encoding or "utf8").lower().replace("-", "") != "utf8":
             raise
-        frame, about = _read_despite_dates(path, "latin1")  # which gives each byte as it is
+        frame, about = _read_despite_dates(path, "latin1", names)  # which gives each byte as it is
         frame, books = _mend_text(frame, about.variable_value_labels, path.name)
     suffix = path.suffix.lower()
     if suffix == ".xpt":
-        _check_whole(path, sum(about.variable_storage_width.values()))
+        whole = about if names is None else _read(path, "latin1", metadataonly=True)[1]
+        _check_whole(path, sum(whole.variable_storage_width.values()))
     if suffix in (".sas7bdat", ".xpt"):
         books = _catalogue_labels(path, encoding, about.original_variable_types) or books
     for name in frame.select_dtypes("number") if suffix == ".dta" else ():
@@ -51,13 +63,13 @@ def _read(path: Path, encoding: str | None, **options: Any) -> tuple[pd.DataFram
     return reader(path, **options) if encoding is None else reader(path, encoding=encoding, **options)
 
 
-def _read_despite_dates(path: Path, encoding: str | None) -> tuple[pd.DataFrame, Any]:
+def _read_despite_dates(path: Path, encoding: str | None, names: list[str] | None) -> tuple[pd.DataFrame, Any]:
     try:
-        return _read(path, encoding)
+        return _read(path, encoding, usecols=names)
     except UnicodeError:
         raise
     except (OverflowError, ValueError):
-        frame, about = _read(path, encoding, disable_datetime_conversion=True)
+        frame, about = _read(path, encoding, usecols=names, disable_datetime_conversion=True)
     for name in [name for name, shown in about.original_variable_types.items() if _DATE_FORMAT.search(shown or "")]:
         try:
             frame[name] = _read(path, encoding, usecols=[name])[0][name]

@@ -15,7 +15,7 @@ from bayessel.data.grids import Grid, table_in
 from bayessel.data.labels import with_labels
 from bayessel.data.rfiles import read_r
 from bayessel.data.sheets import sheet_grid
-from bayessel.data.statistical import FORMATS, read_statistical
+from bayessel.data.statistical import FORMATS, column_titles, read_statistical
 from bayessel.data.text import decoded, existing_file
 from bayessel.data.values import Column, as_typed, tidy
 from bayessel.errors import InputError, choose, listing, suggestion, warn, whole_number
@@ -38,6 +38,7 @@ _OPTIONS = {
 def read_table(
     path: str | Path,
     *,
+    columns: str | Sequence[str] | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
     separator: str | None = None,
@@ -54,6 +55,8 @@ def read_table(
     ----------
     path : str or Path
         The file.
+    columns : str or list of str, optional
+        The only columns to read, in any letter case. They come in this order.
     sheet : str or int, optional
         An Excel sheet's name, or its position counted from 1. In an R file, the name of a data frame.
     header : int, optional
@@ -96,11 +99,17 @@ def read_table(
             source = sheet_grid(path.read_bytes(), path.name, sheet)
         elif kind == "an R file":
             source = read_r(path, sheet, encoding)
+        elif kind == "a Parquet file":
+            source = _parquet(path)
         else:
-            source = _parquet(path) if kind == "a Parquet file" else read_statistical(path, encoding)
+            wanted = None if columns is None else _kept(columns, list(column_titles(path, encoding)))
+            source = read_statistical(path, encoding, wanted)
     if isinstance(source, Grid):
-        return _from_grid(source, header, decimal, text)
+        return _from_grid(source, header, decimal, text, columns)
     frame, books = source
+    if columns is not None:
+        frame = frame[_kept(columns, list(frame.columns))]
+        books = {name: book for name, book in books.items() if name in frame}
     if frame.empty:
         raise InputError(f"{path.name} has no rows. Export the table again.")
     names = list(frame.columns)
@@ -152,8 +161,19 @@ def _named(given: Any, names: list[str], option: str) -> list[str]:
     return found
 
 
-def _from_grid(grid: Grid, header: int | None, decimal: str | None, text: Any) -> pd.DataFrame:
+def _kept(columns: str | Sequence[str], names: list[str]) -> list[str]:
+    if not (kept := list(dict.fromkeys(_named(columns, names, "columns")))):
+        raise InputError("columns is empty. Name at least one, or leave it out to read them all.")
+    return kept
+
+
+def _from_grid(
+    grid: Grid, header: int | None, decimal: str | None, text: Any, wanted: str | Sequence[str] | None
+) -> pd.DataFrame:
     names, numbers, cells = table_in(grid, header)
+    if wanted is not None:
+        kept = _kept(wanted, names)
+        names, cells = kept, [cells[names.index(name)] for name in kept]
     as_text = _named(text, names, "text")
     columns = [Column(name, column, name in as_text) for name, column in zip(names, cells, strict=True)]
     proven = {column.evidence for column in columns} - {None}
