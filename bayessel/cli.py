@@ -94,6 +94,39 @@ def run(
 
 
 @app.command()
+def survey(
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="The survey's DHS or PHIA files, as delivered.", show_default=False)
+    ],
+    areas: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="District outlines. Without them, estimates are by region.")
+    ] = None,
+    areas_id: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The attribute that identifies each district.")
+    ] = None,
+    areas_label: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The attribute with the names to show, if the ids are codes.")
+    ] = None,
+    population: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A population table by area, sex and age band.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the analysis file and the results go.")] = Path(
+        "survey-results"
+    ),
+) -> None:
+    """From a survey's own files to a report on HIV prevalence, by way of an analysis file that you can edit."""
+    with _session() as terminal:
+        terminal.step(f"Looking at the files in {folder}")
+        from bayessel.analysis.file import read_analysis
+        from bayessel.analysis.run import run_analysis
+        from bayessel.analysis.survey import write_analysis
+
+        path = write_analysis(folder, out, areas, areas_id, population, areas_label=areas_label)
+        terminal.say(f"Wrote {path}. To change the analysis, edit it and use `bayessel run`.")
+        run_analysis(read_analysis(path), ("laplace",), path.parent, terminal)
+
+
+@app.command()
 def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the survey and results go.")] = Path("demo-results"),
 ) -> None:

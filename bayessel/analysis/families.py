@@ -77,6 +77,8 @@ class Family:
     #: Whether the model has `fit_laplace()`, and whether it has a `copula`.
     has_laplace: bool = False
     takes_copula: bool = False
+    #: Whether its census may be a population table as published.
+    takes_population: bool = False
 
     @property
     def class_name(self) -> str:
@@ -106,6 +108,7 @@ def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Fa
         combined_narrative=Lazy("selection.report.combined:combined_narrative"),
         has_laplace=True,
         takes_copula=takes_copula,
+        takes_population=True,
     )
 
 

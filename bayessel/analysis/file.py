@@ -9,16 +9,17 @@ from typing import Any
 
 import bayessel
 from bayessel.analysis import keys
+from bayessel.analysis.delivered import LAYOUTS, reader
 from bayessel.analysis.families import FAMILIES, AnyModel, Family, engine
 from bayessel.data.text import decoded, existing_file
-from bayessel.errors import InputError, closest, listing, suggestion
+from bayessel.errors import InputError, choose, closest, listing, suggestion
 
 #: The seed of `sample` where the file gives none, so that a run repeats.
 SEED = 1
 _TOP = "the analysis file"
 _TEXTS = ("family", "title", "description", "data", "areas", "separate_by")
 _DATA_TABLES = ("read", "missing", "filter", "recode")
-_TABLES = ("map", "laplace", "nuts", "report", "save", "direct", "counts", *_DATA_TABLES)
+_TABLES = ("map", "laplace", "nuts", "report", "save", "direct", "counts", "survey", *_DATA_TABLES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Analysis:
     def inputs(self) -> list[Path]:
         """The files that the run reads."""
         named = [self.tables["report"].get(key) for key in self.kind.report_tables]
+        named.append(self.tables["survey"].get("folder"))
         return [path for path in (self.path, self.data, self.areas, *named) if path is not None]
 
 
@@ -65,7 +67,7 @@ def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = 
     valid = [*accepted, *area_keys, *_TEXTS, *_TABLES]
     keys.check_keys(content, valid, _TOP)
     texts = {key: keys.typed(content.pop(key), str, key) for key in _TEXTS if key in content}
-    direct = "direct" in content
+    direct, delivered = "direct" in content, "survey" in content
     tables = {name: keys.typed(content.pop(name, {}), dict, f"[{name}]") for name in _TABLES}
     outer = [key for key in valid if key not in _TABLES]
     _check_tables(tables, family, direct, outer, path)
@@ -84,7 +86,11 @@ def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = 
     arguments = keys.arguments(content | tables["counts"], own, _TOP)
     data = data or _beside(path, texts.get("data"), "data")
     areas = areas or _beside(path, texts.get("areas"), "areas")
-    if data is None and not counted:
+    if delivered:
+        if data is not None or tables["read"]:
+            raise InputError("[survey] reads the survey's own files, so it takes no data or [read]. Keep one of them.")
+        tables["survey"] = _survey(tables["survey"], outer, path)
+    elif data is None and not counted:
         raise InputError(f'{path.name} names no data. Add data = "FILE" to it, or give --data FILE.')
     title, description = texts.get("title", path.stem), texts.get("description", "")
     return Analysis(
@@ -152,7 +158,7 @@ def _check_offered(
     for key in given:
         if not offered.get(key, True):
             raise InputError(f"The family {content['family']!r} takes no {key!r}. Remove it.")
-        if counted and key in ("data", "separate_by", *_DATA_TABLES):
+        if counted and key in ("data", "survey", "separate_by", *_DATA_TABLES):
             raise InputError(f"An analysis of [counts] reads no table, so it takes no {key!r}. Remove one of the two.")
 
 
@@ -179,6 +185,19 @@ def _check_tables(
     keys.check_keys(report, family.report_keys, "[report]", outer)
     for key in report.keys() & set(family.report_tables):
         report[key] = _beside(path, keys.typed(report[key], str, f"In [report], {key} is a file's name, so it"), key)
+
+
+def _survey(table: dict[str, Any], outer: list[str], path: Path) -> dict[str, Any]:
+    """[survey], with its folder resolved, its layout settled and the rest checked against that layout's reader."""
+    from bayessel.data.surveys import layout_of
+
+    if "folder" not in table:
+        raise InputError('[survey] needs the folder of the survey\'s files. Add a line: folder = "FOLDER"')
+    folder = _beside(path, keys.typed(table.pop("folder"), str, "In [survey], folder"), "folder")
+    assert folder is not None
+    layout = choose(table.pop("layout"), LAYOUTS, "layout") if "layout" in table else layout_of(folder)
+    accepted = dict(list(keys.parameters(reader(layout), without=("areas",)).items())[1:])
+    return {"folder": folder, "layout": layout} | keys.arguments(table, accepted, "[survey]", outer)
 
 
 def _kept(value: object) -> object:

@@ -91,7 +91,7 @@ class Stage:
         if self.moved:
             (folder / EARLIER).mkdir(exist_ok=True)
         moves = [
-            (folder / name, aside / EARLIER / name if name in replaced else _unused(folder / EARLIER / name))
+            (folder / name, aside / EARLIER / name if name in replaced else unused(folder / EARLIER / name))
             for name in present
         ]
         moves += [(aside / name, folder / name) for name in [MANIFEST, *self.names]]
@@ -107,7 +107,8 @@ class Stage:
             raise
 
 
-def _unused(path: Path) -> Path:
+def unused(path: Path) -> Path:
+    """The path, with a number added if a file is already there."""
     count, free = 1, path
     while free.exists():
         count += 1
@@ -137,7 +138,7 @@ def _remove_abandoned(folder: Path) -> None:
             with suppress(OSError, NotImplementedError), _claimed(aside):
                 for old in list((aside / EARLIER).glob("[!.]*")):
                     (folder / EARLIER).mkdir(exist_ok=True)
-                    old.replace(_unused(folder / EARLIER / old.name))
+                    old.replace(unused(folder / EARLIER / old.name))
                 shutil.rmtree(aside)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,20 @@ import numpy as np
 import pandas as pd
 
 import bayessel
+from bayessel.analysis import keys
+from bayessel.analysis.census import Sample, census_for
+from bayessel.analysis.delivered import NOT_INTERVIEWED, read_delivered
 from bayessel.analysis.file import Analysis
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.data.cleaning import Reasons, all_pass, declare_missing, filter_rows, recode
 from bayessel.data.labels import renamed
+from bayessel.data.population import is_published
 from bayessel.data.statistical import missing_reasons
 from bayessel.data.tables import SUFFIXES
 from bayessel.errors import InputError, listing, warn
-from bayessel.terms.formula import parse
+from bayessel.terms.formula import Formula, parse
+from bayessel.terms.predictor import field_columns
 
 #: Arguments whose text is a choice and never a column.
 _CHOICES: tuple[str, ...] = (
@@ -52,7 +58,16 @@ def read_inputs(analysis: Analysis) -> Inputs:
     tables, wanted = analysis.tables, list(dict.fromkeys(_column_names(analysis)))
     data, read, left_out = None, 0, dict[str, int]()
     changes: list[str] = []
-    if analysis.data is not None:
+    areas, area = _areas(analysis), _area_column(analysis)
+    if tables["survey"]:
+        set_aside = analysis.arguments.get("ignorable") == NOT_INTERVIEWED
+        survey = read_delivered(tables["survey"], areas, area == "district", set_aside)
+        areas, read = survey.areas, len(survey.data) + sum(survey.left_out.values())
+        data, blanked = declare_missing(survey.data, tables["missing"], {})
+        data, filtered = filter_rows(data, tables["filter"], {})
+        data, mapped = recode(data, tables["recode"], {}, survey.data)
+        left_out, changes = survey.left_out | filtered, [*survey.choices, *blanked, *mapped]
+    elif analysis.data is not None:
         try:
             stored = bayessel.read_table(analysis.data, **tables["read"])
             data, changes = _spelt_as(stored, wanted)
@@ -70,9 +85,47 @@ def read_inputs(analysis: Analysis) -> Inputs:
     for key in sorted(report.keys() & set(analysis.kind.report_tables)):
         report[key], respelt = _spelt_as(bayessel.read_table(report[key]), wanted)
         changes += [f"In the {key} table: {sentence}" for sentence in respelt]
-        if data is not None:
+        if data is not None and analysis.kind.takes_population and _needs_reshaping(report[key], analysis, data):
+            given = analysis.arguments
+            sample = Sample(data, wanted, area, areas, given.get("weights"), given.get("cluster"))
+            report[key], notes = census_for(report[key], sample, report.get("population"), _ages(report))
+            changes += notes
+            _compare_with_survey(report[key], f"The {key} table", data, tables | {"recode": {}})
+        elif data is not None:
             _compare_with_survey(report[key], f"The {key} table", data, tables)
-    return Inputs(data, _areas(analysis), report, read, left_out, changes)
+    return Inputs(data, areas, report, read, left_out, changes)
+
+
+def _formulas(analysis: Analysis) -> dict[str, Formula]:
+    """Those that can be read. The model will say what is wrong with any other."""
+    found = {}
+    for key, text in analysis.arguments.items():
+        if isinstance(text, str) and "~" in text:
+            with suppress(InputError):
+                found[key] = parse(text)
+    return found
+
+
+def _area_column(analysis: Analysis) -> str | None:
+    fields = [name for formula in _formulas(analysis).values() for name in field_columns(formula)]
+    return analysis.arguments.get("area") or next(iter(fields), None)
+
+
+def _ages(report: dict[str, Any]) -> list[int] | None:
+    return keys.typed(report["ages"], list[int], "In [report], ages") if "ages" in report else None
+
+
+def _needs_reshaping(table: pd.DataFrame, analysis: Analysis, data: pd.DataFrame) -> bool:
+    """Whether a census is a published table. One whose bands are the model's own labels is used as it stands."""
+    if analysis.tables["survey"] and not {"age", "sex", "residence"} <= set(table.columns):
+        return True
+    if not is_published(table):
+        return False
+    formulas = _formulas(analysis)
+    read = [name for key in ("outcome", "formula") if key in formulas for name in formulas[key].names()]
+    counted = analysis.tables["report"].get("population", "population") in table.columns
+    in_years = "age" in data and pd.api.types.is_numeric_dtype(data["age"])
+    return in_years and (not counted or "ages" in analysis.tables["report"] or "age" in read)
 
 
 def _compare_with_survey(table: pd.DataFrame, name: str, data: pd.DataFrame, tables: dict[str, Any]) -> None:

@@ -3,27 +3,32 @@
 import datetime
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 import bayessel
 from bayessel.analysis import account, keys, saving
 from bayessel.analysis.account import Group
+from bayessel.analysis.census import unlocated
 from bayessel.analysis.direct import run_direct
 from bayessel.analysis.families import AnyModel, engine
-from bayessel.analysis.file import SEED, Analysis
+from bayessel.analysis.file import SEED, Analysis, read_analysis
 from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
-from bayessel.errors import InputError, warn
+from bayessel.errors import InputError, listing, warn
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.sections import Narrative, Table
 from bayessel.results.fit import Fit
 
+if TYPE_CHECKING:
+    from bayessel.selection.base import SurveyFit
+
 MAX_GROUPS = 50
+_NO_INSTRUMENTS = ("cluster", "stratum", "district", "region", "residence", "sex", "age", "age_group")
 
 
 def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
@@ -34,6 +39,8 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
         return
     if "laplace" in methods and not analysis.kind.has_laplace:
         raise InputError(f"{analysis.kind.class_name} has no Laplace engine. Use --method map, nuts or both.")
+    if analysis.tables["survey"]:
+        terminal.step("Reading the survey's files")
     inputs = read_inputs(analysis)
     groups = _groups(analysis, inputs, terminal)
     if analysis.kind.needs_laplace(groups[0].model) and list(methods) != ["laplace"]:
@@ -105,8 +112,47 @@ def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level:
     model = analysis.make(**analysis.arguments, **given)
     if analysis.kind.check_report is not None:
         analysis.kind.check_report.load()(model, inputs.report, analysis.separate_by is not None)
+    if analysis.tables["survey"]:
+        _warn_of_instruments(model)
     saving.check_saving(model, analysis.tables["save"]["data"])
     return Group(level, name, model, records)
+
+
+def _warn_of_instruments(model: AnyModel) -> None:
+    """In a reader's table we know which columns describe people and places, and so cannot be instruments."""
+    instruments = model.specification.instruments if isinstance(model, bayessel.SelectionModel) else []
+    if doubtful := [name for name in instruments if name in _NO_INSTRUMENTS]:
+        warn(
+            f"{listing(doubtful)} is in the selection equation and not in the outcome's, so it acts as an instrument: "
+            "the correction assumes that it has no bearing on HIV. Add it to outcome, or take it out of selection."
+        )
+
+
+def fit_estimates(path: str | Path) -> pd.DataFrame:
+    """Fit an analysis file by nested Laplace and return the estimates of its estimates.csv, with no report.
+
+    Parameters
+    ----------
+    path : str or Path
+        An analysis file of the family "selection" or "imputation", without `separate_by`.
+
+    Returns
+    -------
+    DataFrame
+        A row an area and a row "all", with `estimate`, `sd`, `lower` and `upper`.
+    """
+    analysis = read_analysis(Path(path))
+    if not analysis.kind.takes_population or analysis.separate_by is not None:
+        raise InputError("fit_estimates serves one selection or imputation model. Use `bayessel run` for others.")
+    inputs = read_inputs(analysis)
+    model = _group(analysis, inputs, inputs.data, None, "").model
+    fit = cast("SurveyFit", engine(model, "laplace")(**analysis.tables["laplace"]))
+    table = inputs.report.get("census", inputs.data)
+    weights = inputs.report.get("population", "population") if "census" in inputs.report else None
+    if "ages" in inputs.report:
+        table = table[table["age"].between(*inputs.report["ages"])]
+    estimates = pd.concat([fit.prevalence(by, table, weights) for by in dict.fromkeys([fit.model.area, None])])
+    return estimates.drop(unlocated(estimates.index)).rename_axis(fit.model.area or "group")
 
 
 def _fit(model: AnyModel, method: str, options: dict[str, Any], position: int) -> Fit[AnyModel]:

@@ -1,0 +1,82 @@
+"""The table [survey] of an analysis file: a DHS or PHIA folder as delivered, made ready for a model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayessel
+from bayessel.analysis.census import UNLOCATED
+from bayessel.data import columns
+from bayessel.data.areas import Areas
+
+LAYOUTS = ("dhs", "phia")
+#: The 0/1 column that is added to the reader's, for `ignorable`.
+NOT_INTERVIEWED = "not_interviewed"
+
+
+@dataclass(frozen=True, eq=False)
+class Delivered:
+    """A row an eligible person, with the reader's account of who was left out and what was chosen."""
+
+    data: pd.DataFrame
+    areas: Areas | None
+    left_out: dict[str, int]
+    choices: list[str]
+
+
+def reader(layout: str) -> Callable[..., pd.DataFrame]:
+    """`read_dhs` or `read_phia`."""
+    readers: dict[str, Callable[..., pd.DataFrame]] = {"dhs": bayessel.read_dhs, "phia": bayessel.read_phia}
+    return readers[layout]
+
+
+def read_delivered(settings: Mapping[str, Any], areas: Areas | None, place: bool, set_aside: bool) -> Delivered:
+    """With `place`, clusters are put in `areas`. With `set_aside`, results of those not interviewed are blanked."""
+    options = dict(settings)
+    folder: Path = options.pop("folder")
+    data = reader(options.pop("layout"))(folder, **options, **({"areas": areas} if place and areas else {}))
+    account = data.attrs["survey"]
+    choices = list(account["choices"])
+    interviewed = data["interviewed"].to_numpy(dtype=bool)
+    data[NOT_INTERVIEWED] = (~interviewed).astype(int)
+    if set_aside:
+        if (extra := ~interviewed & data["hiv"].notna().to_numpy()).any():
+            data["hiv"], data["consent"] = data["hiv"].mask(extra), data["consent"].mask(extra, 0)
+            choices.append(
+                f"{extra.sum():,} people were tested but not interviewed. With no interviewer they cannot enter the "
+                "selection equation, so they are predicted like the others who were not interviewed."
+            )
+        if account["instrument"] and (unknown := interviewed & data["interviewer"].isna().to_numpy()).any():
+            known = data["interviewer"].astype(object).map(columns.label, na_action="ignore")
+            data["interviewer"] = known.mask(unknown, "unknown")
+            choices.append(f"{unknown.sum():,} people interviewed have no interviewer's number, and share 'unknown'.")
+    if place and areas is not None and "district" in data and data["district"].isna().any():
+        lost = data["district"].isna()
+        choices.append(
+            f"{data.loc[lost, 'cluster'].nunique():,} unlocated clusters ({lost.sum():,} people) count in national and "
+            "regional figures, and in no district's. In the district field they border every district of their region."
+        )
+        data["district"], areas = _with_unlocated(data, areas)
+    return Delivered(data, areas, dict(account["left_out"]), choices)
+
+
+def _with_unlocated(data: pd.DataFrame, areas: Areas) -> tuple[pd.Series, Areas]:
+    """Each region's unlocated clusters become one more area, with no outline, that borders the region's districts."""
+    from shapely import Polygon
+
+    lost, region = data["district"].isna(), data["region"].astype(object).map(columns.label)
+    district = data["district"].astype(object).map(columns.label, na_action="ignore").where(~lost, UNLOCATED + region)
+    added, links = [], [areas.links]
+    for name in sorted(region[lost].unique()):
+        beside = district[~lost & (region == name)].unique()
+        ends = np.c_[areas.positions(beside, "district"), np.full(len(beside), len(areas) + len(added))]
+        links += [ends, ends[:, ::-1]]
+        added.append(UNLOCATED + name)
+    joined = np.unique(np.vstack(links), axis=0).astype(areas.links.dtype)
+    geometry = None if areas.geometry is None else (*areas.geometry, *[Polygon()] * len(added))
+    names = None if areas.names is None else (*areas.names, *added)
+    return district, Areas((*areas.labels, *added), joined, None, geometry, names)
