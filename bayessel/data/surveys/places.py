@@ -52,19 +52,20 @@ def districts(
     fell[which] = inside
     agrees = allowed[inside, codes[which]]
     place[which[agrees]] = inside[agrees]
-    # Where regions cut across districts, such as an urban region inside a rural one, they say nothing of place.
-    nested = district_regions is not None or agrees.sum() >= 0.85 * len(agrees)
-    if not nested:
-        place, allowed = fell.copy(), np.ones_like(allowed)
-        account.choices.append("The districts do not nest in the survey's regions, so points alone place clusters.")
-    strays = 0
+    nearest, strays = fell.copy(), 0
     for i in located[place[located] < 0]:
         distance = _kilometres(points[i], outlines)
         within = np.where(allowed[:, codes[i]], distance, np.inf)
+        nearest[i] = distance.argmin() if distance.min() <= REACH_KM else -1
         if within.min() <= REACH_KM:
             place[i] = within.argmin()
-        elif distance.min() <= REACH_KM and district_regions is None:
-            place[i], strays = distance.argmin(), strays + 1
+        elif nearest[i] >= 0 and district_regions is None:
+            place[i], strays = nearest[i], strays + 1
+    # Many points further from their region than displacement explains mean that regions cut across districts.
+    nested = strays <= 0.05 * len(located)
+    if not nested:
+        place, strays = nearest, 0
+        account.choices.append("The districts do not nest in the survey's regions, so points alone place clusters.")
     if (place < 0).all():
         raise InputError("No cluster's point lies in or near the areas. Check that the outlines are of this country.")
     moved = int(((place != fell) & (place >= 0)).sum())
