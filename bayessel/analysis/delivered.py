@@ -14,8 +14,6 @@ from bayessel.data import columns
 from bayessel.data.areas import Areas
 
 LAYOUTS = ("dhs", "phia")
-#: The 0/1 column that is added to the reader's, for `ignorable`.
-NOT_INTERVIEWED = "not_interviewed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,32 +32,15 @@ def reader(layout: str) -> Callable[..., pd.DataFrame]:
     return readers[layout]
 
 
-def read_delivered(settings: Mapping[str, Any], areas: Areas | None, place: bool, set_aside: bool) -> Delivered:
-    """With `place`, clusters are put in `areas`. With `set_aside`, results of those not interviewed are blanked."""
+def read_delivered(settings: Mapping[str, Any], areas: Areas | None, place: bool) -> Delivered:
+    """The people of [survey]. With `place`, clusters are put in `areas`."""
     options = dict(settings)
     folder: Path = options.pop("folder")
     data = reader(options.pop("layout"))(folder, **options, **({"areas": areas} if place and areas else {}))
     account = data.attrs["survey"]
     choices = list(account["choices"])
-    interviewed = data["interviewed"].to_numpy(dtype=bool)
-    data[NOT_INTERVIEWED] = (~interviewed).astype(int)
-    if set_aside:
-        if (extra := ~interviewed & data["hiv"].notna().to_numpy()).any():
-            data["hiv"], data["consent"] = data["hiv"].mask(extra), data["consent"].mask(extra, 0)
-            choices.append(
-                f"{extra.sum():,} people were tested but not interviewed. With no interviewer they cannot enter the "
-                "selection equation, so they are predicted like the others who were not interviewed."
-            )
-        if account["instrument"] and (unknown := interviewed & data["interviewer"].isna().to_numpy()).any():
-            known = data["interviewer"].astype(object).map(columns.label, na_action="ignore")
-            data["interviewer"] = known.mask(unknown, "unknown")
-            choices.append(f"{unknown.sum():,} people interviewed have no interviewer's number, and share 'unknown'.")
     if place and areas is not None and "district" in data and data["district"].isna().any():
-        lost = data["district"].isna()
-        choices.append(
-            f"{data.loc[lost, 'cluster'].nunique():,} unlocated clusters ({lost.sum():,} people) count in national and "
-            "regional figures, and in no district's. In the district field they border every district of their region."
-        )
+        choices.append("In the district field, a region's unlocated clusters border every district of that region.")
         data["district"], areas = _with_unlocated(data, areas)
     return Delivered(data, areas, dict(account["left_out"]), choices)
 

@@ -13,7 +13,7 @@ import pandas as pd
 import bayessel
 from bayessel.analysis import keys
 from bayessel.analysis.census import Sample, census_for
-from bayessel.analysis.delivered import NOT_INTERVIEWED, read_delivered
+from bayessel.analysis.delivered import read_delivered
 from bayessel.analysis.file import Analysis
 from bayessel.data import columns
 from bayessel.data.areas import Areas
@@ -60,8 +60,7 @@ def read_inputs(analysis: Analysis) -> Inputs:
     changes: list[str] = []
     areas, area = _areas(analysis), _area_column(analysis)
     if tables["survey"]:
-        set_aside = analysis.arguments.get("ignorable") == NOT_INTERVIEWED
-        survey = read_delivered(tables["survey"], areas, area == "district", set_aside)
+        survey = read_delivered(tables["survey"], areas, area == "district")
         areas, read = survey.areas, len(survey.data) + sum(survey.left_out.values())
         data, blanked = declare_missing(survey.data, tables["missing"], {})
         data, filtered = filter_rows(data, tables["filter"], {})

@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayessel
 from bayessel.analysis import keys
-from bayessel.analysis.delivered import NOT_INTERVIEWED, reader
+from bayessel.analysis.delivered import reader
 from bayessel.analysis.folder import EARLIER, unused, writable_folder
 from bayessel.analysis.run import fit_estimates
 from bayessel.data.areas import Areas, find_names
@@ -112,9 +112,7 @@ def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -
     selection = "consent ~ " + " + ".join([*varying, "s(age, k=5)", *place, "s(interviewer, bs='re')"])
     if _has_instrument(survey):
         blocks = [
-            _setting(
-                "family", "selection", "Corrects for refusal, by how much interviewers differ in getting consent."
-            ),
+            _setting("family", "selection", "Corrects for refusal, from how interviewers differ in getting consent."),
             _setting(
                 "selection",
                 selection,
@@ -124,7 +122,7 @@ def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -
             ),
             _setting("outcome", outcome, "Who has HIV. The cluster effect allows for neighbours being alike."),
             _setting("copula", "average", "Averages over the shapes and signs of the link between refusal and HIV."),
-            _setting("ignorable", NOT_INTERVIEWED, "Those not interviewed are taken to be like others of their kind."),
+            _setting("ignorable", "ignorable", "Those not interviewed, or whose blood was lost, are predicted only."),
         ]
     else:
         why = (
@@ -144,7 +142,7 @@ def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -
 
 
 def _has_instrument(survey: pd.DataFrame) -> bool:
-    asked = survey[survey["interviewed"].to_numpy(dtype=bool)]
+    asked = survey[survey["ignorable"] == 0]
     return bool(survey.attrs["survey"]["instrument"]) and asked["consent"].nunique() > 1
 
 
@@ -158,6 +156,7 @@ def _report(survey: pd.DataFrame, area: str, census: str | None) -> list[str]:
     by = [name for name in ("sex", "age_group", "residence", "region") if name != area and survey[name].nunique() > 1]
     lines = [
         "[report]",
+        _setting("condition", "HIV"),
         _setting("ages", list(AGES), "The headline and estimates.csv are for these ages. The model is fitted to all."),
         _setting("by", by, "A table for each of these columns."),
         _setting("official_weight", "test_weight", "For the official-style figure and the direct estimates."),

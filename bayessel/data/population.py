@@ -189,7 +189,7 @@ def population_cells(
         if (unread := keys["band"].isna() & ~total).any():
             raise InputError(
                 f"{ROLE}: column {age!r} has {listing(table[age][unread].unique(), 5)}, which is no age band. Write "
-                'bands as "15-19", "15 to 19" or "80+", and remove other rows. Excel may have turned "5-9" into a date.'
+                'bands as "15-19", "15 to 19" or "80+", and remove other rows. Excel can turn "5-9" into a date.'
             )
     rest = table.drop(columns=[age] if age else [])
     for key, known, headers in (("sex", SEXES, ("sex", "gender")), ("residence", RESIDENCES, ("residence",))):
