@@ -121,7 +121,8 @@ def _chosen(files: Sequence[SurveyFile], folder: str) -> dict[str, SurveyFile]:
 def _merged(chosen: dict[str, SurveyFile], wanted: list[str], account: Account) -> tuple[pd.DataFrame, Books]:
     """Every household member, with what the other files hold on them. A column named by a role marks its rows."""
     key = list(_KEYS[_MEMBERS])
-    people, books = pd.DataFrame(), {}
+    people = pd.DataFrame()
+    books: Books = {}
     account.choices.append("Files read: " + "; ".join(f"{f.name}, the {role}" for role, f in chosen.items()) + ".")
     for role, file in chosen.items():
         table, labels = file.read([*_KEYS[role], *(name for name in wanted if name not in people)])
