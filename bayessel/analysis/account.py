@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayessel.analysis.families import AnyModel
 from bayessel.analysis.inputs import Inputs
-from bayessel.report.sections import Picture, Section, Table, Text
+from bayessel.report.sections import FAILED, Picture, Section, Table, Text
 from bayessel.results.fit import Fit
 
 ENGINES = {"nuts": "Posterior (NUTS)", "laplace": "Posterior (Laplace)", "map": "Mode"}
@@ -75,8 +75,10 @@ def closing_sections(inputs: Inputs, groups: list[Group], rows: Table) -> list[S
             subject, table = group.subject(method), fit.diagnostics()
             status = "converged" if fit.converged else "NOT converged"
             caption = f"{subject}: {status}. Seed {fit.seed}, {fit.seconds:.1f} seconds."
-            checks.append(Table(table if table["advice"].any() else table.drop(columns="advice"), caption))
-            models.append(Table(fit.summary(), f"Parameters: {subject}", folded=True))
+            table = table if table["advice"].any() else table.drop(columns="advice")
+            checks.append(Table(table, caption, mixed=("value",)))
+            mark = "" if fit.converged else f"{FAILED}. "
+            models.append(Table(fit.summary(), f"{mark}Parameters: {subject}", folded=True))
     return [
         Section("Rows used", [rows, *map(Text, inputs.changes)]),
         Section("Diagnostics", checks),

@@ -13,10 +13,11 @@ from bayessel.analysis.terminal import Terminal
 from bayessel.report.export import write_csv
 from bayessel.report.html import Report, write_report
 from bayessel.report.sections import Section, Table, Text
+from bayessel.report.workbook import write_workbook
 
 
 def run_direct(analysis: Analysis, folder: Path, terminal: Terminal) -> None:
-    """Write estimates.csv and report.html in `folder`, and print the estimates."""
+    """Write estimates.csv, tables.xlsx and report.html in `folder`, and print the estimates."""
     inputs, given = read_inputs(analysis), analysis.arguments
     assert inputs.data is not None
     table = bayessel.direct_estimates(inputs.data, **given)
@@ -43,6 +44,7 @@ def run_direct(analysis: Analysis, folder: Path, terminal: Terminal) -> None:
         report = Report(
             analysis.title, analysis.description, [], terminal.warnings, headline, [sentence], sections, footer
         )
+        write_workbook(report, stage.path("tables.xlsx"))
         write_report(report, stage.path("report.html"))
     terminal.say(analysis.title, "lead")
     terminal.table(headline)

@@ -2,6 +2,8 @@
 
 import datetime
 from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,17 +14,20 @@ from bayessel.analysis import account, keys, saving
 from bayessel.analysis.account import Group
 from bayessel.analysis.census import unlocated
 from bayessel.analysis.direct import run_direct
+from bayessel.analysis.failures import with_failures_marked
 from bayessel.analysis.families import AnyModel, engine
 from bayessel.analysis.file import SEED, Analysis, read_analysis
 from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
-from bayessel.errors import InputError, listing, warn
+from bayessel.errors import BayesselWarning, InputError, listing, warn
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.sections import Narrative, Table
+from bayessel.report.workbook import write_workbook
 from bayessel.results.fit import Fit
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     from bayessel.selection.base import SurveyFit
@@ -54,10 +59,10 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
     for method in methods:
         for i, group in enumerate(groups):
             terminal.step(f"Fitting: {group.subject(method)}")
-            with terminal.about(group.subject(method)):
+            with terminal.about(group.subject(method)), terminal.ticking() if method == "laplace" else nullcontext():
                 group.fits = {method: _fit(group.model, method, analysis.tables[method], i)} | group.fits
     terminal.step("Preparing the report")
-    narrative = _narrative(analysis, inputs, groups, folder)
+    narrative = with_failures_marked(_narrative(analysis, inputs, groups, folder), groups)
     rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
     sections = [*narrative.sections, *account.closing_sections(inputs, groups, rows)]
     with staged(folder, analysis.inputs) as stage:
@@ -71,8 +76,9 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
         footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
         report = Report(
             analysis.title, analysis.description, alarms, terminal.warnings, narrative.headline, narrative.sentences,
-            sections, footer,
+            sections, footer, narrative.first_page,
         )  # fmt: skip
+        write_workbook(report, stage.path("tables.xlsx"), [("All estimates", Table(narrative.estimates))])
         write_report(report, stage.path("report.html"))
     _print(terminal, analysis.title, narrative, rows, inputs.changes, alarms)
     if stage.moved:
@@ -141,17 +147,19 @@ def fit_estimates(path: str | Path) -> pd.DataFrame:
     DataFrame
         A row an area and a row "all", with `estimate`, `sd`, `lower` and `upper`.
     """
+    from bayessel.selection.report.options import census_of
+    from bayessel.selection.report.scope import target
+
     analysis = read_analysis(Path(path))
     if not analysis.kind.takes_population or analysis.separate_by is not None:
         raise InputError("fit_estimates serves one selection or imputation model. Use `bayessel run` for others.")
     inputs = read_inputs(analysis)
     model = _group(analysis, inputs, inputs.data, None, "").model
     fit = cast("SurveyFit", engine(model, "laplace")(**analysis.tables["laplace"]))
-    table = inputs.report.get("census", inputs.data)
-    weights = inputs.report.get("population", "population") if "census" in inputs.report else None
-    if "ages" in inputs.report:
-        table = table[table["age"].between(*inputs.report["ages"])]
-    estimates = pd.concat([fit.prevalence(by, table, weights) for by in dict.fromkeys([fit.model.area, None])])
+    census, counts = census_of(inputs.report)
+    table = target(fit.model, census, counts, inputs.report)
+    with quietly(BayesselWarning):  # `target` has checked the whole table, of which this is a part
+        estimates = pd.concat([fit.prevalence(by, table, counts) for by in dict.fromkeys([fit.model.area, None])])
     return estimates.drop(unlocated(estimates.index)).rename_axis(fit.model.area or "group")
 
 
@@ -186,6 +194,7 @@ def _narrative(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: 
 
 
 def _write_narrative(stage: Stage, narrative: Narrative) -> None:
+    narrative = replace(narrative, estimates=narrative.estimates.drop(unlocated(narrative.estimates.index)))
     write_csv(narrative.estimates, stage.path("estimates.csv"))
     for stem, table in zip(safe_stems(narrative.tables), narrative.tables.values(), strict=True):
         write_csv(table, stage.path(f"{stem}.csv"))

@@ -1,5 +1,6 @@
 """Convergence checks, each with its advice. nutpie runs none of its own."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT = 0.005
+#: Within these limits, slow mixing of a nuisance effect alone draws a caution and not a failure.
+MILD_R_HAT, MILD_ESS = 1.05, 100
+#: A smooth or random term's coefficients and standard deviation, which matter only through the estimates.
+_NUISANCE = re.compile(r"\b(s|te|ti|t2)\(")
+_MILD = " It is a nuisance effect, and the main estimates pass this check."
 
 
 @dataclass(frozen=True)
@@ -72,18 +78,26 @@ def sampler_checks(
     """The checks of a NUTS run, given the `mixing` of the quantities with these labels."""
     stuck = bool(np.isnan(r_hat).all())
     worst, least = int(np.argmax(np.nan_to_num(r_hat, nan=0))), int(np.argmin(np.nan_to_num(ess, nan=np.inf)))
+    nuisance = np.array([bool(_NUISANCE.search(str(label))) for label in labels])
+    mild_r_hat = bool(MAX_R_HAT < r_hat[worst] <= MILD_R_HAT and nuisance[r_hat > MAX_R_HAT].all())
+    mild_ess = bool(MILD_ESS <= ess[least] < MIN_ESS and nuisance[ess < MIN_ESS].all())
     yield Check(
         "largest R-hat",
         float(r_hat[worst]),
         not stuck and bool(r_hat[worst] <= MAX_R_HAT),
         f"The chains disagree about {labels[worst]} (R-hat {r_hat[worst]:.3f}, above {MAX_R_HAT}). "
-        "Raise draws, and target_accept to 0.95; if that does not help, simplify the model or tighten its priors.",
+        "Raise draws, and target_accept to 0.95; if that does not help, simplify the model or tighten its priors."
+        if not mild_r_hat
+        else f"The chains differ slightly about {labels[worst]} (R-hat {r_hat[worst]:.3f}).{_MILD}",
+        caution=mild_r_hat,
     )
     yield Check(
         "smallest bulk ESS",
         float(ess[least]),
         not stuck and bool(ess[least] >= MIN_ESS),
-        f"{labels[least]} has an effective sample size of {ess[least]:.0f}, below {MIN_ESS}. Raise draws.",
+        f"{labels[least]} has an effective sample size of {ess[least]:.0f}, below {MIN_ESS}. Raise draws."
+        + _MILD * mild_ess,
+        caution=mild_ess,
     )
     share = float(statistics["diverging"].mean())
     yield Check(

@@ -18,7 +18,7 @@ _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
-def _flat(frame: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
+def flat(frame: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
     """The header and the columns, with the rows' labels first."""
     index = frame.index
     stubs = 0 if is_counter(index) else index.nlevels
@@ -31,7 +31,7 @@ def _flat(frame: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
     return names, [*labels, *(frame.iloc[:, i].tolist() for i in range(frame.shape[1]))]
 
 
-def _plain(value: object) -> object:
+def plain_value(value: object) -> object:
     value = value.item() if isinstance(value, np.generic) else value
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
@@ -40,13 +40,13 @@ def _plain(value: object) -> object:
 
 def _inert(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    value = _plain(value)
+    value = plain_value(value)
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Numbers at full precision, with proportions as proportions."""
-    names, values = _flat(frame)
+    names, values = flat(frame)
     text = io.StringIO()
     # Where the list separator is a semicolon, a spreadsheet would split a cell there unless it is quoted.
     risky = any(isinstance(cell, str) and re.search("[;\t]", cell) for column in [names, *values] for cell in column)
@@ -62,19 +62,21 @@ def write_geojson(frame: pd.DataFrame, areas: Areas, path: Path) -> int:
 
     from bayessel.data.meridian import cut_at_180
 
-    names, values = _flat(frame)
+    names, values = flat(frame)
     stubs = len(names) - frame.shape[1]
     matches = [find_names(labels, areas.labels) for labels in values[:stubs]]
     positions = max(matches, key=lambda found: len(set(found[found >= 0])), default=np.full(len(frame), -1))
     rows: dict[int, list[dict[str, Any]]] = {}
     for position, row in zip(positions.tolist(), zip(*values, strict=True), strict=True):
-        cells = [None if isinstance(cell, float) and math.isinf(cell) else _plain(cell) for cell in row]
+        cells = [None if isinstance(cell, float) and math.isinf(cell) else plain_value(cell) for cell in row]
         rows.setdefault(position, []).append(dict(zip(names, cells, strict=True)))
     features = []
     for i, outline in enumerate(shapely.orient_polygons(cut_at_180(np.array(areas.geometry, dtype=object)))):
+        if outline.is_empty and i not in rows:
+            continue
         geometry = json.loads(shapely.to_geojson(outline))
         for properties in rows.get(i, [dict.fromkeys(names)]):
-            named = {"area_id": _plain(areas.ids[i])} | {k: v for k, v in properties.items() if k != "area_id"}
+            named = {"area_id": plain_value(areas.ids[i])} | {k: v for k, v in properties.items() if k != "area_id"}
             features.append({"type": "Feature", "properties": named, "geometry": geometry})
     collection = {"type": "FeatureCollection", "features": features}
     path.write_text(json.dumps(collection, allow_nan=False, separators=(",", ":")), encoding="utf-8")

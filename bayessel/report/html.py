@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
-from bayessel.report.sections import Section, Table, Text
+from bayessel.report.sections import FAILED, FirstPage, Section, Table, Text
 from bayessel.report.tables import lay_out
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class Report:
     sentences: list[Text]
     sections: list[Section]
     footer: str
+    first_page: FirstPage | None = None
 
 
 def _png(figure: "Figure") -> str:
@@ -45,4 +46,4 @@ def write_report(report: Report, path: Path) -> None:
     )
     environment.filters |= {"cells": lay_out, "png": _png, "kind": lambda part: type(part).__name__}
     template = environment.from_string(files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8"))
-    path.write_text(template.render(report=report), encoding="utf-8")
+    path.write_text(template.render(report=report, failed=FAILED), encoding="utf-8")

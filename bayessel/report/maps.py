@@ -16,13 +16,14 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter
+from matplotlib.transforms import Bbox
 
 from bayessel.data.areas import Areas
 from bayessel.data.meridian import side_by_side
 from bayessel.errors import InputError, listing, suggestion
 from bayessel.report.plots import Target, as_percent, legend, panels, plain
 
-_NAMED = 12
+_NAMED, _MOST_NAMED = 12, 80
 _EDGE, _MISSING = "#444444", "#dddddd"
 #: How bright red, green and blue look. Dark hatching cannot be seen on a dark area.
 _BRIGHTNESS = (0.299, 0.587, 0.114)
@@ -275,7 +276,8 @@ def draw_maps(
         _colour_bar([axes[i] for i in members], [layers[i] for i in members], [drawn[i] for i in members])
     if title is not None and len(layers) > 1:
         axes[0].figure.suptitle(plain(title))
-    _key(axes, ax, numbers, hatched)
+    unseen = [outline.is_empty for outline in outlines]
+    _key(axes, ax, [np.where(unseen, 0, values) for values in numbers], hatched)
     return figure
 
 
@@ -321,6 +323,26 @@ def _number(value: float, layer: Layer) -> str:
 
 
 def _write_name(axis: Axes, outline: shapely.Geometry, text: str) -> None:
+    if outline.is_empty:
+        return
     spot = shapely.get_point(shapely.maximum_inscribed_circle(outline), 0)
     halo = [withStroke(linewidth=2, foreground="white")]
     axis.text(spot.x, spot.y, text, ha="center", va="center", fontsize=7, path_effects=halo)
+
+
+def named_map(areas: Areas, layer: Layer, unsampled: Iterable[object] = ()) -> Figure:
+    """One large map for a first page. Where there are too many areas to name them all, the highest are named."""
+    figure = Figure(figsize=(7.5, 5.6), layout="constrained")
+    values, names = np.nan_to_num(_by_position(areas, layer.values), nan=-np.inf), areas.names or areas.labels
+    chosen = np.argsort(-values)[: len(areas) if len(areas) <= _MOST_NAMED else _NAMED]
+    draw_maps(areas, [layer], unsampled, ax=figure.add_subplot(), labels={areas.ids[i]: names[i] for i in chosen})
+    figure.draw_without_rendering()
+    # A name that would lie on another gives way to the area with the higher value.
+    kept: list[Bbox] = []
+    for text in list(figure.axes[0].texts):
+        box = text.get_window_extent()
+        if box.count_overlaps(kept):
+            text.remove()
+        else:
+            kept.append(box)
+    return figure

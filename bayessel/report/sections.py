@@ -10,6 +10,9 @@ from bayessel.data.areas import Areas
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The mark on every figure from a fit that failed its checks.
+FAILED = "NOT CONVERGED"
+
 
 @dataclass(frozen=True)
 class Text:
@@ -27,6 +30,8 @@ class Table:
     caption: str = ""
     percent: tuple[str, ...] = ()
     folded: bool = False
+    #: Columns whose rows are in different units, so that each number keeps its own digits.
+    mixed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +48,30 @@ class Section:
     parts: list[Text | Table | Picture]
 
 
+@dataclass(frozen=True)
+class KeyFigure:
+    """A number in large type, with what it is above it and its range below."""
+
+    label: str
+    value: str
+    note: str
+
+
+@dataclass(frozen=True, eq=False)
+class FirstPage:
+    """What a reader with no statistics needs. Its `sections` follow it, and come before the method."""
+
+    figures: list[KeyFigure]
+    sentences: list[Text]
+    picture: Picture | None = None
+    sections: list[Section] = field(default_factory=list)
+
+
 @dataclass(frozen=True, eq=False)
 class Narrative:
     """All that a run prints and writes, besides the saved fits. It holds no individual records."""
 
-    #: Printed in the terminal, and first in the report. The posterior leads.
+    #: Printed in the terminal, and first in the report's part on the method. The posterior leads.
     headline: Table
     sentences: list[Text]
     sections: list[Section]
@@ -58,3 +82,4 @@ class Narrative:
     map: "Figure | None" = None
     #: Further CSV files, by stem.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    first_page: FirstPage | None = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -86,6 +87,7 @@ def lay_out(table: Table) -> TextTable:
     interval = [v for name, column in zip(frame.columns, values, strict=True) if name in _INTERVAL for v in column]
     for name, column in zip(frame.columns, values, strict=True):
         style = _style(interval if name in _INTERVAL else column, name in table.percent)
+        style = partial(_number, decimals=None) if name in table.mixed else style
         texts.append([_cell(value, style) for value in column])
         numeric.append(any(_is_number(value) and not math.isnan(value) for value in column))
     header = [*map(heading, index.names[:stubs]), *map(heading, frame.columns)]

@@ -15,7 +15,7 @@ from bayessel.selection.correction import DECISIVE, prior_draws
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.identification import FLAT, is_number, tested_nobody
 from bayessel.selection.refits import with_copula
-from bayessel.selection.strength import effect_on_consent, selection_terms
+from bayessel.selection.strength import effect_on_consent, selection_terms, strengths
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 #: The p-values below which the instrument moves consent, and is suspected of a tie to the outcome.
 _STRONG, _SUSPECT = 0.001, 0.05
+_NOT_RUN = "Not run, as it refits a large model twice. Load the fit and call instrument_check() for it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,22 +157,30 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
 
 
 def _strength(mode: CopulaFit, column: str) -> dict[str, tuple[float, str]]:
-    survey, tests = mode.model.specification, mode.terms()
+    """From the tests of the terms at a mode, or from a posterior's own draws."""
+    survey = mode.model.specification
     terms, effect = selection_terms(survey, column), effect_on_consent(mode, column)
     typical, link = survey.links[0].predictor(survey.tested[~survey.ignorable].mean()), survey.links[0]
     low, high = link.probability(typical + np.quantile(effect - np.mean(effect), [0.05, 0.95]))
-    statistic, df = tests.loc[[placed.name for placed in terms], ["statistic", "df"]].sum()
-    p = float(special.chdtrc(df, statistic))
+    if mode.method == "map":
+        statistic, df = mode.terms().loc[[placed.name for placed in terms], ["statistic", "df"]].sum()
+        p = float(special.chdtrc(df, statistic))
+        test = {"strength: chi-squared per df": (statistic / df, "One would be chance alone.")}
+    else:
+        p, test = next(strength.p_value for strength in strengths(mode) if strength.column == column), {}
     weak = "The instrument is weak, so the correction rests mostly on the copula's shape and the priors."
     return {
         "consent at its 5th percentile": (low, "For a typical person, after adjusting for covariates and chance."),
         "consent at its 95th percentile": (high, ""),
-        "strength: chi-squared per df": (statistic / df, "One would be chance alone."),
+        **test,
         "strength: p-value": (p, "The instrument moves consent." if p < _STRONG else weak),
     }
 
 
-def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None = None) -> InstrumentCheck:
+def instrument_check(
+    fit: CopulaFit, column: str | None, mode: CopulaFit | None = None, refit: bool = True
+) -> InstrumentCheck:
+    """Without `refit`, the strength is read from the fit itself, and the means test is left out."""
     model, survey = fit.model, fit.model.specification
     column = chosen_instrument(model, column)
     codes, labels = columns.levels(instrument_levels(model, column))
@@ -180,12 +189,16 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
     positivity = np.bincount(codes, survey.positive[asked]) / np.where(tested > 0, tested, np.nan)
     consent = pd.DataFrame({"n": people, "consent": tested / people, "positivity": positivity}, labels)
     with quietly(BayesselWarning):
-        if mode is None:
+        if not refit:
+            mode = fit
+        elif mode is None:
             # An average has no mode, so its tests use the Gaussian copula.
             mode = fit if fit.method == "map" else (with_copula(model, "N") if survey.averaged else model).fit_map()
         assert mode is not None
-        if model.specification.fixed_tau is None and not all(
-            check.ok for check in mode.checks if check.name in ("boundary", FLAT) or not check.caution
+        if (
+            refit
+            and model.specification.fixed_tau is None
+            and not all(check.ok for check in mode.checks if check.name in ("boundary", FLAT) or not check.caution)
         ):
             # A mode on a boundary or plateau is no basis for a test, so hold the dependence where this fit has it.
             low, high = survey.joining.tau_range
@@ -204,7 +217,7 @@ def instrument_check(fit: CopulaFit, column: str | None, mode: CopulaFit | None 
             little = 1 - ratio**2 < DECISIVE
             learnt = "The data say little about the dependence." if little else "The data narrow the dependence."
             rows[f"sd of tau: {engine} over prior"] = ratio, learnt
-        rows |= _means_test(mode, codes)
+        rows |= _means_test(mode, codes) if refit else {"means test: p-value": (np.nan, _NOT_RUN)}
     return InstrumentCheck(
         column,
         pd.DataFrame.from_dict(rows, "index", columns=["value", "reading"]).rename_axis("measure"),

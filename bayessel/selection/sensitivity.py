@@ -154,10 +154,17 @@ def _curve(points: dict[float, pd.DataFrame], by: By, measure: str) -> Sensitivi
     return Sensitivity(stacked.iloc[np.arange(len(stacked)).reshape(len(points), -1).T.ravel()].set_axis(index))
 
 
-def ratio_curve(model: SurveyModel, imputation: SurveyFit, ratios: list[float], by: By, prob: float) -> Sensitivity:
+def ratio_curve(
+    model: SurveyModel,
+    imputation: SurveyFit,
+    ratios: list[float],
+    by: By,
+    prob: float,
+    refused: np.ndarray | None = None,
+) -> Sensitivity:
     """The curve of risk ratios, from a fit of the selection model's outcome equation."""
     by, survey = _checked_groups(model, by, prob), model.specification
-    refused = ~survey.tested & ~survey.ignorable
+    refused = ~survey.tested & ~survey.ignorable if refused is None else refused
     found = [ratio_draws(imputation, refused, ratios, groups) for groups in ([None] if by is None else [None, by])]
     points = {
         ratio: pd.concat([draws.table(prob).set_axis(draws.labels.to_flat_index()) for draws in parts])

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from bayessel.errors import InputError
-from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, Section, Table, Text
 from bayessel.rtm.change import BootstrapMode
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
 from bayessel.rtm.result import PSI_RATIOS, RegressionToMeanFit
@@ -49,12 +49,25 @@ def _narrative(
         {fit.method: pd.concat([fit.decomposition(), fit.summary()[list(_LEVELS)]]) for fit in ordered},
         names=["method", "quantity"],
     )
+    figures = []
+    for name, row in headline.iterrows():
+        if name in labels and not str(name).startswith("delta"):
+            value, low, high = (f"{100 * x:+.1f}" if percent else f"{x:+.3g}" for x in row.iloc[:3])
+            figures.append(KeyFigure(labels[str(name)], value + " points" * percent, f"Likely range {low} to {high}"))
+    plain = [
+        "People chosen for an extreme result tend to be closer to average when measured again, even if nothing is "
+        "done: this is regression to the mean.",
+        "The figures split the change into that part and the part due to the study, assuming that the population "
+        "would otherwise have stayed as it was.",
+        "A likely range has a 95% chance of holding the true figure if that is right.",
+    ]
     return Narrative(
         Table(headline.rename(index=labels), caption, tuple(headline.columns) if percent else ()),
         [Text(line, "lead") for line in lead.explain().splitlines()],
         [*sections, Section("Parameters", parameters)],
         estimates,
         tables=tables,
+        first_page=FirstPage(figures, list(map(Text, plain))),
     )
 
 

@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import warn
+from bayessel.errors import BayesselWarning, warn
 from bayessel.report.sections import Narrative, Section, Table, Text
+from bayessel.report.wording import named
 from bayessel.results.estimands import sizes_by_label
 from bayessel.results.several import combined_draws, split_census, with_burden
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit
-from bayessel.selection.report.narrative import area_section, burden_maps, narrative
+from bayessel.selection.report.first_page import Findings, first_page
+from bayessel.selection.report.narrative import area_section, burden_maps, method_narrative, with_names
 from bayessel.selection.report.opening import (
     ENGINES,
     answer_range,
     correction_sentence,
     engine_sentences,
-    imputation_beside,
     range_sentence,
     standing,
 )
 from bayessel.selection.report.options import census_of
+from bayessel.selection.report.scope import of_age
 from bayessel.selection.result import SelectionFit
+from bayessel.threads import quietly
 
 
 def combined_narrative(
@@ -38,30 +41,37 @@ def combined_narrative(
         censuses = split_census(census, column, levels, "[report] census")
     engines = [method for method in ENGINES if method in fits[levels[0]]]
     area = fits[levels[0]][engines[0]].model.area
-    combined = {
-        method: combined_draws([fits[level][method] for level in levels], area, censuses, counts, shares)
-        for method in engines
-    }
+    sections: list[Section] = []
+    parts: list[Findings] = []
+    headlines: dict[str, pd.Series] = {}
+    tables: dict[str, pd.DataFrame] = {}
+    for level, own in zip(levels, censuses, strict=True):
+        own_options = dict(options) | ({} if own is None else {"census": own})
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            (part, own_findings), name = method_narrative(fits[level], own_options, progress), f"{column} = {level}"
+        for warning in caught:
+            warn(f"{name}: {warning.message}", warning.category)
+        parts.append(own_findings)
+        headlines |= {f"{name}: {method}": row for method, row in part.headline.frame.iterrows()}
+        sections += [replace(section, title=f"{name}: {section.title}") for section in part.sections]
+        tables |= {f"{stem}-{level}": table for stem, table in {"estimates": part.estimates, **part.tables}.items()}
+    leads = [fits[level][engines[0]] for level in levels]
+    targets = [part.targets[0] for part in parts]
+    found = Findings(leads, [part.imputations[0] for part in parts], targets, counts, shares, options)
+    with quietly(BayesselWarning):
+        combined = {
+            method: combined_draws([fits[level][method] for level in levels], area, targets, counts, shares)
+            for method in engines
+        }
     (draws, sizes), lead = combined[engines[0]], fits[levels[0]][engines[0]]
     estimates = draws.table() if census is None else with_burden(draws.table(), sizes)
     if "map" in engines[1:]:
         estimates = estimates.join(combined["map"][0].table().drop(columns="sd").add_prefix("mode_"))
     rows = {method: combined[method][0].table().loc["all"] for method in engines}
-    headline = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()}
-    sections: list[Section] = []
-    tables: dict[str, pd.DataFrame] = {}
-    for level, own in zip(levels, censuses, strict=True):
-        own_options = dict(options) | ({} if own is None else {"census": own})
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            part, name = narrative(fits[level], own_options, progress), f"{column} = {level}"
-        for warning in caught:
-            warn(f"{name}: {warning.message}", warning.category)
-        headline |= {f"{name}: {method}": row for method, row in part.headline.frame.iterrows()}
-        sections += [replace(section, title=f"{name}: {section.title}") for section in part.sections]
-        tables |= {f"{stem}-{level}": table for stem, table in {"estimates": part.estimates, **part.tables}.items()}
+    headline = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()} | headlines
     if "threshold" in options:
         estimates["exceedance"] = (draws.values > options["threshold"]).mean(axis=0)
-    leads = [fits[level][engines[0]] for level in levels]
+    estimates = found.beside_direct(estimates, area)
     basis = standing(leads)
     sentences = engine_sentences(rows, isinstance(lead, SelectionFit), basis)
     sentences[1:1] = [
@@ -69,10 +79,14 @@ def combined_narrative(
         for level, fit in zip(levels, leads, strict=True)
         if isinstance(fit, SelectionFit)
     ]
-    totals = np.array([fit.model.specification.weights.sum() for fit in leads])
+    totals = np.array(
+        [fit.model.specification.weights @ of_age(fit.model.specification.data, options) for fit in leads]
+    )
     if basis == "undecided":
-        counted = [own[counts].sum() for own in censuses if own is not None]
-        ranges = pd.concat([answer_range(fit.model, imputation_beside(fit))["estimate"] for fit in leads], axis=1)
+        counted = [own[counts].sum() for own in targets if own is not None and counts is not None]
+        ranges = pd.concat(
+            [answer_range(part.models[0], part.imputations[0], options)["estimate"] for part in parts], axis=1
+        )
         mixture = np.asarray(shares if shares is not None else counted or totals, dtype=float)
         sentences.insert(0, range_sentence(ranges @ (mixture / mixture.sum())))
     if census is None and shares is None:
@@ -82,17 +96,19 @@ def combined_narrative(
     areas = lead.model.areas
     figure = burden_maps(areas, estimates, (), options) if areas is not None and areas.geometry is not None else None
     first = (
-        [replace(area_section(estimates, figure, options, engines[0]), title="Combined, by area")]
+        [replace(area_section(named(estimates, areas), figure, options, engines[0]), title="Combined, by area")]
         if len(estimates) > 1
         else []
     )
     frame = pd.DataFrame(headline).T.rename_axis("method").drop(columns="sd")
+    page, by_group = first_page(found, estimates)
     return Narrative(
         Table(frame, "National prevalence, with 95% intervals.", tuple(INTERVAL)),
         sentences,
         first + sections,
-        estimates,
+        with_names(estimates, areas),
         areas,
         figure,
-        tables,
+        tables | by_group,
+        page,
     )

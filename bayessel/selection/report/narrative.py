@@ -1,6 +1,7 @@
 """What a run of a selection or imputation analysis reports. The posterior leads, with the mode beside it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayessel.data.areas import Areas
-from bayessel.errors import BayesselWarning
+from bayessel.errors import BayesselWarning, warn
 from bayessel.report.additive_fit import unsampled
 from bayessel.report.maps import Layer, draw_maps
-from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.report.sections import FAILED, Narrative, Picture, Section, Table, Text
+from bayessel.report.wording import display_names, named
 from bayessel.results.several import with_burden
-from bayessel.selection.assumptions import INTERVAL, design_based
+from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.report import supporting_sections
+from bayessel.selection.report.first_page import Findings, first_page
 from bayessel.selection.report.opening import (
     ENGINES,
     answer_range,
@@ -27,37 +30,53 @@ from bayessel.selection.report.opening import (
     standing,
 )
 from bayessel.selection.report.options import census_of
+from bayessel.selection.report.scope import aged, direct, is_costly, of_age, respondents, target
 from bayessel.selection.result import SelectionFit
 from bayessel.threads import quietly
 
 
-def _area_table(
-    fits: Mapping[str, SurveyFit], imputation: SurveyFit | None, options: Mapping[str, Any]
-) -> pd.DataFrame:
-    """A row an area, then the nation."""
-    lead = next(iter(fits.values()))
-    model, (census, counts) = lead.model, census_of(options)
-    parts = []
-    for by in dict.fromkeys([model.area, None]):
-        if census is None:
-            table = lead.prevalence(by)
-        else:
-            draws, sizes = lead.predictions.units(by or "all", counts, census).grouped()
-            table = with_burden(draws.table() if lead.method != "map" else lead.prevalence(by, census, counts), sizes)
-        if "threshold" in options:
-            table["exceedance"] = lead.exceedance(options["threshold"], by or "all", population=counts, data=census)[
-                "probability"
-            ]
+def _rates(fit: SurveyFit, table: pd.DataFrame | None, counts: str | None, threshold: float | None) -> pd.DataFrame:
+    """A row an area, then the nation. One set of draws serves all the rows and columns."""
+    area = fit.model.area
+    at_mode, drawn = fit.method == "map", fit.method != "map" or counts is not None or threshold is not None
+    found = pd.concat([fit.prevalence(by, table, counts) for by in dict.fromkeys([area, None])]) if at_mode else None
+    if found is not None and not drawn:
+        return found
+    units = fit.predictions.units(area or "all", counts, table)
+    nation = replace(units, codes=np.zeros_like(units.codes), groups=pd.Index(["all"]))
+    parts = [part.grouped() for part in ([units, nation] if area else [nation])]
+    found = pd.concat([draws.table() for draws, _ in parts]) if found is None else found
+    if counts is not None:
+        found = with_burden(found, np.concatenate([sizes for _, sizes in parts]))
+    if threshold is not None:
+        found["exceedance"] = np.concatenate([(draws.values > threshold).mean(axis=0) for draws, _ in parts])
+    return found
+
+
+def _area_table(fits: Mapping[str, SurveyFit], imputation: SurveyFit | None, found: Findings) -> pd.DataFrame:
+    """A row an area, then the nation, with the other fits and the direct estimate beside the leading one."""
+    lead, people, counts, options = found.fits[0], found.targets[0], found.counts, found.options
+    model, survey = lead.model, lead.model.specification
+    with quietly(BayesselWarning):
+        table = _rates(lead, people, counts, options.get("threshold"))
         if "map" in fits and lead.method != "map":
-            table = table.join(fits["map"].prevalence(by, census, counts).drop(columns="sd").add_prefix("mode_"))
+            table = table.join(
+                _rates(fits["map"], people, counts, None)[["estimate", "lower", "upper"]].add_prefix("mode_")
+            )
         if imputation is not None:
-            table["imputation"] = imputation.prevalence(by, census, counts)["estimate"]
-        codes, labels = model.specification.groups(by)
-        at = np.arange(len(labels)) if census is None else _positions_among(model, labels, table.index)
-        for name, weights in (("n", None), ("tested", lead.model.specification.tested)):
-            table[name] = np.bincount(at[at >= 0], np.bincount(codes, weights)[at >= 0], len(table)).astype(int)
-        parts.append(table)
-    return pd.concat(parts).rename_axis(model.area or "group")
+            table["imputation"] = _rates(imputation, people, counts, None)["estimate"]
+    inside, (codes, labels) = of_age(survey.data, options), survey.groups(model.area)
+    at = _positions_among(model, labels, table.index[:-1])[codes] if model.area else np.full(len(codes), -1)
+    for name, rows in (("n", inside), ("tested", inside & survey.tested)):
+        table[name] = [*np.bincount(at[rows & (at >= 0)], minlength=len(table) - 1), rows.sum()]
+    return found.beside_direct(table.rename_axis(model.area or "group"), model.area)
+
+
+def with_names(estimates: pd.DataFrame, areas: Areas | None) -> pd.DataFrame:
+    """The estimates keep their ids, and gain the areas' display names where there are any."""
+    if areas is None or areas.names is None:
+        return estimates
+    return estimates.assign(name=display_names(estimates.index, areas))
 
 
 def _positions_among(model: SurveyModel, labels: pd.Index, among: pd.Index) -> np.ndarray:
@@ -73,9 +92,11 @@ def area_section(estimates: pd.DataFrame, figure: Figure | None, options: Mappin
     caption += " Predicted onto the census table; burden is people living with the condition." * ("burden" in estimates)
     if "exceedance" in estimates:
         caption += f" Exceedance is the probability that prevalence is above {options['threshold']:.1%}."
-    shown = estimates.drop(columns="sd").round({name: 0 for name in estimates if name.startswith("burden")})
+    shown = estimates.loc[:, ~estimates.columns.str.match("sd$|direct")].round(
+        {name: 0 for name in estimates if name.startswith("burden")}
+    )
     parts: list[Text | Table | Picture] = [] if figure is None else [Picture(figure, "Prevalence by area.")]
-    return Section("By area", [*parts, Table(shown, caption, rates, folded=len(shown) > 30)])
+    return Section("By area", [*parts, Table(shown, caption, rates, folded=True)])
 
 
 def burden_maps(areas: Areas, estimates: pd.DataFrame, hatched: Sequence[str], options: Mapping[str, Any]) -> Figure:
@@ -102,38 +123,61 @@ def _untested(model: SurveyModel, imputed: pd.Series) -> Text:
 
 
 def narrative(fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progress: bool) -> Narrative:
+    """The whole report on one model. `fits` is by engine, and `options` is the [report] table."""
+    technical, found = method_narrative(fits, options, progress)
+    page, tables = first_page(found, technical.estimates)
+    return replace(technical, first_page=page, tables=technical.tables | tables)
+
+
+def method_narrative(
+    fits: Mapping[str, SurveyFit], options: Mapping[str, Any], progress: bool
+) -> tuple[Narrative, Findings]:
+    """The statistician's part of the report, and what the first page is then made from."""
     fits = {method: fits[method] for method in ENGINES if method in fits}
     lead = next(iter(fits.values()))
     model, basis = lead.model, standing([lead])
-    rows = {method: fit.prevalence().iloc[0] for method, fit in fits.items()}
+    (census, counts), people = census_of(options), respondents(model, options)
+    with quietly(BayesselWarning):
+        rows = {method: fit.prevalence(None, people).iloc[0] for method, fit in fits.items()}
     headline = {ENGINES[method]: row for method, row in rows.items()}
     imputation = imputation_beside(lead) if isinstance(lead, SelectionFit) else None
     sentences = engine_sentences(rows, imputation is not None, basis)
     with quietly(BayesselWarning):
-        headline |= {} if imputation is None else {"Imputation": imputation.prevalence().iloc[0]}
-        headline["Those tested only"] = design_based(model, np.nan, 0.95).iloc[0][INTERVAL].astype(float)
+        headline |= {} if imputation is None else {"Imputation": imputation.prevalence(None, people).iloc[0]}
+        headline["Those tested only"] = direct([model], None, options, official=False).iloc[0][INTERVAL].astype(float)
     if isinstance(lead, SelectionFit):
         sentences.insert(1, correction_sentence(lead))
         sentences.append(_untested(model, headline["Imputation"]))
-    estimates, figure = _area_table(fits, imputation, options), None
+    found = Findings([lead], [imputation or lead], [target(model, census, counts, options)], counts, None, options)
+    estimates, figure = _area_table(fits, imputation, found), None
     if "burden" in estimates:
         nation = estimates.loc["all"]
-        people = f"{nation['burden']:,.0f} people ({nation['burden_lower']:,.0f} to {nation['burden_upper']:,.0f})"
-        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {people}.", sentences[0].style))
+        burden = f"{nation['burden']:,.0f} people ({nation['burden_lower']:,.0f} to {nation['burden_upper']:,.0f})"
+        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {burden}.", sentences[0].style))
     if imputation is not None and basis == "undecided":
-        answers = answer_range(model, imputation)
+        answers = answer_range(model, imputation, options)
         sentences.insert(0, range_sentence(answers["estimate"]))
         headline = {str(name): row for name, row in answers.iterrows()} | headline
+    if imputation is not None and not imputation.converged:
+        warn("The outcome equation, fitted alone, did not converge. Do not use imputation or the risk ratios.")
+        headline = {
+            f"{name} ({FAILED})" if name.startswith(("Imput", "Refusers")) else name: row
+            for name, row in headline.items()
+        }
     if model.areas is not None and model.areas.geometry is not None:
-        if "burden" in estimates:
+        if "burden" in estimates or people is not None or is_costly(model):
             figure = burden_maps(model.areas, estimates, unsampled(model.specification, estimates.index[:-1]), options)
         else:
             figure = lead.plot_map()
-    sections = [area_section(estimates, figure, options, lead.method)] if len(estimates) > 1 else []
+    sections = [area_section(named(estimates, model.areas), figure, options, lead.method)] if len(estimates) > 1 else []
     more, tables = supporting_sections.sections(fits, imputation, options, progress)
     table = Table(
         pd.DataFrame(headline).T.rename_axis("method").drop(columns="sd"),
-        "National prevalence, with 95% intervals.",
+        f"National prevalence{f' among people{aged(options)}' * ('ages' in options)}, with 95% intervals.",
         tuple(INTERVAL),
     )
-    return Narrative(table, sentences, sections + more, estimates, model.areas, figure, tables)
+    if people is not None and more:
+        scope = "From here on, figures are for everyone in the survey, whatever their age, with the survey's weights."
+        more[0] = replace(more[0], parts=[Text(scope), *more[0].parts])
+    estimates = with_names(estimates, model.areas)
+    return Narrative(table, sentences, sections + more, estimates, model.areas, figure, tables), found

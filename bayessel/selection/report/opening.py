@@ -7,11 +7,12 @@ import pandas as pd
 
 from bayessel.errors import BayesselWarning
 from bayessel.report.sections import Text
-from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST, design_based
+from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import imputation_of
+from bayessel.selection.refits import LAPLACE_DRAWS
+from bayessel.selection.report.scope import Options, at_ratios, direct, is_costly
 from bayessel.selection.result import SelectionFit
-from bayessel.selection.sensitivity import ratio_curve
 from bayessel.threads import quietly
 
 #: In the order in which they lead.
@@ -37,16 +38,18 @@ def standing(fits: list[SurveyFit]) -> str:
 def imputation_beside(lead: SurveyFit) -> SurveyFit:
     """The outcome equation alone: a mode beside a mode, and a posterior beside a posterior."""
     with quietly(BayesselWarning):
-        model = imputation_of(lead.model)
-        return model.fit_map(lead.seed) if lead.method == "map" else model.fit_laplace(lead.seed)
+        model, draws = imputation_of(lead.model), {"draws": LAPLACE_DRAWS} if is_costly(lead.model) else {}
+        return model.fit_map(lead.seed) if lead.method == "map" else model.fit_laplace(lead.seed, **draws)
 
 
-def answer_range(model: SurveyModel, imputation: SurveyFit) -> pd.DataFrame:
+def answer_range(model: SurveyModel, imputation: SurveyFit, options: Options) -> pd.DataFrame:
     """National prevalence at a few risk ratios, and at the bounds."""
-    table = ratio_curve(model, imputation, list(_RATIOS), "all", 0.95).table.loc["all", INTERVAL].rename(index=_RATIOS)
+    table = at_ratios(model, imputation, list(_RATIOS), options)[INTERVAL].rename(index=_RATIOS)
     with quietly(BayesselWarning):
         for name, value in ((LOWEST, 0.0), (HIGHEST, 1.0)):
-            table.loc[name] = design_based(model, value, 0.95).iloc[0][INTERVAL].to_numpy(float)
+            table.loc[name] = (
+                direct([model], None, options, official=False, refused=value).iloc[0][INTERVAL].to_numpy(float)
+            )
     return table
 
 

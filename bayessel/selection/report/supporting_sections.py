@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import BayesselWarning
-from bayessel.report.sections import Picture, Section, Table, Text
+from bayessel.report.sections import FAILED, Picture, Section, Table, Text
 from bayessel.selection import assumptions as rows
 from bayessel.selection.assumptions import INTERVAL, Assumptions
 from bayessel.selection.base import SurveyFit
@@ -15,7 +15,9 @@ from bayessel.selection.correction import in_words
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.instrument import instrument_check
 from bayessel.selection.predictive import predictive_plot
+from bayessel.selection.report.scope import is_costly, refusers
 from bayessel.selection.result import SelectionFit
+from bayessel.selection.risk_ratios import checked_ratios
 from bayessel.selection.sensitivity import ratio_curve, sensitivity
 from bayessel.threads import quietly
 
@@ -61,8 +63,9 @@ def _assumptions(
     )
 
 
-def _ratios(lead: CopulaFit, imputation: SurveyFit, options: Mapping[str, Any], tables: Tables) -> Section:
-    curve, threshold = ratio_curve(lead.model, imputation, RISK_RATIOS, None, 0.95), options.get("threshold")
+def _ratios(lead: SurveyFit, imputation: SurveyFit, options: Mapping[str, Any], tables: Tables) -> Section:
+    ratios, threshold = checked_ratios(options.get("risk_ratios", RISK_RATIOS)), options.get("threshold")
+    curve = ratio_curve(lead.model, imputation, ratios, None, 0.95, refusers(lead.model, options))
     tables["risk_ratios"] = curve.table
     text = (
         "Here those who refused are taken to be some multiple as likely to be positive as tested people with the same "
@@ -73,7 +76,8 @@ def _ratios(lead: CopulaFit, imputation: SurveyFit, options: Mapping[str, Any], 
         where = f"at a ratio of {at:.2f}" if np.isfinite(at) else "at none of these ratios"
         text += f" National prevalence crosses {threshold:.1%} {where}."
     picture = Picture(curve.plot(threshold), "Prevalence at each risk ratio, with the national 95% interval.")
-    table = Table(curve.table.loc["all", ["estimate", "lower", "upper"]], "National prevalence.", tuple(INTERVAL))
+    caption = f"{FAILED}. " * (not imputation.converged) + "National prevalence."
+    table = Table(curve.table.loc["all", ["estimate", "lower", "upper"]], caption, tuple(INTERVAL))
     return Section("If those who refused were at higher risk", [Text(text), picture, table])
 
 
@@ -88,6 +92,8 @@ def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: 
     if lead.model.specification.fixed_tau is None:
         tau = lead.mean_tau.table().iloc[0]
         text += f" The fit puts tau at {tau['estimate']:.2f} ({tau['lower']:.2f} to {tau['upper']:.2f})."
+    if failed := curve.table.index[~curve.table["converged"].astype(bool)].unique(1).tolist():
+        text += f" {FAILED}: the fits at tau = {', '.join(f'{tau:g}' for tau in failed)}."
     parts: list[Text | Table | Picture] = [
         Picture(
             curve.plot(threshold),
@@ -116,7 +122,7 @@ def _instrument(
             "Rely on the curves above."
         )
         return Section("The instrument", [Text(text, "warning")]), None
-    check = instrument_check(lead, options.get("instrument"), mode)
+    check = instrument_check(lead, options.get("instrument"), mode, refit=not is_costly(lead.model))
     text = f"The correction needs {check.column} to change who consents, and to be unrelated to the outcome otherwise."
     if others := [name for name in lead.model.specification.instruments if name != check.column]:
         text += f" It needs the same of {in_words(others)}, which the outcome equation also leaves out."
@@ -172,15 +178,18 @@ def sections(
         found += [
             _assumptions(joint, imputation, options, progress, tables),
             _ratios(lead, imputation, options, tables),
-            _curve(lead, options, progress, tables),
         ]
+        if "taus" in options or not is_costly(model):
+            found.append(_curve(lead, options, progress, tables))
         section, instrument = _instrument(lead, mode, options, tables)
         found.append(section)
+    elif "risk_ratios" in options:
+        found.append(_ratios(lead, lead, options, tables))
     if groupings := [
         name
         for name in (model.area, instrument)
         if name is not None and model.specification.data[name].nunique() <= 1000
     ]:
-        found.append(_predictive(lead, groupings))
+        found.append(_predictive(lead, groupings[-1:] if is_costly(model) else groupings))
     terms = _terms(lead, mode)
     return found + [terms] * bool(terms.parts), tables

@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayessel.errors import InputError, listing
 from bayessel.report.area_fit import in_words
-from bayessel.report.sections import Narrative, Picture, Section, Table, Text
+from bayessel.report.maps import Layer, named_map
+from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, Section, Table, Text
+from bayessel.report.wording import about, display_names, named
 from bayessel.results.questions import By
 from bayessel.smallarea.observations import NO_SAMPLE
 from bayessel.smallarea.result import SmallAreaFit
@@ -78,6 +80,42 @@ def _sentences(
         yield Text(f"{str(flag).capitalize()}, so {fate}: {listing(rows.index, 30)}.", "warning")
 
 
+def _first_page(fit: SmallAreaFit, table: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> FirstPage:
+    percent, areas, shown = _percent(fit), fit.model.areas, named(table, fit.model.areas)
+
+    def figure(label: str, row: pd.Series) -> KeyFigure:
+        estimate, lower, upper = (in_words(row[name], percent) for name in _INTERVAL)
+        return KeyFigure(label, estimate, f"Likely range {lower} to {upper}")
+
+    figures, picture = [], None
+    if "total" in tables:
+        row = tables["total"].iloc[0]
+        figures.append(figure("Prevalence over all areas" if percent else "Over all areas", row))
+        if percent:
+            note = f"Likely range {about(row['burden_lower'])} to {about(row['burden_upper'])}"
+            figures.append(KeyFigure("People living with the condition", about(row["burden"]), note))
+    for end, at in (("Highest", table["estimate"].argmax()), ("Lowest", table["estimate"].argmin())):
+        figures.append(figure(f"{end}: {shown.index[at]}", table.iloc[at]))
+    empty = table.index[table["flag"] == NO_SAMPLE]
+    if areas is not None and areas.geometry is not None:
+        layer = Layer("Prevalence" if percent else "Estimate", table["estimate"], percent=percent)
+        picture = Picture(named_map(areas, layer, empty), "The estimate for each area. Darker is higher.")
+    sentences = [
+        f"The survey gives a figure of its own for {len(table) - len(empty):,} of the {len(table):,} areas.",
+        "Each estimate blends that figure with what other areas suggest, and leans on them more where the survey is "
+        "thin, so an unusual area can look more ordinary than it is.",
+        "A likely range has a 95% chance of holding the true figure, but does not allow for bias in who took part.",
+    ]
+    wanted = [*_INTERVAL, "direct", "burden", "burden_lower", "burden_upper", "flag"]
+    caption = "Lower and upper are the ends of the 95% range. Direct is the survey's own figure, with no model."
+    caption += " Burden is the estimate times the population." * ("burden" in table)
+    sections = (
+        [Section("Estimates by group", [_shown(fit, tables["groups"], wanted, caption)])] if "groups" in tables else []
+    )
+    sections.append(Section("Estimates by area", [_shown(fit, shown, wanted, caption)]))
+    return FirstPage(figures, list(map(Text, sentences)), picture, sections)
+
+
 def narrative(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> Narrative:
     """`fits` is by engine, and `options` is the [report] table. The posterior leads, with the mode beside it."""
     if "population" not in options and (needing := [key for key in ("by", "benchmark", "census") if key in options]):
@@ -92,8 +130,9 @@ def narrative(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> N
     engine = "Estimates at the mode" if fit.method == "map" else "Posterior means"
     rates = [*_INTERVAL, "mode", "direct", "benchmarked", "exceedance", "flag"]
     counts = ["population", "burden", "burden_lower", "burden_upper", "benchmarked_burden"]
-    first = table if len(table) <= 60 else table.nlargest(25, "estimate")
-    scope = "" if first is table else f": the highest 25 of {len(table)} areas (estimates.csv has all)"
+    shown = named(table, fit.model.areas)
+    first = shown if len(table) <= 60 else shown.nlargest(25, "estimate")
+    scope = "" if first is shown else f": the highest 25 of {len(table)} areas (estimates.csv has all)"
     headline = _shown(fit, first, rates, f"{engine} with 95% intervals{scope}")
 
     areas, sections = fit.model.areas, []
@@ -102,12 +141,15 @@ def narrative(fits: Mapping[str, SmallAreaFit], options: Mapping[str, Any]) -> N
         sections.append(Section("Maps", [Picture(picture, "The estimate for each area, and how certain it is.")]))
     if tables:
         parts = [_shown(fit, rows, [*rates, *counts], "From joint draws of all areas") for rows in tables.values()]
-        sections.append(Section("Totals", [*parts, _shown(fit, table, counts, "Burden by area", folded=True)]))
-    ranks = _shown(fit, table.sort_values("rank"), ["rank", "rank_lower", "rank_upper"], "Ranks: 1 is highest", True)
+        sections.append(Section("Totals", [*parts, _shown(fit, shown, counts, "Burden by area", folded=True)]))
+    ranks = _shown(fit, shown.sort_values("rank"), ["rank", "rank_lower", "rank_upper"], "Ranks: 1 is highest", True)
     sections.append(Section("Ranking", [Picture(fit.plot_estimates(), "Areas in order of their estimates."), ranks]))
     smoothing = "Direct against smoothed. Points below the line on the right have gained precision."
     residuals = "Residuals from the formula should show no pattern, and follow the line of normal quantiles."
     checks = [Picture(fit.plot_shrinkage(), smoothing), Picture(fit.plot_residuals(), residuals)]
     sections.append(Section("Checks of the model", [*checks]))
-    sentences = list(_sentences(fit, table, tables.get("total"), threshold))
-    return Narrative(headline, sentences, sections, table, areas, picture, tables)
+    sentences = list(_sentences(fit, shown, tables.get("total"), threshold))
+    page = _first_page(fit, table, tables)
+    if areas is not None and areas.names is not None:
+        table = table.assign(name=display_names(table.index, areas))
+    return Narrative(headline, sentences, sections, table, areas, picture, tables, page)
