@@ -109,6 +109,22 @@ def test_unlocated_clusters_stay_and_overrides_reach_the_reader(folder, tmp_path
         read_analysis(path)
 
 
+def test_a_place_that_becomes_an_instrument_is_named(folder, tmp_path):
+    path = write_analysis(folder, tmp_path)
+    # The bad column under [save] stops the run once the model is built.
+    text = path.read_text().replace("hiv ~ sex + residence", "hiv ~ sex").replace('"used"', '["absent column"]')
+    path.write_text(text)
+    assert "'residence' is in the selection equation and not" in CliRunner().invoke(app, ["run", str(path)]).output
+
+
+def test_a_census_in_years_is_used_as_it_stands(tmp_path):
+    PEOPLE.to_csv(tmp_path / "people.csv", index=False)
+    pd.DataFrame({"age_group": ["15-19", "20-24"], "age": [17, 22], "population": 5}).to_csv(tmp_path / "c.csv")
+    text = 'family = "imputation"\ndata = "people.csv"\nformula = "hiv ~ age"\n[report]\ncensus = "c.csv"\n'
+    (tmp_path / "a.toml").write_text(text)
+    assert read_inputs(read_analysis(tmp_path / "a.toml")).report["census"]["age"].tolist() == [17, 22]
+
+
 @pytest.mark.parametrize("options", [["--areas-id", "district"], ["--areas", "x.geojson"], ["--population", "no.csv"]])
 def test_mistakes_are_plain_lines(folder, tmp_path, options):
     result = CliRunner().invoke(app, ["survey", str(folder), "--out", str(tmp_path), *options])

@@ -51,7 +51,7 @@ def _with_unlocated(data: pd.DataFrame, areas: Areas) -> tuple[pd.Series, Areas]
 
     lost, region = data["district"].isna(), data["region"].astype(object).map(columns.label)
     district = data["district"].astype(object).map(columns.label, na_action="ignore").where(~lost, UNLOCATED + region)
-    added, links = [], [areas.links]
+    added, links = list[str](), [areas.links]
     for name in sorted(region[lost].unique()):
         beside = district[~lost & (region == name)].unique()
         ends = np.c_[areas.positions(beside, "district"), np.full(len(beside), len(areas) + len(added))]

@@ -58,6 +58,7 @@ def read_inputs(analysis: Analysis) -> Inputs:
     tables, wanted = analysis.tables, list(dict.fromkeys(_column_names(analysis)))
     data, read, left_out = None, 0, dict[str, int]()
     changes: list[str] = []
+    report = dict(tables["report"])
     areas, area = _areas(analysis), _area_column(analysis)
     if tables["survey"]:
         survey = read_delivered(tables["survey"], areas, area == "district")
@@ -66,6 +67,11 @@ def read_inputs(analysis: Analysis) -> Inputs:
         data, filtered = filter_rows(data, tables["filter"], {})
         data, mapped = recode(data, tables["recode"], {}, survey.data)
         left_out, changes = survey.left_out | filtered, [*survey.choices, *blanked, *mapped]
+        # PHIA gives these people's weight to those interviewed. They still count in the coverage of testing.
+        weightless = (data["weight"] == 0) & (data["ignorable"] == 1)
+        if weightless.any() and analysis.arguments.get("weights") == "weight":
+            left_out["not interviewed, and so without a weight"] = int(weightless.sum())
+            report["eligible"], data = data, data[~weightless]
     elif analysis.data is not None:
         try:
             stored = bayessel.read_table(analysis.data, **tables["read"])
@@ -80,7 +86,6 @@ def read_inputs(analysis: Analysis) -> Inputs:
         data, left_out = filter_rows(data, tables["filter"], reasons)
         data, mapped = recode(data, tables["recode"], reasons, whole)
         changes += [*blanked, *mapped]
-    report = dict(tables["report"])
     for key in sorted(report.keys() & set(analysis.kind.report_tables)):
         report[key], respelt = _spelt_as(bayessel.read_table(report[key]), wanted)
         changes += [f"In the {key} table: {sentence}" for sentence in respelt]
@@ -118,7 +123,7 @@ def _needs_reshaping(table: pd.DataFrame, analysis: Analysis, data: pd.DataFrame
     """Whether a census is a published table. One whose bands are the model's own labels is used as it stands."""
     if analysis.tables["survey"] and not {"age", "sex", "residence"} <= set(table.columns):
         return True
-    if not is_published(table):
+    if not is_published(table) or ("age" in table and pd.api.types.is_numeric_dtype(table["age"])):
         return False
     formulas = _formulas(analysis)
     read = [name for key in ("outcome", "formula") if key in formulas for name in formulas[key].names()]

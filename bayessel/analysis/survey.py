@@ -105,7 +105,7 @@ def _level(survey: pd.DataFrame, outlines: Areas | None) -> tuple[str, bool]:
 
 
 def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -> list[str]:
-    varying = [name for name in ("sex", "residence") if survey[name].nunique() > 1]
+    varying = [name for name in ("sex", "residence") if _varies(survey, name)]
     place = [f"s({area}, bs='{'mrf' if the_map else 're'}')"] * (survey[area].nunique() > 1)
     age = "s(age, k=5, by=sex)" if "sex" in varying else "s(age, k=5)"
     outcome = "hiv ~ " + " + ".join([*varying, age, *place, "s(cluster, bs='re')"])
@@ -141,6 +141,10 @@ def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -
     return [*blocks, "\n".join([_comment(why), *lines])]
 
 
+def _varies(survey: pd.DataFrame, name: str) -> bool:
+    return name in survey and survey[name].nunique() > 1
+
+
 def _has_instrument(survey: pd.DataFrame) -> bool:
     asked = survey[survey["ignorable"] == 0]
     return bool(survey.attrs["survey"]["instrument"]) and asked["consent"].nunique() > 1
@@ -153,7 +157,7 @@ def _reading(layout: str, folder: str) -> list[str]:
 
 
 def _report(survey: pd.DataFrame, area: str, census: str | None) -> list[str]:
-    by = [name for name in ("sex", "age_group", "residence", "region") if name != area and survey[name].nunique() > 1]
+    by = [name for name in ("sex", "age_group", "residence", "region") if name != area and _varies(survey, name)]
     lines = [
         "[report]",
         _setting("condition", "HIV"),

@@ -73,6 +73,18 @@ class Terminal:
         self._out.print(grid, crop=False)
 
     @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """Show the time spent on a step that has no progress bar of its own. A log file gets nothing."""
+        from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+        if not self._err.is_terminal:
+            yield
+            return
+        with Progress(SpinnerColumn("line"), TimeElapsedColumn(), console=self._err, transient=True) as clock:
+            clock.add_task("", total=None)
+            yield
+
+    @contextmanager
     def about(self, subject: str) -> Iterator[None]:
         """Begin each warning raised within by naming `subject`."""
         before, self._subject = self._subject, f"{subject}: " if subject else ""
