@@ -62,15 +62,27 @@ class IcarStructure:
         return sparse.block_array([[root.T @ root, constraints.T], [constraints, None]], format="csc")
 
 
+def _small_structure(adjacency: sparse.csr_array) -> IcarStructure:
+    if adjacency.shape[0] > MAX_AREAS:
+        raise InputError(f"A field can span {MAX_AREAS} areas, and the map has {adjacency.shape[0]}. Merge some.")
+    return IcarStructure(adjacency)
+
+
+def scaled_field(adjacency: sparse.csr_array) -> np.ndarray:
+    """Orthogonal columns B, shape (areas, rank), smoothest first, such that BB' is the scaled ICAR covariance."""
+    structure = _small_structure(adjacency)
+    values, vectors = np.linalg.eigh((structure.root.T @ structure.root).toarray())
+    levels = int(np.sum(structure.sizes > 1))
+    return vectors[:, levels:] / np.sqrt(values[levels:])
+
+
 def icar_precision(adjacency: sparse.csr_array) -> np.ndarray:
     """The ICAR precision, completed so that only the overall level is free.
 
     Differences between neighbours say nothing about the level of an island or a separate group.
     Those levels are exchangeable here, with the variance of a typical connected area.
     """
-    if adjacency.shape[0] > MAX_AREAS:
-        raise InputError(f"A field can span {MAX_AREAS} areas, and the map has {adjacency.shape[0]}. Merge some.")
-    structure = IcarStructure(adjacency)
+    structure = _small_structure(adjacency)
     differences, connected = structure.differences(), ~structure.island
     precision = (differences.T @ differences).toarray()
     if len(structure.sizes) == 1:

@@ -94,7 +94,10 @@ def field_columns(formula: Formula) -> list[str]:
     """The columns of the formula's `mrf` terms."""
     nodes = [term[0] for term in formula.terms if smooths.is_smooth(term[0]) and term[0].arguments]
     return [
-        name for node in nodes if smooths.basis_kind(node, "formula") == "mrf" for name in node.arguments[0].names()
+        name
+        for node in nodes
+        if smooths.basis_kind(node, "formula") in smooths.FIELDS
+        for name in node.arguments[0].names()
     ]
 
 

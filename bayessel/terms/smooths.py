@@ -13,7 +13,9 @@ from bayessel.terms.design import Block, distinct_rows
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.penalties import diagonalise, penalty_scale
 
-BASES = ("tp", "ts", "cr", "cs", "ps", "re", "mrf")
+BASES = ("tp", "ts", "cr", "cs", "ps", "re", "mrf", "bym2")
+#: The bases over the areas of a map.
+FIELDS = ("mrf", "bym2")
 MAX_BASIS = 500
 
 
@@ -39,7 +41,7 @@ class Smooth:
 
     @property
     def column_names(self) -> list[str]:
-        if self.kind == "re" and self.levels is not None:
+        if self.table is None and self.levels is not None:
             return [f"{self.name}[{level}]" for level in self.levels]
         return [f"{self.name}.{i + 1}" for i in range(self.width)]
 
@@ -57,7 +59,7 @@ class Smooth:
             points, index = _points(nodes, data, role)
             return Block(index, self.spline(points), self.width, self.multiplier(data, role))
         assert self.levels is not None
-        if self.kind == "mrf":
+        if self.kind in FIELDS:
             index = match_names(variables.factor_values(nodes[0], data, role), self.levels, role)
         else:
             index = variables.factor_codes(nodes[0], self.levels, data, role)
@@ -125,6 +127,20 @@ def _by_variants(node: Node, stem: str, data: pd.DataFrame, role: str) -> list[d
     return [{"name": f"{stem}:{by}", "by": str(by), "by_size": float(np.sqrt(np.mean(values**2)))}]
 
 
+def _bym2(node: Node, variants: list[dict], areas: Areas, role: str) -> list[Smooth]:
+    """The spatial part and then the independent part of each variant, both with a typical variance of one."""
+    if variables.option(node, "k") is not None:
+        raise InputError(f"{role}: BYM2 has an effect for every area, so k means nothing. Remove it, or use bs='mrf'.")
+    table = icar.scaled_field(areas.adjacency())
+    shared: dict = {"kind": "bym2", "variables": (str(node.arguments[0]),), "free": 0, "levels": areas.labels}
+    parts: dict[str, dict] = {"spatial": {"table": table, "width": table.shape[1]}, "iid": {"width": len(areas)}}
+    return [
+        Smooth(**shared, **part, strength=1.0, **variant | {"name": f"{variant['name']}:{name}"})
+        for variant in variants
+        for name, part in parts.items()
+    ]
+
+
 def smooth_terms(
     node: Node, data: pd.DataFrame, informing: pd.DataFrame, areas: Areas | None, role: str
 ) -> list[Smooth]:
@@ -144,10 +160,12 @@ def smooth_terms(
         shared = {"kind": kind, "variables": texts, "width": len(levels), "free": 0, "strength": size**-2}
         return [Smooth(**shared, levels=levels, **variant) for variant in variants]  # type: ignore[arg-type]
 
-    if kind == "mrf":
+    if kind in FIELDS:
         if areas is None:
             raise InputError(f"{role}: a field needs neighbours. Pass areas=read_areas(...) or Areas.from_edges(...).")
         index = areas.positions(variables.factor_values(node.arguments[0], informing, role), role)
+        if kind == "bym2":
+            return _bym2(node, variants, areas, role)
         counts = np.bincount(index, minlength=len(areas))
         k = _size(node, len(areas), 2, len(areas), role)
         basis, penalty, null = np.eye(len(areas)), icar.icar_precision(areas.adjacency()), 1
