@@ -44,6 +44,30 @@ def against_reference(groups: Draws, reference: Hashable, measure: str, prob: fl
     return measured(groups.take(np.delete(np.arange(len(names)), at)), groups.take(np.array([at])), measure, prob)
 
 
+def against_reference_within(cells: Draws, outer: int, reference: Hashable, measure: str, prob: float) -> pd.DataFrame:
+    """The same inside each stratum, which the first `outer` levels of the labels name."""
+    levels = list(range(cells.labels.nlevels))
+    strata, groups = _texts(cells.labels.droplevel(levels[outer:])), _texts(cells.labels.droplevel(levels[:outer]))
+    ordered = cells.labels.sortlevel(levels[outer:])[0].droplevel(levels[:outer])
+    names = list(dict.fromkeys(_texts(ordered)))
+    wanted = names[0] if reference is None else _texts(pd.Index([reference], tupleize_cols=False))[0]
+    if wanted not in names:
+        raise InputError(f"contrast: the reference {reference!r} is not one of the groups. {suggestion(wanted, names)}")
+    base = {stratum: i for i, stratum in enumerate(strata) if groups[i] == wanted}
+    others = [i for i, stratum in enumerate(strata) if groups[i] != wanted and stratum in base]
+    if not others:
+        raise InputError(
+            f"contrast: nothing in within= has both {wanted!r} and another group. Give data= a row for each pair."
+        )
+    if lone := sorted(set(strata) - {strata[i] for i in others}):
+        warn(
+            f"contrast: {listing(lone)} lacks {wanted!r} or any other group, so there is no contrast for that. "
+            "To predict one, give data= a row for each pair."
+        )
+    against = np.array([base[strata[i]] for i in others])
+    return measured(cells.take(np.array(others)), cells.take(against), measure, prob)
+
+
 def paired(independent: Sequence[Draws]) -> list[Draws]:
     """Draws of independent fits, equally many and each in an order of its own, whatever seeds they were made with."""
     count, found = max(len(draws.values) for draws in independent), []

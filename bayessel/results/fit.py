@@ -13,7 +13,7 @@ from bayessel.engines.base import Approximated, Mode, Posterior, Result, Sampled
 from bayessel.engines.checks import Check, mixing, sampler_checks, width_checks
 from bayessel.errors import InputError, choose, listing, warn
 from bayessel.results import notebook
-from bayessel.results.contrasts import against_reference
+from bayessel.results.contrasts import against_reference, against_reference_within
 from bayessel.results.draws import Draws
 from bayessel.results.model import Model
 from bayessel.results.questions import By, Population, Question, Weights
@@ -227,6 +227,7 @@ class Fit[M: Model[Any, Any]](ABC):
         reference: Hashable = None,
         measure: str = "difference",
         *,
+        within: By = None,
         data: pd.DataFrame | None = None,
         weights: Weights = None,
         population: Population = None,
@@ -244,6 +245,8 @@ class Fit[M: Model[Any, Any]](ABC):
             The reference group, as a tuple if `by` has several columns. The default is the first.
         measure : {"difference", "ratio", "odds_ratio"}
             How a group is set against the reference.
+        within : str, Series or list, optional
+            Columns inside each of whose values the groups are compared, as in `contrast("year", within="district")`.
         data, weights, population, adjusted, among
             As in `draws`. With `adjusted=True` the contrast is the covariate's effect, with the others unchanged.
         prob : float
@@ -255,8 +258,15 @@ class Fit[M: Model[Any, Any]](ABC):
             A row for each other group, with `estimate`, `sd`, `lower`, `upper`, and the `probability` that it is above
             the reference.
         """
-        question = Question(by, data, weights, population, adjusted, among)
-        table = against_reference(self._estimands(question), reference, measure, prob)
+        if within is None:
+            question = Question(by, data, weights, population, adjusted, among)
+            table = against_reference(self._estimands(question), reference, measure, prob)
+        else:
+            outer, inner = ([*keys] if isinstance(keys, list | tuple) else [keys] for keys in (within, by))
+            if by is None or {key for key in outer if isinstance(key, str)} & {k for k in inner if isinstance(k, str)}:
+                raise InputError('contrast: by and within need different columns, as in ("year", within="district").')
+            question = Question([*outer, *inner], data, weights, population, adjusted, among)
+            table = against_reference_within(self._estimands(question), len(outer), reference, measure, prob)
         self._check_contrast(question)
         return table
 
