@@ -12,6 +12,8 @@ files.provide_compile_folder()
 _HOMES = {
     "Areas": "data.areas",
     "BayesselWarning": "errors",
+    "BinomialFit": "smallarea.binomial",
+    "BinomialModel": "smallarea.binomial",
     "ConvergenceWarning": "errors",
     "FayHerriot": "smallarea.model",
     "Fit": "results.fit",
@@ -45,6 +47,8 @@ _HOMES = {
 __all__ = [
     "Areas",
     "BayesselWarning",
+    "BinomialFit",
+    "BinomialModel",
     "ConvergenceWarning",
     "FayHerriot",
     "Fit",
@@ -102,6 +106,7 @@ if TYPE_CHECKING:
     from bayessel.selection.model import SelectionModel
     from bayessel.selection.result import SelectionFit
     from bayessel.selection.simulated_surveys.files import simulate_survey_files
+    from bayessel.smallarea.binomial import BinomialFit, BinomialModel
     from bayessel.smallarea.model import FayHerriot
     from bayessel.smallarea.result import SmallAreaFit
 else:

@@ -25,6 +25,8 @@ _DISTRIBUTIONS: dict[str, tuple[str, dict[str, float | None]]] = {
     "LogNormal": ("positive", {"mu": 0.0, "sigma": None}),
     "Beta": ("interval", {"alpha": None, "beta": None}),
     "TruncatedNormal": ("interval", {"mu": 0.0, "sigma": None, "lower": None, "upper": None}),
+    # The penalised-complexity prior of a BYM2 term's spatial share, which is below u with probability alpha.
+    "PCShare": ("interval", {"u": None, "alpha": None}),
     "Uniform": ("interval", {"lower": None, "upper": None}),
 }
 
@@ -73,6 +75,8 @@ class Prior:
         """SciPy's distribution and its arguments. A half-t stands as the whole t."""
         from scipy import stats
 
+        if self.dist == "PCShare":
+            raise InputError("PCShare is a prior for the spatial share of a bs='bym2' term alone. Choose another.")
         a, b, c, d = [*self.parameters.values(), 1.0, 1.0, 1.0][:4]
         table: dict[str, tuple[Any, tuple[float, ...]]] = {
             "Normal": (stats.norm, (a, b)),
@@ -141,6 +145,8 @@ def parse_prior(given: object, role: str) -> Prior:
         parameters[key] = float(value)
     if "lower" in parameters and parameters["lower"] >= parameters["upper"]:
         raise InputError(f"{role}: lower ({parameters['lower']}) must be below upper ({parameters['upper']}).")
+    if dist == "PCShare" and max(parameters.values()) >= 1:
+        raise InputError(f"{role}: u and alpha must each be between 0 and 1.")
     return Prior(dist, parameters, given.get("times"))
 
 
@@ -154,7 +160,12 @@ def resolve_priors(defaults: Mapping[str, Prior], given: object) -> dict[str, Pr
             raise InputError(f"priors: the model has no {name!r}. {suggestion(name, defaults)}")
         prior, default = parse_prior(value, f"the prior of {name!r}"), defaults[name]
         (low, high), (least, most) = prior.bounds, default.bounds
-        if low < least or high > most or (default.support == "real" and prior.support != "real"):
+        if (
+            low < least
+            or high > most
+            or prior.dist == "PCShare" != default.dist
+            or (default.support == "real" and prior.support != "real")
+        ):
             fitting = [dist for dist, (support, _) in _DISTRIBUTIONS.items() if support == default.support]
             raise InputError(
                 f"The prior of {name!r} cannot be {prior}: the parameter runs from {least:g} to {most:g}. "

@@ -55,6 +55,11 @@ class Equation:
     def name(self) -> str:
         return self.predictor.role
 
+    @property
+    def mean_offset(self) -> float:
+        """Over the rows that inform the equation. The intercept's start and default prior make up for it."""
+        return 0.0 if self.design.offset is None else float(self.design.offset[self.role.informing].mean())
+
 
 @dataclass(frozen=True, eq=False)
 class Placed:
@@ -130,7 +135,7 @@ class Equations:
     def apart(self) -> Placed | None:
         """The widest ridge term, if it has so many levels that its diagonal block is worth eliminating first."""
         ridges = [placed for placed in self.smooths if placed.block.table is None and len(self.terms) > 1]
-        ridges = [placed for placed in ridges if not placed.equation.role.late]
+        ridges = [placed for placed in ridges if not placed.equation.role.late and placed.term.kind != "bym2"]  # type: ignore[union-attr]
         return max((placed for placed in ridges if placed.term.width > _MANY_LEVELS), key=_width, default=None)
 
     def penalty(self, precisions: np.ndarray) -> np.ndarray:
@@ -165,14 +170,14 @@ class Equations:
         start = np.zeros(self.width)
         for placed in self.terms:
             if placed.term.name == INTERCEPT:
-                start[placed.span] = placed.equation.role.start
+                start[placed.span] = placed.equation.role.start - placed.equation.mean_offset
         return start
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
         """The predictors, shape (slots, rows), or (slots, rows, draws) for coefficients of shape (width, draws)."""
         eta = np.multiply.outer(np.nan_to_num(self.constants), np.ones((self.rows, *coefficients.shape[1:])))
         for equation in self:
-            eta[equation.role.slot] = equation.design.dot(coefficients[equation.span])
+            eta[equation.role.slot] = equation.design.predict(coefficients[equation.span])
         return eta
 
 

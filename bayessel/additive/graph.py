@@ -4,11 +4,15 @@ The graph that users get has a log-likelihood for each row. The sampler's has th
 computed in one pass over the distinct rows, and reads its data at run time.
 """
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy import special
 
+from bayessel.additive.bym2 import Bym2
 from bayessel.additive.distributions import Prior
 from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.equations import Equations
@@ -45,15 +49,29 @@ def _stages(equations: Equations, priors: AdditivePriors) -> np.ndarray:
     for placed in equations.smooths:
         assert isinstance(placed.term, Smooth)
         large = equations.width > _DENSE and placed.term.width > _DENSE // 3
-        stages[placed.penalised] = APART if large else RIDGE if placed.term.kind == "re" else SMOOTH
+        stages[placed.penalised] = APART if large else RIDGE if placed.block.table is None else SMOOTH
     if priors.leading is not None:
         stages[priors.leading.index] = LEADING
     return stages
 
 
+def _smooth_sds(priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
+    if not priors.mixed:
+        return prior_vector("sd", priors.smooths, as_tensor, "smooth")
+    sds = free = prior_vector("sd_or_share", priors.smooths, as_tensor)
+    for term in priors.mixed:
+        logit = tabulated(partial(_logit_share, term), free[term.iid], LATENT_REACH, as_tensor, pieces=40)
+        sds = sds[[term.spatial, term.iid]].set(free[term.spatial] * pt.sqrt(pt.sigmoid(pt.stack([logit, -logit]))))
+    return pm.Deterministic("sd", sds, dims="smooth")
+
+
+def _logit_share(term: Bym2, latent: np.ndarray) -> np.ndarray:
+    return special.logit(term.share_at(special.ndtr(latent)))
+
+
 def _prior_sds(equations: Equations, priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
     """Each coefficient's prior standard deviation, given the smooths' sds and the shared scales."""
-    factors = [prior_vector("sd", priors.smooths, as_tensor, "smooth")] if priors.smooths else []
+    factors = [_smooth_sds(priors, as_tensor)] if priors.smooths else []
     if priors.scales:
         factors.append(prior_vector("scale", list(priors.scales.values()), as_tensor, "shared_scale"))
     sigma = as_tensor(priors.widths)
@@ -97,6 +115,12 @@ def _program(
     for i, equation in enumerate(equations):
         skip = first_only if i else 0
         parts.append((equation.design.take(rows[skip:]), equation.span.start, equation.role.slot * count + skip))
+    for design, _, at in list(parts):
+        if design.offset is not None:
+            # An offset is one more column, whose coefficient is fixed at one.
+            column = Block(np.zeros(design.rows, dtype=np.intp), None, 1, design.offset)
+            parts.append((Design([column], design.rows), width, at))
+            beta, width = pt.concatenate([beta, as_tensor([1.0])]), width + 1
     for slot, value in enumerate(equations.constants):
         if not np.isnan(value) and all(equation.role.slot != slot for equation in equations):
             parts.append((Design([Block(np.zeros(count, dtype=np.intp), None, 1)], count), width, slot * count))

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayessel.additive import bym2
 from bayessel.additive.distributions import Prior, resolve_priors
 from bayessel.additive.equations import Equations, Placed
 from bayessel.additive.readings import Leading
@@ -33,6 +34,7 @@ class AdditivePriors:
     #: Each coefficient's prior, or None where a smooth's standard deviation sets it. Where the leading coefficient's
     #: prior is on its reading, this holds the standard normal that stands for it in a graph.
     coefficients: list[Prior | None]
+    #: Each smooth's sd. A BYM2 term's two parts have its total sd, and a standard normal that stands for its share.
     smooths: list[Prior]
     #: The shared scales that some coefficient's prior is multiplied by.
     scales: dict[str, Prior]
@@ -40,6 +42,7 @@ class AdditivePriors:
     intercepts: np.ndarray
     means: np.ndarray
     leading: Leading | None
+    mixed: list[bym2.Bym2]
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -55,6 +58,21 @@ class AdditivePriors:
         """For each coefficient, which of `scales` multiplies its prior, or -1."""
         names = list(self.scales)
         return np.array([names.index(prior.times) if prior and prior.times else -1 for prior in self.coefficients])
+
+    def draw_sds(self, rng: np.random.Generator, size: int) -> list[np.ndarray]:
+        """Each smooth's standard deviation, drawn from the prior."""
+        sds = [prior.draw(rng, size) for prior in self.smooths]
+        for term in self.mixed:
+            total, share = sds[term.spatial], term.share_at(rng.random(size))
+            sds[term.spatial], sds[term.iid] = total * np.sqrt(share), total * np.sqrt(1 - share)
+        return sds
+
+    def smooth_log_density(self, sds: np.ndarray) -> np.ndarray:
+        """At sds of shape (draws, smooths). A BYM2 term counts by its total sd."""
+        sds = sds.copy()
+        for term in self.mixed:
+            sds[:, term.spatial], sds[:, term.iid] = np.hypot(sds[:, term.spatial], sds[:, term.iid]), 0.0
+        return np.sum([prior.log_density(sd) for prior, sd in zip(self.smooths, sds.T, strict=True)], axis=0)
 
     def uncentred(self, centred: np.ndarray) -> np.ndarray:
         """Coefficients, along the last axis, from those whose intercepts are at the covariates' means."""
@@ -103,6 +121,9 @@ def _defaults(equations: Equations, asked: Mapping[str, object]) -> tuple[dict[s
     keys: list[str | None] = [None] * equations.width
     for placed in equations.terms:
         term, unit, first = placed.term, placed.equation.role.unit, placed.span.start
+        if bym2.is_bym2(placed):
+            defaults |= bym2.default_priors(placed)
+            continue
         if not isinstance(term, Parametric):
             defaults[placed.name] = _scale_prior(unit)
             if term.free:
@@ -116,6 +137,8 @@ def _defaults(equations: Equations, asked: Mapping[str, object]) -> tuple[dict[s
         defaults[placed.name] = (
             Prior.of("Normal", sigma=LEVEL * unit / step) if is_level else _effect_prior(placed, step)
         )
+        if is_level and None not in term.levels and placed.equation.mean_offset:
+            defaults[placed.name] = Prior.of("Normal", mu=-placed.equation.mean_offset, sigma=LEVEL * unit / step)
         for i in range(first, placed.span.stop):
             keys[i] = equations.names[i] if equations.names[i] in asked else placed.name
             defaults[str(keys[i])] = defaults[placed.name]
@@ -159,12 +182,15 @@ def additive_priors(equations: Equations, given: object) -> AdditivePriors:
                 and isinstance(placed.term, Parametric)
             ):
                 row[placed.span] = column_moments(placed)[0]
+    mixed = bym2.bym2_terms(equations, named)
+    parts = {term.spatial: term.sd for term in mixed} | {term.iid: Prior.of("Normal", sigma=1.0) for term in mixed}
     return AdditivePriors(
         named,
         coefficients,
-        [named[placed.name] for placed in equations.smooths],
+        [parts.get(i) or named[placed.name] for i, placed in enumerate(equations.smooths)],
         {name: prior for name, prior in named.items() if name in used},
         np.array([placed.span.start for placed in intercepts], dtype=np.int64),
         means,
         leading,
+        mixed,
     )

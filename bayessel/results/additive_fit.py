@@ -300,10 +300,11 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             elif own:
                 name = placed.name if placed.term.free == placed.term.width else f"{placed.name}:linear"
                 found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in own], axis=0)
-        for name, members in (("sd", priors.smooths), ("scale", list(priors.scales.values()))):
-            if members:
-                pairs = zip(members, self._variable(name).T, strict=True)
-                found[name] = np.sum([prior.log_density(values) for prior, values in pairs], axis=0)
+        if priors.smooths:
+            found["sd"] = priors.smooth_log_density(self.sds)
+        if priors.scales:
+            pairs = zip(priors.scales.values(), self._variable("scale").T, strict=True)
+            found["scale"] = np.sum([prior.log_density(values) for prior, values in pairs], axis=0)
         return xr.Dataset({name: (("chain", "draw"), self._by_chain(values)) for name, values in found.items()})
 
     def _aggregates(self) -> KeptAnswers:

@@ -139,7 +139,8 @@ class Predictions:
             if not len(rows := rows[self.conditioning.among(own, among)]):
                 raise InputError(f"among={among!r}: the table has no such people.")
         codes, labels = specification.groups(by, table if among is None else table.iloc[rows])
-        return Request(own, rows, codes, columns.weights(table, name)[rows], labels, among)  # type: ignore[arg-type]
+        sizes = specification.weights if data is None and weights is None else columns.weights(table, name)  # type: ignore[arg-type]
+        return Request(own, rows, codes, sizes[rows], labels, among)
 
     def estimand(self, request: Request) -> Prevalence:
         """The groups' prevalence as a function of the outcome equation's coefficients."""

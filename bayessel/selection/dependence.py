@@ -32,7 +32,7 @@ def dependence_draws(survey: Survey, beta: Draws, by: By, measure: str) -> Draws
     starts, size, parts = np.searchsorted(codes[first], np.arange(len(labels))), max(500_000 // len(first), 8), []
     for at in range(0, len(stacked), size):
         # On a boundary the Gaussian approximation is far too wide to exponentiate.
-        eta = np.clip(design.dot(stacked[at : at + size, equation.span].T), -limit, limit)
+        eta = np.clip(design.predict(stacked[at : at + size, equation.span].T), -limit, limit)
         parts.append(np.add.reduceat(convert(eta) * counts[:, None], starts))
     return beta.like(np.hstack(parts).T / np.bincount(codes), labels)
 
@@ -40,7 +40,7 @@ def dependence_draws(survey: Survey, beta: Draws, by: By, measure: str) -> Draws
 def prior_tau(survey: Survey, rng: np.random.Generator, size: int) -> np.ndarray:
     """Draws from the prior of Kendall's tau, averaged over everyone."""
     equations, priors = survey.equations, survey.priors
-    sds = [prior.draw(rng, size) for prior in priors.smooths]
+    sds = priors.draw_sds(rng, size)
     scales = {name: prior.draw(rng, size) for name, prior in priors.scales.items()}
     centred = np.zeros((size, equations.width))
     for i in np.flatnonzero(equations.late):
@@ -59,7 +59,7 @@ def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
     if "dependence" not in survey.equations:
         return
     equation, copula = survey.equations["dependence"], survey.joining
-    eta = equation.design.dot(coefficients[equation.span])[survey.tested]
+    eta = equation.design.predict(coefficients[equation.span])[survey.tested]
     distinct, counts = np.unique(eta, return_counts=True)
     tau, (low, high) = copula.tau(distinct), copula.tau_range
     # The approach to perfect dependence is slow, and the likelihood is flat long before it.

@@ -2,6 +2,7 @@
 
 from bayessel.engines.base import Result, Sampled
 from bayessel.results.saved.schema import FORMAT_1, MODE_FIELDS, Fields, register, register_family
+from bayessel.smallarea.binomial import BinomialFit, BinomialModel
 from bayessel.smallarea.eblup import AreaMode
 from bayessel.smallarea.model import FayHerriot
 from bayessel.smallarea.result import SmallAreaFit
@@ -10,6 +11,7 @@ from bayessel.smallarea.result import SmallAreaFit
 _EXTRA = "fixed sigma2 rho wiggle eblup mse known shrinkage unstable"
 
 register_family("small area", FayHerriot, SmallAreaFit)
+register_family("binomial", BinomialModel, BinomialFit)
 register("small area mode", AreaMode, f"{MODE_FIELDS} estimator variance_covariance {_EXTRA}")
 
 

@@ -194,6 +194,7 @@ def test_tau_as_a_tensor_is_the_copulas(code):
 
 def test_second_derivatives_match_differences(survey):
     small = bs.SelectionModel(selection="consent ~ age + rural", outcome="hiv ~ age", data=survey.head(300), copula="F")
+    small = small.replace(priors={name: {"dist": "Normal", "sigma": 1} for name in small.specification.equations.names})
     graph, point = small.to_pymc(), np.linspace(-0.5, 0.5, 6)
     slope = pytensor.function(graph.value_vars, graph.dlogp(), mode=SLOW_MODE)
     expected = [(slope(point + step) - slope(point - step)) / 2e-5 for step in 1e-5 * np.eye(6)]

@@ -35,10 +35,10 @@ def _batch(
     own_shares: np.ndarray,
     count: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Draws about the grid's path at the reading `middle`, where the leading coefficient is `held`.
 
-    The scales are at these quantiles of their posteriors.
+    The scales are at these quantiles of their posteriors. It also gives the prior sds used, and the roughness.
     """
     conditional = grid.conditional
     likelihood, priors = conditional.likelihood, conditional.priors
@@ -61,7 +61,7 @@ def _batch(
     length = float(step @ gradient)
     # A rare wild draw must not throw the whole batch.
     step *= min(1.0, np.sqrt((9 + _ROUGH * len(step)) / max(length, 1e-12)))
-    return shift + step + noise[:count], length / (len(step) + 10)
+    return shift + step + noise[:count], sds, length / (len(step) + 10)
 
 
 def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None) -> LaplaceDraws:
@@ -79,12 +79,14 @@ def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None
     scales, roughness = np.empty((count, len(priors.smooths) + len(priors.scales))), np.empty(count)
     for rows, stratum in zip(np.array_split(np.arange(count), batches), strata, strict=True):
         at, shares = rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
-        found, roughness[rows] = _batch(
+        found, sds, roughness[rows] = _batch(
             grid, readings[at], held[at], shares[: len(groups)], shares[len(groups) :], len(rows), rng
         )
         coefficients[rows] += found
         for j, scale in enumerate(grid.nearest(readings[at]).scales[: scales.shape[1]]):
             scales[rows, j] = scale.scale((stratum[j] + rng.random(len(rows))) / batches)
+        for j in (j for term in priors.mixed for j in (term.spatial, term.iid)):
+            scales[rows, j] = sds[np.argmax(grid.conditional.equations.penalty_index == j)]
     coefficients[:, grid.conditional.held] = held[:, None]
     return LaplaceDraws(priors.uncentred(coefficients), scales, roughness)
 

@@ -6,12 +6,14 @@ exp(b^2 t^2 / (1 + h t^2) / 2) / sqrt(1 + h t^2). That is cheap to integrate ove
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
+from bayessel.additive.bym2 import Bym2
 from bayessel.additive.distributions import Prior
 from bayessel.additive.equations import Equations
 from bayessel.additive.priors import AdditivePriors
@@ -123,6 +125,78 @@ class CommonSd(ScaleGroup):
         return ScalePosterior(logs, weights, np.full(len(sds), typical), float(gain))
 
 
+@dataclass(frozen=True, eq=False)
+class MixedPosterior(ScalePosterior):
+    """Of a BYM2 term. `weights` are those of its total sd."""
+
+    #: The share of the variance that each member has, and the probability of each such row given each total sd.
+    shares: np.ndarray | None = None
+    given_total: np.ndarray | None = None
+
+    def sds(self, share: float, own_shares: np.ndarray) -> np.ndarray:
+        assert self.shares is not None and self.given_total is not None
+        at = min(int(self._cumulative[0][1:].searchsorted(share)), len(self.weights) - 1)
+        row = min(int(np.cumsum(self.given_total[:, at]).searchsorted(own_shares[0])), len(self.shares) - 1)
+        return self.scale(np.array(share)) * np.sqrt(self.shares[row])
+
+
+class Mixed(CommonSd):
+    """The two parts of a BYM2 term, on a grid of its total sd and its spatial share."""
+
+    def __init__(self, spatial: np.ndarray, iid: np.ndarray, term: Bym2) -> None:
+        super().__init__(np.r_[spatial, iid], term.sd)
+        first = np.arange(len(self.members)) < len(spatial)
+        # The ends of the prior get narrower cells, because many areas can put the posterior there.
+        edges = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
+        shares, self._log_cells = term.share_at((edges[1:] + edges[:-1]) / 2)[:, None], np.log(np.diff(edges))[:, None]
+        self._shares = np.where(first, shares, 1 - shares)
+
+    @property
+    def rotated(self) -> bool:
+        return len(self.members) <= 2 * _ROTATED
+
+    def _axes(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The data's precisions and pulls per unit of total sd, for each share and last for the sds now in use."""
+        if not self.rotated:
+            precision, pull = _without_prior(mean, covariance, sds)
+            yield from ((precision * row, pull * np.sqrt(row)) for row in (*self._shares, sds**2))
+            return
+        whole = np.linalg.inv(covariance)
+        matrix, pull = whole - np.diag(sds**-2.0), whole @ mean
+        for row in (*np.sqrt(self._shares), sds):
+            values, axes = linalg.eigh(matrix * row * row[:, None], check_finite=False, driver="evd")
+            along = (pull * row) @ axes
+            yield np.maximum(values, np.abs(along) * row.min() / _FURTHEST + 1e-12), along
+
+    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
+        precisions, pulls = np.moveaxis(np.array(list(self._axes(mean, covariance, sds))), 1, 0)[..., None]
+        low, high = self._range
+        for _ in range(2):
+            logs, step = _midpoints(low, high, 24), (high - low) / 24
+            density = _evidence(precisions[:-1], pulls[:-1], np.exp(2 * logs)).sum(axis=1)
+            density += self._log_cells + np.interp(logs, self._logs, self._log_prior)
+            bulk = logs[density.max(axis=0) > density.max() - 10]
+            low, high = max(low, bulk[0] - step), min(high, bulk[-1] + step)
+        joint = np.exp(density - density.max()) + 1e-300
+        gain = density.max() + np.log(joint.sum() * step) - _evidence(precisions[-1], pulls[-1], np.ones(1)).sum()
+        joint /= joint.sum()
+        # The typical total shrinks as much as the posterior does on average, at the posterior's mean share.
+        ratio = precisions[:-1] * np.exp(2 * logs)
+        edf = (ratio / (1 + ratio)).sum(axis=1)
+        total = np.exp(np.interp(np.log(np.sum(edf * joint)), np.log(joint.sum(axis=1) @ edf), logs))
+        typical, weights = total * np.sqrt(joint.sum(axis=1) @ self._shares), joint.sum(axis=0)
+        return MixedPosterior(logs, weights, typical, float(gain), None, self._shares, joint / weights)
+
+
+class Partner(ScaleGroup):
+    """Keeps the place of a BYM2 term's second part, whose coefficients belong to the first part's group."""
+
+    members, start = np.empty(0, dtype=np.intp), 1.0
+
+    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
+        return ScalePosterior(np.zeros(1), np.ones(1), np.empty(0), 0.0)
+
+
 class HeavyTails(ScaleGroup):
     """Student, Cauchy or Laplace priors, as normals with sds of their own, times a shared scale if there is one."""
 
@@ -161,15 +235,16 @@ class HeavyTails(ScaleGroup):
 
 def scale_groups(equations: Equations, priors: AdditivePriors) -> list[ScaleGroup]:
     """A group for each smooth, then for each shared scale, then for each other kind of heavy tail."""
-    groups: list[ScaleGroup] = [
-        CommonSd(np.flatnonzero(equations.penalty_index == i), prior) for i, prior in enumerate(priors.smooths)
-    ]
+    members = [np.flatnonzero(equations.penalty_index == i) for i in range(len(priors.smooths))]
+    pairs: dict[int, ScaleGroup] = {term.iid: Partner() for term in priors.mixed}
+    pairs |= {term.spatial: Mixed(members[term.spatial], members[term.iid], term) for term in priors.mixed}
+    groups = [pairs.get(i) or CommonSd(members[i], prior) for i, prior in enumerate(priors.smooths)]
     kinds: dict[object, list[int]] = {name: [] for name in priors.scales}
     for i, prior in enumerate(priors.coefficients):
         if prior and prior.dist != "Normal" and not (priors.leading and i == priors.leading.index):
             kinds.setdefault(prior.times or (prior.dist, prior.parameters.get("nu")), []).append(i)
-    for members in kinds.values():
-        tails = priors.coefficients[members[0]]
+    for alike in kinds.values():
+        tails = priors.coefficients[alike[0]]
         assert tails is not None
-        groups.append(HeavyTails(np.array(members), tails, priors.scales.get(tails.times or "")))
+        groups.append(HeavyTails(np.array(alike), tails, priors.scales.get(tails.times or "")))
     return groups

@@ -1,0 +1,72 @@
+"""The binomial likelihood: so many cases in so many trials, either of which may be fractional."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayessel.additive.equations import Equations
+from bayessel.additive.events import BINARY_EVENTS, EventLikelihood
+from bayessel.additive.rows import Program
+from bayessel.copulas.cells import log_cell
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from bayessel.additive.tensors import AsTensor
+
+
+class BinomialLikelihood(EventLikelihood):
+    """A row is its non-cases and its cases, as two weighted events. The binomial coefficient is included, as in R."""
+
+    dim = "row"
+
+    def __init__(self, equations: Equations, link: str, cases: np.ndarray, trials: np.ndarray) -> None:
+        counts, used = np.column_stack([trials - cases, cases]), np.flatnonzero(trials > 0)
+        super().__init__(equations, None, (link, link), BINARY_EVENTS, counts, used)
+
+    @cached_property
+    def _log_ways(self) -> np.ndarray:
+        return gammaln(self._weights + 1) - gammaln(self._counts[self.used] + 1).sum(axis=1)
+
+    def observed(self) -> np.ndarray:
+        return self._counts[self.used, 1]
+
+    def _weighted(self, eta: np.ndarray, order: int) -> np.ndarray:
+        found = super()._weighted(eta, order)
+        found[0, 0] += self._log_ways.sum()
+        return found
+
+    def pointwise(self, eta: np.ndarray) -> np.ndarray:
+        cells = [log_cell(None, self._links, eta, event, 1)[0] for event in BINARY_EVENTS]
+        return self._log_ways + (self._counts[self.used].T * cells).sum(axis=0)
+
+    def total(self, program: Program, as_tensor: "AsTensor") -> "TensorVariable":
+        return as_tensor(self._log_ways.sum()) + super().total(program, as_tensor)
+
+    def observe(self, eta: "TensorVariable") -> None:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayessel.copulas.distribution import log_cells
+
+        def log_density(cases: "TensorVariable", cells: "TensorVariable", n: "TensorVariable") -> "TensorVariable":
+            ways = pt.gammaln(n + 1) - pt.gammaln(cases + 1) - pt.gammaln(n - cases + 1)
+            return ways + (n - cases) * cells[..., 0] + cases * cells[..., 1]
+
+        def simulate(cells: "TensorVariable", n: "TensorVariable", size: "TensorVariable") -> "TensorVariable":
+            # A fractional number of trials is rounded, and the cases are scaled back to it.
+            whole = pt.maximum(pt.round(n), 1)
+            return pm.Binomial.dist(whole.astype("int64"), pt.exp(cells[..., 1]), size=size) * (n / whole)
+
+        pm.CustomDist(
+            "response",
+            log_cells(None, self._links, BINARY_EVENTS, eta),
+            self._weights,
+            logp=log_density,
+            dist=simulate,
+            signature="(2),()->()",
+            observed=self.observed(),
+            dims=self.dim,
+        )

@@ -1,0 +1,155 @@
+"""Counts of cases by cluster, or by cell of district, year, sex and age."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayessel.additive.counts import BinomialLikelihood
+from bayessel.additive.equations import Known, Role, build_equations
+from bayessel.additive.priors import additive_priors
+from bayessel.additive.specification import Specification, checked_map
+from bayessel.data import columns
+from bayessel.data.areas import Areas
+from bayessel.engines.base import Result
+from bayessel.errors import InputError, warn
+from bayessel.report.additive_fit import PlottedFit
+from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.model import Arguments
+from bayessel.terms.formula import parse, response_column
+from bayessel.terms.links import link_named
+
+#: The weight of a row with no trials, relative to a typical row. It counts only in a group that has no trials at all.
+_UNSAMPLED = 1e-12
+
+
+def _counts(data: pd.DataFrame, response: str, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """Cases and trials, which are both zero in a row with no sample."""
+    cases = columns.numeric(data, response, "formula", allow_missing=True)
+    trials = np.nan_to_num(columns.numeric(data, column, "trials", allow_missing=True))
+    faults = {
+        f"trials: column {column!r} is negative": trials < 0,
+        f"formula: column {response!r} is negative": cases < 0,
+        f"formula: column {response!r} is missing, though {column!r} is above zero,": np.isnan(cases) & (trials > 0),
+        f"formula: column {response!r} is more than {column!r}": cases > trials * (1 + 1e-9),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(
+                f"{fault} in {columns.rows_where(data, rows)}. Cases run from zero to the trials, and a row with no "
+                "sample has both blank or zero."
+            )
+    cases = np.minimum(np.nan_to_num(cases), trials)
+    if not 0 < cases.sum() < trials.sum():
+        raise InputError(f"formula: {response!r} counts {cases.sum():g} cases in {trials.sum():g} trials. Check both.")
+    if cases.max() <= 1 and (cases % 1 > 0).any() and np.median(trials[trials > 0]) > 5:
+        warn(
+            f"formula: {response!r} is never above 1, so it looks like a proportion. For cases, multiply by {column!r}."
+        )
+    return cases, trials
+
+
+class BinomialFit(PlottedFit[Specification]):
+    """A fitted `BinomialModel`.
+
+    Examples
+    --------
+    >>> fit = model.fit_laplace()
+    >>> fit.prevalence(by="district", data=census, weights="population")
+    """
+
+    def _count_rows(self) -> dict[str, int]:
+        sampled = self.model.specification.outcome.role.informing
+        return {"read": len(sampled), "used": int(sampled.sum()), "predicted, with no trials": int((~sampled).sum())}
+
+
+class BinomialModel(AdditiveModel[Specification, BinomialFit]):
+    """Cases out of trials, with an additive predictor: cases ~ Binomial(trials, inverse link(eta)).
+
+    It needs no normal approximation, so it suits areas with few cases, and zero counts need no repair. To average over
+    a cluster effect, predict for a table that lacks the cluster's column.
+
+    Parameters
+    ----------
+    formula : str
+        A formula whose response counts the cases.
+    data : DataFrame
+        A row a cluster or cell. A row with no trials is predicted.
+    trials : str
+        The column of trials. Cases and trials may be fractional, as effective counts are.
+    link : {"logit", "probit", "cloglog"}
+        The link.
+    areas : Areas, optional
+        The map, for `bs='bym2'` and `bs='mrf'` terms and for plots.
+    area : str, optional
+        The column that names the areas, if no such term does.
+    weights : str, optional
+        The column that weights rows in a prevalence, such as their population. By default their trials do.
+    cluster, strata : str, optional
+        The columns of the survey's design, for `interval="design"`.
+    priors : mapping, optional
+        Priors by the names that printing the model shows.
+
+    Examples
+    --------
+    >>> formula = "cases ~ s(district, bs='bym2') + s(cluster, bs='re')"
+    >>> model = bs.BinomialModel(formula, data=clusters, trials="n", areas=districts)
+    >>> model.fit_laplace().prevalence(by="district", data=census, weights="population")
+    """
+
+    _shaping_arguments = frozenset({"data", "areas", "formula", "trials"})
+    _column_arguments = ("trials", "area", "weights", "cluster", "strata")
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        data: pd.DataFrame,
+        trials: str,
+        link: str = "logit",
+        areas: Areas | None = None,
+        area: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._open({name: value for name, value in locals().items() if name != "self"})
+
+    def _specify(self, given: Arguments, known: Known | None) -> Specification:
+        data, link = columns.table(given["data"]), link_named(given["link"])
+        formulas = {"outcome": parse(given["formula"], "formula")}
+        for name in ("cluster", "strata"):
+            if given[name] is not None:
+                columns.complete(data, given[name], name)
+        cases, trials = _counts(data, response_column(formulas["outcome"], "formula"), given["trials"])
+        areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
+        start, shares = link.predictor(np.asarray(cases.sum() / trials.sum())), cases / np.where(trials > 0, trials, 1)
+        roles = {"outcome": Role(1, link.unit, trials > 0, float(start), shares, "positive")}
+        equations = build_equations(data, formulas, roles, (np.nan,) * 3, areas, known)
+        by_trials = np.where(trials > 0, trials, _UNSAMPLED * trials.mean())
+        return Specification(
+            data=data,
+            formulas=formulas,
+            equations=equations,
+            response=BinomialLikelihood(equations, link.name, cases, trials),
+            priors=additive_priors(equations, given["priors"]),
+            link=link,
+            weights=by_trials if given["weights"] is None else columns.weights(data, given["weights"]),
+            weights_column=given["weights"],
+            areas=areas,
+            area=area,
+        )
+
+    def _equation_lines(self) -> list[str]:
+        own, given = self.specification, self._arguments
+        return [
+            "BinomialModel",
+            f"  outcome ({own.link.name}): {' '.join(given['formula'].split())}, out of {given['trials']}",
+            f"  {len(own.data):,} rows, {len(own.response.used):,} with trials; {own.equations.width} coefficients; "
+            f"{given['weights'] or given['trials']} weights the prevalence",
+        ]
+
+    def _fit(self, result: Result, seed: int, seconds: float) -> BinomialFit:
+        return BinomialFit(self, result, seed, seconds)
