@@ -1,4 +1,4 @@
-"""The joint prior of a BYM2 term's two parts: a total sd, and the spatial share of the variance (Riebler et al. 2016)."""
+"""The joint prior of a BYM2 term: a total sd, and the spatial share of the variance (Riebler et al. 2016)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +41,7 @@ class Bym2:
 
     @cached_property
     def _below(self) -> tuple[np.ndarray, np.ndarray]:
-        """The penalised-complexity prior is exponential in the distance from no spatial structure, cut at a share of 1."""
+        """The prior is exponential in the distance from no spatial structure, and is cut at a share of one."""
         shares = special.expit(np.linspace(-16, 16, 1601))
         excess = np.outer(shares, self.variances - 1)
         # Where every area is an island, the two parts are one model, and distance is measured by the share itself.
