@@ -1,5 +1,7 @@
 """Each term's effect under its own name, by level, area or value, as graphs and `idata` carry it."""
 
+import itertools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,6 +11,7 @@ import pandas as pd
 
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
+from bayessel.terms.margins import grid_bases, value_grids
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
 from bayessel.terms.smooths import Smooth
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 _CURVE_POINTS = 60
+#: A tensor product is given at so many values of each number, unless its whole grid is larger than the second figure.
+_MARGIN_POINTS, _GRID_POINTS = 12, 2000
 #: Names that the graphs and ArviZ use for something else.
 _RESERVED = frozenset(
     "chain draw sample coefficient smooth person row area basis beta centred sd tau theta prevalence response "  # noqa: SIM905
@@ -57,6 +62,12 @@ def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | 
     if term.levels is not None:
         plain = term.table is None and term.by_size == 1
         return term.levels, None if plain else (np.eye(term.width) if term.table is None else term.table) / term.by_size
+    if term.kind == "t2":
+        grids = value_grids(term.margins, data, _MARGIN_POINTS)
+        if math.prod(map(len, grids)) <= _GRID_POINTS:
+            words = [[value if isinstance(value, str) else f"{value:.10g}" for value in grid] for grid in grids]
+            labels = tuple(map(":".join, itertools.product(*words)))
+            return labels, term.product(grid_bases(term.margins, grids)) / term.by_size
     if term.spline is None or len(term.variables) > 1:
         return tuple(term.column_names), None
     values = np.unique(variables.numeric_values(parse_variable(term.variables[0]), data, term.name))

@@ -103,14 +103,15 @@ def real_areas(specification: Specification) -> dict[str, list[str]]:
 
 def _variables(predictor: Predictor) -> list[tuple[Node, str]]:
     """Each variable that a predictor reads, and whether as a "number", as "labels" or for a ridge term, "re"."""
-    found: list[tuple[str, str]] = []
+    found = [(text, "number") for text in predictor.offsets]
     for term in predictor.terms:
         if isinstance(term, Parametric):
             kinds = ["labels" if levels else "number" for levels in term.levels]
             found += zip(term.variables, kinds, strict=True)
             continue
-        kind = "re" if term.kind == "re" else "labels" if term.levels else "number"
-        found += [(text, kind) for text in term.variables]
+        for margin in term.readings:
+            kind = "re" if margin.kind == "re" else "labels" if margin.levels else "number"
+            found += [(text, kind) for text in margin.variables]
         found += [] if term.by is None else [(term.by, "labels" if term.by_levels else "number")]
     nodes = [(parse_variable(text), kind) for text, kind in dict.fromkeys(found)]
     # In factor(age >= 25), age is still a number.

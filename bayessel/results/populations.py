@@ -243,7 +243,9 @@ class Predictions:
         """The nation, the areas, and the outcome equation's factors whose groups are safe to keep without records."""
         specification, found = self.specification, []
         for term in specification.outcome.predictor.terms:
-            factors = term.levels if isinstance(term, Parametric) else [term.levels]
+            factors = (
+                term.levels if isinstance(term, Parametric) else [m.levels for m in term.readings for _ in m.variables]
+            )
             for text, levels in zip(term.variables, factors, strict=False):
                 found += parse_variable(text).names() if levels and len(levels) <= _MOST_GROUPS else []
         large = [name for name in found if np.bincount(specification.groups(name)[0]).min() >= _LEAST_PEOPLE]

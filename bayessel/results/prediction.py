@@ -2,20 +2,18 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bayessel.additive.equations import Equations
-from bayessel.data import columns
 from bayessel.data.areas import find_names
 from bayessel.errors import InputError, listing, warn
-from bayessel.terms import variables
 from bayessel.terms.design import Block, Design, distinct_rows, row_keys
-from bayessel.terms.formula import parse_variable
 from bayessel.terms.links import Link
+from bayessel.terms.margins import combinations, margin_bases, row_product
 from bayessel.terms.normal import normal_probability
 from bayessel.terms.smooths import Smooth
 
@@ -45,33 +43,71 @@ def people(equations: Equations, data: pd.DataFrame | None, real: Mapping[str, l
     blocks, extra, unseen, averaged = [], [], list[tuple[int, str]](), []
     position = {placed.name: i for i, placed in enumerate(equations.smooths)}
     for term in equations["outcome"].predictor.terms:
-        if not isinstance(term, Smooth) or term.kind != "re":
+        if not isinstance(term, Smooth) or not term.ridges:
             blocks.append(term.block(data, "data"))
             continue
-        node, smooth, multiplier = (
-            parse_variable(term.variables[0]),
-            position[f"outcome:{term.name}"],
-            term.multiplier(data, "data"),
-        )
+        smooth, nodes = position[f"outcome:{term.name}"], [margin.nodes[0] for margin in term.ridges]
+        multiplier = term.multiplier(data, "data")
         size = np.ones(len(data)) if multiplier is None else multiplier
-        if not set(node.names()) & set(data.columns):
-            averaged.append((smooth, size))
+        at, within = _within_level(term, data)
+        if any(not set(node.names()) & set(data.columns) for node in nodes):
+            averaged.append((smooth, size if term.kind == "re" else size * np.linalg.norm(within, axis=1)[at]))
             blocks.append(Block(np.zeros(len(data), dtype=np.intp), None, term.width, np.zeros(len(data))))
             continue
-        known = term.levels or ()
-        new = sorted(set(columns.labels(variables.factor_values(node, data, "data").unique())) - set(known))
-        index = replace(term, levels=(*known, *new)).block(data, "data").index
-        blocks.append(Block(np.minimum(index, term.width - 1), None, term.width, size * (index < term.width)))
-        mapped = (real or {}).get(node.value, [])
-        if doubtful := [label for label, at in zip(new, find_names(new, mapped), strict=True) if at < 0]:
+        labels, index = combinations(nodes, data, "data")
+        seen = _has_known_labels(term, data, real or {})
+        if term.kind == "re":
+            known = pd.Index(term.levels).get_indexer(labels)[index]
+            seen = known >= 0
+            blocks.append(Block(np.where(seen, known, term.width - 1), None, term.width, size * seen))
+        else:
+            blocks.append(_where_seen(term, data, seen, size))
+        if new := sorted(labels[i] for i in np.unique(index[~seen])):
+            which, count = np.maximum(pd.Index(new).get_indexer(labels)[index], 0), within.shape[1]
+            # One block for each of a level's coefficients, of which a plain ridge term has one.
+            for j in range(count):
+                extra.append(Block(which, None, len(new), size * ~seen * within[at, j]))
+                unseen += [(smooth, label if count == 1 else f"{label}.{j + 1}") for label in new]
+    offset = equations["outcome"].predictor.offset(data, "data")
+    return People(Design([*blocks, *extra], len(data), offset), tuple(unseen), tuple(averaged))
+
+
+def _within_level(term: Smooth, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """What multiplies the coefficients of a row's own level: each row's position in a table, and that table."""
+    others = [i for i, margin in enumerate(term.margins) if term.kind == "t2" and margin.kind != "re"]
+    if not others:
+        return np.zeros(len(data), dtype=np.intp), np.full((1, 1), term.gain)
+    margins = [term.margins[i] for i in others]
+    index, bases = margin_bases(margins, data, f"data: {term.name}")
+    return index, term.gain * row_product(margins, bases, "".join(term.parts[i] for i in others))
+
+
+def _has_known_labels(term: Smooth, data: pd.DataFrame, real: Mapping[str, list[str]]) -> np.ndarray:
+    """Marks the rows in which the fit has seen each ridge variable's label, and warns of labels that may be slips."""
+    seen = np.ones(len(data), dtype=bool)
+    for margin in term.ridges:
+        node = margin.nodes[0]
+        labels, index = combinations([node], data, "data")
+        seen &= pd.Index(labels).isin(margin.levels or ())[index]
+        new = sorted(set(labels) - set(margin.levels or ()))
+        mapped = find_names(new, real.get(node.value, []))
+        # The terms of one t2 share their margins, so the first speaks for all.
+        if (doubtful := [label for label, at in zip(new, mapped, strict=True) if at < 0]) and "n" not in term.parts:
             warn(
                 f"data: {node} has {listing(doubtful)}, which the fit has not seen. "
-                f"Each gets a new effect from {term.name}'s prior."
+                f"Each gets a new effect from {term.stem}'s prior."
             )
-        if new:
-            extra.append(Block(np.maximum(index - term.width, 0), None, len(new), size * (index >= term.width)))
-            unseen += [(smooth, label) for label in new]
-    return People(Design([*blocks, *extra], len(data)), tuple(unseen), tuple(averaged))
+    return seen
+
+
+def _where_seen(term: Smooth, data: pd.DataFrame, seen: np.ndarray, size: np.ndarray) -> Block:
+    """A tensor product's block, with zeros in the rows that have a new label."""
+    index = np.zeros(len(data), dtype=np.intp)
+    if not seen.any():
+        return Block(index, None, term.width, np.zeros(len(data)))
+    block = term.block(data[seen], "data")
+    index[seen] = block.index
+    return Block(index, block.table, term.width, size * seen)
 
 
 def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
@@ -116,7 +152,7 @@ class Prevalence:
         coefficients, design = np.c_[coefficients, fresh], self._rows.design
         size, parts = max(_CELLS // design.rows, 8), []
         for at in range(0, len(coefficients), size):
-            eta = design.dot(np.ascontiguousarray(coefficients[at : at + size].T))
+            eta = design.predict(np.ascontiguousarray(coefficients[at : at + size].T))
             parts.append(self._shares @ _averaged("probability", self._link, eta, self._variance(sds[at : at + size])))
         return np.hstack(parts).T
 
@@ -130,7 +166,7 @@ class Prevalence:
     def linearised(self, estimate: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimate, its slopes with shape (coefficients, groups), and the variance from unseen levels."""
         design, count = self._rows.design, len(estimate)
-        eta, variance = design.dot(np.r_[estimate, np.zeros(len(self._rows.unseen))]), self._variance(sds)
+        eta, variance = design.predict(np.r_[estimate, np.zeros(len(self._rows.unseen))]), self._variance(sds)
         slope = _averaged("density", self._link, eta, variance)
         jacobian = np.vstack(
             [block.collect((self._shares @ block.indicator(slope)).toarray().T) for block in design.blocks]

@@ -14,6 +14,7 @@ from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.strength import selection_terms
 from bayessel.selection.survey import TEST_WEIGHT, Survey
 from bayessel.terms.design import distinct_rows, row_keys
+from bayessel.terms.smooths import Smooth
 
 FLAT = "flat likelihood"
 #: The standard error of tau, as a share of its range, above which the data say nothing. A uniform's is 0.29.
@@ -38,7 +39,7 @@ def flat_likelihood(fit: CopulaFit) -> Iterator[Check]:
     design, people = equation.design.take(first), np.bincount(kind, survey.tested)
     values, vectors = linalg.eigh(mode.block(equation.span))
     sd = np.linalg.norm(design.dot(vectors * np.sqrt(np.abs(values))), axis=1)
-    eta, (low, high) = design.dot(mode.estimate[equation.span]), copula.tau_range
+    eta, (low, high) = design.predict(mode.estimate[equation.span]), copula.tau_range
     slope = np.abs(copula.tau(eta + 1e-3) - copula.tau(eta - 1e-3)) / 2e-3
     flat = (slope * sd > _WIDEST_TAU * (high - low)) | (sd > _WIDEST_PREDICTOR * equation.role.unit)
     share = float(people[flat].sum() / people.sum())
@@ -86,7 +87,12 @@ def stand_ins(survey: Survey, large: bool) -> list[Check]:
 def is_number(survey: Survey, column: str) -> bool:
     """Whether a column is a measurement with many values, and not a set of labels."""
     values, terms = survey.data[column], selection_terms(survey, column)
-    labelled = any(placed.term.levels not in (None, (None,)) for placed in terms)
+    labelled = any(
+        any(margin.levels and column in margin.nodes[0].names() for margin in placed.term.margins)
+        if isinstance(placed.term, Smooth) and placed.term.margins
+        else placed.term.levels not in (None, (None,))
+        for placed in terms
+    )
     return pd.api.types.is_numeric_dtype(values) and not labelled and values.nunique() > 20
 
 

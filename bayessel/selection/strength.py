@@ -52,7 +52,7 @@ def effect_on_consent(fit: CopulaFit, column: str) -> np.ndarray:
 
 def _like_interviewer(term: Parametric | Smooth, column: str) -> bool:
     if isinstance(term, Smooth):
-        return term.kind == "re" and column in parse_variable(term.variables[0]).names()
+        return any(column in margin.nodes[0].names() for margin in term.ridges)
     return len(term.variables) == 1 and len(term.levels[0] or ()) >= _MANY_LEVELS
 
 

@@ -58,10 +58,13 @@ class Formula:
     response: Node | None
     intercept: bool
     terms: tuple[tuple[Node, ...], ...]
+    #: What stands inside each `offset()`. These are added to the predictor with no coefficient.
+    offsets: tuple[Node, ...] = ()
 
     def names(self) -> list[str]:
         """The columns that the right-hand side reads."""
-        return list(dict.fromkeys(name for term in self.terms for node in term for name in node.names()))
+        nodes = [*(node for term in self.terms for node in term), *self.offsets]
+        return list(dict.fromkeys(name for node in nodes for name in node.names()))
 
 
 class _Parser:
@@ -202,6 +205,11 @@ class _Expansion:
                     return found
             case "name", ".", _:
                 raise InputError(f"{self.role}: '.' is not supported in formulas. List the columns.")
+            case "call", "te" | "ti", _:
+                raise InputError(
+                    f"{self.role}: {node.value}() is not supported, as its penalties overlap. "
+                    f"Use t2({', '.join(map(str, node.arguments))}), which takes the same bs= and k=."
+                )
             case "name" | "call", _, _:
                 self.order.setdefault(node, len(self.order))
                 return {frozenset([node]): (node,)}
@@ -225,7 +233,22 @@ def parse(text: str, role: str = "formula") -> Formula:
     if len(terms) > MAX_TERMS:
         raise InputError(f"{role}: the formula has {len(terms)} terms and the limit is {MAX_TERMS}. Use fewer.")
     ordered = tuple(tuple(sorted(term, key=expansion.order.__getitem__)) for term in terms)
-    return Formula(" ".join(text.split()), response, expansion.intercept, ordered)
+    offsets = {term: inner for term in ordered if (inner := _offset(term, role)) is not None}
+    ordered = tuple(term for term in ordered if term not in offsets)
+    return Formula(" ".join(text.split()), response, expansion.intercept, ordered, tuple(offsets.values()))
+
+
+def _offset(term: tuple[Node, ...], role: str) -> Node | None:
+    """What stands inside the term, if it is an offset."""
+    if not any(node.kind == "call" and node.value == "offset" for node in term):
+        return None
+    if len(term) > 1:
+        raise InputError(
+            f"{role}: an offset cannot be in an interaction ({':'.join(map(str, term))}). Add it as a term of its own."
+        )
+    if len(term[0].arguments) != 1 or term[0].options:
+        raise InputError(f"{role}: {term[0]} must hold one expression, as in offset(qlogis(rate)).")
+    return term[0].arguments[0]
 
 
 def parse_variable(text: str) -> Node:

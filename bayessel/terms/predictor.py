@@ -11,7 +11,7 @@ from scipy import linalg
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
-from bayessel.terms import smooths, variables
+from bayessel.terms import smooths, tensors, variables
 from bayessel.terms.design import Design
 from bayessel.terms.formula import Formula, parse_variable
 from bayessel.terms.parametric import MAX_COEFFICIENTS, Parametric, parametric_terms
@@ -24,6 +24,8 @@ class Predictor:
 
     role: str
     terms: tuple[Parametric | Smooth, ...]
+    #: The text inside each `offset()`.
+    offsets: tuple[str, ...] = ()
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -54,7 +56,12 @@ class Predictor:
 
     def design(self, data: pd.DataFrame) -> Design:
         """The design for any rows. A row's values never depend on the other rows."""
-        return Design([term.block(data, self.role) for term in self.terms], len(data))
+        return Design([term.block(data, self.role) for term in self.terms], len(data), self.offset(data, self.role))
+
+    def offset(self, data: pd.DataFrame, role: str) -> np.ndarray | None:
+        """The sum of the offsets in each row, or None if the formula has none."""
+        parts = [variables.numeric_values(parse_variable(text), data, role) for text in self.offsets]
+        return np.sum(parts, axis=0) if parts else None
 
 
 def build_predictor(
@@ -74,11 +81,16 @@ def build_predictor(
             plain.append(term)
         elif len(term) > 1:
             raise InputError(f"{role}: a smooth cannot be in an interaction ({':'.join(map(str, term))}). Use by=.")
+        elif term[0].value == "t2":
+            penalised += tensors.tensor_terms(term[0], data, used, areas, role)
         else:
             penalised += smooths.smooth_terms(term[0], data, used, areas, role)
     parametric = parametric_terms(formula, plain, used, role)
     _check_levels_are_informed(parametric, data, role)
+    if any(term.flat is not None for term in penalised):
+        penalised = tensors.without_repeats(penalised, [term.block(used, role) for term in parametric], used, role)
     predictor = Predictor(role, (*parametric, *_named_apart(penalised, role)))
+    predictor = replace(predictor, offsets=tuple(map(str, formula.offsets)))
     if not predictor.terms:
         raise InputError(f"{role}: the formula has no terms. For an intercept alone, write '~ 1'.")
     if predictor.width > MAX_COEFFICIENTS:
@@ -91,8 +103,11 @@ def build_predictor(
 
 
 def field_columns(formula: Formula) -> list[str]:
-    """The columns of the formula's `mrf` terms."""
+    """The columns of the formula's fields: `mrf` and `bym2` terms, and `mrf` margins."""
     nodes = [term[0] for term in formula.terms if smooths.is_smooth(term[0]) and term[0].arguments]
+    nodes = [
+        call for node in nodes for call in (tensors.margin_calls(node, "formula") if node.value == "t2" else [node])
+    ]
     return [
         name
         for node in nodes

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, suggestion, warn
@@ -21,6 +22,8 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
     "logit": lambda p: np.log(p) - np.log1p(-p),
+    "qlogis": special.logit,
+    "qnorm": special.ndtri,
 }
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "+": np.add,
@@ -153,8 +156,10 @@ def _evaluate(node: Node, data: pd.DataFrame, role: str) -> Any:
             for sign, part in zip(signs, rest, strict=True):
                 total = _OPERATORS[sign](total, _evaluate(part, data, role))
             return total
-        case "call", function, _ if function not in (*_FUNCTIONS, *FACTOR_CALLS, "s"):
-            known = [*_FUNCTIONS, *FACTOR_CALLS, "s"]
+        case "call", "offset", _:
+            raise InputError(f"{role}: {node} cannot stand inside another term. Add it as a term of its own.")
+        case "call", function, _ if function not in (*_FUNCTIONS, *FACTOR_CALLS, "s", "t2"):
+            known = [*_FUNCTIONS, *FACTOR_CALLS, "s", "t2"]
             raise InputError(f"{role}: formulas have no function {function!r}. {suggestion(function, known)}")
         case "call", function, (inner,) if function in _FUNCTIONS:
             check_options(node, (), role)

@@ -43,7 +43,11 @@ RECORDS = {
         "fixed sigma2 rho wiggle eblup mse known shrinkage unstable"
     ),
     "small area model": "arguments fixed priors",
-    "smooth term": "name kind variables width free strength spline levels table by by_size by_levels by_level",
+    "smooth term": (
+        "name kind variables width free strength spline levels table by by_size by_levels by_level "
+        "margins parts gain flat"
+    ),
+    "margin": "kind variables null spline levels table",
     "spline": "kind knots weights origin",
 }
 

@@ -18,6 +18,7 @@ from bayessel.engines.base import Approximated, PenalisedMode, Sampled
 from bayessel.engines.checks import Check
 from bayessel.results.draws import Draws
 from bayessel.results.model import Model
+from bayessel.terms.margins import Margin
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
 from bayessel.terms.smooths import Smooth
@@ -72,14 +73,15 @@ register("areas", Areas, "ids links link_weights geometry names", format_1="Area
 register("check", Check, "name value ok advice caution", format_1="Check")
 register("draws", Draws, "labels values point", format_1="Draws")
 register("prior", Prior, "dist parameters times", format_1="Prior")
-register("predictor", Predictor, "role terms", format_1="Predictor")
+register("predictor", Predictor, "role terms offsets", format_1="Predictor")
 register("parametric term", Parametric, "variables levels contrasts", format_1="Parametric")
 register(
     "smooth term",
     Smooth,
-    "name kind variables width free strength spline levels table by by_size by_levels by_level",
+    "name kind variables width free strength spline levels table by by_size by_levels by_level margins parts gain flat",
     format_1="Smooth",
 )
+register("margin", Margin, "kind variables null spline levels table")
 register("spline", Spline, "kind knots weights origin", format_1="Spline")
 register("penalised mode", PenalisedMode, f"{MODE_FIELDS} precisions coefficient_edf expected factor")
 register("arrow factor", ArrowFactor, "start stop root weights pivots")
