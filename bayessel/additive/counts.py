@@ -30,6 +30,9 @@ class BinomialLikelihood(EventLikelihood):
     def _log_ways(self) -> np.ndarray:
         return gammaln(self._weights + 1) - gammaln(self._counts[self.used] + 1).sum(axis=1)
 
+    def peopled(self, rows: int) -> np.ndarray:
+        return np.isin(np.arange(rows), self.used)
+
     def observed(self) -> np.ndarray:
         return self._counts[self.used, 1]
 

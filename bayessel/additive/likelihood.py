@@ -37,9 +37,9 @@ class Likelihood:
         eta = np.empty((len(equations.constants), len(self.response.rows), *coefficients.shape[1:]))
         for slot, value in zip(eta, equations.constants, strict=True):
             slot[:] = 0.0 if np.isnan(value) else value
-        eta[first.role.slot, : self._skip] = self._first_only.dot(coefficients[first.span])
+        eta[first.role.slot, : self._skip] = self._first_only.predict(coefficients[first.span])
         for equation, design in zip(equations, self._designs, strict=True):
-            eta[equation.role.slot, self._skip :] = design.dot(coefficients[equation.span])
+            eta[equation.role.slot, self._skip :] = design.predict(coefficients[equation.span])
         return eta
 
     def derivatives(self, coefficients: np.ndarray) -> np.ndarray:

@@ -57,6 +57,10 @@ class RowLikelihood(ABC):
     def observed(self) -> np.ndarray:
         """The value of `response` in each of `used`."""
 
+    def peopled(self, rows: int) -> np.ndarray:
+        """Marks those of the table's rows that stand for someone in the sample, with or without a response."""
+        return np.ones(rows, dtype=bool)
+
     def digest(self) -> tuple[float, ...]:
         """Numbers that tell these responses from others, whatever the order of the rows."""
         return len(self.used), float(np.sum(self.observed())), float(np.sum(self.observed() ** 2))

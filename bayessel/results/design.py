@@ -56,7 +56,7 @@ class Linearised:
         estimate, jacobian, unseen = estimand.linearised(beta, sds)
         totals, df = self.influence[:, outcome.span] @ jacobian, np.full(len(labels), self.df)
         if request.table is None:
-            fitted = self.specification.link.probability(outcome.design.dot(beta))[request.rows]
+            fitted = self.specification.link.probability(outcome.design.predict(beta))[request.rows]
             unit, codes = self.stage.unit[request.rows], request.codes
             np.add.at(totals, (unit, codes), request.weights * (fitted - estimate[codes]) / request.totals[codes])
             present = np.zeros(totals.shape, dtype=bool)

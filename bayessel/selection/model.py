@@ -115,7 +115,7 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         formulas = {name: parse(given[name], name) for name in _EQUATIONS}
         if formulas["dependence"].response is not None:
             raise InputError(f"dependence has no response. Start it with '~', not {given['dependence']!r}.")
-        if tau is not None and formulas.pop("dependence").terms:
+        if tau is not None and ((dropped := formulas.pop("dependence")).terms or dropped.offsets):
             raise InputError(f"tau fixes the dependence, so it cannot also follow {given['dependence']!r}. Use '~ 1'.")
         for role in ("cluster", "strata"):
             if given[role] is not None:

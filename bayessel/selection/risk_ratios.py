@@ -39,7 +39,7 @@ def ratio_draws(imputation: SurveyFit, refused: np.ndarray, ratios: list[float],
     stacked, size = beta.stacked()[:, survey.outcome.span], max(_CELLS // len(first), 8)
     found = np.empty((len(ratios), len(stacked), len(labels)))
     for at in range(0, len(stacked), size):
-        risk = survey.link.probability(design.dot(np.ascontiguousarray(stacked[at : at + size].T)))
+        risk = survey.link.probability(design.predict(np.ascontiguousarray(stacked[at : at + size].T)))
         rest = others @ risk
         for i, ratio in enumerate(ratios):
             found[i, at : at + size] = (rest + refusers @ np.minimum(ratio * risk, 1)).T

@@ -109,7 +109,7 @@ class GivenConsent:
 def _eta(equations: Equations, designs: list[Design], draws: np.ndarray) -> np.ndarray:
     eta = np.full((3, designs[0].rows, len(draws)), np.nan_to_num(equations.constants[2]))
     for equation, design in zip(equations, designs, strict=True):
-        eta[equation.role.slot] = design.dot(draws[:, equation.span].T)
+        eta[equation.role.slot] = design.predict(draws[:, equation.span].T)
     return eta
 
 

@@ -71,8 +71,9 @@ class Survey(Specification):
 
     @cached_property
     def instruments(self) -> list[str]:
-        """The columns that the selection equation reads and the outcome equation does not."""
-        selection = self.formulas["selection"].names() if self.copula else []
+        """The columns that the selection equation reads, outside its offsets, and the outcome equation does not."""
+        terms = self.formulas["selection"].terms if self.copula else ()
+        selection = dict.fromkeys(name for term in terms for node in term for name in node.names())
         return [name for name in selection if name not in self.formulas["outcome"].names()]
 
     def describe_data(self) -> str:

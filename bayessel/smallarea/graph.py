@@ -120,7 +120,8 @@ def _regression(store: AsTensor, specification: Specification, level_variance: T
     problem, graph = specification.problem, pm.modelcontext(None)
     weights, free = _rough_weights(problem)[0], problem.penalty < 0
     design, priors = problem.design[:, free], [specification.priors[name] for name in specification.coefficient_names]
-    mean, residuals = constant(0.0), problem.y
+    known = store(specification.offset) if specification.formula.offsets else constant(0.0)
+    mean, residuals = known, problem.y
     if free.any():
         graph.add_coord("coefficient", specification.coefficient_names)
         centres = np.array([p.parameters.get("mu", p.parameters.get("alpha")) for p in priors])
@@ -135,7 +136,7 @@ def _regression(store: AsTensor, specification: Specification, level_variance: T
             precision = len(weights) / (level_variance + noise) + store(widths[0] ** -2)
             widen = store(abs(r[0, 0])) / pt.sqrt(precision)
         beta = _coefficients(store, priors, centre, root, widen)
-        mean, residuals = (store(design) * beta).sum(axis=1), problem.y - design @ centre
+        mean, residuals = known + (store(design) * beta).sum(axis=1), problem.y - design @ centre
     if free.all():
         return mean
     graph.add_coords({"smooth": specification.smooth_names, "basis": specification.basis_names})
@@ -185,7 +186,7 @@ def _prior_graph(specification: Specification, store: AsTensor, follow_rho: bool
     problem, effects = specification.problem, specification.problem.effects
     labels = np.array(columns.labels(specification.labels), dtype=object)
     with pm.Model(coords={"area": list(labels), "sampled_area": list(labels[problem.sampled])}) as graph:
-        y, weights = store(problem.y), store(problem.weights)
+        y, weights = store(specification.observed.y), store(problem.weights)
         sigma = _scalar(store, "sigma", specification.priors["sigma"])
         pm.Deterministic("sigma2", sigma**2)
         if isinstance(effects, Sar):
@@ -218,7 +219,7 @@ def _observe(graph: pm.Model, specification: Specification, store: AsTensor) -> 
     with graph:
         sampled = store(np.flatnonzero(problem.sampled), last=True)
         seen = {"mu": graph["theta"][sampled], "sigma": store(problem.weights)[sampled] ** -0.5, "dims": "sampled_area"}
-        seen["observed"] = pm.Data("direct_estimate", problem.y[problem.sampled])
+        seen["observed"] = pm.Data("direct_estimate", specification.observed.y[problem.sampled])
         if df is None:
             pm.Normal("direct", **seen)
         else:

@@ -56,7 +56,7 @@ def approximate(specification: Specification, draws: int, seed: int) -> Approxim
         if checks[-1].ok:
             weights, correction = special.softmax(logs), float(special.logsumexp(logs) - np.log(pool))
     kept = np.random.default_rng(own_seed(seed, problem.y)).permutation(resample(weights, draws, rng))
-    tree = _tree(specification, hyperparameters, values[kept], coefficients[kept], theta[kept])
+    tree = _tree(specification, hyperparameters, values[kept], coefficients[kept], theta[kept] + specification.offset)
     return Approximated(tree, nodes.log_integral + correction, tuple(checks))
 
 

@@ -129,7 +129,9 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
     def residuals(self) -> pd.DataFrame:
         """For each sampled area, on the model's scale: the formula's `fitted` value, and the residual from it."""
         self._warn_if_extended("residuals()")
-        return assessment.residuals(self._prediction, self._specification.labels)
+        own = self._specification
+        table = assessment.residuals(self._prediction, own.labels)
+        return table.assign(fitted=table["fitted"] + own.offset[own.problem.sampled])
 
     def moran(self) -> pd.Series:
         """Moran's I of the standardised residuals, against what the fitted model leads one to expect.
@@ -278,7 +280,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
 
     def _observations(self) -> tuple[object, ...]:
         own = self._specification
-        y, weights = own.problem.y[own.problem.sampled], own.problem.weights[own.problem.sampled]
+        y, weights = own.observed.y[own.problem.sampled], own.problem.weights[own.problem.sampled]
         # With df=, each area's effect cannot be integrated out, so leave-one-out is conditional on it.
         conditional = self.method != "map" and own.observed.modelled_df is not None
         return own.scale.name, own_seed(0, len(y), np.sum(y**2), np.sum(y), np.sum(np.log(weights))), conditional

@@ -41,8 +41,10 @@ class Specification:
     errors: ErrorColumns
     observed: Observations
     predictor: Predictor
+    #: Its response is the direct estimates less `offset`, which is zero for a formula without one.
     problem: Problem
     priors: dict[str, Prior]
+    offset: np.ndarray
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -129,14 +131,17 @@ def specify(given: Arguments, predictor: Predictor | None = None) -> Specificati
         )
     if predictor.width * len(sampled) > _MAX_CELLS:
         raise InputError(f"formula: {predictor.width} coefficients are too many for {len(sampled)} areas. Use fewer.")
-    design, effects = predictor.design(table).dense(), _effects(kind, areas, positions)
-    problem = Problem(observed.y, observed.weights, design, predictor.penalty_index, effects)
+    design, effects = predictor.design(table), _effects(kind, areas, positions)
+    offset = np.zeros(len(table)) if design.offset is None else design.offset
+    problem = Problem(observed.y - sampled * offset, observed.weights, design.dense(), predictor.penalty_index, effects)
     defaults = default_priors(problem, predictor)
     if restored and "rho" in (given["priors"] or {}):
         # SAR's range comes from an eigenvalue, whose last digit may differ on the machine that opens the file.
         defaults["rho"] = parse_prior(given["priors"]["rho"], "the prior of 'rho'")
     priors = resolve_priors(defaults, given["priors"])
-    return Specification(formula, scale, area, areas, table, len(data), errors, observed, predictor, problem, priors)
+    return Specification(
+        formula, scale, area, areas, table, len(data), errors, observed, predictor, problem, priors, offset
+    )
 
 
 def _area_table(

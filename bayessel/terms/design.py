@@ -61,8 +61,10 @@ class Block:
 class Design:
     """Blocks side by side, with the products that fitting needs. All cost time linear in the rows."""
 
-    def __init__(self, blocks: Sequence[Block], rows: int) -> None:
+    def __init__(self, blocks: Sequence[Block], rows: int, offset: np.ndarray | None = None) -> None:
         self.blocks, self.rows = tuple(blocks), rows
+        #: The known part of each row's predictor. Only `predict` adds it.
+        self.offset = offset
         edges = np.cumsum([0, *(block.width for block in blocks)])
         self.width = int(edges[-1])
         self.spans = [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
@@ -74,7 +76,8 @@ class Design:
 
     def take(self, rows: np.ndarray | slice) -> "Design":
         count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(np.arange(self.rows)[rows])
-        return Design([block.take(rows) for block in self.blocks], count)
+        offset = None if self.offset is None else self.offset[rows]
+        return Design([block.take(rows) for block in self.blocks], count, offset)
 
     def select(self, kept: Sequence[bool]) -> "Design":
         return Design([block for block, keep in zip(self.blocks, kept, strict=True) if keep], self.rows)
@@ -92,6 +95,11 @@ class Design:
         for block, span in rest:
             total += block.dot(coefficients[span])
         return total
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        """The predictor, X b plus the offset, for b of shape (width,) or (width, draws)."""
+        total = self.dot(coefficients)
+        return total if self.offset is None else (total.T + self.offset).T
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """X' values."""
@@ -197,4 +205,5 @@ def distinct_rows(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 def row_keys(design: Design) -> list[np.ndarray]:
     """Arrays that agree between two rows only if the design does."""
     keys = [key for block in design.blocks for key in (block.index, block.scale) if key is not None]
+    keys += [] if design.offset is None else [np.unique(design.offset, return_inverse=True)[1]]
     return keys or [np.zeros(design.rows, dtype=np.intp)]
