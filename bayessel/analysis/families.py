@@ -74,6 +74,8 @@ class Family:
     from_counts: Lazy[Callable[..., AnyModel]] | None = None
     #: Whether [direct] can turn individual records into the model's table.
     takes_direct: bool = False
+    #: Whether that table may have several rows an area, and so holds its groups as columns.
+    takes_cells: bool = False
     #: Whether the model has `fit_laplace()`, and whether it has a `copula`.
     has_laplace: bool = False
     takes_copula: bool = False
@@ -128,6 +130,16 @@ FAMILIES = {
         Lazy("smallarea.report.narrative:narrative"),
         report_keys=("population", "by", "threshold", "benchmark", "census"),
         report_tables=("census",),
+        takes_direct=True,
+        has_laplace=True,
+    ),
+    "binomial": Family(
+        Lazy("smallarea.binomial:BinomialModel"),
+        Lazy("smallarea.report.counts:narrative"),
+        report_keys=("census", "population", "by", "time", "threshold"),
+        report_tables=("census",),
+        check_report=Lazy("smallarea.report.count_tables:check_report"),
+        takes_cells=True,
         takes_direct=True,
         has_laplace=True,
     ),

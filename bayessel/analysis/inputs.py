@@ -173,6 +173,8 @@ def direct_table(analysis: Analysis, records: pd.DataFrame) -> pd.DataFrame:
                 )
             carried[name] = records[name].array[first]
     table = table.assign(**carried)
+    if analysis.kind.takes_cells and settings.get("by"):
+        table = table.reset_index()
     table.attrs = records.attrs
     return table
 

@@ -120,6 +120,10 @@ def direct_estimates(
         `flag` gives the reason and the interval is Clopper and Pearson's on `n_eff`. `deff` compares with simple
         random sampling with replacement.
 
+        A 0/1 outcome also gets effective counts for `BinomialModel`: `cases_eff` out of `n_eff`, and `cases_pooled` out
+        of `n_pooled`. The second pair uses one loss to clustering for all groups, so prefer it where groups have few
+        cases or clusters, and their own variances are erratic. A group with no sample has zero of each.
+
     Examples
     --------
     >>> bs.direct_estimates(survey, "hiv", by="district", weights="weight", cluster="cluster", strata="stratum")
@@ -188,11 +192,16 @@ def _means(
         spread = np.bincount(domain, scores * (y - estimate[domain]), count) * n / (n - 1)
         deff = variance / (spread / n)
         flag = _flags(n, clusters, df, estimate, variance, spread, proportion)
-        n_eff = _effective_sizes(n / deff, total**2 / np.bincount(domain, w**2, count), flag == "")
+        n_pooled = _pooled_sizes(n / deff, total**2 / np.bincount(domain, w**2, count), flag == "")
+        n_eff = np.where(flag == "", n / deff, n_pooled)
         lower, upper = _limits(estimate, np.sqrt(variance), df, n_eff, flag == "", proportion, each_side)
     found = {"estimate": estimate, "sd": np.sqrt(variance), "lower": lower, "upper": upper, "n": n}
     found |= {"n_missing": np.bincount(group[np.isnan(values)], minlength=count), "clusters": clusters, "df": df}
-    return pd.DataFrame(found | {"deff": deff, "n_eff": n_eff, "flag": flag}, index)
+    found |= {"deff": deff, "n_eff": n_eff, "flag": flag}
+    if proportion:
+        share = np.nan_to_num(estimate).clip(0, 1)
+        found |= {"cases_eff": share * n_eff, "n_pooled": n_pooled, "cases_pooled": share * n_pooled}
+    return pd.DataFrame(found, index)
 
 
 def _names(given: str | Sequence[str] | None) -> list[Any]:
@@ -316,10 +325,10 @@ def _flags(
     return np.select(list(reasons.values()), list(reasons), "")
 
 
-def _effective_sizes(from_variance: np.ndarray, kish: np.ndarray, sound: np.ndarray) -> np.ndarray:
-    """n / deff; or, where the variance says nothing, Kish's size less the other groups' typical loss to clustering."""
+def _pooled_sizes(from_variance: np.ndarray, kish: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """Kish's size, less the typical loss to clustering among the groups whose variance says something."""
     loss = max(float(np.median(kish[sound] / from_variance[sound])), 1.0) if sound.any() else 1.0
-    return np.where(sound, from_variance, np.nan_to_num(np.maximum(kish / loss, 1.0)))
+    return np.nan_to_num(np.maximum(kish / loss, 1.0))
 
 
 def _limits(

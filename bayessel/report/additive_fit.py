@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayessel.additive.specification import Specification
+from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import PenalisedMode
+from bayessel.errors import InputError
 from bayessel.report.area_fit import MappedFit, with_unsampled
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.additive_model import AdditiveModel
@@ -23,13 +25,32 @@ if TYPE_CHECKING:
     from bayessel.report.smooths import FittedSmooth
 
 
-def unsampled(specification: Specification, labels: pd.Index) -> pd.Index:
-    """Those of `labels` where the model's table has nobody."""
+_MOST_PANELS = 24
+
+
+def unsampled(specification: Specification, labels: pd.Index, rows: np.ndarray | bool = True) -> pd.Index:
+    """Those of `labels` where the model's table, or the part of it that `rows` marks, has nobody."""
     areas = specification.areas
     if areas is None:
         return labels[:0]
     seen = areas.positions(specification.data[specification.area], "area")
+    seen = seen[specification.response.peopled(len(seen)) & rows]
     return labels[~np.isin(areas.positions(labels, "area"), seen)]
+
+
+def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"]:
+    """A map for each value of a column, from rates indexed by area and that column. Each has its own hatching."""
+    from bayessel.report.maps import Layer
+
+    name, data, layers = rates.index.names[1], specification.data, []
+    if (count := rates.index.get_level_values(1).nunique()) > _MOST_PANELS:
+        raise InputError(f"{name!r} has {count} values, and a figure holds {_MOST_PANELS} maps. Merge some.")
+    seen = np.array(columns.labels(data[name])) if name in data else None
+    for value, part in rates.groupby(level=1, observed=True):
+        label, own = columns.label(value), part.droplevel(1)
+        hatched = unsampled(specification, own.index, True if seen is None else seen == label)
+        layers.append(Layer(f"{name} {label}", own, bar="prevalence", unsampled=list(hatched)))
+    return layers
 
 
 class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, Any]]):
@@ -76,6 +97,7 @@ class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, An
     def plot_map(
         self,
         *,
+        by: str | None = None,
         data: pd.DataFrame | None = None,
         weights: Weights = None,
         ax: "Target" = None,
@@ -91,6 +113,8 @@ class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, An
 
         Parameters
         ----------
+        by : str, optional
+            A column, such as the year. The figure is then a map of prevalence for each of its values, on one scale.
         data, weights
             As in `prevalence`.
         ax, title, labels
@@ -101,6 +125,12 @@ class PlottedFit[S: Specification](AdditiveFit[S], MappedFit[AdditiveModel[S, An
         from bayessel.report.maps import draw_maps, restyled
 
         areas, hatched = self._map()
+        if by is not None:
+            if not isinstance(by, str) or by in (self.model.area, "area"):
+                raise InputError("plot_map: by must name one column other than the areas', such as by='year'.")
+            table = self.prevalence([str(self.model.area), by], data, weights)
+            layers = restyled(panel_layers(self.model.specification, table["estimate"]), cmap, vmin, vmax)
+            return draw_maps(areas, layers, ax=ax, title=title, labels=labels)
         rates, others = self._map_layers(self.prevalence(self.model.area, data, weights), data, weights)
         layers = [*restyled(rates, cmap, vmin, vmax), *others]
         return draw_maps(areas, layers, hatched, ax=ax, title=title, labels=labels)

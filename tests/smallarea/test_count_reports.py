@@ -1,0 +1,97 @@
+"""Binomial analysis files, changes within groups, and maps as panels. All data are simulated."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import bayessel as bs
+from bayessel.cli import app
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayessel.errors.BayesselWarning")
+FILES = Path(__file__).parents[2] / "models" / "data"
+CLUSTERS = pd.read_csv(FILES / "binomial_clusters_simulated.csv")
+HEAD = f"""family = "binomial"
+data = '{FILES / "binomial_clusters_simulated.csv"}'
+formula = "cases ~ factor(year) * region"
+trials = "tested"
+"""
+
+
+def run(folder, text):
+    (folder / "a.toml").write_text(text)
+    command = ["run", str(folder / "a.toml"), "--method", "map", "--out", str(folder / "out")]
+    CliRunner().invoke(app, command, catch_exceptions=False)
+    return folder / "out"
+
+
+def rates(*by):
+    sums = CLUSTERS.groupby(list(by))[["cases", "tested"]].sum()
+    return sums["cases"] / sums["tested"]
+
+
+def test_a_saturated_model_reports_the_raw_rates_and_their_changes(tmp_path):
+    out = run(tmp_path, HEAD + '[report]\ntime = "year"\nby = "region"\n')
+    table, raw = pd.read_csv(out / "trends.csv"), rates("region", "year")
+    assert_allclose(table["estimate"], raw, atol=1e-5)
+    assert_allclose(table["direct"], raw, atol=1e-5)
+    change = raw.xs(2020, level="year") - raw.xs(2010, level="year")
+    assert_allclose(pd.read_csv(out / "change_groups.csv")["estimate"], change, atol=1e-5)
+    assert "No population was given" in (out / "report.html").read_text(encoding="utf-8")
+
+
+def test_direct_feeds_effective_counts(tmp_path):
+    text = f"""family = "binomial"
+data = '{FILES / "smallarea_records.csv"}'
+formula = "cases_pooled ~ s(district, bs='re')"
+trials = "n_pooled"
+area = "district"
+[direct]
+outcome = "hiv"
+by = "district"
+weights = "weight"
+cluster = "cluster"
+"""
+    table = pd.read_csv(run(tmp_path, text) / "estimates.csv", index_col=0)
+    records = pd.read_csv(FILES / "smallarea_records.csv").dropna(subset="hiv")
+    sums = records.assign(hiv=records["hiv"] * records["weight"]).groupby("district")[["hiv", "weight"]].sum()
+    assert_allclose(table["direct"][sums.index], sums["hiv"] / sums["weight"], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"time": "cluster"}, "not in the formula"), ({"population": "tested"}, "go together"), ({"by": 3}, "in quotes")],
+)
+def test_a_bad_report_is_refused_before_fitting(options, message):
+    from bayessel.smallarea.report.count_tables import check_report
+
+    with pytest.raises(bs.InputError, match=message):
+        check_report(bs.BinomialModel("cases ~ year", data=CLUSTERS, trials="tested"), options, False)
+
+
+def test_effective_counts_serve_cells_with_no_cases_or_no_sample():
+    people = pd.DataFrame({"g": list("aaaabbbbcc"), "y": [0, 0, 0, 0, 1, 0, 0, 0, np.nan, np.nan]})
+    table = bs.direct_estimates(people, "y", by="g")
+    assert_allclose(table["cases_pooled"] / table["n_pooled"], [0, 0.25, np.nan])
+    assert table.loc["a", "n_pooled"] == table.loc["b", "n_pooled"] > 3
+    assert (table.loc["c", ["cases_eff", "n_eff", "cases_pooled", "n_pooled"]] == 0).all()
+
+
+def test_changes_within_districts_come_from_joint_draws_and_maps_share_a_scale():
+    areas = bs.read_areas(FILES / "smallarea_outlines.geojson", id="district")
+    data = CLUSTERS.copy()
+    data.loc[(data["district"] == "Dowa") & (data["year"] == 2015), ["cases", "tested"]] = 0
+    formula = "cases ~ factor(year) + s(district, bs='re')"
+    fit = bs.BinomialModel(formula, data=data, trials="tested", areas=areas, area="district").fit_map()
+    with pytest.warns(bs.BayesselWarning, match="Likoma"):
+        table = fit.contrast("year", within="district")
+    draws = fit.draws(["district", "year"]).sel(district="Zomba")
+    change = (draws.sel(year=2020) - draws.sel(year=2010)).to_numpy()
+    assert_allclose(table.loc[("Zomba", 2020), ["lower", "upper"]], np.quantile(change, [0.025, 0.975]))
+    maps = fit.plot_map(by="year").axes[:3]
+    assert [axis.get_title() for axis in maps] == ["year 2010", "year 2015", "year 2020"]
+    assert len({axis.collections[0].get_clim() for axis in maps}) == 1
+    assert [len(axis.patches) for axis in maps] == [0, 1, 0]
