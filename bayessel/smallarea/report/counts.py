@@ -230,7 +230,7 @@ def narrative(fits: Mapping[str, BinomialFit], options: Mapping[str, Any]) -> Na
     picture = None if found.outlines is None else _maps(found)
     sections = [Section("Maps", [picture])] if picture else []
     sections += _over_time(found) if found.times else []
-    tables = {stem: found.trends[stem] for stem in ("total", "groups") if stem in found.trends}
+    tables = {stem: rows for stem, rows in found.trends.items() if stem != "areas"}
     tables |= {"trends": found.trends[name]} if found.times else {}
     tables |= {f"change_{stem}": rows for stem, rows in found.change.items()}
     if areas is not None and areas.names is not None:
