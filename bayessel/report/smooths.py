@@ -74,7 +74,7 @@ def _tensor_panel(axis: Axes, pieces: list[FittedSmooth], prob: float) -> None:
     grids, names = value_grids(term.margins, pieces[0].rows, 30), [plain(text.strip("`")) for text in term.variables]
     grids[2:] = [grid[[len(grid) // 2]] for grid in grids[2:]]
     bases = grid_bases(term.margins, grids)
-    values = sum(piece.coefficients.stacked() @ piece.term.product(bases).T for piece in pieces) / term.by_size
+    values = np.sum([p.coefficients.stacked() @ p.term.product(bases).T for p in pieces], axis=0) / term.by_size
     table = pieces[0].coefficients.like(values, pd.RangeIndex(len(bases[0]))).table(prob)
     effect = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(grids[0]), len(grids[1]), 3)
     held = [plain(grid[0]) if grid.dtype == object else f"{grid[0]:.4g}" for grid in grids[2:]]

@@ -1,6 +1,6 @@
 """Penalised terms: what s(...) means in a formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -219,7 +219,7 @@ def _bym2(node: Node, variants: list[dict], areas: Areas, role: str) -> list[Smo
     shared: dict = {"kind": "bym2", "variables": (str(node.arguments[0]),), "free": 0, "levels": areas.labels}
     parts: dict[str, dict] = {"spatial": {"table": table, "width": table.shape[1]}, "iid": {"width": len(areas)}}
     return [
-        Smooth(**shared, **part, strength=1.0, **variant | {"name": f"{variant['name']}:{name}"})
+        replace(Smooth(**shared, **part, strength=1.0, **variant), name=f"{variant['name']}:{name}")
         for variant in variants
         for name, part in parts.items()
     ]
