@@ -1,8 +1,9 @@
 """Do 95% district intervals cover the true prevalence? Simulated cluster surveys, analysed from their records.
 
-The surveys are binary, so the model's normal errors and known variances are only approximations, as in real use.
+The surveys are binary, so Fay-Herriot's normal errors and known variances are only approximations, as in real use. The
+clusters' prevalences are beta, so the binomial model's normal cluster effects are an approximation too.
 
-uv run python models/studies/smallarea_coverage.py --replicates 60
+uv run python models/studies/smallarea_coverage.py
 """
 
 import numpy as np
@@ -34,43 +35,67 @@ def survey(setting: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.Dat
     return pd.DataFrame({"x": x, "truth": truth, "people": 1.0}).rename_axis("district"), records
 
 
-def replicate(setting: str, rng: np.random.Generator) -> list[dict]:
+def replicate(task: tuple[str, bool], rng: np.random.Generator) -> list[dict]:
+    setting, posteriors = task
     districts, records = survey(setting, rng)
     direct = bs.direct_estimates(records, "hiv", "district", cluster="cluster")
     given = {"data": districts.join(direct), "area": "district", "se": "sd", "n": "n_eff", "transform": "logit"}
     model = bs.FayHerriot("estimate ~ x", **given)
-    options = {"draws": 500, "tune": 400, "chains": 1, "seed": int(rng.integers(2**31)), "progress": False}
-    fits = {"mode": model.fit_map(), "NUTS": model.sample(**options)}
-    fits["NUTS, df="] = model.replace(df="df").sample(**options)
+    options = {"draws": 1000, "seed": int(rng.integers(2**31))}
+    fits = {"mode": model.fit_map()}
+    if posteriors:
+        fits["posterior"] = model.fit_laplace(**options)
+        fits["posterior, df="] = model.replace(df="df").fit_laplace(**options)
     pooled = given["data"].assign(n_eff=direct["n"] / direct["deff"][direct["flag"] == ""].mean())
     fits["mode, pooled deff"] = model.replace(data=pooled, se=None).fit_map()
-    rows, truth = [], districts["truth"]
-    for name, table in ({"direct": direct.reindex(truth.index)} | {k: f.estimates() for k, f in fits.items()}).items():
-        covered, error = truth.between(table["lower"], table["upper"]), 100 * (table["estimate"] - truth)[UNSAMPLED:]
-        row = {"setting": setting, "method": name, "coverage": 100 * covered[UNSAMPLED:].mean()}
-        row |= {"width": 100 * (table["upper"] - table["lower"])[UNSAMPLED:].mean()}
-        row |= {"bias": error.mean(), "rmse": (error**2).mean()}
-        if name in fits:
-            nation = fits[name].prevalence("all", "people").iloc[0]
-            row |= {"unsampled": 100 * covered[:UNSAMPLED].mean()}
-            row |= {"nation": 100.0 * (nation["lower"] <= truth.mean() <= nation["upper"])}
-        rows.append(row)
-    return rows
+    rows = [score("direct", districts["truth"], direct)]
+    for name, fit in fits.items():
+        rows.append(score(name, districts["truth"], fit.estimates(), fit.prevalence("all", "people"), fit.converged))
+    census = districts.reset_index()
+    fit = binomial_model(census, records).fit_laplace(**options)
+    tables = [fit.prevalence(by, data=census, weights="people") for by in ("district", "all")]
+    rows.append(score("binomial", districts["truth"], *tables, fit.converged))
+    return [{"setting": setting, "binomial_rmse": rows[-1]["rmse"]} | row for row in rows]
+
+
+def binomial_model(census: pd.DataFrame, records: pd.DataFrame) -> bs.BinomialModel:
+    """Counts by cluster. Each unsampled district has a row with no trials, which gives it an effect of its own."""
+    counts = records.groupby(["district", "cluster"], as_index=False).agg(cases=("hiv", "sum"), n=("hiv", "size"))
+    unsampled = pd.DataFrame({"district": range(UNSAMPLED), "cluster": -1, "cases": 0, "n": 0})
+    data = pd.concat([counts, unsampled]).merge(census[["district", "x"]])
+    return bs.BinomialModel("cases ~ x + s(district, bs='re') + s(cluster, bs='re')", data=data, trials="n")
+
+
+def score(
+    method: str, truth: pd.Series, table: pd.DataFrame, nation: pd.DataFrame | None = None, converged: bool = True
+) -> dict:
+    table = table.rename(index=int).reindex(truth.index)
+    covered, error = truth.between(table["lower"], table["upper"]), 100 * (table["estimate"] - truth)[UNSAMPLED:]
+    row = {"method": method, "coverage": 100 * covered[UNSAMPLED:].mean()}
+    row |= {"width": 100 * (table["upper"] - table["lower"])[UNSAMPLED:].mean()}
+    row |= {"bias": error.mean(), "rmse": (error**2).mean()}
+    if nation is not None:
+        row |= {"unsampled": 100 * covered[:UNSAMPLED].mean(), "flagged": 100.0 * (not converged)}
+        row |= {"nation": 100.0 * (nation["lower"].iloc[0] <= truth.mean() <= nation["upper"].iloc[0])}
+    return row
 
 
 def main() -> None:
-    parser = study_options.parser(__doc__, 60)
+    parser = study_options.parser(__doc__, 150)
+    parser.add_argument("--posteriors", type=int, default=40, help="replicates that fit Fay-Herriot's posteriors too")
     options = parser.parse_args()
-    tasks = list(SETTINGS) * options.replicates
+    tasks = [(setting, i < options.posteriors) for i in range(options.replicates) for setting in SETTINGS]
     run = bs.run_replicates(
         replicate,
         tasks,
         seed=1,
         workers=options.workers,
-        checkpoint=options.out / f"smallarea_coverage_{options.replicates}.jsonl",
+        checkpoint=options.out / f"smallarea_intervals_{options.replicates}_{options.posteriors}.jsonl",
     )
     groups = pd.DataFrame(row for rows in run.results for row in rows or ()).groupby(["setting", "method"], sort=False)
-    table = groups.mean().assign(rmse=lambda means: means["rmse"] ** 0.5)
+    table = groups.mean().assign(surveys=groups.size())
+    # binomial_rmse is the binomial model's on the same surveys as each row, so the two can be compared.
+    table[["rmse", "binomial_rmse"]] **= 0.5
     table = table.join(groups.sem()[["coverage", "bias", "unsampled", "nation"]].add_suffix("_se"))
     print("Percent and points, with Monte Carlo standard errors. Failed replicates:", run.failures or "none")
     print(table.to_string(float_format="{:.2f}".format))
