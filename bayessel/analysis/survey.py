@@ -108,7 +108,8 @@ def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -
     varying = [name for name in ("sex", "residence") if _varies(survey, name)]
     place = [f"s({area}, bs='{'mrf' if the_map else 're'}')"] * (survey[area].nunique() > 1)
     age = "s(age, k=5, by=sex)" if "sex" in varying else "s(age, k=5)"
-    outcome = "hiv ~ " + " + ".join([*varying, age, *place, "s(cluster, bs='re')"])
+    field = [term.replace("bs='mrf'", "bs='bym2'") for term in place]
+    outcome = "hiv ~ " + " + ".join([*varying, age, *field, "s(cluster, bs='re')"])
     selection = "consent ~ " + " + ".join([*varying, "s(age, k=5)", *place, "s(interviewer, bs='re')"])
     if _has_instrument(survey):
         blocks = [

@@ -35,7 +35,7 @@ def cautions(
         advice = (
             f"{few:.0%} of the areas have fewer than 3 effective cases, so their direct estimates are far from normal. "
             "Estimates may be biased and intervals too narrow: read them as a broad pattern, or pool groups or surveys."
-            ' BinomialModel (family = "binomial") models the counts themselves, and suits such data better.'
+            ' BinomialModel (family = "binomial") models the counts themselves, without that approximation.'
         )
         yield Check("share of areas with few cases", few, few < 0.25, advice, caution=True)
     if observed.proportions and specification.scale.high > 1:

@@ -47,7 +47,12 @@ def models():
     cohort = cohort[cohort[person].isin(cohort[person].unique()[:400])]
     pressure = pd.read_csv(DATA / "rtm_blood_pressure_simulated.csv").head(300)
     before, after = pressure.columns[-2:]
-    return {
+    counts = survey.groupby(["province", "rural"], as_index=False)["hiv"].agg(["sum", "count"])
+    later = {}
+    if hasattr(bs, "BinomialModel"):
+        formula = "sum ~ rural + s(province, bs='bym2')"
+        later["binomial"] = bs.BinomialModel(formula, data=counts, trials="count", areas=chain)
+    return later | {
         "selection": selection,
         "imputation": selection.imputation(),
         "smallarea": small_areas,
@@ -76,6 +81,8 @@ def questions(family, fit):
             "ages": lambda: fit.prevalence("age").head(3),
             "census": lambda: fit.burden("people", data=CENSUS),
         }
+    elif family == "binomial":
+        found |= {"provinces": lambda: fit.prevalence("province"), "census": lambda: fit.burden("people", data=CENSUS)}
     elif family == "smallarea":
         found |= {"estimates": lambda: fit.estimates().drop(columns="flag"), "residuals": fit.residuals}
         found |= {"burden": lambda: fit.burden("population", "region"), "ranks": fit.ranks}
