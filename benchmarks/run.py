@@ -3,7 +3,7 @@
 import argparse
 from importlib import import_module
 
-PARTS = ("selection_mode", "selection_laplace", "selection_nuts", "waiting", "smallarea", "rtm")
+PARTS = ("clusters", "selection_mode", "selection_laplace", "selection_nuts", "waiting", "smallarea", "rtm")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -34,8 +34,12 @@ def check(fit, name):
     printed = name.startswith("format-1") and records == "bare" and family in ("selection", "imputation")
     assert list(fit.model.priors) == list(FROZEN[name]["priors"])
     for parameter, prior in FROZEN[name]["priors"].items():
-        close = {k: v if k == "dist" else pytest.approx(v, rel=5e-3 if printed else 1e-9) for k, v in prior.items()}
-        assert fit.model.priors[parameter] == close
+        found = fit.model.priors[parameter]
+        assert found.keys() == prior.keys()
+        for key, value in prior.items():
+            assert found[key] == (
+                value if isinstance(value, str) else pytest.approx(value, rel=5e-3 if printed else 1e-9)
+            )
 
 
 @pytest.mark.parametrize("name", FROZEN)
