@@ -123,16 +123,11 @@ class Likelihood:
 
     def information(self, derivatives: np.ndarray) -> np.ndarray:
         """The observed information, which is the negative Hessian."""
-        members, slots = self.equations.members, len(self.equations.constants)
-
-        def block(i: int, j: int) -> np.ndarray:
-            bends = -derivatives[second_derivative(slots, members[i].role.slot, members[j].role.slot)]
-            found = self._designs[i].cross(self._designs[j], bends[self._skip :])
-            if i == j == 0 and self._skip:
-                found += self._first_only.cross(self._first_only, bends[: self._skip])
-            return found
-
-        return self._assembled(block)
+        parts = [
+            _Part(equation.role.slot, equation.span, design, self._first_only if i == 0 and self._skip else None)
+            for i, (equation, design) in enumerate(zip(self.equations, self._designs, strict=True))
+        ]
+        return self._assembled(lambda i, j: self._cross(parts[i], parts[j], derivatives))
 
     def expected_information(self, coefficients: np.ndarray) -> np.ndarray:
         """The variance of the score, over all that might have been seen of each row."""

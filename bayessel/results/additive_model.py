@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from bayessel.additive.distributions import parse_prior
 from bayessel.additive.equations import Known
@@ -28,6 +27,7 @@ from bayessel.results.meanings import restricting_columns
 from bayessel.results.model import NO_RECORDS, Arguments, Checked, Model
 from bayessel.results.prediction import Prevalence, people
 from bayessel.results.saved.schema import register
+from bayessel.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -182,7 +182,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
 
         started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), whole_number(draws, "draws", 4)
         specification, rng = self.specification, np.random.default_rng([seed, 3])
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             grids, chances = self._grids()
             evidence = np.log(chances) + [grid.log_evidence for grid in grids]
             chances = np.exp(evidence - np.logaddexp.reduce(evidence))
@@ -206,7 +206,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return fit_grid(self.specification.likelihood, self.specification.priors).preconditioner()
 
     def to_pymc(self, likelihood: bool = True) -> "pm.Model":
@@ -249,7 +249,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             )
             if {prior.support for prior in own} == {"positive"}
         }
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             tree = run_nuts(samplers_graph(self.specification, guess), options, start=start)
             tree["posterior"] = self._with_prevalence(tree["posterior"].to_dataset().drop_dims("whitened_dim"))
         return self._with_observed(tree)
