@@ -9,12 +9,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
+from bayessel.smallarea.pattern import Pattern
+from bayessel.smallarea.selected_inverse import SelectedInverse
+from bayessel.smallarea.spectrum import eigenvalues, spectral_radius
 from bayessel.terms.icar import IcarStructure
 from bayessel.terms.sparse_factor import SparseFactor, unit_columns
 
 KINDS = ("iid", "sar", "icar", "bym2")
+#: A difference smaller than this share of its terms is worked out another way.
+_MOST_CANCELLED = 1e-4
+#: How many determinants of C are remembered. A search returns to the same values of rho many times.
+_REMEMBERED = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,62 +94,6 @@ class Independent(Covariance):
         return np.sqrt(self.sigma2) * rng.standard_normal((len(self.weights), count))
 
 
-class _Pattern:
-    """Sparse matrices laid on one pattern, so that a sum of them and a diagonal costs one pass."""
-
-    def __init__(self, *parts: sparse.sparray) -> None:
-        whole = sparse.csc_array(sum(map(abs, parts)) + sparse.eye_array(parts[0].shape[0]))
-        whole.sort_indices()
-        self._whole = whole
-        rows, columns = whole.indices, np.repeat(np.arange(whole.shape[1]), np.diff(whole.indptr))
-        self._values = np.array([sparse.csr_array(part)[rows, columns] for part in parts])
-        self._diagonal = np.flatnonzero(rows == columns)
-
-    def __call__(self, factors: list[float], diagonal: np.ndarray) -> sparse.csc_array:
-        values = np.asarray(factors) @ self._values
-        values[self._diagonal[: len(diagonal)]] += diagonal
-        return sparse.csc_array((values, self._whole.indices, self._whole.indptr), self._whole.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class _Columns:
-    """Some columns of S', and for each parameter of G_k S' and S G_k; and those areas' diag(S G_kl S')."""
-
-    left: np.ndarray
-    pushed: list[np.ndarray]
-    pulled: list[np.ndarray]
-    variance: np.ndarray
-    curvature: np.ndarray | float = 0.0
-
-
-def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", a, b)
-
-
-class _Spatial(Covariance):
-    parameters: int
-
-    @abstractmethod
-    def _columns(self, span: slice, unit: np.ndarray) -> _Columns: ...
-
-    def sensitivity(self, design: np.ndarray) -> Sensitivity:
-        size, k, weights = len(self.weights), self.parameters, self.weights
-        found = Sensitivity(
-            *(np.zeros(shape) for shape in (size, (size, k), (size, k, k), (size, k, k), (k, k), (k, *design.shape)))
-        )
-        for span, unit in unit_columns(size):
-            part = self._columns(span, unit)
-            found.variance[span], found.curvature[span] = part.variance, part.curvature
-            for a, pushed in enumerate(part.pushed):
-                solved, weighted = self.solve(pushed), weights[:, None] * pushed
-                found.slope[span, a] = _dots(part.left, pushed)
-                found.pushed[a] += pushed @ (weights[span, None] * design[span])
-                for b in range(k):
-                    found.spread[span, a, b] = _dots(solved, part.pushed[b])
-                    found.traces[a, b] += _dots(weighted, part.pulled[b]) @ weights[span]
-        return found
-
-
 class Effects:
     """Independent effects, and the base of the spatial kinds. `rho_range` is None for a kind without that parameter."""
 
@@ -164,67 +115,93 @@ class Sar(Effects):
 
     def __init__(self, neighbours: sparse.csr_array) -> None:
         self.neighbours = neighbours
-        self.root = _Pattern(neighbours)
-        self.precision = _Pattern(neighbours + neighbours.T, neighbours.T @ neighbours)
+        self.root = Pattern(neighbours)
+        self.precision = Pattern(neighbours + neighbours.T, neighbours.T @ neighbours)
         sums = neighbours.sum(axis=1)
         standardised = np.abs(sums[sums > 0] - 1).max() < 1e-9
-        radius = 1.0 if standardised else float(np.abs(self.eigenvalues).max()) or 1.0
+        radius = 1.0 if standardised else spectral_radius(neighbours) or 1.0
         self.rho_range = (-1 / radius, 1 / radius)
+        self._logdets: dict[float, float] = {}
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """Those of W, by dense algebra. If its rows are equal shares of mutual links, it has a symmetric twin."""
-        links = self.neighbours / np.maximum(self.neighbours.max(axis=1).toarray(), 1e-300).reshape(-1, 1)
-        if abs(links - links.T).max() < 1e-12 or abs(self.neighbours - self.neighbours.T).max() == 0:
-            return linalg.eigvalsh(self.neighbours.multiply(self.neighbours.T).sqrt().toarray()) + 0j
-        return linalg.eigvals(self.neighbours.toarray())
+        """Those of W, by dense algebra."""
+        return eigenvalues(self.neighbours)
+
+    @cached_property
+    def selected_inverse(self) -> SelectedInverse:
+        return SelectedInverse(self.precision)
+
+    def logdet(self, rho: float) -> float:
+        """log|C|, from I - rho W, which is much further from singular."""
+        if (found := self._logdets.get(rho)) is None:
+            if len(self._logdets) >= _REMEMBERED:
+                self._logdets.clear()
+            found = self._logdets[rho] = 2 * self.root.logdet(self.root.values([-rho], 1.0))
+        return found
 
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
         return _SarCovariance(self, sigma2, rho, weights) if sigma2 > 0 else Independent(0.0, weights)
 
 
-class _SarCovariance(_Spatial):
+class _SarCovariance(Covariance):
     """With M = C + sigma2 O, S = M^-1 C. The parameters are sigma2 and rho."""
-
-    parameters = 2
 
     def __init__(self, effects: Sar, sigma2: float, rho: float, weights: np.ndarray) -> None:
         self.effects, self.sigma2, self.rho, self.weights = effects, sigma2, rho, weights
-        self._ones = np.ones(len(weights))
-        self._root = SparseFactor(effects.root([-rho], self._ones), len(weights))
-        self._inverse = SparseFactor(effects.precision([-rho, rho**2], 1 + sigma2 * weights), len(weights))
-        self.logdet = self._inverse.logdet - 2 * self._root.logdet
+        self._posterior = effects.precision.values([-rho, rho**2], 1 + sigma2 * weights)
+        self._inverse = effects.precision.factor(self._posterior)
+        self.logdet = self._inverse.logdet - effects.logdet(rho)
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
         return self._inverse((self.sigma2 * self.weights)[:, None] * values)
 
     def variance(self) -> np.ndarray:
-        return self.sigma2 * self._inverse.diagonal()
+        inverse = self.effects.selected_inverse({"M": self._posterior}, ["M"])["M"]
+        return self.sigma2 * inverse[self.effects.precision.diagonal]
+
+    @cached_property
+    def _root(self) -> SparseFactor:
+        """(I - rho W)^-1."""
+        root = self.effects.root
+        return SparseFactor(root.matrix(root.values([-self.rho], 1.0)), root.size)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.sqrt(self.sigma2) * self._root(rng.standard_normal((len(self.weights), count)))
 
-    @cached_property
-    def _prior(self) -> tuple[SparseFactor, sparse.csr_array]:
-        """C^-1, and the derivative of C in rho."""
-        precision = self.effects.precision([-self.rho, self.rho**2], self._ones)
-        return SparseFactor(precision, len(self.weights)), self.effects.precision(
-            [-1, 2 * self.rho], 0 * self._ones
-        ).tocsr()
+    def sensitivity(self, design: np.ndarray) -> Sensitivity:
+        """Products are named as in `selected_inverse`: o is sigma2 O, d is C's derivative in rho, and w is W' W.
 
-    def _columns(self, span: slice, unit: np.ndarray) -> _Columns:
-        (prior, change), sigma2 = self._prior, self.sigma2
-        inverse = self._inverse(unit)
-        changed, lagged = np.asfortranarray(change @ inverse), self.effects.neighbours @ inverse
-        carried = prior(changed)
-        mixed = -_dots(inverse, changed)
-        second = 2 * sigma2 * (_dots(changed, carried) - _dots(lagged, lagged))
-        return _Columns(
-            unit - (sigma2 * self.weights)[:, None] * inverse,
-            [inverse, -sigma2 * carried],
-            [inverse, -sigma2 * self._inverse(change @ prior(unit))],
-            sigma2 * np.diagonal(inverse[span]),
-            np.array([[0 * mixed, mixed], [mixed, second]]).T,
+        Then V^-1 = O M^-1 C, S G_1 = M^-1 and S G_2 = -sigma2 M^-1 d C^-1. H stands for M^-1 o C^-1 = C^-1 - M^-1.
+        """
+        pattern, sigma2, rho = self.effects.precision, self.sigma2, self.rho
+        matrices = {
+            "M": self._posterior,
+            "C": pattern.values([-rho, rho**2], 1.0),
+            "o": pattern.values([0, 0], sigma2 * self.weights),
+            "d": pattern.values([-1, 2 * rho], 0.0),
+            "w": pattern.values([0, 1], 0.0),
+        }
+        found = self.effects.selected_inverse(matrices, ["MoMoM", "MoMdM", "MdMdM", "MdCdM", "CdC", "MwM"])
+        mdh, mdhdm = found["MdC"] - found["MdM"], found["MdCdM"] - found["MdMdM"]
+        hdh = found["CdC"] - found["CdM"] - mdh
+        if hdh @ matrices["d"] < _MOST_CANCELLED * (found["CdC"] @ matrices["d"]):
+            # The data say so little that M is nearly C. H as a product is slower, but loses no digits.
+            longer = self.effects.selected_inverse(matrices, ["MdMoCdM", "CoMdMoC"])
+            mdh, mdhdm, hdh = longer["MdMoC"], longer["MdMoCdM"], longer["CoMdMoC"]
+        on = pattern.diagonal
+        own = {word: values[on] for word, values in found.items()}
+        cross_spread, cross_trace = -own["MoMdM"], -self.weights @ mdh[on]
+        spread = [[(own["MoM"] - own["MoMoM"]) / sigma2, cross_spread], [cross_spread, sigma2 * mdhdm[on]]]
+        curvature = [[0 * own["M"], -own["MdM"]], [-own["MdM"], 2 * sigma2 * (own["MdCdM"] - own["MwM"])]]
+        pushed = self._inverse(self.weights[:, None] * design)
+        return Sensitivity(
+            sigma2 * own["M"],
+            np.column_stack([own["M"] - own["MoM"], -sigma2 * own["MdM"]]),
+            np.array(spread).T,
+            np.array(curvature).T,
+            np.array([[self.weights @ own["MoM"] / sigma2, cross_trace], [cross_trace, hdh @ matrices["d"]]]),
+            np.array([pushed, -sigma2 * pattern.factor(matrices["C"])(pattern.matrix(matrices["d"]) @ pushed)]),
         )
 
 
@@ -237,8 +214,12 @@ class Icar(Effects):
     def __init__(self, adjacency: sparse.csr_array, mixed: bool) -> None:
         self.kind, self.rho_range = ("bym2", (0.0, 1.0)) if mixed else ("icar", None)
         self.structure = IcarStructure(adjacency)
-        self.precision = _Pattern(self.structure.constrained_precision)
-        self.logdet = SparseFactor(self.precision([1.0], np.zeros(self.structure.size)), self.structure.size).logdet
+        self.precision = Pattern(self.structure.constrained_precision)
+        self.logdet = self.factor(np.zeros(self.structure.size)).logdet
+
+    def factor(self, diagonal: np.ndarray) -> SparseFactor:
+        """The inverse of the field's precision plus a diagonal, under the field's constraints."""
+        return SparseFactor(self.precision.matrix(self.precision.values([1.0], diagonal)), self.structure.size)
 
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
         share = 1.0 if self.rho_range is None else rho
@@ -248,7 +229,7 @@ class Icar(Effects):
         return np.eye(1) if self.rho_range is None else np.array([[1, 1], [(1 - rho) / sigma2, -rho / sigma2]])
 
 
-class _IcarCovariance(_Spatial):
+class _IcarCovariance(Covariance):
     """The independent part joins the sampling error. The parameters are the field's variance and that part's."""
 
     def __init__(self, effects: Icar, sigma2: float, share: float, weights: np.ndarray) -> None:
@@ -256,7 +237,7 @@ class _IcarCovariance(_Spatial):
         self.parameters = 1 if effects.rho_range is None else 2
         self._noise = Independent(sigma2 * (1 - share), weights)
         self._reach = (self._field * weights * self._noise.left)[:, None]
-        self._inverse = SparseFactor(effects.precision([1.0], self._reach[:, 0]), len(weights))
+        self._inverse = effects.factor(self._reach[:, 0])
         self.logdet = self._noise.logdet + self._inverse.logdet - effects.logdet
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
@@ -268,16 +249,32 @@ class _IcarCovariance(_Spatial):
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         root, size = self.effects.structure.root, len(self.weights)
-        prior = SparseFactor(self.effects.precision([1.0], np.zeros(size)), size)
+        prior = self.effects.factor(np.zeros(size))
         field = prior(root.T @ rng.standard_normal((root.shape[0], count)))
         return np.sqrt(self._field) * field + self._noise.draw(rng, count)
 
-    def _columns(self, span: slice, unit: np.ndarray) -> _Columns:
-        left, inverse = self._noise.left, self._inverse(unit)
-        transposed = (unit - self._reach * inverse) * left[span]
-        return _Columns(
-            transposed,
-            [inverse * left[span], transposed][: self.parameters],
-            [left[:, None] * inverse, left[:, None] * (unit - inverse * self._reach[span, 0])],
-            self._noise.variance()[span] + self._field * left[span] ** 2 * np.diagonal(inverse[span]),
+    def sensitivity(self, design: np.ndarray) -> Sensitivity:
+        size, k, weights, left = len(self.weights), self.parameters, self.weights, self._noise.left
+        found = Sensitivity(
+            *(np.zeros(shape) for shape in (size, (size, k), (size, k, k), (size, k, k), (k, k), (k, *design.shape)))
         )
+        for span, unit in unit_columns(size):
+            # These are some columns of S', and for each parameter of G_k S' and of S G_k.
+            inverse = self._inverse(unit)
+            transposed = (unit - self._reach * inverse) * left[span]
+            pushed = [inverse * left[span], transposed]
+            pulled = [left[:, None] * inverse, left[:, None] * (unit - inverse * self._reach[span, 0])]
+            field = self._field * left[span] ** 2 * np.diagonal(inverse[span])
+            found.variance[span] = self._noise.variance()[span] + field
+            for a in range(k):
+                solved, weighted = self.solve(pushed[a]), weights[:, None] * pushed[a]
+                found.slope[span, a] = _dots(transposed, pushed[a])
+                found.pushed[a] += pushed[a] @ (weights[span, None] * design[span])
+                for b in range(k):
+                    found.spread[span, a, b] = _dots(solved, pushed[b])
+                    found.traces[a, b] += _dots(weighted, pulled[b]) @ weights[span]
+        return found
+
+
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", a, b)

@@ -12,8 +12,9 @@ _BLOCK = 24
 class SparseFactor:
     """A sparse LU factorisation. Rows past `size` hold constraints, whose right-hand side is zero."""
 
-    def __init__(self, matrix: sparse.csc_array, size: int) -> None:
-        self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.05, relax=1, options={"SymmetricMode": True})
+    def __init__(self, matrix: sparse.csc_array, size: int, *, pivot: bool = True) -> None:
+        threshold = 0.05 if pivot else 0.0
+        self._lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, relax=1, options={"SymmetricMode": True})
         self._size = size
         self.logdet = float(np.log(np.abs(self._lu.U.diagonal())).sum())
 
@@ -21,6 +22,10 @@ class SparseFactor:
         if extra := self._lu.shape[0] - self._size:
             values = np.vstack([values, np.zeros((extra, values.shape[1]))])
         return self._lu.solve(values)[: self._size]
+
+    def elimination(self) -> tuple[np.ndarray, sparse.csc_array]:
+        """The order in which the columns were eliminated, and the lower triangular factor in that order."""
+        return np.argsort(self._lu.perm_c), self._lu.L
 
     def diagonal(self) -> np.ndarray:
         return np.concatenate([np.diagonal(self(unit)[span]).copy() for span, unit in unit_columns(self._size)])
