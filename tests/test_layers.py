@@ -18,6 +18,7 @@ PACKAGE = Path(__file__).parents[1] / "bayessel"
 LAYERS = [
     ["version", "errors"],
     ["files", "threads", "compiling"],
+    ["native"],
     ["data"],
     ["terms"],
     ["copulas"],

@@ -99,19 +99,19 @@ def test_threads_do_not_swap_kernels(tmp_path):
 def test_threads_compile_a_graph_once_and_keep_their_own_data(monkeypatch):
     import pymc as pm
 
-    from bayessel.engines import nuts
+    from bayessel.engines import density
 
     def sample(centre):
         with pm.Model() as graph:
             pm.Normal("threaded", pm.Data("centre", np.array([centre])), 0.1, shape=1)
         return graph
 
-    compiles, original = [], nuts.nutpie.compile_pymc_model
-    monkeypatch.setattr(nuts.nutpie, "compile_pymc_model", lambda *a, **k: compiles.append(1) or original(*a, **k))
+    compiles, original = [], density._compile
+    monkeypatch.setattr(density, "_compile", lambda *given: compiles.append(1) or original(*given))
     with ThreadPoolExecutor(2) as pool:
-        found = list(pool.map(nuts._compile, [sample(-5.0), sample(5.0)]))
+        found = list(pool.map(density.Density, [sample(-5.0), sample(5.0)]))
     assert len(compiles) == 1
-    assert [float(next(iter(one.shared_data.values()))[0]) for one in found] == [-5.0, 5.0]
+    assert [one(np.zeros(1))[1][0] for one in found] == pytest.approx([-500.0, 500.0])
 
 
 @posix

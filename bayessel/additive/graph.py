@@ -4,6 +4,7 @@ The graph that users get has a log-likelihood for each row. The sampler's has th
 computed in one pass over the distinct rows, and reads its data at run time.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -20,8 +21,9 @@ from bayessel.additive.preconditioner import Preconditioner
 from bayessel.additive.priors import AdditivePriors
 from bayessel.additive.readings import LATENT_REACH
 from bayessel.additive.specification import Specification
-from bayessel.additive.tensors import AsTensor, Packed, constant, prior_vector, tabulated
-from bayessel.additive.whitening import APART, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Whitening
+from bayessel.additive.tensors import AsTensor, constant, prior_vector, run_time, tabulated
+from bayessel.additive.whitening import APART, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
+from bayessel.additive.whitening_op import unwhitened
 from bayessel.copulas.ops import Predictors
 from bayessel.terms.design import Block, Design
 from bayessel.terms.lookups import write_program
@@ -31,20 +33,18 @@ from bayessel.terms.smooths import Smooth
 _DENSE = 400
 
 
-def _heavy_tails(priors: list[Prior | None], sigma: TensorVariable, as_tensor: AsTensor) -> TensorVariable:
-    """Student, Cauchy and Laplace priors, as normals whose variances are random."""
+def _heavy_tails(priors: list[Prior | None], as_tensor: AsTensor) -> Iterator[tuple[list[int], TensorVariable]]:
+    """Student, Cauchy and Laplace priors are normals with random sds. This gives their coefficients and those sds."""
     student = {i: p.parameters.get("nu", 1.0) for i, p in enumerate(priors) if p and p.dist in ("StudentT", "Cauchy")}
     laplace = [i for i, prior in enumerate(priors) if prior and prior.dist == "Laplace"]
     if student:
-        half, at = as_tensor(np.array(list(student.values())) / 2), as_tensor(list(student))
-        sigma = sigma[at].set(sigma[at] / pt.sqrt(pm.Gamma("student_precision", half, half, shape=len(student))))
+        half = as_tensor(np.array(list(student.values())) / 2)
+        yield list(student), 1 / pt.sqrt(pm.Gamma("student_precision", half, half, shape=len(student)))
     if laplace:
-        at = as_tensor(laplace)
-        sigma = sigma[at].set(sigma[at] * pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace))))
-    return sigma
+        yield laplace, pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace)))
 
 
-def _stages(equations: Equations, priors: AdditivePriors) -> np.ndarray:
+def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner) -> Stages:
     stages = np.where(priors.scale_index >= 0, SHRUNK, FREE)
     for placed in equations.smooths:
         assert isinstance(placed.term, Smooth)
@@ -52,7 +52,7 @@ def _stages(equations: Equations, priors: AdditivePriors) -> np.ndarray:
         stages[placed.penalised] = APART if large else RIDGE if placed.block.table is None else SMOOTH
     if priors.leading is not None:
         stages[priors.leading.index] = LEADING
-    return stages
+    return Stages.of(guess, stages)
 
 
 def _smooth_sds(priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
@@ -69,42 +69,54 @@ def _logit_share(term: Bym2, latent: np.ndarray) -> np.ndarray:
     return special.logit(term.share_at(special.ndtr(latent)))
 
 
-def _prior_sds(equations: Equations, priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
-    """Each coefficient's prior standard deviation, given the smooths' sds and the shared scales."""
-    factors = [_smooth_sds(priors, as_tensor)] if priors.smooths else []
+def _multipliers(
+    equations: Equations, priors: AdditivePriors, as_tensor: AsTensor
+) -> tuple[TensorVariable, np.ndarray]:
+    """A vector, and for each coefficient a column that picks two of its elements. They multiply its prior's width."""
+    parts = [pt.ones(1), *([_smooth_sds(priors, as_tensor)] if priors.smooths else [])]
     if priors.scales:
-        factors.append(prior_vector("scale", list(priors.scales.values()), as_tensor, "shared_scale"))
-    sigma = as_tensor(priors.widths)
-    if factors:
-        index = np.where(priors.scale_index >= 0, len(priors.smooths) + priors.scale_index, equations.penalty_index)
-        sigma = sigma * pt.concatenate([pt.ones(1), *factors])[as_tensor(index + 1)]
-    return _heavy_tails(priors.coefficients, sigma, as_tensor)
+        parts.append(prior_vector("scale", list(priors.scales.values()), as_tensor, "shared_scale"))
+    choice, count = np.zeros((2, equations.width), dtype=np.int64), 1 + len(priors.smooths) + len(priors.scales)
+    choice[0] = 1 + np.where(priors.scale_index >= 0, len(priors.smooths) + priors.scale_index, equations.penalty_index)
+    for members, sds in _heavy_tails(priors.coefficients, as_tensor):
+        parts.append(sds)
+        choice[1, members] = np.arange(count, count := count + len(members))
+    return pt.concatenate(parts), choice
 
 
-def _coefficients(specification: Specification, guess: Preconditioner, as_tensor: AsTensor) -> TensorVariable:
+def _coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
     """`beta`, with its priors.
 
     `centred` differs from it in taking each intercept at the covariates' means. Where the leading coefficient's prior
     is on its reading, `centred` holds a standard normal variable, which a curve turns into that coefficient.
     """
     equations, priors = specification.equations, specification.priors
-    width, leading = equations.width, priors.leading
-    mu, sigma = as_tensor(priors.centres), _prior_sds(equations, priors, as_tensor)
-    whitening = Whitening(guess, _stages(equations, priors), as_tensor)
-    if isinstance(as_tensor, Packed):
-        # PyMC's transforms cannot read run-time data, so this one is written out.
-        value = pm.Flat("whitened", shape=width, dims="whitened_dim")
-        centred = pm.Deterministic("centred", whitening.backward(value, sigma), dims="coefficient")
-        density = -0.5 * ((centred - mu) / sigma) ** 2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
-        pm.Potential("prior", density.sum() + whitening.log_jac_det(value, sigma))
-    else:
-        centred = pm.Normal("centred", mu, sigma, shape=width, dims="coefficient", default_transform=whitening)
+    (multipliers, choice), leading = _multipliers(equations, priors, constant), priors.leading
+    centred = pm.Normal(
+        "centred",
+        constant(priors.centres),
+        constant(priors.widths) * multipliers[choice[0]] * multipliers[choice[1]],
+        shape=equations.width,
+        dims="coefficient",
+        default_transform=Whitening(_stages(equations, priors, guess)),
+    )
     if leading is not None and leading.on_reading:
         latent = centred[leading.index]
-        centred = latent.set(tabulated(leading.from_latent, latent, LATENT_REACH, as_tensor))
+        centred = latent.set(tabulated(leading.from_latent, latent, LATENT_REACH, constant))
     if len(priors.intercepts):
-        centred = centred[as_tensor(priors.intercepts)].inc(-as_tensor(priors.means) @ centred)
+        centred = centred[priors.intercepts].inc(-constant(priors.means) @ centred)
     return pm.Deterministic("beta", centred, dims="coefficient")
+
+
+def _samplers_coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
+    """The same `beta` and `centred`, with the transform written out, because PyMC's cannot read run-time data."""
+    equations, priors = specification.equations, specification.priors
+    multipliers, choice = _multipliers(equations, priors, run_time)
+    value = pm.Flat("whitened", shape=equations.width, dims="whitened_dim")
+    beta, centred, log_prior = unwhitened(value, multipliers, choice, _stages(equations, priors, guess), priors)
+    pm.Deterministic("centred", centred, dims="coefficient")
+    pm.Potential("prior", log_prior)
+    return pm.Deterministic("beta", beta, dims="coefficient")
 
 
 def _program(
@@ -126,7 +138,7 @@ def _program(
             parts.append((Design([Block(np.zeros(count, dtype=np.intp), None, 1)], count), width, slot * count))
             beta, width = pt.concatenate([beta, as_tensor([value])]), width + 1
     program = write_program(parts, width, len(equations.constants) * count)
-    return [beta, *(as_tensor(values, last=True) for values in (program.steps, program.indices, program.numbers))]
+    return [beta, *(as_tensor(values, any_length=True) for values in (program.steps, program.indices, program.numbers))]
 
 
 def _predictors(equations: Equations, beta: TensorVariable, rows: np.ndarray) -> TensorVariable:
@@ -143,7 +155,7 @@ def users_graph(
     coords = {**specification.coordinates, **effect_coordinates(specification.effects), response.dim: response.used}
     everyone = response.dim if len(response.used) == equations.rows else "table_row"
     with pm.Model(coords={everyone: np.arange(equations.rows)} | coords) as graph:
-        beta = _coefficients(specification, guess, constant)
+        beta = _coefficients(specification, guess)
         for effect in specification.effects:
             pm.Deterministic(effect.name, effect.of(beta), dims=effect.dims or None)
         eta = _predictors(equations, beta, np.arange(equations.rows))
@@ -165,9 +177,10 @@ def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Mo
     with pm.Model(
         coords=specification.coordinates | {"whitened_dim": range(equations.width)}, check_bounds=False
     ) as graph:
-        packed = Packed()
-        beta = _coefficients(specification, guess, packed)
-        total = response.total(lambda: _program(equations, beta, response.rows, response.first_only, packed), packed)
+        beta = _samplers_coefficients(specification, guess)
+        total = response.total(
+            lambda: _program(equations, beta, response.rows, response.first_only, run_time), run_time
+        )
         if total is None:
             graph.add_coord(response.dim, response.used)
             response.observe(_predictors(equations, beta, response.used).T)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from bayessel.additive.tensors import AsTensor
 
-#: Gives the inputs of a `Predictors` Op. It must be the last to make tensors, as their lengths may change.
+#: Gives the inputs of a `Predictors` Op. They are worked out only for a likelihood that wants them.
 type Program = Callable[[], Sequence["TensorVariable"]]
 
 

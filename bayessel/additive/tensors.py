@@ -8,42 +8,28 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from bayessel.additive.distributions import Prior
 
 
 class AsTensor(Protocol):
-    """Makes a tensor of an array: `constant` in the graph that users get, and `Packed` in the sampler's."""
+    """Makes a tensor of an array: `constant` in the graph that users get, and `run_time` in the sampler's."""
 
-    def __call__(self, values: ArrayLike, last: bool = False) -> TensorVariable: ...
+    def __call__(self, values: ArrayLike, any_length: bool = False) -> TensorVariable: ...
 
 
-def constant(values: ArrayLike, last: bool = False) -> TensorVariable:
+def constant(values: ArrayLike, any_length: bool = False) -> TensorVariable:
     """A constant. Users' graphs hold these, because PyMC's predictive sampling warns of run-time data."""
     return pt.constant(np.asarray(values))
 
 
-class Packed:
-    """Run-time data in one array for each type. The time that nutpie takes to compile grows with their number."""
-
-    def __init__(self) -> None:
-        self._arrays: dict[str, SharedVariable] = {}
-
-    def __call__(self, values: ArrayLike, last: bool = False) -> TensorVariable:
-        """A tensor for these values. The last of a type may change its first dimension without compiling again."""
-        values = np.asarray(values)
-        values = values.astype({"b": "i8", "i": "i8", "f": "f8"}.get(values.dtype.kind, values.dtype))
-        name = f"packed_{values.dtype}"
-        if name not in self._arrays:
-            self._arrays[name] = pytensor.shared(np.empty(0, values.dtype), name)
-        before = self._arrays[name].get_value(borrow=True)
-        self._arrays[name].set_value(np.r_[before, values.ravel()], borrow=True)
-        array = pt.as_tensor(self._arrays[name])
-        if last:
-            return array[len(before) :].reshape((-1, *values.shape[1:]))
-        return array[len(before) : len(before) + values.size].reshape(values.shape)
+def run_time(values: ArrayLike, any_length: bool = False) -> TensorVariable:
+    """Data that are read at run time, so that other values compile nothing. With `any_length`, nor do other lengths."""
+    values = np.asarray(values)
+    values = values.astype({"b": "i8", "i": "i8", "f": "f8"}.get(values.dtype.kind, values.dtype), order="C")
+    shape = (None, *values.shape[1:]) if any_length else values.shape
+    return pt.as_tensor(pytensor.shared(values, borrow=True, shape=shape))
 
 
 def prior_vector(name: str, priors: Sequence[Prior], as_tensor: AsTensor, dim: str | None = None) -> TensorVariable:
@@ -65,6 +51,14 @@ def prior_vector(name: str, priors: Sequence[Prior], as_tensor: AsTensor, dim: s
     return pm.Deterministic(name, pt.concatenate(parts)[np.argsort(order)], dims=dim)
 
 
+def cubic_pieces(function: Callable[[np.ndarray], np.ndarray], reach: float, pieces: int = 800) -> np.ndarray:
+    """A cubic spline through a function on (-reach, reach): a row for each equal piece, highest power first."""
+    from scipy.interpolate import CubicSpline
+
+    knots = np.linspace(-reach, reach, pieces + 1)
+    return CubicSpline(knots, function(knots)).c.T
+
+
 def tabulated(
     function: Callable[[np.ndarray], np.ndarray],
     x: TensorVariable,
@@ -73,10 +67,7 @@ def tabulated(
     pieces: int = 800,
 ) -> TensorVariable:
     """A smooth function that PyTensor lacks, as a cubic spline on (-reach, reach). It is constant beyond."""
-    from scipy.interpolate import CubicSpline
-
-    knots, width = np.linspace(-reach, reach, pieces + 1, retstep=True)
-    table = as_tensor(CubicSpline(knots, function(knots)).c.T)
+    table, width = as_tensor(cubic_pieces(function, reach, pieces)), 2 * reach / pieces
     distance = pt.clip(x, -reach, reach) + reach
     piece = pt.clip(pt.floor(pytensor.gradient.disconnected_grad(distance) / width).astype("int64"), 0, pieces - 1)
     within, terms = distance - piece * width, table[piece]

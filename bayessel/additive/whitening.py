@@ -9,6 +9,8 @@ groups within them take up what it gave. Otherwise the field's sd could hardly m
 follow one leading coefficient along a curve, which levels off as that coefficient runs on.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -16,25 +18,36 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from bayessel.additive.preconditioner import Preconditioner, following
-from bayessel.additive.tensors import AsTensor
+from bayessel.additive.tensors import constant
 
 #: The stages, in order. `SHRUNK` holds effects that share a scale, and `FREE` those with a fixed prior.
 #: Those `APART` are taken as independent given the rest, at a cost linear in their number.
 LEADING, SMOOTH, RIDGE, SHRUNK, FREE, APART = range(6)
 
 
-class Whitening(Transform):
-    """For a Normal vector whose `sigma` may be random, given each element's stage."""
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """The numbers that set the coordinates. All but `order` are in the order of the stages."""
 
-    name = "whitened"
-    ndim_supp = 1
+    order: np.ndarray
+    #: For each stage: its span, its regression on the stages before it, and a root of its covariance given those. The
+    #: root is lower triangular, or a vector for a diagonal one.
+    parts: list[tuple[slice, np.ndarray | None, np.ndarray]]
+    means: np.ndarray
+    bend: tuple[float, float] | None
+    #: The log determinant of the roots.
+    log_scale: float
+    #: Each variance, relative to the preconditioner's, is 1 / (fixed + weight / sigma^2).
+    fixed: np.ndarray
+    weight: np.ndarray
 
-    def __init__(self, guess: Preconditioner, stages: np.ndarray, as_tensor: AsTensor) -> None:
+    @classmethod
+    def of(cls, guess: Preconditioner, stages: np.ndarray) -> "Stages":
+        """From each coefficient's stage."""
         order = np.argsort(stages, kind="stable")
         covariance, prior_precision = guess.covariance[np.ix_(order, order)], guess.prior_sd[order] ** -2.0
         root = linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)), lower=True)
-        variance, scale = np.empty(len(order)), np.diag(root).copy()
-        self._stages = []
+        variance, scale, parts = np.empty(len(order)), np.diag(root).copy(), []
         for stage, start, count in zip(*np.unique(stages[order], return_index=True, return_counts=True), strict=True):
             span, before = slice(int(start), int(start + count)), slice(start)
             own, regression = root[span, span], None
@@ -42,17 +55,27 @@ class Whitening(Transform):
             if stage == APART:
                 own = scale[span] = np.sqrt(variance[span])
             if start > (guess.bend is not None):
-                regression = as_tensor(
-                    linalg.solve_triangular(root[before, before], root[span, before].T, lower=True, trans="T").T
-                )
-            self._stages.append((span, regression, as_tensor(own)))
-        self._size, self._order, self._back = len(order), as_tensor(order), as_tensor(np.argsort(order))
-        self._means = as_tensor(guess.means[order])
-        self._bend = None if guess.bend is None else as_tensor(guess.bend)
-        self._log_scale = as_tensor(np.log(scale).sum())
-        # Each variance, relative to the preconditioner's, is 1 / (fixed + weight / sigma^2).
+                regression = linalg.solve_triangular(root[before, before], root[span, before].T, lower=True, trans=1).T
+            parts.append((span, regression, own))
         weight = np.where(np.isin(stages[order], (LEADING, FREE)), 0, np.minimum(variance, 1 / prior_precision))
-        self._weight, self._fixed = as_tensor(weight), as_tensor(np.maximum(1 - weight * prior_precision, 0))
+        fixed = np.maximum(1 - weight * prior_precision, 0)
+        return cls(order, parts, guess.means[order], guess.bend, float(np.log(scale).sum()), fixed, weight)
+
+
+class Whitening(Transform):
+    """For a Normal vector whose `sigma` may be random."""
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages = [
+            (span, None if regression is None else constant(regression), constant(own))
+            for span, regression, own in stages.parts
+        ]
+        self._size, self._order, self._back = len(stages.order), stages.order, np.argsort(stages.order)
+        self._means, self._bend, self._log_scale = constant(stages.means), stages.bend, constant(stages.log_scale)
+        self._weight, self._fixed = constant(stages.weight), constant(stages.fixed)
 
     def _shrink(self, sigma: TensorVariable) -> TensorVariable:
         return 1 / (self._fixed + self._weight / sigma[self._order] ** 2)

@@ -4,7 +4,6 @@
 gradients, in one pass; the sampler uses it.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,38 +11,28 @@ import pytensor.tensor as pt
 from numba.core import types
 from numba.core.compiler_lock import global_compiler_lock
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
-from pytensor.tensor import TensorVariable
+from pytensor.graph import Apply
 
+from bayessel import native
 from bayessel.compiling import once, source_hash
 from bayessel.copulas.kernel import MATRIX, OUTPUTS, PLAN, SOURCE_HASH, compiled, kernel
 from bayessel.copulas.simd.vectors import WIDTH
+from bayessel.native import VECTOR, NativeOp, linked
 from bayessel.terms import lookups
 from bayessel.terms.lookups import backwards, forwards
 
-_LOOKUPS_HASH = source_hash([lookups.__file__])
-_VECTOR = types.Array(types.float64, 1, "C", readonly=True)
-_PROGRAM = (PLAN, types.Array(types.uint32, 1, "C", readonly=True), _VECTOR)
+_LOOKUPS_HASH = source_hash([lookups.__file__, native.__file__])
+_PROGRAM = (PLAN, types.Array(types.uint32, 1, "C", readonly=True), VECTOR)
 
 
 def _cached(function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
     return compiled(function, f"{name}_{_LOOKUPS_HASH}", arguments, fastmath={"reassoc"})
 
 
-class _Native(Op):
-    """An Op whose first input is differentiable, and whose work is one compiled function of contiguous arrays."""
+class _Native(NativeOp):
+    """An Op whose first input alone is differentiable."""
 
-    def function(self) -> Callable[..., Any]:
-        raise NotImplementedError
-
-    def outputs_of(self, *inputs: object) -> list[TensorVariable]:
-        return [pt.as_tensor(output) for output in self.make_node(*inputs).outputs]  # type: ignore[arg-type]
-
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        found = self.function()(*map(np.ascontiguousarray, inputs))
-        for output, value in zip(outputs, found if len(outputs) > 1 else [found], strict=True):
-            output[0] = value
+    version = f"{SOURCE_HASH}_{_LOOKUPS_HASH}"
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[i == 0] * len(node.outputs) for i in range(len(node.inputs))]
@@ -68,7 +57,7 @@ def _predictors(transposed: bool) -> Any:
         forwards(steps, indices, numbers, buffer)
         return buffer[width : width + outputs].copy()
 
-    return _cached(run, f"predictors_{transposed}", (_VECTOR, *_PROGRAM))
+    return _cached(run, f"predictors_{transposed}", (VECTOR, *_PROGRAM))
 
 
 class Predictors(_Native):
@@ -89,38 +78,6 @@ class Predictors(_Native):
         return self._only_first(inputs, cotangents, Predictors(not self.transposed)(cotangents[0], *inputs[1:]))
 
 
-def _link(function: Any, name: str) -> Any:
-    """A stand-in that calls a compiled function by its address, which is looked up by name when the caller loads.
-
-    Otherwise Numba would copy the kernel into each caller and optimise it all over again.
-    """
-    from llvmlite import binding
-    from numba.core import cgutils
-    from numba.extending import intrinsic
-
-    (result,) = function.overloads.values()
-    symbol = f"bayessel_{name}_{SOURCE_HASH}_{_LOOKUPS_HASH}"
-    with global_compiler_lock:
-        binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
-    wanted = result.signature
-
-    @intrinsic
-    def call(_: Any, arguments: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            given = zip(cgutils.unpack_tuple(builder, values[0]), arguments, wanted.args, strict=True)
-            kind = context.call_conv.get_function_type(wanted.return_type, wanted.args)
-            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
-            cast = [context.cast(builder, *value) for value in given]
-            status, found = context.call_conv.call_function(builder, callee, wanted.return_type, wanted.args, cast)
-            with cgutils.if_unlikely(builder, status.is_error):
-                context.call_conv.return_status_propagate(builder, status)
-            return found
-
-        return wanted.return_type(arguments), emit
-
-    return call
-
-
 #: The kernel that the function being compiled calls. Numba cannot cache a closure over another compiled function.
 _kernel: Any = None
 
@@ -129,7 +86,7 @@ def _with_kernel(family: str, order: int, function: Any, name: str, arguments: t
     global _kernel
     # Held from the assignment to the end of compiling, or another thread's kernel could be compiled in and cached.
     with global_compiler_lock:
-        _kernel = _link(kernel(family, order), f"kernel_{family}_{order}")
+        _kernel = linked(kernel(family, order), f"kernel_{family}_{order}_{_Native.version}")
         return _cached(function, f"{name}_{family}_{order}", arguments)
 
 
@@ -222,7 +179,7 @@ def _total(family: str) -> Any:
         backwards(steps, indices, numbers, buffer)
         return np.asarray(total), buffer[:width].copy()
 
-    return _with_kernel(family, 1, run, "total", (_VECTOR, *_PROGRAM, PLAN, _VECTOR))
+    return _with_kernel(family, 1, run, "total", (VECTOR, *_PROGRAM, PLAN, VECTOR))
 
 
 class Total(_Native):
@@ -245,21 +202,3 @@ class Total(_Native):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return self._only_first(inputs, cotangents, cotangents[0] * outputs[1])
-
-
-@register_funcify_and_cache_key(_Native)
-def _lower(op: _Native, node: Any, **_: Any) -> tuple[Any, str]:
-    name = "_".join([type(op).__name__, *(str(getattr(op, field)) for field in op.__props__)])  # type: ignore[attr-defined]
-    call, tidy = _link(op.function(), name), np.ascontiguousarray
-
-    def three(a: Any, b: Any, c: Any) -> Any:
-        return call((tidy(a), tidy(b), tidy(c)))
-
-    def four(a: Any, b: Any, c: Any, d: Any) -> Any:
-        return call((tidy(a), tidy(b), tidy(c), tidy(d)))
-
-    def six(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-        return call((tidy(a), tidy(b), tidy(c), tidy(d), tidy(e), tidy(f)))
-
-    by_inputs = {3: three, 4: four, 6: six}
-    return numba_njit(by_inputs[len(node.inputs)]), f"{name}_{SOURCE_HASH}_{_LOOKUPS_HASH}"

@@ -35,6 +35,8 @@ class SamplerOptions:
     target_accept: float
     cores: int
     progress: bool
+    #: The iterations to each draw that is kept.
+    thin: int = 1
 
     @classmethod
     def checked(

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from bayessel.additive.tensors import Packed, prior_vector
+from bayessel.additive.tensors import prior_vector, run_time
 from bayessel.rtm.chain import STATES
 from bayessel.rtm.histories import ALLOWED, Histories
 from bayessel.rtm.op import log_likelihoods
@@ -20,12 +20,12 @@ def by_pattern(structure: CohortStructure, histories: Histories) -> pm.Model:
 
     The parameters share the vector `theta`, which halves the time to compile; see `named`.
     """
-    chain, priors, packed = structure.chain, structure.priors, Packed()
+    chain, priors = structure.chain, structure.priors
     with pm.Model(coords={"parameter": list(priors)}) as graph:
-        theta, size = prior_vector("theta", list(priors.values()), packed, "parameter"), len(chain.names)
-        ratio = theta[size] if "psi_ratio" in priors else packed(structure.ratio)
-        log_odds = packed(chain.design[:, size]) * pt.log(ratio)
-        log_odds += (packed(chain.design[:, :size]) * theta[:size]).sum(axis=1)
+        theta, size = prior_vector("theta", list(priors.values()), run_time, "parameter"), len(chain.names)
+        ratio = theta[size] if "psi_ratio" in priors else run_time(structure.ratio)
+        log_odds = run_time(chain.design[:, size]) * pt.log(ratio)
+        log_odds += (run_time(chain.design[:, :size]) * theta[:size]).sum(axis=1)
         inputs = {"nested": np.array(float(chain.nested)), "allowed": histories.allowed, "given": histories.flags}
         each = log_likelihoods(log_odds, *(pm.Data(name, value) for name, value in inputs.items()))
         people = pm.Data("people", np.append(histories.counts, structure.totals.screening) * 1.0)

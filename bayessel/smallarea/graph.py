@@ -14,7 +14,7 @@ from scipy import linalg
 
 from bayessel.additive.distributions import Prior
 from bayessel.additive.effects import effect_coordinates
-from bayessel.additive.tensors import AsTensor, Packed, constant, prior_vector
+from bayessel.additive.tensors import AsTensor, constant, prior_vector, run_time
 from bayessel.data import columns
 from bayessel.errors import InputError
 from bayessel.smallarea.effects import Icar, Sar
@@ -217,7 +217,7 @@ def _prior_graph(specification: Specification, store: AsTensor, follow_rho: bool
 def _observe(graph: pm.Model, specification: Specification, store: AsTensor) -> None:
     problem, df = specification.problem, specification.observed.modelled_df
     with graph:
-        sampled = store(np.flatnonzero(problem.sampled), last=True)
+        sampled = store(np.flatnonzero(problem.sampled), any_length=True)
         seen = {"mu": graph["theta"][sampled], "sigma": store(problem.weights)[sampled] ** -0.5, "dims": "sampled_area"}
         seen["observed"] = pm.Data("direct_estimate", specification.observed.y[problem.sampled])
         if df is None:
@@ -229,9 +229,8 @@ def _observe(graph: pm.Model, specification: Specification, store: AsTensor) -> 
 
 def samplers_graph(specification: Specification) -> pm.Model:
     """The same density as `users_graph`, with run-time data, so that new data of the same shape compile nothing."""
-    store = Packed()
-    graph = _prior_graph(specification, store, follow_rho=True)
-    _observe(graph, specification, store)
+    graph = _prior_graph(specification, run_time, follow_rho=True)
+    _observe(graph, specification, run_time)
     return graph
 
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -228,21 +227,7 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         from bayessel.engines.nuts import run_nuts
         from bayessel.smallarea.graph import samplers_graph
 
-        longer = replace(options, draws=_THIN * options.draws)
-        return _thinned(run_nuts(samplers_graph(self.specification), longer, start=self._graph_start()))
+        return run_nuts(samplers_graph(self.specification), replace(options, thin=_THIN), start=self._graph_start())
 
     def _sample_given(self, graph: "pm.Model", options: SamplerOptions) -> Sampled:
-        found = super()._sample_given(graph, replace(options, draws=_THIN * options.draws))
-        return replace(found, tree=_thinned(found.tree))
-
-
-def _thinned(tree: "xr.DataTree") -> "xr.DataTree":
-    """The last of every few draws, marked as divergent if any of them was."""
-    groups = {name: group.to_dataset() for name, group in tree.children.items()}
-    diverging = groups["sample_stats"]["diverging"].to_numpy()
-    diverged = diverging.reshape(len(diverging), -1, _THIN).any(axis=2)
-    for name in ("posterior", "sample_stats"):
-        kept = groups[name].isel(draw=slice(_THIN - 1, None, _THIN))
-        groups[name] = kept.assign_coords(draw=np.arange(kept.sizes["draw"])).copy(deep=True)
-    groups["sample_stats"]["diverging"] = groups["sample_stats"]["diverging"].copy(data=diverged)
-    return type(tree).from_dict(groups)
+        return super()._sample_given(graph, replace(options, thin=_THIN))

@@ -16,7 +16,7 @@ import bayessel as bs
 from bayessel.additive import graph as graphs
 from bayessel.additive.likelihood import Evaluation
 from bayessel.copulas.families import COPULAS
-from bayessel.engines import nuts
+from bayessel.engines import density
 from bayessel.selection.graph import tau_tensor
 from bayessel.selection.simulate import simulate_survey
 
@@ -126,10 +126,10 @@ def posterior(model):
 
 
 def test_same_seed_same_draws_and_new_data_compiles_nothing(model, posterior):
-    compiled = set(nuts._compiled)
+    compiled = set(density._compiled)
     other = model.replace(data=simulate_survey(5, people=3000, prevalence=0.05).data).sample(seed=1, **QUICK)
     assert other.prevalence()["upper"].iloc[0] < 0.1
-    assert set(nuts._compiled) == compiled
+    assert set(density._compiled) == compiled
     assert model.sample(seed=1, **QUICK | {"cores": 2}).idata["posterior"].equals(posterior.idata["posterior"])
 
 
