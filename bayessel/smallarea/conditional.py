@@ -109,7 +109,7 @@ class Conditional:
         values = hyperparameters.values(point)
         rho, widths = values[1] if hyperparameters.has_rho else 0.0, hyperparameters.widths(values)
         self.covariance = problem.effects.at(values[0] ** 2, rho, problem.weights)
-        products = model.data_rows.T @ self.covariance.solve(model.data_rows)
+        products = self.covariance.products(model.data_rows)
         size = np.sqrt(np.abs(np.diag(products))) + 1e-150
         squares, axes = np.linalg.eigh(products / size / size[:, None])
         rows = np.vstack([model.prior_rows / widths[:, None], (axes * np.sqrt(np.maximum(squares, 0))).T * size])

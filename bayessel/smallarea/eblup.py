@@ -1,6 +1,7 @@
 """The result of `fit_map()`: the empirical best linear unbiased predictions (EBLUPs) and their errors."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ from bayessel.smallarea import mse
 from bayessel.smallarea.effects import Effects
 from bayessel.smallarea.mode import METHODS, Prediction, Variances, estimate, rho_limits
 from bayessel.smallarea.specification import Specification
+from bayessel.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,9 +63,11 @@ def find_mode(specification: Specification, method: str, smoothing: Mapping[str,
         raise InputError("method='FH' is defined for independent effects without smooths. Use 'REML' or 'ML'.")
     given = given_smoothing(smoothing, specification.smooth_names, zero=False)
     fixed = (given * np.array([term.strength for term in specification.predictor.smooths])) ** -0.5
-    at = estimate(problem, method, fixed)
-    fit = Prediction(problem, at)
-    errors = mse.analytic(fit, method)
+    # SAR effects take thousands of small dense products, for which more threads only get in each other's way.
+    with one_blas_thread() if problem.effects.kind == "sar" else nullcontext():
+        at = estimate(problem, method, fixed)
+        fit = Prediction(problem, at)
+        errors = mse.analytic(fit, method)
     advice = "The search for the variance parameters stopped short. Simplify the model, or use sample()."
     return AreaMode(
         estimate=fit.coefficients,

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayessel.smallarea.pattern import Pattern
 from bayessel.smallarea.selected_inverse import SelectedInverse
-from bayessel.smallarea.spectrum import eigenvalues, spectral_radius
+from bayessel.smallarea.spectrum import eigenvalues, spectral_radius, symmetric_twin
 from bayessel.terms.icar import IcarStructure
 from bayessel.terms.sparse_factor import SparseFactor, unit_columns
 
@@ -52,6 +52,10 @@ class Covariance(ABC):
     def solve(self, values: np.ndarray) -> np.ndarray:
         """V^-1 values."""
         return self.weights[:, None] * (values - self.smooth(values))
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        """values' V^-1 values."""
+        return values.T @ self.solve(values)
 
     @abstractmethod
     def variance(self) -> np.ndarray:
@@ -115,7 +119,6 @@ class Sar(Effects):
 
     def __init__(self, neighbours: sparse.csr_array) -> None:
         self.neighbours = neighbours
-        self.root = Pattern(neighbours)
         self.precision = Pattern(neighbours + neighbours.T, neighbours.T @ neighbours)
         sums = neighbours.sum(axis=1)
         standardised = np.abs(sums[sums > 0] - 1).max() < 1e-9
@@ -129,15 +132,29 @@ class Sar(Effects):
         return eigenvalues(self.neighbours)
 
     @cached_property
+    def root(self) -> Pattern:
+        return Pattern(self.neighbours)
+
+    @cached_property
+    def _twin(self) -> Pattern | None:
+        twin = symmetric_twin(self.neighbours)
+        return None if twin is None else Pattern(twin)
+
+    @cached_property
     def selected_inverse(self) -> SelectedInverse:
         return SelectedInverse(self.precision)
 
     def logdet(self, rho: float) -> float:
         """log|C|, from I - rho W, which is much further from singular."""
-        if (found := self._logdets.get(rho)) is None:
-            if len(self._logdets) >= _REMEMBERED:
-                self._logdets.clear()
-            found = self._logdets[rho] = 2 * self.root.logdet(self.root.values([-rho], 1.0))
+        if (found := self._logdets.get(rho)) is not None:
+            return found
+        if self._twin is None:
+            found = 2 * self.root.logdet(self.root.values([-rho], 1.0))
+        else:
+            found = 2 * self._twin.factor(self._twin.values([-rho], 1.0)).logdet
+        if len(self._logdets) >= _REMEMBERED:
+            self._logdets.clear()
+        self._logdets[rho] = found
         return found
 
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
@@ -155,6 +172,10 @@ class _SarCovariance(Covariance):
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
         return self._inverse((self.sigma2 * self.weights)[:, None] * values)
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        weighted = self.weights[:, None] * values
+        return values.T @ weighted - self.sigma2 * self._inverse.products(weighted)
 
     def variance(self) -> np.ndarray:
         inverse = self.effects.selected_inverse({"M": self._posterior}, ["M"])["M"]

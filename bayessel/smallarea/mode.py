@@ -126,7 +126,7 @@ class _Deviance:
 
     def _products_at(self, sigma2: float, rho: float, effects: Effects) -> tuple[float, np.ndarray]:
         covariance = effects.at(sigma2, rho, self.problem.weights)
-        return covariance.logdet, self._stacked.T @ covariance.solve(self._stacked)
+        return covariance.logdet, covariance.products(self._stacked)
 
     def __call__(self, at: Variances, effects: Effects | None = None) -> float:
         logdet, products = self._products(at.sigma2, at.rho, effects or self.problem.effects)

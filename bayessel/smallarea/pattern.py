@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from bayessel.terms.sparse_factor import SparseFactor
 
 #: The widest bands at which LAPACK's Cholesky and LU factorisations still beat a general sparse one.
-_WIDEST_CHOLESKY = 400
+_WIDEST_CHOLESKY = 500
 _WIDEST_LU = 130
 
 
@@ -131,10 +131,20 @@ class BandCholesky:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         ordered = values[self._band.order]
-        # LAPACK reads the whole factor again for each column, so many columns are better solved a block at a time.
-        if values.shape[1] > 12 and self._band.width > 8:
+        if self._suits_blocks(values):
             return self._solve_by_blocks(np.ascontiguousarray(ordered, float))[self._band.rank]
         return lapack.dpbtrs(self._factor, ordered, lower=True)[0][self._band.rank]
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        """values' A^-1 values, where A is the matrix. It takes one triangular solve, not two."""
+        if self._suits_blocks(values):
+            return values.T @ self(values)
+        half = lapack.dtbtrs(self._factor, values[self._band.order], uplo="L")[0]
+        return half.T @ half
+
+    def _suits_blocks(self, values: np.ndarray) -> bool:
+        # LAPACK reads the whole factor again for each column, so many columns are better solved a block at a time.
+        return values.shape[1] > 12 and self._band.width > 8
 
     def _solve_by_blocks(self, values: np.ndarray) -> np.ndarray:
         """Cut into square blocks as wide as the band, the factor has triangles on its diagonal and just below it."""

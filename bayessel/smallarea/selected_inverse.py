@@ -73,7 +73,8 @@ class SelectedInverse:
     def _eliminate(self, words: "_Words", matrices: Mapping[str, np.ndarray]) -> list[_Series]:
         """For each front [[P, Q], [Q', R]], P^-1 beside -P^-1 Q. The remainder R - Q' P^-1 Q goes to its parent."""
         given = np.array([matrices[word] if len(word) == 1 else -matrices[word[1]] for word in words.given])
-        steps, remainders = [], {}
+        steps: list[_Series] = []
+        remainders: dict[int, list[np.ndarray]] = {}
         for i, front in enumerate(self._fronts):
             pivots, squares = front.pivots, np.zeros((len(words.stored), front.size, front.size))
             flat = squares.reshape(len(squares), -1)
@@ -105,7 +106,7 @@ class SelectedInverse:
 
     def _invert(self, words: "_Words", steps: list[_Series]) -> np.ndarray:
         """From the last front back, the inverse on each front's square from that on its later rows."""
-        found, known = np.empty((len(words.stored), len(self._mirror))), {}
+        found, known = np.empty((len(words.stored), len(self._mirror))), dict[int, np.ndarray]()
         for i, front in reversed(list(enumerate(self._fronts))):
             pivots, step, squares = front.pivots, steps.pop(), np.empty((len(words.stored), front.size, front.size))
             whole = words.series(squares)

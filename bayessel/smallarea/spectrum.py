@@ -11,12 +11,18 @@ _MOST_DENSE = 200
 _TOLERANCE = 1e-13
 
 
-def eigenvalues(weights: sparse.csr_array) -> np.ndarray:
-    """All of them, by dense algebra. If W's rows are equal shares of mutual links, it has a symmetric twin."""
+def symmetric_twin(weights: sparse.csr_array) -> sparse.csr_array | None:
+    """A symmetric matrix with W's eigenvalues, if W is symmetric or its rows are equal shares of mutual links."""
     links = weights / np.maximum(weights.max(axis=1).toarray(), 1e-300).reshape(-1, 1)
     if abs(links - links.T).max() < 1e-12 or abs(weights - weights.T).max() == 0:
-        return linalg.eigvalsh(weights.multiply(weights.T).sqrt().toarray()) + 0j
-    return linalg.eigvals(weights.toarray())
+        return weights.multiply(weights.T).sqrt()
+    return None
+
+
+def eigenvalues(weights: sparse.csr_array) -> np.ndarray:
+    """All of them, by dense algebra."""
+    twin = symmetric_twin(weights)
+    return linalg.eigvals(weights.toarray()) if twin is None else linalg.eigvalsh(twin.toarray()) + 0j
 
 
 def spectral_radius(weights: sparse.csr_array) -> float:

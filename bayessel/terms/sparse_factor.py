@@ -23,6 +23,10 @@ class SparseFactor:
             values = np.vstack([values, np.zeros((extra, values.shape[1]))])
         return self._lu.solve(values)[: self._size]
 
+    def products(self, values: np.ndarray) -> np.ndarray:
+        """values' A^-1 values, where A is the matrix."""
+        return values.T @ self(values)
+
     def elimination(self) -> tuple[np.ndarray, sparse.csc_array]:
         """The order in which the columns were eliminated, and the lower triangular factor in that order."""
         return np.argsort(self._lu.perm_c), self._lu.L

@@ -65,6 +65,7 @@ def check_against_dense(links, sigma2, share, rng, tolerance):
     assert_allclose(covariance.logdet, logdet, atol=size * tolerance)
     for columns in (design, rng.normal(size=(size, 20))):
         assert_close(covariance.solve(columns), inverse @ columns, tolerance)
+        assert_close(covariance.products(columns), columns.T @ inverse @ columns, tolerance)
     found = covariance.sensitivity(design)
     assert_close(covariance.variance(), np.diag(left @ g), tolerance)
     assert_close(found.variance, np.diag(left @ g), tolerance)
