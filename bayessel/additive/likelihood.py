@@ -28,8 +28,8 @@ class Likelihood:
     def __init__(self, equations: Equations, response: RowLikelihood) -> None:
         self.equations, self.response = equations, response
         rows, self._skip = response.rows, response.first_only
-        self._first_only = equations.members[0].design.take(rows[: self._skip])
-        self._designs = [equation.design.take(rows[self._skip :]) for equation in equations]
+        self._first_only = equations.members[0].design.take(rows[: self._skip]).prepared()
+        self._designs = [equation.design.take(rows[self._skip :]).prepared() for equation in equations]
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
         """The predictors of the response's rows, shape (slots, rows), or (slots, rows, draws) for several."""
@@ -48,9 +48,9 @@ class Likelihood:
 
     def mean_slopes(self, coefficients: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """The rows' values and slopes, averaged over the coefficients plus and minus each row of `moves`."""
-        middle, *moved = np.moveaxis(self.eta(np.column_stack([coefficients, *(coefficients + moves)])), 2, 0).copy()
+        middle = self.eta(coefficients)
         total = np.zeros((1 + len(middle), middle.shape[1]))
-        for eta in moved:
+        for eta in map(self.eta, coefficients + moves):
             total += self.response.slopes(eta)
             total += self.response.slopes(2 * middle - eta)
         return total / (2 * len(moves))
@@ -63,8 +63,8 @@ class Likelihood:
             designs = (self._designs[i], self._first_only if i == 0 and self._skip else None)
             if apart is not None and apart.equation is equation:
                 own = [placed is apart for placed in self.equations.terms if placed.equation is equation]
-                alone = _Part(equation.role.slot, apart.span, *(d and d.select(own) for d in designs))  # type: ignore[arg-type]
-                designs = tuple(d and d.select([not flag for flag in own]) for d in designs)  # type: ignore[assignment]
+                alone = _Part(equation.role.slot, apart.span, *(d and d.select(own).prepared() for d in designs))  # type: ignore[arg-type]
+                designs = tuple(d and d.select([not flag for flag in own]).prepared() for d in designs)  # type: ignore[assignment]
             core.append(_Part(equation.role.slot, slice(at, at := at + designs[0].width), *designs))
         return core, alone
 

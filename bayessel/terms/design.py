@@ -4,15 +4,23 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
+
+if TYPE_CHECKING:
+    from bayessel.terms.sparse_rows import SparseRows
 
 _CHUNK = 8192
 #: A wider block is never expanded, unless it is so small that tabulating it would cost more.
 _WIDE = 24
 _SMALL_CELLS = 80_000
 _KEPT_CELLS = 32_000_000
+#: Compiled loops make the products of a design that is used again and again, if it has this many rows.
+_LONG = 1000
+#: Beyond this many columns of continuous covariates, BLAS is faster than those loops.
+_MOST_DENSE = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +73,7 @@ class Design:
         self.blocks, self.rows = tuple(blocks), rows
         #: The known part of each row's predictor. Only `predict` adds it.
         self.offset = offset
+        self._sparse: SparseRows | None = None
         edges = np.cumsum([0, *(block.width for block in blocks)])
         self.width = int(edges[-1])
         self.spans = [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
@@ -82,12 +91,20 @@ class Design:
     def select(self, kept: Sequence[bool]) -> "Design":
         return Design([block for block, keep in zip(self.blocks, kept, strict=True) if keep], self.rows)
 
+    def prepared(self) -> "Design":
+        """The same design, made ready for the hundreds of products that a fit takes."""
+        design = Design(self.blocks, self.rows, self.offset)
+        design._sparse = _sparse_rows(self) if self.rows >= _LONG else None
+        return design
+
     def dense(self) -> np.ndarray:
         """The whole matrix, for designs known to be small."""
         return np.hstack([np.empty((self.rows, 0)), *(block.dense() for block in self.blocks)])
 
     def dot(self, coefficients: np.ndarray) -> np.ndarray:
         """X b, for b of shape (width,) or (width, draws)."""
+        if self._sparse is not None and coefficients.ndim == 1:
+            return self._sparse.dot(coefficients)
         if self._kept is not None:
             total, rest = self._kept @ coefficients[self._narrow_columns], self._wide
         else:
@@ -103,6 +120,8 @@ class Design:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """X' values."""
+        if self._sparse is not None:
+            return self._sparse.sums(values)
         if self._kept is None:
             return np.concatenate([np.empty(0), *(block.sums(values) for block in self.blocks)])
         found = np.empty(self.width)
@@ -135,6 +154,8 @@ class Design:
 
     def cross(self, other: "Design", weights: np.ndarray) -> np.ndarray:
         """X' diag(weights) Z. Narrow blocks go through BLAS, a chunk of rows at a time; wide ones are tabulated."""
+        if self._sparse is not None and other._sparse is not None:
+            return self._sparse.cross(other._sparse, weights)
         if not (self._wide or other._wide or self.rows > _CHUNK or self._kept is None or other._kept is None):
             return _weighted_product(self._kept, weights, other._kept)
         result = np.zeros((self.width, other.width))
@@ -165,6 +186,8 @@ class Design:
 
     def row_products(self, other: "Design", matrix: np.ndarray) -> np.ndarray:
         """The diagonal of X M Z', which for a covariance M is each row's covariance of the two predictors."""
+        if self._sparse is not None and other._sparse is not None:
+            return self._sparse.row_products(other._sparse, matrix)
         found, mine, theirs = np.zeros(self.rows), self._narrow_columns, other._narrow_columns
         narrow = matrix[np.ix_(mine, theirs)]
         wide_left = [(block, block.at_levels(matrix[span][:, theirs])) for block, span in self._wide]
@@ -182,6 +205,44 @@ class Design:
                 products = b.at_levels(a.at_levels(matrix[span_a, span_b]).T)[b.index, a.index]
                 found += products * (1.0 if a.scale is None else a.scale) * (1.0 if b.scale is None else b.scale)
         return found
+
+
+def _joined(left: Block, right: Block, most: float) -> Block | None:
+    """Two blocks as one, if no more than `most` combinations of their levels occur."""
+    if left.scale is not None or right.scale is not None or max(left.levels, right.levels) > most:
+        return None
+    combined = left.index * right.levels + right.index
+    occurs = np.bincount(combined) > 0
+    if occurs.sum() > most:
+        return None
+    levels = np.divmod(np.flatnonzero(occurs), right.levels)
+    table = np.hstack([replace(block, index=index).dense() for block, index in zip((left, right), levels, strict=True)])
+    return Block((np.cumsum(occurs) - 1)[combined], table, table.shape[1])
+
+
+def _sparse_rows(design: Design) -> "SparseRows | None":
+    """None for a design that is mostly dense, or that has a wide block with very many levels, as a map's spline has."""
+    from bayessel.terms.sparse_rows import SparseRows, Table
+
+    most, looked_up, dense = min(design.rows**0.5, 200), list[tuple[Block, slice]](), list[tuple[Block, slice]]()
+    for block, span in zip(design.blocks, design.spans, strict=True):
+        last, before = looked_up[-1] if looked_up else (block, slice(-1))
+        if block.levels > max(3 * most, 2 * block.width):
+            dense.append((block, span))
+        elif before.stop == span.start and (both := _joined(last, block, most)):
+            looked_up[-1] = both, slice(before.start, span.stop)
+        else:
+            looked_up.append((block, span))
+    columns = np.array([i for _, span in dense for i in range(span.start, span.stop)], dtype=np.intp)
+    if not looked_up or len(columns) > _MOST_DENSE or len(columns) * design.rows > _KEPT_CELLS:
+        return None
+    tables, starts = [], np.cumsum([0, *(block.levels for block, _ in looked_up)]).tolist()
+    places, scales = np.empty((design.rows, len(looked_up)), np.uint32), np.empty((design.rows, len(looked_up)))
+    for k, (block, span) in enumerate(looked_up):
+        tables.append(Table(slice(starts[k], starts[k + 1]), span, block.table))
+        places[:, k], scales[:, k] = starts[k] + block.index, 1.0 if block.scale is None else block.scale
+    values = Design([block for block, _ in dense], design.rows).dense()
+    return SparseRows(tables, places, scales, np.ascontiguousarray(values), columns, design.width)
 
 
 def _weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:

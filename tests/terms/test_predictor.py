@@ -164,3 +164,34 @@ def test_products_equal_dense_algebra(left, right, rows, roomy):
         assert_allclose(a.cross(a, w), x.T @ (w[:, None] * x), atol=1e-10)
         assert_allclose(a.cross(b, w), x.T @ (w[:, None] * z), atol=1e-10)
         assert_allclose(a.take(w > 0).dense(), x[w > 0])
+
+
+LONG_BLOCKS = st.lists(
+    st.tuples(st.sampled_from([1, 2, 3, 9, 60, 1200]), st.booleans(), st.booleans()), min_size=1, max_size=7
+)
+
+
+@settings(max_examples=60, deadline=None)
+@given(LONG_BLOCKS, LONG_BLOCKS, st.integers(0, 1000))
+def test_a_prepared_designs_products_equal_dense_algebra(left, right, seed):
+    rng, rows = np.random.default_rng(seed), 2100
+
+    def made(kinds):
+        blocks, parts = [], []
+        for levels, tabled, scaled in [(2, False, False), *kinds]:
+            table = rng.normal(size=(levels, min(levels, 5))) if tabled or levels > 100 else None
+            index, scale = rng.integers(levels, size=rows), rng.normal(size=rows) if scaled else None
+            values = np.eye(levels) if table is None else table
+            blocks.append(Block(index, table, values.shape[1], scale))
+            parts.append(values[index] * (scale[:, None] if scaled else 1))
+        return Design(blocks, rows).prepared(), np.hstack(parts)
+
+    (a, x), (b, z), w = made(left), made(right), rng.normal(size=rows)
+    assert a._sparse is not None and b._sparse is not None
+    coefficients = rng.normal(size=a.width)
+    assert_allclose(a.dot(coefficients), x @ coefficients, atol=1e-10)
+    assert_allclose(a.sums(w), x.T @ w, atol=1e-9)
+    for other, columns in ((a, x), (b, z)):
+        matrix = rng.normal(size=(a.width, other.width))
+        assert_allclose(a.cross(other, w), x.T @ (w[:, None] * columns), atol=1e-9)
+        assert_allclose(a.row_products(other, matrix), ((x @ matrix) * columns).sum(axis=1), atol=1e-9)
