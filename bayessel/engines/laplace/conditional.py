@@ -18,6 +18,8 @@ from bayessel.engines.laplace.scales import ScalePosterior, scale_groups
 _MOST_ROUNDS = 40
 #: A round's marginal likelihood has errors of the second order, so these need not be tight.
 _SMALL_GAIN, _SMALL_CHANGE = 0.1, 0.2
+#: A round is taken back if it leaves this much to gain, and this many times what there was before.
+_OVERSHOOT = 3.0
 #: No row's predictor is averaged over more than this many of its units either way.
 _WIDEST = 1.5
 
@@ -30,6 +32,10 @@ class Start:
     sds: np.ndarray
     #: Each row's root of the covariance of its predictors, shape (axes, slots, rows). None means no uncertainty.
     roots: np.ndarray | None = None
+
+    def towards(self, other: "Start", share: float) -> "Start":
+        mean, sds = self.mean + share * (other.mean - self.mean), self.sds * (other.sds / self.sds) ** share
+        return Start(mean, sds, self.roots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +154,7 @@ class Conditional:
 
         One round will do where the log marginal likelihood is below `negligible`.
         """
-        previous, last_gain, rate = np.inf, np.inf, 1.0
+        previous, last_gain, rate, before = np.inf, np.inf, 1.0, start
         for rounds in range(1, _MOST_ROUNDS + 1):
             height, derivatives = self._averaged(start)
             gradient, information = self.gradient(derivatives), self._information(derivatives)
@@ -159,7 +165,11 @@ class Conditional:
             if start.roots is None and gain > 10 and rounds < _MOST_ROUNDS // 2:
                 start = Start(mean + self._short(step), sds)
                 continue
-            covariance = factor.selected_inverse
+            if gain > _OVERSHOOT * max(last_gain, 1) and before.roots is not None and rounds < _MOST_ROUNDS // 2:
+                # Short rounds would take dozens to come back from there.
+                start, rate = before.towards(start, 0.2), max(rate / 2, 0.2)
+                continue
+            covariance, before = factor.selected_inverse, start
             scales = self._scales(mean + step, covariance, sds)
             evidence = height + gain - pull**2 @ (0.5 / precisions) + np.log(precisions).sum() / 2
             evidence += sum(scale.gain for scale in scales) - factor.log_determinant / 2
