@@ -19,6 +19,8 @@ from bayessel.terms.formula import Formula
 from bayessel.terms.links import Link
 from bayessel.terms.predictor import field_columns
 
+_DRAWS_AT_ONCE, _ROWS_AT_ONCE = 24, 4000
+
 
 @dataclass(frozen=True, eq=False)
 class Specification:
@@ -66,10 +68,20 @@ class Specification:
                 data = data.assign(**{self.area: names.groupby(position).transform("first")})
         return columns.groups(data, by)
 
-    def etas(self, draws: np.ndarray) -> Iterator[np.ndarray]:
-        """The predictors, shape (slots, rows), at each draw of the coefficients."""
-        for at in range(0, len(draws), 32):
-            yield from np.moveaxis(self.equations.eta(draws[at : at + 32].T), 2, 0)
+    def etas(self, draws: np.ndarray, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """The predictors, shape (slots, rows), at each draw of the coefficients. Later ones overwrite earlier ones."""
+        equations = self.equations
+        rows = np.arange(equations.rows) if rows is None else rows
+        eta = np.empty((_DRAWS_AT_ONCE, len(equations.constants), len(rows)))
+        eta[:] = np.nan_to_num(equations.constants)[:, None]
+        # The rows go in pieces that are small enough to be transposed within the processor's cache.
+        pieces = [slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(rows), _ROWS_AT_ONCE)]
+        parts = [(equation, piece, equation.design.take(rows[piece])) for equation in equations for piece in pieces]
+        for at in range(0, len(draws), _DRAWS_AT_ONCE):
+            batch = np.ascontiguousarray(draws[at : at + _DRAWS_AT_ONCE].T)
+            for equation, piece, design in parts:
+                eta[: batch.shape[1], equation.role.slot, piece] = design.predict(batch[equation.span]).T
+            yield from eta[: batch.shape[1]]
 
 
 def checked_map(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.specification import Specification
-from bayessel.engines.base import PenalisedMode, own_seed
+from bayessel.engines.base import Approximated, PenalisedMode, own_seed
 from bayessel.engines.mode import term_table
 from bayessel.errors import InputError, warn
 from bayessel.results.additive_model import AdditiveModel
@@ -113,9 +113,11 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         mode = self.result if isinstance(self.result, PenalisedMode) else None
         nation = None if mode else Draws(pd.Index(["all"]), self._variable("prevalence")[:, None])
         seed = own_seed(self.seed, mode.estimate if mode else self._variable("beta")[0])
-        return Predictions(
-            self.model.specification, lambda: self.coefficients, self.sds, mode, seed, nation, self._conditioning()
-        )
+        areas = None
+        if isinstance(self.result, Approximated) and "area_prevalence" in self._tree["posterior"]:
+            areas = self._variable("area_prevalence")
+        specification, conditioning = self.model.specification, self._conditioning()
+        return Predictions(specification, lambda: self.coefficients, self.sds, mode, seed, nation, conditioning, areas)
 
     @cached_property
     def _linearised(self) -> Linearised:

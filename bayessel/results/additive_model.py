@@ -2,13 +2,12 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayessel.additive.distributions import parse_prior
@@ -178,12 +177,32 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         Fit
             The posterior, with the log marginal likelihood as `log_evidence`.
         """
+        return self._laplace(whole_number(seed, "seed", 0), whole_number(draws, "draws", 4), self._grids, False)
+
+    def laplace_refit(self, seed: int, draws: int) -> F:
+        """`fit_laplace` for one of many variants of a fitted model, which averages over no others. It is internal.
+
+        It finds the areas' prevalence in the same pass as the nation's, and leaves no large arrays on the model.
+
+        Parameters
+        ----------
+        seed, draws
+            As in `fit_laplace`.
+        """
+
+        def grids() -> tuple[list[Grid], np.ndarray]:
+            # The likelihood's design matrices are cached on this copy, and go with it.
+            own = replace(self.specification)
+            return [fit_grid(own.likelihood, own.priors)], np.ones(1)
+
+        return self._laplace(seed, draws, grids, True)
+
+    def _laplace(self, seed: int, count: int, fit_grids: Callable[[], tuple[list[Grid], np.ndarray]], areas: bool) -> F:
         import xarray as xr
 
-        started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), whole_number(draws, "draws", 4)
-        specification, rng = self.specification, np.random.default_rng([seed, 3])
+        started, specification, rng = time.perf_counter(), self.specification, np.random.default_rng([seed, 3])
         with one_blas_thread():
-            grids, chances = self._grids()
+            grids, chances = fit_grids()
             evidence = np.log(chances) + [grid.log_evidence for grid in grids]
             chances = np.exp(evidence - np.logaddexp.reduce(evidence))
             member = np.searchsorted(np.cumsum(chances[:-1]), (np.arange(count) + rng.random()) / count)
@@ -199,7 +218,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             )
             if len(grids) > 1:
                 posterior["component"] = dims, member[None, order]
-            tree = xr.DataTree.from_dict({"posterior": self._with_prevalence(posterior)})
+            tree = xr.DataTree.from_dict({"posterior": self._with_prevalence(posterior, areas)})
         checks = tuple(laplace_checks(grids, chances, np.concatenate([part.roughness for part in parts])))
         result = Approximated(self._with_observed(tree), float(np.logaddexp.reduce(evidence)), checks, chances)
         return self._finished(result, seed, started)
@@ -262,10 +281,16 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         tree["observed_data"] = xr.Dataset(observed, {response.dim: response.used})
         return tree
 
-    def _with_prevalence(self, posterior: "xr.Dataset") -> "xr.Dataset":
+    def _with_prevalence(self, posterior: "xr.Dataset", areas: bool = False) -> "xr.Dataset":
+        """With `areas`, each area's draws are added too, if every area has some weight."""
         specification, beta = self.specification, posterior["beta"]
         weights, rows = specification.weights, people(specification.equations, None)
-        nation = Prevalence(specification.link, rows, weights, np.zeros(len(weights), dtype=np.intp), pd.Index(["all"]))
+        codes, labels = specification.groups(specification.area if areas else None)
+        if not np.bincount(codes, weights, len(labels)).all():
+            codes, labels = specification.groups(None)
+        groups = Prevalence(specification.link, rows, weights, codes, labels)
         outcome = beta.to_numpy().reshape(-1, beta.shape[2])[:, specification.outcome.span]
-        draws = nation.draws(outcome, outcome[:, :0], None)
-        return posterior.assign(prevalence=(beta.dims[:2], draws.reshape(beta.shape[:2])))
+        draws = groups.draws(outcome, outcome[:, :0], None).reshape(*beta.shape[:2], -1)
+        if len(labels) > 1:
+            posterior = posterior.assign(area_prevalence=((*beta.dims[:2], "area"), draws))
+        return posterior.assign(prevalence=(beta.dims[:2], draws @ (groups.totals / groups.totals.sum())))

@@ -39,6 +39,10 @@ class Draws:
     def take(self, columns: np.ndarray) -> "Draws":
         return self.like(self.stacked()[:, columns], self.labels[columns])
 
+    def pooled(self, sizes: np.ndarray) -> "Draws":
+        """The mean of the groups, by their sizes, as the one group "all"."""
+        return self.like(self.stacked() @ (sizes / sizes.sum())[:, None], pd.Index(["all"]))
+
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates with equal-tailed intervals."""
         lower, upper = np.quantile(self.values, [tail(prob), 1 - tail(prob)], axis=0)

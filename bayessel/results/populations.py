@@ -120,6 +120,8 @@ class Predictions:
     #: The nation's draws, if the engine has already found them.
     known_nation: Draws | None = None
     conditioning: Conditioning | None = None
+    #: The same for the areas of the model's own table, shape (draws, areas).
+    known_areas: np.ndarray | None = None
 
     def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
@@ -153,7 +155,15 @@ class Predictions:
             return self.conditioning.draws(request, self.coefficients())
         return self._marginal(request)
 
+    def _is_of_own_areas(self, request: Request) -> bool:
+        own = self.specification
+        if request.table is not None or request.among is not None or not np.array_equal(request.weights, own.weights):
+            return False
+        return np.array_equal(request.codes, own.groups(own.area)[0])
+
     def _marginal(self, request: Request) -> Draws:
+        if self.known_areas is not None and self._is_of_own_areas(request):
+            return Draws(request.labels, self.known_areas)
         estimand, labels = self.estimand(request), request.labels
         span, beta = self.specification.outcome.span, self.coefficients()
         sds = np.broadcast_to(self.sds, (len(beta.values), self.sds.shape[1]))

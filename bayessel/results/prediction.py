@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from scipy import sparse
 from bayessel.additive.equations import Equations
 from bayessel.data.areas import find_names
 from bayessel.errors import InputError, listing, warn
+from bayessel.results.risk_sums import risk_sums
 from bayessel.terms.design import Block, Design, distinct_rows, row_keys
 from bayessel.terms.links import Link
 from bayessel.terms.margins import combinations, margin_bases, row_product
-from bayessel.terms.normal import normal_probability
+from bayessel.terms.normal import probabilities
 from bayessel.terms.smooths import Smooth
 
 _CELLS = 500_000
@@ -112,8 +114,7 @@ def _where_seen(term: Smooth, data: pd.DataFrame, seen: np.ndarray, size: np.nda
 
 def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
     """The link's "probability" or "density", averaged over a normal effect of this variance."""
-    many = link.name == "probit" and function == "probability" and eta.size > 10_000
-    apply = normal_probability if many else getattr(link, function)
+    apply = link.density if function == "density" else partial(probabilities, link)
     if variance is None:
         return apply(eta)
     if link.name == "probit":
@@ -122,6 +123,23 @@ def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray |
     sd = np.sqrt(variance)
     nodes = zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True)
     return sum((weight * apply(eta + node * sd) for node, weight in nodes), np.zeros_like(eta))
+
+
+def _averaged_sums(
+    link: Link, design: Design, coefficients: np.ndarray, shares: sparse.csr_array, variance: np.ndarray
+) -> np.ndarray:
+    """`risk_sums`, averaged over a normal effect whose variance, shape (draws, 1), is the same in every row."""
+    level, ones = np.zeros(design.rows, dtype=np.intp), np.ones_like(variance)
+    if link.name == "probit":
+        if design.offset is not None:
+            # The offset shrinks with the rest of the predictor, so it becomes a column.
+            design = Design([*design.blocks, Block(level, None, 1, design.offset)], design.rows)
+            coefficients = np.hstack([coefficients, ones])
+        return risk_sums(link, design, coefficients / np.sqrt(1 + variance), shares)
+    design, total = Design([*design.blocks, Block(level, None, 1)], design.rows, design.offset), np.zeros(())
+    for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+        total = total + weight * risk_sums(link, design, np.hstack([coefficients, node * np.sqrt(variance)]), shares)
+    return total
 
 
 class Prevalence:
@@ -150,6 +168,11 @@ class Prevalence:
             rng = np.random.default_rng([seed or 0, smooth, zlib.crc32(label.encode())])
             fresh[:, i] = sds[:, smooth] * rng.standard_normal(len(fresh))
         coefficients, design = np.c_[coefficients, fresh], self._rows.design
+        if not self._rows.averaged:
+            return risk_sums(self._link, design, coefficients, self._shares)
+        if all(np.ptp(size) == 0 for _, size in self._rows.averaged):
+            variance = np.sum([(size[0] * sds[:, smooth]) ** 2 for smooth, size in self._rows.averaged], axis=0)
+            return _averaged_sums(self._link, design, coefficients, self._shares, variance[:, None])
         size, parts = max(_CELLS // design.rows, 8), []
         for at in range(0, len(coefficients), size):
             eta = design.predict(np.ascontiguousarray(coefficients[at : at + size].T))
@@ -168,9 +191,10 @@ class Prevalence:
         design, count = self._rows.design, len(estimate)
         eta, variance = design.predict(np.r_[estimate, np.zeros(len(self._rows.unseen))]), self._variance(sds)
         slope = _averaged("density", self._link, eta, variance)
-        jacobian = np.vstack(
-            [block.collect((self._shares @ block.indicator(slope)).toarray().T) for block in design.blocks]
-        )
+        by_level = ((block, (self._shares @ block.indicator(slope))) for block in design.blocks)
+        jacobian = np.hstack(
+            [sums.toarray() if block.table is None else sums @ block.table for block, sums in by_level]
+        ).T
         new_sds = sds[[smooth for smooth, _ in self._rows.unseen]]
         found = self._shares @ _averaged("probability", self._link, eta, variance)
         return found, jacobian[:count], new_sds**2 @ jacobian[count:] ** 2

@@ -7,7 +7,7 @@ import pandas as pd
 from bayessel.report.additive_fit import PlottedFit
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.questions import By
-from bayessel.selection.predictive import predictive_check, predictive_plot
+from bayessel.selection.predictive import predictive_checks, predictive_plot
 from bayessel.selection.seen import GivenConsent
 from bayessel.selection.survey import Survey
 
@@ -47,7 +47,7 @@ class SurveyFit(PlottedFit[Survey]):
             Its `p_value` is the two-sided chance of a rate at least as far out as the one observed.
         """
         self._warn_if_extended("predictive_check()")
-        return predictive_check(self, by, prob)
+        return predictive_checks(self, [by], prob)[0]
 
     def plot_predictive_check(self, by: By = None, *, ax: "Target" = None) -> "Figure":
         """`predictive_check` as a plot.

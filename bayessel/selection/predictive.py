@@ -1,5 +1,6 @@
 """Predictive checks: the survey's rates beside those of surveys simulated from the fit."""
 
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,65 +12,84 @@ from bayessel.errors import tail
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.questions import By
 from bayessel.selection.survey import Survey
+from bayessel.terms.normal import probabilities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayessel.report.plots import Target
 
-_REPEATS = 1000
+#: A large survey is repeated fewer times, to keep to this many simulated people.
+_REPEATS, _FEWEST_REPEATS, _PEOPLE = 1000, 400, 40_000_000
 #: Beyond this predictor, a correlation of 0.995, the Gaussian copula's small cells need slow quadrature.
 _STEEP = 3.0
 
 
-def _rates(codes: np.ndarray, tested: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """Consent, then positivity, shape (2, groups)."""
-    count = np.bincount(codes, tested)
-    return np.array([count / np.bincount(codes), np.bincount(codes, positive) / np.where(count > 0, count, np.nan)])
+def _rates(codes: np.ndarray, sizes: np.ndarray, untested: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """Consent, then positivity, shape (2, groups), from the positions of those untested and of those positive."""
+    count = sizes - np.bincount(codes[untested], minlength=len(sizes))
+    cases = np.bincount(codes[positive], minlength=len(sizes))
+    return np.array([count / sizes, cases / np.where(count > 0, count, np.nan)])
 
 
 def _tested_positive(survey: Survey, eta: np.ndarray, draw: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Who is simulated to be positive, among those whose uniform `draw` is low enough for them to be tested."""
-    code = survey.copula.family.code if survey.copula else None
+    positive = draw < probabilities(survey.links[1], eta[1])
+    if survey.copula is None:
+        return positive
+    code = survey.copula.family.code
     steep = (np.abs(eta[2]) > _STEEP) & (code == "N")
-    positive = np.empty(len(draw), dtype=bool)
+    # Nobody is more likely to be tested and positive than to be positive, so most people need no copula.
+    if len(possible := np.flatnonzero(positive & ~steep)):
+        rest = eta.take(possible, axis=1)
+        rest[2] = rest[2] if code == "F" else np.clip(rest[2], -30, 30)
+        cell = log_cell(survey.copula, survey.link_names, rest, survey.events[-1])[0]
+        positive[possible] = draw[possible] < np.exp(cell)
     if steep.any():
         rho = np.tanh(eta[2, steep])
         latent = rho * special.ndtri(draw[steep]) + np.sqrt(1 - rho**2) * rng.standard_normal(len(rho))
         positive[steep] = special.ndtr(latent) < survey.links[1].probability(eta[1, steep])
-    if not steep.all():
-        rest = eta[:, ~steep]
-        rest[2] = rest[2] if code in (None, "F") else np.clip(rest[2], -30, 30)
-        positive[~steep] = draw[~steep] < np.exp(log_cell(survey.copula, survey.link_names, rest, survey.events[-1])[0])
     return positive
 
 
-def predictive_check(fit: AdditiveFit[Survey], by: By, prob: float) -> pd.DataFrame:
-    survey, rng = fit.model.specification, np.random.default_rng([fit.seed, 2])
+def _repeats(fit: AdditiveFit[Survey], among: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each simulated survey of the rows `among`, the positions of those untested and of those tested positive."""
+    rng, draws = np.random.default_rng([fit.seed, 2]), fit.coefficients.values
+    every = -(-len(draws) // int(np.clip(_PEOPLE // among.sum(), _FEWEST_REPEATS, _REPEATS)))
+    for own, rows in fit.components():
+        for eta in own.etas(draws[rows[rows % every == 0]], np.flatnonzero(among)):
+            draw = rng.random(len(eta[0]))
+            tested = draw < probabilities(own.links[0], eta[0]) if own.copula else own.tested
+            yield np.flatnonzero(~tested), np.flatnonzero(_tested_positive(own, eta, draw, rng) & tested)
+
+
+def predictive_checks(fit: AdditiveFit[Survey], groupings: Sequence[By], prob: float) -> list[pd.DataFrame]:
+    """A table for each grouping, all from the same simulated surveys."""
+    survey, quantiles = fit.model.specification, [tail(prob), 1 - tail(prob)]
     # Ignorable people are no part of what is modelled, and may have no interviewer.
     among = ~survey.ignorable if survey.copula else np.ones(len(survey.codes), dtype=bool)
-    codes, labels = survey.groups(fit.model.area if by is None else by, survey.data[among])
-    every = -(-len(fit.coefficients.values) // _REPEATS)
-    quantiles, repeats = [tail(prob), 1 - tail(prob)], []
-    for own, rows in fit.components():
-        for everyone in own.etas(fit.coefficients.values[rows[rows % every == 0]]):
-            eta, draw = everyone[:, among], rng.random(len(codes))
-            tested = draw < own.links[0].probability(eta[0]) if own.copula else own.tested
-            positive = _tested_positive(own, eta, draw, rng)
-            repeats.append(_rates(codes, tested, positive & tested))
-    observed, sizes = (
-        _rates(codes, survey.tested[among], survey.positive[among]),
-        [np.bincount(codes), np.bincount(codes, survey.tested[among])],
-    )
-    tables = {}
-    for i, measure in list(enumerate(("consent", "positivity")))[0 if survey.copula else 1 :]:
-        rates = pd.DataFrame(np.array(repeats)[:, i])
-        below = ((rates < observed[i]).sum() + 0.5 * (rates == observed[i]).sum() + 0.5) / (rates.count() + 1)
-        lower, upper = rates.quantile(quantiles).to_numpy()
-        p_value = np.where(np.isnan(observed[i]), np.nan, 2 * np.minimum(below, 1 - below))
-        found = {"n": sizes[i].astype(int), "observed": observed[i], "estimate": rates.mean(), "sd": rates.std()}
-        tables[measure] = pd.DataFrame(found | {"lower": lower, "upper": upper, "p_value": p_value}).set_axis(labels)
-    return pd.concat(tables, names=["measure"])
+    groups = [survey.groups(fit.model.area if by is None else by, survey.data[among]) for by in groupings]
+    counted = [(codes, np.bincount(codes)) for codes, _ in groups]
+    repeats = [[_rates(*own, *repeat) for own in counted] for repeat in _repeats(fit, among)]
+    tested, tables = survey.tested[among], []
+    for (codes, sizes), (_, labels), rates in zip(counted, groups, zip(*repeats, strict=True), strict=True):
+        observed = _rates(codes, sizes, np.flatnonzero(~tested), np.flatnonzero(survey.positive[among]))
+        counts, simulated = (sizes, np.bincount(codes, tested)), np.array(rates)
+        measures = {
+            measure: _compared(counts[i], observed[i], pd.DataFrame(simulated[:, i]), quantiles).set_axis(labels)
+            for i, measure in list(enumerate(("consent", "positivity")))[0 if survey.copula else 1 :]
+        }
+        tables.append(pd.concat(measures, names=["measure"]))
+    return tables
+
+
+def _compared(sizes: np.ndarray, observed: np.ndarray, rates: pd.DataFrame, quantiles: list[float]) -> pd.DataFrame:
+    """Each group's observed rate beside its simulated ones, which are a column of `rates`."""
+    below = ((rates < observed).sum() + 0.5 * (rates == observed).sum() + 0.5) / (rates.count() + 1)
+    lower, upper = rates.quantile(quantiles).to_numpy()
+    p_value = np.where(np.isnan(observed), np.nan, 2 * np.minimum(below, 1 - below))
+    found = {"n": sizes.astype(int), "observed": observed, "estimate": rates.mean(), "sd": rates.std()}
+    return pd.DataFrame(found | {"lower": lower, "upper": upper, "p_value": p_value})
 
 
 def predictive_plot(table: pd.DataFrame, ax: "Target" = None) -> "Figure":

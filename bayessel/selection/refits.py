@@ -31,7 +31,7 @@ def refit(
         if method == "nuts":
             return keep(model.sample(seed=int(rng.integers(2**31)), progress=False, **options))
         # One seed for every model, so that differences between rows are not noise.
-        return keep(model.fit_map(seed) if method == "map" else model.fit_laplace(seed, draws=LAPLACE_DRAWS))
+        return keep(model.fit_map(seed) if method == "map" else model.laplace_refit(seed, LAPLACE_DRAWS))
 
     return run_replicates(work, models, seed=seed, workers=1 if method == "nuts" else None, progress=progress)
 

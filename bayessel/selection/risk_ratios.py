@@ -9,10 +9,9 @@ from scipy import sparse
 from bayessel.errors import InputError, listing
 from bayessel.results.draws import Draws
 from bayessel.results.questions import By
+from bayessel.results.risk_sums import risk_sums
 from bayessel.selection.base import SurveyFit
 from bayessel.terms.design import distinct_rows, row_keys
-
-_CELLS = 500_000
 
 
 def checked_ratios(ratios: object) -> list[float]:
@@ -36,11 +35,9 @@ def ratio_draws(imputation: SurveyFit, refused: np.ndarray, ratios: list[float],
         sparse.csr_array(((survey.weights / totals[codes])[rows], (codes[rows], kind[rows])), shape=shape)
         for rows in (~refused, refused)
     )
-    stacked, size = beta.stacked()[:, survey.outcome.span], max(_CELLS // len(first), 8)
-    found = np.empty((len(ratios), len(stacked), len(labels)))
-    for at in range(0, len(stacked), size):
-        risk = survey.link.probability(design.predict(np.ascontiguousarray(stacked[at : at + size].T)))
-        rest = others @ risk
-        for i, ratio in enumerate(ratios):
-            found[i, at : at + size] = (rest + refusers @ np.minimum(ratio * risk, 1)).T
-    return [beta.like(values, labels) for values in found]
+    # A risk times a ratio stops at one, which is the ratio times a risk that stops at its reciprocal.
+    limits = np.unique([1.0, *(1 / max(ratio, 1.0) for ratio in ratios)])
+    shares = sparse.vstack([others, *[refusers] * len(limits)], format="csr")
+    ceilings, stacked = np.repeat([1.0, *limits], len(labels)), beta.stacked()[:, survey.outcome.span]
+    rest, *capped = np.split(risk_sums(survey.link, design, stacked, shares, ceilings), 1 + len(limits), axis=1)
+    return [beta.like(rest + ratio * capped[np.searchsorted(limits, 1 / max(ratio, 1.0))], labels) for ratio in ratios]

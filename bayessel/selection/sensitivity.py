@@ -165,7 +165,10 @@ def ratio_curve(
     """The curve of risk ratios, from a fit of the selection model's outcome equation."""
     by, survey = _checked_groups(model, by, prob), model.specification
     refused = ~survey.tested & ~survey.ignorable if refused is None else refused
-    found = [ratio_draws(imputation, refused, ratios, groups) for groups in ([None] if by is None else [None, by])]
+    found = [ratio_draws(imputation, refused, ratios, by)]
+    if by is not None:
+        sizes = np.bincount(survey.groups(by)[0], survey.weights)
+        found.insert(0, [draws.pooled(sizes) for draws in found[0]])
     points = {
         ratio: pd.concat([draws.table(prob).set_axis(draws.labels.to_flat_index()) for draws in parts])
         for ratio, *parts in zip(ratios, *found, strict=True)

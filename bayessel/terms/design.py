@@ -69,11 +69,17 @@ class Block:
 class Design:
     """Blocks side by side, with the products that fitting needs. All cost time linear in the rows."""
 
-    def __init__(self, blocks: Sequence[Block], rows: int, offset: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        rows: int,
+        offset: np.ndarray | None = None,
+        sparse_rows: "SparseRows | None" = None,
+    ) -> None:
         self.blocks, self.rows = tuple(blocks), rows
         #: The known part of each row's predictor. Only `predict` adds it.
         self.offset = offset
-        self._sparse: SparseRows | None = None
+        self._sparse = sparse_rows
         edges = np.cumsum([0, *(block.width for block in blocks)])
         self.width = int(edges[-1])
         self.spans = [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
@@ -93,9 +99,7 @@ class Design:
 
     def prepared(self) -> "Design":
         """The same design, made ready for the hundreds of products that a fit takes."""
-        design = Design(self.blocks, self.rows, self.offset)
-        design._sparse = _sparse_rows(self) if self.rows >= _LONG else None
-        return design
+        return Design(self.blocks, self.rows, self.offset, _sparse_rows(self) if self.rows >= _LONG else None)
 
     def dense(self) -> np.ndarray:
         """The whole matrix, for designs known to be small."""
@@ -242,7 +246,7 @@ def _sparse_rows(design: Design) -> "SparseRows | None":
         tables.append(Table(slice(starts[k], starts[k + 1]), span, block.table))
         places[:, k], scales[:, k] = starts[k] + block.index, 1.0 if block.scale is None else block.scale
     values = Design([block for block, _ in dense], design.rows).dense()
-    return SparseRows(tables, places, scales, np.ascontiguousarray(values), columns, design.width)
+    return SparseRows(tables, places, scales, np.ascontiguousarray(values.T), columns, design.width)
 
 
 def _weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayessel.compiling import disk_cached
+from bayessel.terms.links import Link
 
 _REACH, _STEPS = 6.0, 256
 
@@ -39,3 +40,8 @@ def normal_probability(values: np.ndarray) -> np.ndarray:
     out = np.empty(values.shape)
     _fill(np.ascontiguousarray(values, float).ravel(), _TABLE, out.ravel())
     return out
+
+
+def probabilities(link: Link, eta: np.ndarray) -> np.ndarray:
+    """The link's probabilities. A small array is not worth compiling for."""
+    return normal_probability(eta) if link.name == "probit" and eta.size > 10_000 else link.probability(eta)

@@ -1,7 +1,7 @@
 """A long design's products, by compiled loops that touch only what each row looks up.
 
-The design is a sparse matrix times some small tables. A product is first made between the tables' levels, at a cost of a
-few dozen additions a row however many columns there are, and is then carried through the tables.
+The design is a sparse matrix times some small tables. A product is first made between the tables' levels, at a cost of
+a few dozen additions a row however many columns there are, and is then carried through the tables.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class SparseRows:
-    """Row i has `scales[i, k]` times level `places[i, k]` of table k, and `dense[i]` in the `dense_columns`."""
+    """Row i has `scales[i, k]` times level `places[i, k]` of table k, and `dense[:, i]` in the `dense_columns`."""
 
     tables: Sequence[Table]
     places: np.ndarray
@@ -56,13 +56,13 @@ class SparseRows:
 
     def dot(self, coefficients: np.ndarray) -> np.ndarray:
         by_level = self._at_levels(coefficients)
-        total = self.dense @ by_level[self.levels :]
+        total = by_level[self.levels :] @ self.dense
         _gather(self.places, self.scales, by_level, total)
         return total
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         values = np.ascontiguousarray(values, float)
-        by_level = np.concatenate([np.zeros(self.levels), values @ self.dense])
+        by_level = np.concatenate([np.zeros(self.levels), self.dense @ values])
         _scatter(self.places, self.scales, values, by_level)
         return self._collect(by_level)
 
@@ -87,7 +87,7 @@ class SparseRows:
         same = other is self
         pairs = self._at_levels(other._at_levels(matrix + matrix.T if same else matrix.T).T)
         corner = pairs[self.levels :, other.levels :] / (2 if same else 1)
-        found = np.einsum("ij,ij->i", self.dense @ corner, other.dense)
+        found = np.einsum("ij,ij->j", corner.T @ self.dense, other.dense)
         if same:
             pairs[np.diag_indices(self.levels)] /= 2
         else:
@@ -103,9 +103,9 @@ def _no_tables(rows: SparseRows) -> tuple[np.ndarray, np.ndarray]:
 
 def _dense_cross(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
     """A piece at a time, which stays in the processor's cache."""
-    found = np.zeros((left.shape[1], right.shape[1]))
+    found = np.zeros((len(left), len(right)))
     for at in range(0, len(weights), 2048):
-        found += left[at : at + 2048].T @ (weights[at : at + 2048, None] * right[at : at + 2048])
+        found += left[:, at : at + 2048] @ (weights[at : at + 2048] * right[:, at : at + 2048]).T
     return found
 
 
@@ -141,14 +141,14 @@ def _add_pairs(
     pairs: np.ndarray,
 ) -> None:
     """Add the weighted products of one design's levels with another's, whose dense columns are the last of `pairs`."""
-    last = np.uint64(pairs.shape[1] - other_dense.shape[1])
+    last = np.uint64(pairs.shape[1] - len(other_dense))
     for i in range(len(places)):
         for a in range(np.uint64(places.shape[1])):
             row, weight = places[i, a], weights[i] * scales[i, a]
             for b in range(a if upper else np.uint64(0), np.uint64(other_places.shape[1])):
                 pairs[row, other_places[i, b]] += weight * other_scales[i, b]
-            for j in range(np.uint64(other_dense.shape[1])):
-                pairs[row, last + j] += weight * other_dense[i, j]
+            for j in range(np.uint64(len(other_dense))):
+                pairs[row, last + j] += weight * other_dense[j, i]
 
 
 @_compiled
@@ -163,12 +163,12 @@ def _read_pairs(
     total: np.ndarray,
 ) -> None:
     """The transpose of `_add_pairs`: each row adds the entries that it would have added to."""
-    last = np.uint64(pairs.shape[1] - other_dense.shape[1])
+    last = np.uint64(pairs.shape[1] - len(other_dense))
     for i in range(len(places)):
         for a in range(np.uint64(places.shape[1])):
             row, found = places[i, a], 0.0
             for b in range(a if upper else np.uint64(0), np.uint64(other_places.shape[1])):
                 found += pairs[row, other_places[i, b]] * other_scales[i, b]
-            for j in range(np.uint64(other_dense.shape[1])):
-                found += pairs[row, last + j] * other_dense[i, j]
+            for j in range(np.uint64(len(other_dense))):
+                found += pairs[row, last + j] * other_dense[j, i]
             total[i] += scales[i, a] * found

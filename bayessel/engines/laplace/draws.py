@@ -12,6 +12,8 @@ from bayessel.engines.laplace.grid import Grid
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 60, 20, 48
 #: Each batch is moved by a Newton step on the gradient, averaged over this many pairs of opposite draws.
 _PAIRS = 3
+#: While the steps' mean square is below this, as in a large survey, the noise of a single pair is too small to matter.
+_SMOOTH = 5e-4
 #: Beyond this, the curvature changes too much within the posterior for a Gaussian to stand for it.
 _ROUGH = 0.25
 
@@ -34,6 +36,7 @@ def _batch(
     shares: np.ndarray,
     own_shares: np.ndarray,
     count: int,
+    pairs: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Draws about the grid's path at the reading `middle`, where the leading coefficient is `held`.
@@ -55,8 +58,9 @@ def _batch(
     # know that, and this step supplies it.
     mean = on_path + shift
     mean[conditional.held] = held
-    slopes = likelihood.mean_slopes(priors.uncentred(mean), priors.uncentred(noise[:_PAIRS]))
-    gradient = conditional.gradient(np.nan_to_num(slopes, posinf=0, neginf=0)) + conditional.pull(mean, precisions)
+    slopes = likelihood.mean_slopes(priors.uncentred(mean), priors.uncentred(noise[:pairs]))
+    slopes = slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
+    gradient = conditional.gradient(slopes) + conditional.pull(mean, precisions)
     step = factor.solve(gradient)
     length = float(step @ gradient)
     # A rare wild draw must not throw the whole batch.
@@ -79,8 +83,9 @@ def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None
     scales, roughness = np.empty((count, len(priors.smooths) + len(priors.scales))), np.empty(count)
     for rows, stratum in zip(np.array_split(np.arange(count), batches), strata, strict=True):
         at, shares = rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
+        pairs = 1 if rows[0] and roughness[: rows[0]].mean() < _SMOOTH else _PAIRS
         found, sds, roughness[rows] = _batch(
-            grid, readings[at], held[at], shares[: len(groups)], shares[len(groups) :], len(rows), rng
+            grid, readings[at], held[at], shares[: len(groups)], shares[len(groups) :], len(rows), pairs, rng
         )
         coefficients[rows] += found
         for j, scale in enumerate(grid.nearest(readings[at]).scales[: scales.shape[1]]):

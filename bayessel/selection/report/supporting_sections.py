@@ -14,7 +14,7 @@ from bayessel.selection.base import SurveyFit
 from bayessel.selection.correction import in_words
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.instrument import instrument_check
-from bayessel.selection.predictive import predictive_plot
+from bayessel.selection.predictive import predictive_checks, predictive_plot
 from bayessel.selection.report.scope import is_costly, refusers
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.risk_ratios import checked_ratios
@@ -140,8 +140,8 @@ def _predictive(lead: SurveyFit, groupings: list[str]) -> Section:
         "More than that for positivity by interviewer would suggest that the instrument is not valid."
     )
     pictures = [
-        Picture(predictive_plot(lead.predictive_check(by)), f"Observed and predicted rates by {by}.")
-        for by in groupings
+        Picture(predictive_plot(table), f"Observed and predicted rates by {by}.")
+        for by, table in zip(groupings, predictive_checks(lead, groupings, 0.95), strict=True)
     ]
     return Section("Does the model reproduce the survey?", [Text(text), *pictures])
 
