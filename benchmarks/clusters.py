@@ -1,11 +1,11 @@
-"""How the time of a selection model grows with its cluster effects. Run it alone, or as a part of run.py."""
+"""How the time of a selection model grows with its cluster effects."""
 
-import resource
-import time
 import warnings
+from statistics import median
 
 import numpy as np
 import pandas as pd
+from harness import job, row, timed
 
 import bayessel as bs
 from bayessel.selection.simulate import age_effect, responses, with_rate
@@ -32,34 +32,47 @@ def model_of(clusters, side=None):
     return bs.SelectionModel(selection=selection, outcome=outcome, data=data, areas=areas)
 
 
-def seconds(model, name):
-    """The mode has tau fixed. With tau free it runs to a boundary on these data, and its time is that of giving up."""
-    engine = model.replace(tau=-0.3).fit_map if name == "fit_map" else model.fit_laplace
-    started = time.process_time()
+#: With tau free, the mode does not converge on these data, and its time is that of giving up.
+ENGINES = {
+    "Mode with tau fixed": lambda model: model.replace(tau=-0.3).fit_map,
+    "Laplace posterior": lambda model: model.fit_laplace,
+    "Mode with tau free": lambda model: model.fit_map,
+}
+
+
+def seconds(engine, model):
     with warnings.catch_warnings(action="ignore", category=bs.BayesselWarning):
-        fit = engine()
-    return time.process_time() - started, "" if fit.converged else ", not converged"
+        fit, took = timed(ENGINES[engine](model))
+    return {"seconds": took, "note": "" if fit.converged else ", not converged"}
 
 
-def row(work, ours, target, peer=""):
-    return {"work": work, "ours": ours, "peer": peer, "ratio": None, "target": target}
+def growth(engine, repeats):
+    seconds(engine, model_of(100))
+    runs = [[seconds(engine, model_of(count)) for count in (500, 2000)] for _ in range(int(repeats))]
+    few, many = (median(run["seconds"] for run in own) for own in zip(*runs, strict=True))
+    return {"few": few, "many": many, "note": runs[0][1]["note"]}
+
+
+def largest(engine):
+    return seconds(engine, model_of(5000, (18, 43)))
+
+
+def largest_row(engine, target):
+    run = job("clusters", "largest", engine)
+    shown = f"{run['seconds']:.0f} s, {run['MB']:,.0f} MB{run['note']}"
+    return row(f"{engine}, 150,000 people, 5,000 clusters, 774 districts", shown, target=target)
 
 
 def rows(repeats):
-    for name in ("fit_map", "fit_laplace"):
-        seconds(model_of(100), name)
-        (few, _), (many, note) = (min(seconds(model_of(n), name) for _ in range(repeats)) for n in (500, 2000))
-        ours = f"{many:.1f} s, {many / few:.1f} times as long{note}"
-        yield row(f"`{name}()`, 2,000 clusters of 30", ours, "under 6 times", f"itself at 500: {few:.1f} s")
-    large = model_of(5000, (18, 43))
-    for name, target in (("fit_map", "30 s, 2 GB"), ("fit_laplace", "120 s, 2 GB")):
-        took, note = seconds(large, name)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    for engine in ENGINES:
+        run = job("clusters", "growth", engine, repeats)
+        shown = f"{run['many']:.2f} s, {run['many'] / run['few']:.1f} times as long{run['note']}"
         yield row(
-            f"`{name}()`, 150,000 people, 5,000 clusters, 774 districts", f"{took:.0f} s, {peak:,.0f} MB{note}", target
+            f"{engine}, 2,000 clusters of 30", shown, f"itself at 500: {run['few']:.2f} s", target="under 6 times"
         )
+    yield largest_row("Mode with tau fixed", "30 s, 2 GB")
+    yield largest_row("Laplace posterior", "120 s, 2 GB")
 
 
-if __name__ == "__main__":
-    for found in rows(1):
-        print(f"| {found['work']} | {found['ours']} | {found['peer']} | | {found['target']} |", flush=True)
+def slow_rows(repeats):
+    yield largest_row("Mode with tau free", "30 s, 2 GB")

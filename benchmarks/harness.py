@@ -13,7 +13,8 @@ ROOT = Path(__file__).parent.parent
 REFERENCE = Path(os.environ.get("BAYESSEL_REFERENCE", ROOT.parent / "shared" / "reference"))
 HIV = REFERENCE / "selection" / "hiv.csv"
 ANALYSIS = tomllib.loads((ROOT / "models/zambia_hiv.toml").read_text(encoding="utf-8"))
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "LOKY_MAX_CPU_COUNT"), "1")
+COMMAND = Path(sys.executable).with_name("bayessel")
 
 
 def timed(work):
@@ -35,6 +36,15 @@ def process(command: list, **environment: str) -> dict:
     return {"process": usage.ru_utime + usage.ru_stime, "MB": megabytes} | (
         json.loads(last) if last.startswith("{") else {}
     )
+
+
+def empty_caches(folder: str) -> dict[str, str]:
+    """The environment of a fresh install, which has compiled nothing yet."""
+    return {
+        "NUMBA_CACHE_DIR": f"{folder}/numba",
+        "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
+        "MPLCONFIGDIR": f"{folder}/matplotlib",
+    }
 
 
 def job(name: str, *arguments: object, **environment: str) -> dict:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from importlib import import_module
 from statistics import median
 
 import numpy as np
@@ -76,7 +77,7 @@ def efficiency(engine, copula, repeats):
 
     from bayessel.engines.checks import mixing
 
-    model, found = stock.with_normal_priors(zambia(copula)), []
+    model, found = zambia(copula), []
     if engine == "stock":
         sample, compiling = timed(lambda: stock.sampler(model))
     else:
@@ -89,7 +90,8 @@ def efficiency(engine, copula, repeats):
         idata, seconds = timed(lambda seed=seed: sample(seed))
         posterior = idata["posterior"]
         ess = mixing(
-            np.hstack([posterior[name].to_numpy().reshape(1000, -1) for name in ("prevalence", "beta", "sd")]), 2
+            np.hstack([posterior[name].to_numpy().reshape(1000, -1) for name in ("prevalence", "beta", "sd", "scale")]),
+            2,
         )[1]
         steps = float(idata["sample_stats"]["n_steps"].mean())
         found.append([ess[0] / seconds, ess.min() / seconds, seconds, steps, float(posterior["prevalence"].mean())])
@@ -127,6 +129,10 @@ def thousand(kind):
     fit = model.sample(seed=1, cores=1, progress=False)
     checks = fit.diagnostics()["value"]
     return {"converged": fit.converged, "r_hat": checks["largest R-hat"], "ess": checks["smallest bulk ESS"]}
+
+
+def clusters(name, *arguments):
+    return getattr(import_module("clusters"), name)(*arguments)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
-"""The time of a large survey's whole report at the mode. Run it alone, or as a part of run.py."""
+"""The time of a large survey's whole report at the mode."""
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 
-import harness
 import numpy as np
 import pandas as pd
+from harness import COMMAND, process, row
 
 from bayessel.selection.simulate import age_effect, responses, with_rate
 
@@ -91,12 +90,7 @@ def write_analysis(folder):
 def rows(repeats):
     """One run, whatever `repeats` is. It includes the imports, the reading of the files and the saving of the fit."""
     with tempfile.TemporaryDirectory() as name:
-        command = [sys.executable, "-c", "from bayessel.cli import main; main()", "run", write_analysis(Path(name))]
-        found = harness.process([*command, "--method", "map", "--out", Path(name) / "results"])
-    work = f"The mode and its report, {PEOPLE:,} people, {DISTRICTS} districts, a census of {CELLS:,} cells"
-    yield harness.row(work, f"{found['process']:.0f} s, {found['MB']:,.0f} MB", target="60 s, 2 GB")
-
-
-if __name__ == "__main__":
-    for found in rows(1):
-        print(f"| {found['work']} | {found['ours']} | {found['peer']} | | {found['target']} |", flush=True)
+        path = write_analysis(Path(name))
+        found = process([COMMAND, "run", path, "--method", "map", "--out", path.with_name("results")])
+    work = f"The mode and its report, {PEOPLE:,} people, {DISTRICTS} districts, a census of {CELLS:,} rows"
+    yield row(work, f"{found['process']:.0f} s, {found['MB']:,.0f} MB", target="60 s")

@@ -1,10 +1,11 @@
-"""The mode of the paper's model beside R's GJRM, and how its cost grows with the rows."""
+"""The mode and the Laplace posterior of the paper's model beside GJRM's mode, and how the cost grows with the rows."""
 
 import json
 import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
@@ -51,20 +52,22 @@ def beside(work: str, ours: dict, peer: dict | None, measure: str, unit: str, ta
     return row(work, shown, f"GJRM {peer[measure]:.3g} {unit}{unsettled}", peer[measure] / ours[measure], target)
 
 
-def rows(repeats: int = 3) -> list[dict]:
-    found = [] if HIV.exists() else [row("Mode of the Zambian model", "needs hiv.csv: set BAYESSEL_REFERENCE")]
-    for copula, name in (
-        {"J90": "Joe-90", "N": "Gaussian", "F": "Frank", "G90": "Gumbel-90"}.items() if HIV.exists() else ()
-    ):
-        warm, peer = job("mode", copula, repeats), gjrm(copula, repeats)
-        found.append(beside(f"Zambia, mode, {name}, warm", warm, peer, "warm", "s", "10" if copula == "J90" else "20"))
-        if copula == "J90":
-            whole = middle([job("mode", copula) for _ in range(repeats)])
-            found.append(beside("Zambia, mode, Joe-90, whole process", whole, peer, "process", "s", "3"))
-            found.append(beside("Zambia, mode, Joe-90, peak memory", whole, peer, "MB", "MB", "over 1"))
+def rows(repeats: int) -> Iterator[dict]:
+    if HIV.exists():
+        mode, peer, laplace = job("mode", "J90", repeats), gjrm("J90", repeats), job("laplace", "J90", repeats)
+        whole = middle([job("mode", "J90") for _ in range(repeats)])
+        yield beside("Zambia, mode, warm", mode, peer, "warm", "s", "10")
+        yield beside("Zambia, mode, whole process", whole, peer, "process", "s", "3")
+        yield beside("Zambia, mode, peak memory", whole, peer, "MB", "MB", "over 1")
+        yield beside("Zambia, Laplace posterior, warm, against GJRM's mode", laplace, peer, "warm", "s", "20")
+    else:
+        yield row("The Zambian model", "needs hiv.csv: set BAYESSEL_REFERENCE")
     for people, target in ((6000, ""), (60_000, "at most linear"), (600_000, "at most linear; under 2 GB")):
         ours = job("scaling", people, repeats)
-        found.append(
-            row(f"Mode, {people:,} simulated people", f"{ours['warm']:.3g} s, {ours['MB']:,.0f} MB", target=target)
-        )
-    return found
+        yield row(f"Mode, {people:,} simulated people", f"{ours['warm']:.3g} s, {ours['MB']:,.0f} MB", target=target)
+
+
+def slow_rows(repeats: int) -> Iterator[dict]:
+    """With these copulas GJRM takes minutes, so it runs once."""
+    for copula, name in {"N": "Gaussian", "F": "Frank", "G90": "Gumbel-90"}.items() if HIV.exists() else ():
+        yield beside(f"Zambia, mode, {name}, warm", job("mode", copula, repeats), gjrm(copula, 1), "warm", "s", "20")

@@ -1,16 +1,17 @@
 """Fay-Herriot by REML with the analytic MSE, beside R's sae. Times include building the model and its table."""
 
-import argparse
 import os
 import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 import pandas as pd
+from harness import row
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from threadpoolctl import threadpool_limits
@@ -74,25 +75,19 @@ def sae(data: pd.DataFrame, edges: pd.DataFrame, kind: str, repeats: int) -> tup
     return median(map(float, times.split())), np.array(mse.split(), float)
 
 
-def rows(repeats: int = 3, areas: int = 3000) -> list[dict]:
-    found = []
-    for kind, name, rho, target in (("sar", "SAR", 0.5, "20"), ("iid", "Independent", 0.0, "100")):
-        given = districts(areas, rho)
-        (seconds, mse), peer = ours(*given, kind, repeats), sae(*given, kind, repeats)
-        row = {"work": f"{name} Fay-Herriot, REML with MSE, {areas:,} areas", "ours": f"{seconds:.3g} s"}
+def rows(repeats: int) -> Iterator[dict]:
+    for kind, areas, target in (("sar", 1000, "30"), ("sar", 3000, "100"), ("iid", 3000, "100")):
+        given = districts(areas, 0.5 if kind == "sar" else 0.0)
+        # At 3,000 areas one SAR fit by sae takes minutes.
+        peer_repeats = 1 if (kind, areas) == ("sar", 3000) else repeats
+        (seconds, mse), peer = ours(*given, kind, repeats), sae(*given, kind, peer_repeats)
+        work = f"{'SAR' if kind == 'sar' else 'Independent'} Fay-Herriot, REML with MSE, {areas:,} areas"
         if isinstance(peer, str):
-            found.append(row | {"peer": f"sae {peer}", "ratio": None, "target": target})
+            yield row(work, f"{seconds:.3g} s", f"sae {peer}", None, target)
             continue
         # A time counts only for the same answer. sae stops at a relative change of 1e-4.
         np.testing.assert_allclose(mse, peer[1], rtol=1e-3)
-        found.append(row | {"peer": f"sae {peer[0]:.3g} s", "ratio": peer[0] / seconds, "target": target})
+        yield row(work, f"{seconds:.3g} s", f"sae {peer[0]:.3g} s", peer[0] / seconds, target)
     small, large = (ours(*districts(count, 0.0), "iid", repeats)[0] for count in (10_000, 100_000))
-    row = {"work": "Independent Fay-Herriot, 100,000 areas", "ours": f"{large:.3g} s"}
-    return [*found, row | {"peer": f"itself at 10,000: {small:.3g} s", "ratio": None, "target": "linear"}]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--areas", type=int, default=3000)
-    print(pd.DataFrame(rows(**vars(parser.parse_args()))).to_string(index=False))
+    shown = f"{large:.3g} s", f"itself at 10,000: {small:.3g} s"
+    yield row("Independent Fay-Herriot, 100,000 areas", *shown, target="linear")

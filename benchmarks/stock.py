@@ -1,10 +1,8 @@
 """The peer for NUTS: the same model and priors in stock PyMC operations, with dense matrices and nutpie's defaults.
 
-It is written as a careful user would: non-centred smooths, centred covariates, the outcome and dependence equations
-on the tested rows only, and prevalence computed after sampling.
+It is written as a careful user would: non-centred smooths and effects, centred covariates, the outcome and dependence
+equations on the tested rows only, and prevalence computed after sampling.
 """
-
-import dataclasses
 
 import numpy as np
 import nutpie
@@ -12,21 +10,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from bayessel.additive.priors import column_moments
-from bayessel.terms.parametric import INTERCEPT, Parametric
-
-
-def with_normal_priors(model):
-    """The model that both samplers get: a fixed normal prior on each unpenalised coefficient, as `graph` assumes."""
-    sizes = {}
-    for placed in model.specification.equations.terms:
-        role = placed.equation.role
-        if isinstance(placed.term, Parametric):
-            size = 0.75 if role.late and placed.term.name != INTERCEPT else 1.5
-            sizes[placed.name] = size * role.unit / column_moments(placed)[1][0]
-        elif placed.term.free:
-            sizes[f"{placed.name}:linear"] = 0.75 * role.unit
-    return model.replace(priors={name: {"dist": "Normal", "sigma": float(size)} for name, size in sizes.items()})
+from bayessel.additive.readings import LATENT_REACH
+from bayessel.additive.tensors import constant, tabulated
 
 
 def normal_cdf(x):
@@ -48,15 +33,29 @@ def gaussian(h, eta2, eta3, positive):
     return 0.5 * (normal_cdf(h) + normal_cdf(k)) - wedges - 0.5 * (h * k < 0)
 
 
+def log_normals(name, priors):
+    assert {prior.dist for prior in priors} == {"LogNormal"}
+    return pm.LogNormal(name, *([prior.parameters[key] for prior in priors] for key in ("mu", "sigma")))
+
+
+def coefficients(equations, priors):
+    """Under the default priors: log-normal scales, Student-t effects and a uniform Kendall's tau."""
+    sd, scale = log_normals("sd", priors.smooths), log_normals("scale", priors.scales.values())
+    shrunk, normal = np.flatnonzero(priors.scale_index >= 0), np.flatnonzero(priors.scale_index < 0)
+    tails = [priors.coefficients[i].parameters["nu"] for i in shrunk]
+    effects = pm.StudentT("t", tails, sigma=1) * scale[priors.scale_index[shrunk]]
+    others = pm.Normal("z", shape=len(normal)) * pt.concatenate([sd, [1.0]])[equations.penalty_index[normal]]
+    centred = priors.centres + priors.widths * pt.concatenate([effects, others])[np.argsort(np.r_[shrunk, normal])]
+    latent = centred[priors.leading.index]
+    centred = latent.set(tabulated(priors.leading.from_latent, latent, LATENT_REACH, constant))
+    return pm.Deterministic("beta", centred[priors.intercepts].inc(-priors.means @ centred))
+
+
 def graph(model):
     survey = model.specification
-    equations, priors = survey.equations, survey.priors
-    tested, term = survey.tested, equations.penalty_index
-    scale = np.array([1.0 if prior is None else prior.parameters["sigma"] for prior in priors.coefficients])
+    equations, tested = survey.equations, survey.tested
     with pm.Model() as built:
-        sd = pm.HalfNormal("sd", [prior.parameters["sigma"] for prior in priors.smooths])
-        centred = pm.Normal("z", shape=equations.width) * scale * pt.concatenate([sd, [1.0]])[term]
-        beta = pm.Deterministic("beta", centred[priors.intercepts].inc(-priors.means @ centred))
+        beta = coefficients(equations, survey.priors)
         selection, outcome, dependence = equations
         dense = selection.design.dense()
         refused = dense[~tested] @ beta[selection.span]
@@ -70,12 +69,11 @@ def graph(model):
 
 
 def sampler(model):
-    compiled, outcome = nutpie.compile_pymc_model(graph(model)), model.specification.outcome
+    built, outcome, start = graph(model), model.specification.outcome, {}
     if model.copula == "N":
         # From nutpie's own start, the sum of Owen's T terms is lost to rounding and a chain can crawl for half an hour.
-        compiled = dataclasses.replace(
-            compiled, initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-0.05, 0.05, compiled.n_dim)
-        )
+        start = {"jitter_rvs": {built["sd"], built["scale"]}}
+    compiled = nutpie.compile_pymc_model(built, **start)
 
     def sample(seed):
         idata = nutpie.sample(

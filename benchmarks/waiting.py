@@ -1,38 +1,26 @@
-"""Start-up, and NUTS with a thousand effects. Each NUTS figure is from one run."""
+"""What users wait for before any fitting: imports and compiling."""
 
 import sys
 import tempfile
-from pathlib import Path
+from collections.abc import Iterator
 from statistics import median
 
-from harness import job, process, row
+from harness import COMMAND, empty_caches, job, process, row
 
 
-def rows(repeats: int = 3) -> list[dict]:
-    command = [Path(sys.executable).with_name("bayessel"), "--help"]
-    found = [
-        row(
-            "`bayessel --help`",
-            f"{median(process(command)['process'] for _ in range(repeats)):.2f} s",
-            target="at once",
-        )
-    ]
-    with tempfile.TemporaryDirectory() as cache:
-        empty = {"NUMBA_CACHE_DIR": f"{cache}/numba", "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor"}
-        cold, warm = job("start_up", **empty), job("start_up", **empty)
-    found += [
-        row("NUTS start-up: first ever, imports included", f"{cold['process'] - cold['again']:.0f} s"),
-        row("NUTS start-up: a later process", f"{warm['process'] - warm['again']:.0f} s"),
-        row("NUTS start-up: new data in the same process", f"{warm['again']:.1f} s"),
-    ]
-    for kind, what in (("re", "1,000 cluster effects"), ("mrf", "a field over 1,000 districts")):
-        run = job("thousand", kind)
-        shown = f"{run['process']:.0f} s, {run['MB']:,.0f} MB, R-hat {run['r_hat']:.3f}, least ESS {run['ess']:.0f}"
-        found.append(
-            row(
-                f"NUTS, 15,000 people, {what}",
-                shown + ("" if run["converged"] else ", NOT converged"),
-                target="converges",
-            )
-        )
-    return found
+def rows(repeats: int) -> Iterator[dict]:
+    seconds = median(process([COMMAND, "--help"])["process"] for _ in range(repeats))
+    yield row("`bayessel --help`", f"{seconds:.2f} s", target="at once")
+    with tempfile.TemporaryDirectory() as folder:
+        caches, bare = empty_caches(folder), [sys.executable, "-c", "import pymc, nutpie, arviz"]
+        first = job("start_up", **caches)
+        pairs = [(job("start_up", **caches), process(bare, **caches)) for _ in range(repeats)]
+    later = median(run["process"] - run["again"] for run, _ in pairs)
+    imports = median(run["process"] for _, run in pairs)
+    yield row("NUTS start-up: the first ever", f"{first['process'] - first['again']:.0f} s")
+    shown = f"{later:.1f} s, {later / imports:.1f} times as long", f"`{bare[-1]}` {imports:.1f} s"
+    yield row("NUTS start-up: a later process", *shown, target="under 2.5 times")
+    yield row("NUTS start-up: new data in the same process", f"{median(run['again'] for run, _ in pairs):.1f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        demo = process([COMMAND, "demo", "--out", f"{folder}/results"], **empty_caches(folder))
+    yield row("`bayessel demo` from a fresh install", f"{demo['process']:.0f} s", target="60 s")

@@ -96,7 +96,7 @@ def _engine_checks(found: Smoothed, definite: bool, chosen: bool, joined: bool) 
             found.unsettled < SETTLED,
             f"The smoothing parameters had not settled after {found.rounds} rounds: a term's edf would still move by "
             f"{found.unsettled:.2g}. The fit is the mode for the values in terms(). Fix them with smoothing=, "
-            "or use sample().",
+            "or use fit_laplace() or sample().",
         )
 
 

@@ -23,6 +23,8 @@ CRITERIA = ("aic", "marginal")
 MOST_ROUNDS, _MOST_STEPS = 60, 150
 #: The loop has settled when the criterion would move no term's edf by more than this.
 SETTLED = 2e-3
+#: The move of a term with more edf than this, such as one of clusters, is counted for each so many of them.
+_MANY_EDF = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,8 @@ def given_smoothing(smoothing: object, names: list[str], zero: bool = True) -> n
 
 class Criterion:
     """The criterion as a function of the log precisions, with the other coefficients eliminated."""
+
+    exact_curvature = True
 
     def __init__(
         self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int, held: np.ndarray | None = None
@@ -103,9 +107,12 @@ class Criterion:
     def minimise(self, rho: np.ndarray, low: np.ndarray, high: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Projected Newton steps downhill from `rho`. Also gives the change in each term's edf."""
         value, edf, derivatives = self.at(rho)
-        before = edf
+        before, unit, last = edf, np.maximum(edf / _MANY_EDF, 1), None
         for _ in range(most):
             gradient, hessian = derivatives()
+            if last is not None and not self.exact_curvature:
+                hessian = _with_secant(hessian, rho - last[0], gradient - last[1])
+            last = rho, gradient
             free = ~(((rho >= high) & (gradient < 0)) | ((rho <= low) & (gradient > 0)))
             values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
             step = np.zeros(len(rho))
@@ -125,15 +132,25 @@ class Criterion:
                 step /= 3
             else:
                 break
-            moved, rho = np.abs(found[1] - edf).max(), trial
+            moved, rho = np.abs((found[1] - edf) / unit).max(), trial
             value, edf, derivatives = found
-            if moved < 0.1 * max(SETTLED, np.abs(edf - before).max()):
+            if moved < 0.1 * max(SETTLED, np.abs((edf - before) / unit).max()):
                 break
-        return rho, edf - before
+        return rho, (edf - before) / unit
+
+
+def _with_secant(hessian: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update, which makes the curvature along the last move what the slope's change showed it to be."""
+    expected = hessian @ move
+    if min(move @ change, move @ expected) <= 1e-12 or np.abs(move).max() > 0.5:
+        return hessian
+    return hessian + np.outer(change, change) / (move @ change) - np.outer(expected, expected) / (move @ expected)
 
 
 class ArrowCriterion(Criterion):
     """The same criterion where cluster effects are kept apart. Its slope is exact, and its curvature is close."""
+
+    exact_curvature = False
 
     def __init__(
         self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int, held: np.ndarray | None = None
