@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,6 @@ def rows(repeats: int) -> Iterator[dict]:
         readers = (lambda: bs.read_table(path, columns=wanted), lambda: pd.read_stata(path, columns=wanted))
         # A time counts only for the same values. This first call also pays for imports.
         np.testing.assert_array_equal(*(read().astype(str) for read in readers))
-        ours, peer = (median(timed(read)[1] for _ in range(repeats)) for read in readers)
+        ours, peer = np.median([[timed(read)[1] for read in readers] for _ in range(repeats)], axis=0)
     work = f"{WANTED} of a Stata file's {COLUMNS:,} columns, {ROWS:,} rows"
     yield row(work, f"{ours:.2f} s, {ours / peer:.1f} times as long", f"pandas {peer:.2f} s", target="under 2 times")

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 #: A single binary response is the kernel's second margin, with no copula.
 BINARY_EVENTS: tuple[Event, ...] = ((None, 0), (None, 1))
+#: With fewer rows, a second kernel for the slopes alone would take longer to compile than it would ever save.
+_WORTH_COMPILING = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ class EventLikelihood(RowLikelihood):
         return self._weighted(eta, 2)
 
     def slopes(self, eta: np.ndarray) -> np.ndarray:
-        return self._weighted(eta, 1)
+        return self._weighted(eta, 1 if eta.shape[1] > _WORTH_COMPILING else 2)[: 1 + len(eta)]
 
     def _weighted(self, eta: np.ndarray, order: int) -> np.ndarray:
         with np.errstate(invalid="ignore"):

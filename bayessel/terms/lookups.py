@@ -6,13 +6,15 @@ first added up over the combinations that occur, so a row costs a handful of loo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import batched
 
 import numpy as np
 
 from bayessel.compiling import disk_cached
 from bayessel.terms.design import Block, Design, distinct_rows
 
-_DENSE, _GATHER, _SCALED = range(3)
+#: `_THREE` makes three look-ups in one pass. Its indices take turns, and count from the start of the buffer.
+_DENSE, _GATHER, _SCALED, _THREE = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,16 @@ class _Writer:
     def gather(self, source: int, target: int, index: np.ndarray, scale: np.ndarray | None = None) -> None:
         places = self._keep(self.indices, index), self._keep(self.numbers, scale)
         self.steps.append([_GATHER if scale is None else _SCALED, source, target, len(index), *places])
+
+    def gather_all(self, target: int, lookups: list[tuple[int, np.ndarray]]) -> None:
+        """Add up several look-ups, each a source and its index."""
+        for three in batched(lookups, 3):
+            if len(three) < 3:
+                for source, index in three:
+                    self.gather(source, target, index)
+                continue
+            places = np.column_stack([source + index for source, index in three])
+            self.steps.append([_THREE, 0, target, len(places), self._keep(self.indices, places), 0])
 
     def levels(self, block: Block, source: int) -> int:
         """Where the block's value at each of its levels stands."""
@@ -88,15 +100,16 @@ def write_program(parts: Sequence[tuple[Design, int, int]], width: int, outputs:
                 writer.gather(writer.levels(block, start + span.start), target, block.index, block.scale)
             else:
                 plain.append((block, writer.levels(block, start + span.start)))
+        lookups = []
         for group in _merged(plain, design.rows // 10):
             if len(group) == 1:
-                writer.gather(group[0][1], target, group[0][0].index)
+                lookups.append((group[0][1], group[0][0].index))
                 continue
             rows, kind = distinct_rows([block.index for block, _ in group])
             table = writer.space(len(rows))
-            for block, source in group:
-                writer.gather(source, table, block.index[rows])
-            writer.gather(table, target, kind)
+            writer.gather_all(table, [(source, block.index[rows]) for block, source in group])
+            lookups.append((table, kind))
+        writer.gather_all(target, lookups)
     steps = np.array([*writer.steps, [width, outputs, writer.size, 0, 0, 0]], dtype=np.int64)
     return Program(steps, np.concatenate(writer.indices), np.concatenate(writer.numbers))
 
@@ -120,7 +133,10 @@ def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer
                     target[i] += column[i] * coefficient
             continue
         index, scale = indices[count:], numbers[at:]
-        if kind == _GATHER:
+        if kind == _THREE:
+            for i in range(length):
+                target[i] += source[index[3 * i]] + source[index[3 * i + 1]] + source[index[3 * i + 2]]
+        elif kind == _GATHER:
             for i in range(length):
                 target[i] += source[index[i]]
         else:
@@ -135,14 +151,26 @@ def backwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffe
         kind, length, count, at = steps[s, 0], steps[s, 3], steps[s, 4], steps[s, 5]
         source, target = buffer[steps[s, 1] :], buffer[steps[s, 2] :]
         if kind == _DENSE:
-            for j in range(count):
+            for j in range(0, count - 2, 3):
+                a, b, c = numbers[at + j * length :], numbers[at + (j + 1) * length :], numbers[at + (j + 2) * length :]
+                x = y = z = 0.0
+                for i in range(length):
+                    x, y, z = x + a[i] * target[i], y + b[i] * target[i], z + c[i] * target[i]
+                source[j], source[j + 1], source[j + 2] = source[j] + x, source[j + 1] + y, source[j + 2] + z
+            for j in range(count - count % 3, count):
                 column, total = numbers[at + j * length :], 0.0
                 for i in range(length):
                     total += column[i] * target[i]
                 source[j] += total
             continue
         index, scale = indices[count:], numbers[at:]
-        if kind == _GATHER:
+        if kind == _THREE:
+            for i in range(length):
+                value = target[i]
+                source[index[3 * i]] += value
+                source[index[3 * i + 1]] += value
+                source[index[3 * i + 2]] += value
+        elif kind == _GATHER:
             # Neighbouring rows often add to one place, and would wait for each other. Distant ones seldom do.
             part = np.uint64(length // 4)
             for i in range(part):
