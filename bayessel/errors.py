@@ -2,9 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
+
+_subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 class InputError(ValueError):
@@ -25,7 +29,17 @@ class ConvergenceWarning(BayesselWarning):
 
 def warn(message: str, category: type[Warning] = BayesselWarning) -> None:
     """Warn at the first line of the caller's own code."""
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+    warnings.warn(_subject.get() + message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+@contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """Begin each of this thread's warnings with what it is about, such as one of several groups."""
+    token = _subject.set(f"{_subject.get()}{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def listing(values: Iterable[object], limit: int = 10) -> str:

@@ -11,7 +11,7 @@ from statistics import median
 
 import numpy as np
 import pandas as pd
-from harness import row
+from harness import row, timed
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from threadpoolctl import threadpool_limits
@@ -88,6 +88,13 @@ def rows(repeats: int) -> Iterator[dict]:
         # A time counts only for the same answer. sae stops at a relative change of 1e-4.
         np.testing.assert_allclose(mse, peer[1], rtol=1e-3)
         yield row(work, f"{seconds:.3g} s", f"sae {peer[0]:.3g} s", peer[0] / seconds, target)
+    data, edges = districts(1000, 0.5)
+    for kind in ("iid", "bym2", "sar"):
+        areas = None if kind == "iid" else bs.Areas.from_edges(edges)
+        model = bs.FayHerriot("y ~ a + b", data=data, area="id", variance="v", effects=kind, areas=areas)
+        with threadpool_limits(1):
+            seconds = timed(model.fit_laplace)[1]
+        yield row(f'Fay-Herriot with `effects="{kind}"`, Laplace posterior, 1,000 areas', f"{seconds:.1f} s")
     small, large = (ours(*districts(count, 0.0), "iid", repeats)[0] for count in (10_000, 100_000))
     shown = f"{large:.3g} s", f"itself at 10,000: {small:.3g} s"
     yield row("Independent Fay-Herriot, 100,000 areas", *shown, target="linear")

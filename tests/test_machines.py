@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bayessel as bs
 from bayessel.analysis.folder import staged
 from bayessel.compiling import once
-from bayessel.errors import BayesselWarning, warn
+from bayessel.errors import BayesselWarning, warn, warnings_about
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 
@@ -213,3 +213,11 @@ def test_a_lost_scheduler_loses_no_work(tmp_path):
     values, ran_here = zip(*run.results, strict=True)
     assert list(values) == [np.random.default_rng(child).random() for child in np.random.SeedSequence(1).spawn(40)]
     assert 0 < sum(ran_here) < 40
+
+
+def test_a_warnings_subject_stays_in_its_own_thread():
+    with pytest.warns(BayesselWarning) as caught, warnings_about("men"):
+        warn("here")
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(warn, "elsewhere").result()
+    assert [str(warning.message) for warning in caught] == ["men: here", "elsewhere"]

@@ -163,17 +163,18 @@ def _coefficients(
     for name, members in groups.items():
         upper = linalg.rq(root[members], mode="economic")[0]
         roots[name] = store(upper * np.sign(np.diag(upper)))
-    if widen is None:
+    if widen is None and store is constant:
         beta = prior_vector("beta", priors, store, "coefficient")
         for name, members in groups.items():
             score_about(pm.modelcontext(None)[name], store(centre[members]), roots[name])
         return beta
-    # A transform may depend only on its variable's inputs, and PyMC's own distributions have no room for `widen`.
+    # A transform may depend only on constants and its variable's inputs, and PyMC's own distributions have no room for
+    # `widen` or for run-time data.
     parts, dims = [], "coefficient" if len(groups) == 1 else None
     for name, members in groups.items():
         first, spread = priors[members[0]], roots[name]
         parameters = {key: store([priors[j].parameters[key] for j in members]) for key in first.parameters}
-        spread = spread if members[0] else spread[0, 0].set(spread[0, 0] * widen)
+        spread = spread if members[0] or widen is None else spread[0, 0].set(spread[0, 0] * widen)
         parts.append(scored_independent(name, store(centre[members]), spread, first.dist, parameters, dims))
     if len(parts) == 1:
         return parts[0]

@@ -1,6 +1,5 @@
 """Separate fits, one for each sex say, combined into one national figure."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessel.errors import BayesselWarning, warn
+from bayessel.errors import BayesselWarning, warnings_about
 from bayessel.report.sections import Narrative, Section, Table, Text
 from bayessel.report.wording import named
 from bayessel.results.estimands import sizes_by_label
@@ -47,10 +46,8 @@ def combined_narrative(
     tables: dict[str, pd.DataFrame] = {}
     for level, own in zip(levels, censuses, strict=True):
         own_options = dict(options) | ({} if own is None else {"census": own})
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            (part, own_findings), name = method_narrative(fits[level], own_options, progress), f"{column} = {level}"
-        for warning in caught:
-            warn(f"{name}: {warning.message}", warning.category)
+        with warnings_about(name := f"{column} = {level}"):
+            part, own_findings = method_narrative(fits[level], own_options, progress)
         parts.append(own_findings)
         headlines |= {f"{name}: {method}": row for method, row in part.headline.frame.iterrows()}
         sections += [replace(section, title=f"{name}: {section.title}") for section in part.sections]
