@@ -1,5 +1,6 @@
 """NUTS on a PyMC graph."""
 
+import timeit
 from collections.abc import Mapping, Sequence
 
 import arviz as az
@@ -17,6 +18,9 @@ from bayessel.engines.options import SamplerOptions
 from bayessel.threads import one_blas_thread
 
 _STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "energy", "step_size"]
+#: With a gradient that takes fewer seconds than this, chains that ran at once would lose more in handing the
+#: interpreter's lock to each other than they gained. The draws are the same either way.
+_WORTH_SHARING = 5e-5
 
 
 def run_nuts(
@@ -71,10 +75,11 @@ def _trace(density: Density, centre: np.ndarray, jitter: float | np.ndarray, opt
         expanded_names=["point"],
         make_initial_point_fn=lambda seed: centre + np.random.default_rng(seed).uniform(-jitter, jitter, len(centre)),
     )
+    cheap = min(timeit.repeat(lambda: density(centre), number=1, repeat=5)) < _WORTH_SHARING
     # A blocking call would answer Ctrl-C with a partial trace that looks like a finished one.
     sampler = nutpie.sample(
         target, draws=options.draws * options.thin, tune=options.tune, chains=options.chains, seed=options.seed,
-        cores=options.cores, target_accept=options.target_accept, progress_bar=options.progress,
+        cores=1 if cheap else options.cores, target_accept=options.target_accept, progress_bar=options.progress,
         save_warmup=False, blocking=False,
     )  # fmt: skip
     try:

@@ -230,7 +230,7 @@ class Model[S, F: Checked](ABC):
         target_accept : float, optional
             Raise it, to 0.95 say, if draws diverge.
         cores : int, optional
-            How many chains run at once. By default every core is used.
+            The most chains that run at once. By default, as many as there are cores.
         progress : bool
             Whether to show a progress bar.
         graph : pymc.Model, optional
