@@ -89,6 +89,7 @@ def rows(repeats: int) -> Iterator[dict]:
         np.testing.assert_allclose(mse, peer[1], rtol=1e-3)
         yield row(work, f"{seconds:.3g} s", f"sae {peer[0]:.3g} s", peer[0] / seconds, target)
     data, edges = districts(1000, 0.5)
+    bs.FayHerriot("y ~ a + b", data=data[:50], area="id", variance="v").fit_laplace()  # pays for imports
     for kind in ("iid", "bym2", "sar"):
         areas = None if kind == "iid" else bs.Areas.from_edges(edges)
         model = bs.FayHerriot("y ~ a + b", data=data, area="id", variance="v", effects=kind, areas=areas)
