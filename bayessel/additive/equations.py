@@ -174,8 +174,8 @@ class Equations:
         return start
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        """The predictors, shape (slots, rows), or (slots, rows, draws) for coefficients of shape (width, draws)."""
-        eta = np.multiply.outer(np.nan_to_num(self.constants), np.ones((self.rows, *coefficients.shape[1:])))
+        """The predictors, shape (slots, rows)."""
+        eta = np.multiply.outer(np.nan_to_num(self.constants), np.ones(self.rows))
         for equation in self:
             eta[equation.role.slot] = equation.design.predict(coefficients[equation.span])
         return eta

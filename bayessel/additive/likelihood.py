@@ -75,14 +75,13 @@ class Likelihood:
             found += a.first_only.cross(b.first_only, bends[: self._skip])
         return found
 
+    def _information_among(self, parts: list[_Part], derivatives: np.ndarray) -> np.ndarray:
+        return _assembled([part.span for part in parts], lambda i, j: self._cross(parts[i], parts[j], derivatives))
+
     def arrow(self, derivatives: np.ndarray) -> Arrow:
         """The observed information, without the zeros between the levels of a large ridge term."""
         parts, alone = self._parts
-        core = np.empty((parts[-1].span.stop,) * 2)
-        for i, a in enumerate(parts):
-            for b in parts[i:]:
-                core[a.span, b.span] = found = self._cross(a, b, derivatives)
-                core[b.span, a.span] = found.T
+        core = self._information_among(parts, derivatives)
         if alone is None:
             return Arrow.of(core)
         bends = -derivatives[second_derivative(len(self.equations.constants), alone.slot, alone.slot)]
@@ -127,24 +126,27 @@ class Likelihood:
             _Part(equation.role.slot, equation.span, design, self._first_only if i == 0 and self._skip else None)
             for i, (equation, design) in enumerate(zip(self.equations, self._designs, strict=True))
         ]
-        return self._assembled(lambda i, j: self._cross(parts[i], parts[j], derivatives))
+        return self._information_among(parts, derivatives)
 
     def expected_information(self, coefficients: np.ndarray) -> np.ndarray:
         """The variance of the score, over all that might have been seen of each row."""
         members, products = self.equations.members, self.response.score_variance(self.equations.eta(coefficients))
-        return self._assembled(
+        return _assembled(
+            [member.span for member in members],
             lambda i, j: members[i].design.cross(
                 members[j].design, products[members[i].role.slot, members[j].role.slot]
-            )
+            ),
         )
 
-    def _assembled(self, block: Callable[[int, int], np.ndarray]) -> np.ndarray:
-        members, matrix = self.equations.members, np.empty((self.equations.width,) * 2)
-        for i, a in enumerate(members):
-            for j, b in enumerate(members[i:], i):
-                found = block(i, j)
-                matrix[a.span, b.span], matrix[b.span, a.span] = found, found.T
-        return matrix
+
+def _assembled(spans: list[slice], block: Callable[[int, int], np.ndarray]) -> np.ndarray:
+    """A symmetric matrix, from its blocks on and above the diagonal."""
+    matrix = np.empty((spans[-1].stop,) * 2)
+    for i, rows in enumerate(spans):
+        for j, columns in enumerate(spans[i:], i):
+            found = block(i, j)
+            matrix[rows, columns], matrix[columns, rows] = found, found.T
+    return matrix
 
 
 class Evaluation:
