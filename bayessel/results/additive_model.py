@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -76,9 +76,9 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
     def _check_engine(self, name: str) -> None:
         """Refuse a method, other than `fit_laplace()`, that cannot serve this model."""
 
-    def _grids(self) -> tuple[list[Grid], np.ndarray]:
+    def _grids(self, specification: S) -> tuple[list[Grid], np.ndarray]:
         """The Laplace engine's grid for each model that this one averages over, and each one's prior probability."""
-        return [fit_grid(self.specification.likelihood, self.specification.priors)], np.ones(1)
+        return [fit_grid(specification.likelihood, specification.priors)], np.ones(1)
 
     def _predictor_slots(self) -> dict[str, int]:
         """The predictors that the graph names."""
@@ -177,10 +177,10 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         Fit
             The posterior, with the log marginal likelihood as `log_evidence`.
         """
-        return self._laplace(whole_number(seed, "seed", 0), whole_number(draws, "draws", 4), self._grids, False)
+        return self._laplace(whole_number(seed, "seed", 0), whole_number(draws, "draws", 4), refit=False)
 
     def laplace_refit(self, seed: int, draws: int) -> F:
-        """`fit_laplace` for one of many variants of a fitted model, which averages over no others. It is internal.
+        """`fit_laplace` for one of many variants of a fitted model. It is internal.
 
         It finds the areas' prevalence in the same pass as the nation's, and leaves no large arrays on the model.
 
@@ -189,20 +189,15 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         seed, draws
             As in `fit_laplace`.
         """
+        return self._laplace(seed, draws, refit=True)
 
-        def grids() -> tuple[list[Grid], np.ndarray]:
-            # The likelihood's design matrices are cached on this copy, and go with it.
-            own = replace(self.specification)
-            return [fit_grid(own.likelihood, own.priors)], np.ones(1)
-
-        return self._laplace(seed, draws, grids, True)
-
-    def _laplace(self, seed: int, count: int, fit_grids: Callable[[], tuple[list[Grid], np.ndarray]], areas: bool) -> F:
+    def _laplace(self, seed: int, count: int, refit: bool) -> F:
         import xarray as xr
 
         started, specification, rng = time.perf_counter(), self.specification, np.random.default_rng([seed, 3])
         with one_blas_thread():
-            grids, chances = fit_grids()
+            # A refit's design matrices are cached on a copy, and go with it.
+            grids, chances = self._grids(replace(specification) if refit else specification)
             evidence = np.log(chances) + [grid.log_evidence for grid in grids]
             chances = np.exp(evidence - np.logaddexp.reduce(evidence))
             member = np.searchsorted(np.cumsum(chances[:-1]), (np.arange(count) + rng.random()) / count)
@@ -218,7 +213,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             )
             if len(grids) > 1:
                 posterior["component"] = dims, member[None, order]
-            tree = xr.DataTree.from_dict({"posterior": self._with_prevalence(posterior, areas)})
+            tree = xr.DataTree.from_dict({"posterior": self._with_prevalence(posterior, areas=refit)})
         checks = tuple(laplace_checks(grids, chances, np.concatenate([part.roughness for part in parts])))
         result = Approximated(self._with_observed(tree), float(np.logaddexp.reduce(evidence)), checks, chances)
         return self._finished(result, seed, started)

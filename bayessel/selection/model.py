@@ -173,8 +173,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
                 'model.replace(copula="N").'
             )
 
-    def _grids(self) -> tuple[list[Grid], np.ndarray]:
-        return copula_grids(self.specification) if self.specification.averaged else super()._grids()
+    def _grids(self, specification: Survey) -> tuple[list[Grid], np.ndarray]:
+        return copula_grids(specification) if specification.averaged else super()._grids(specification)
 
     def _predictor_slots(self) -> dict[str, int]:
         return {name: slot for slot, name in enumerate(_EQUATIONS)}
