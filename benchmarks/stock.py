@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayessel.additive.readings import LATENT_REACH
-from bayessel.additive.tensors import constant, tabulated
+from bayessel.additive.tensors import constant, prior_vector, tabulated
 
 
 def normal_cdf(x):
@@ -33,22 +33,19 @@ def gaussian(h, eta2, eta3, positive):
     return 0.5 * (normal_cdf(h) + normal_cdf(k)) - wedges - 0.5 * (h * k < 0)
 
 
-def log_normals(name, priors):
-    assert {prior.dist for prior in priors} == {"LogNormal"}
-    return pm.LogNormal(name, *([prior.parameters[key] for prior in priors] for key in ("mu", "sigma")))
-
-
 def coefficients(equations, priors):
-    """Under the default priors: log-normal scales, Student-t effects and a uniform Kendall's tau."""
-    sd, scale = log_normals("sd", priors.smooths), log_normals("scale", priors.scales.values())
+    """Under the default priors: normal or Student-t effects, some among the tested, and a uniform Kendall's tau."""
+    sd, scale = prior_vector("sd", priors.smooths, constant), prior_vector("scale", [*priors.scales.values()], constant)
     shrunk, normal = np.flatnonzero(priors.scale_index >= 0), np.flatnonzero(priors.scale_index < 0)
     tails = [priors.coefficients[i].parameters["nu"] for i in shrunk]
     effects = pm.StudentT("t", tails, sigma=1) * scale[priors.scale_index[shrunk]]
     others = pm.Normal("z", shape=len(normal)) * pt.concatenate([sd, [1.0]])[equations.penalty_index[normal]]
     centred = priors.centres + priors.widths * pt.concatenate([effects, others])[np.argsort(np.r_[shrunk, normal])]
     latent = centred[priors.leading.index]
+    attenuation = tabulated(priors.leading.attenuation_at_latent, latent, LATENT_REACH, constant)
     centred = latent.set(tabulated(priors.leading.from_latent, latent, LATENT_REACH, constant))
-    return pm.Deterministic("beta", centred[priors.intercepts].inc(-priors.means @ centred))
+    centred = centred * pt.switch(priors.attenuated, attenuation, 1.0)
+    return pm.Deterministic("beta", centred[priors.centring.rows].inc(-priors.centring.means @ centred))
 
 
 def graph(model):
@@ -72,7 +69,7 @@ def sampler(model):
     built, outcome, start = graph(model), model.specification.outcome, {}
     if model.copula == "N":
         # From nutpie's own start, the sum of Owen's T terms is lost to rounding and a chain can crawl for half an hour.
-        start = {"jitter_rvs": {built["sd"], built["scale"]}}
+        start = {"jitter_rvs": {rv for rv in built.free_RVs if rv.name.startswith(("sd", "scale"))}}
     compiled = nutpie.compile_pymc_model(built, **start)
 
     def sample(seed):

@@ -4,10 +4,13 @@ import numpy as np
 from scipy import linalg
 
 
-def cholesky(matrix: np.ndarray, diagonal: np.ndarray | float = 0.0) -> np.ndarray | None:
-    """The lower factor of `matrix` plus a diagonal, or None if that is not positive definite."""
-    shifted = matrix.copy()
-    shifted.flat[:: len(matrix) + 1] += diagonal
+def cholesky(matrix: np.ndarray, added: np.ndarray | float = 0.0) -> np.ndarray | None:
+    """The lower factor of `matrix` plus a diagonal or another matrix, or None if that is not positive definite."""
+    if np.ndim(added) == 2:
+        shifted = matrix + added
+    else:
+        shifted = matrix.copy()
+        shifted.flat[:: len(matrix) + 1] += added
     factor, failed = linalg.lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
     return None if failed or not np.isfinite(factor[-1, -1]) else factor
 

@@ -17,16 +17,15 @@ def is_bym2(placed: Placed) -> bool:
     return isinstance(placed.term, Smooth) and placed.term.kind == "bym2"
 
 
-def default_priors(placed: Placed) -> dict[str, Prior]:
-    """Penalised complexity (Simpson et al. 2017), under the name of the whole term. Only its first part gives them.
+def _prior_names(placed: Placed) -> list[str]:
+    """Of the total sd and the share, under the name of the whole term. Only its first part has them."""
+    name = placed.name.replace(_SPATIAL, "", 1)
+    return [name, f"{name}:share"] if is_bym2(placed) and _SPATIAL in placed.name else []
 
-    The sd is above one logit with probability 0.01, and the share is below a half with probability two thirds.
-    """
-    if _SPATIAL not in placed.name:
-        return {}
-    name, logits = placed.name.replace(_SPATIAL, "", 1), 1.7 / placed.equation.role.unit
-    sd = Prior.of("Exponential", lam=-np.log(0.01) * logits)
-    return {name: sd, f"{name}:share": Prior.of("PCShare", u=0.5, alpha=2 / 3)}
+
+def default_priors(placed: Placed, sd: Prior) -> dict[str, Prior]:
+    """The share has a penalised-complexity prior (Simpson et al. 2017), and is below a half with probability 2/3."""
+    return dict(zip(_prior_names(placed), (sd, Prior.of("PCShare", u=0.5, alpha=2 / 3)), strict=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class Bym2:
 def bym2_terms(equations: Equations, named: dict[str, Prior]) -> list[Bym2]:
     found, names = [], [placed.name for placed in equations.smooths]
     for i, placed in enumerate(equations.smooths):
-        if is_bym2(placed) and (own := list(default_priors(placed))):
+        if own := _prior_names(placed):
             assert placed.block.table is not None
             partner = names.index(placed.name.replace(_SPATIAL, ":iid", 1))
             found.append(Bym2(i, partner, named[own[0]], named[own[1]], (placed.block.table**2).sum(axis=0)))

@@ -33,6 +33,9 @@ class BinomialLikelihood(EventLikelihood):
     def peopled(self, rows: int) -> np.ndarray:
         return np.isin(np.arange(rows), self.used)
 
+    def trials(self) -> np.ndarray:
+        return self._weights
+
     def observed(self) -> np.ndarray:
         return self._counts[self.used, 1]
 

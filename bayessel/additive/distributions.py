@@ -1,7 +1,7 @@
 """Priors as plain data, so that they fit an analysis file and a saved fit."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -29,6 +29,8 @@ _DISTRIBUTIONS: dict[str, tuple[str, dict[str, float | None]]] = {
     "PCShare": ("interval", {"u": None, "alpha": None}),
     "Uniform": ("interval", {"lower": None, "upper": None}),
 }
+#: The keys that say what a prior is on, each with its one value and its field of `Prior`.
+_MARKS = {"at": ("means", "at_means"), "among": ("tested", "among_tested")}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Prior:
     dist: str
     parameters: dict[str, float]
     times: str | None = None
+    #: Whether it is on the effect at the means of the covariates that the term interacts with, and not at their zeros.
+    at_means: bool = False
+    #: Whether it is on the effect among the tested, of which a dependence makes the coefficient a fraction.
+    among_tested: bool = False
 
     @classmethod
     def of(cls, dist: str, **parameters: float) -> "Prior":
@@ -65,11 +71,13 @@ class Prior:
 
     def as_data(self) -> dict[str, str | float]:
         """In the form that `priors=` takes."""
-        return {"dist": self.dist, **self.parameters, **({"times": self.times} if self.times else {})}
+        marks = {key: word for key, (word, field) in _MARKS.items() if getattr(self, field)}
+        return {"dist": self.dist, **self.parameters, **({"times": self.times} if self.times else {}), **marks}
 
     def __str__(self) -> str:
         text = f"{self.dist}({', '.join(f'{key}={value:.3g}' for key, value in self.parameters.items())})"
-        return f"{text} times {self.times}" if self.times else text
+        text += f" times {self.times}" if self.times else ""
+        return text + ", at the covariates' means" * self.at_means + ", among the tested" * self.among_tested
 
     def _scipy(self) -> tuple[Any, tuple[float, ...]]:
         """SciPy's distribution and its arguments. A half-t stands as the whole t."""
@@ -130,7 +138,7 @@ def parse_prior(given: object, role: str) -> Prior:
     dist = choose(given["dist"], _DISTRIBUTIONS, f"distribution in {role}:")
     known = _DISTRIBUTIONS[dist][1]
     for key in given:
-        if key not in ("dist", "times", *known):
+        if key not in ("dist", "times", *_MARKS, *known):
             raise InputError(f"{role}: {dist} has no parameter {key!r}. {suggestion(key, known)}")
     parameters = {}
     for key, default in known.items():
@@ -147,17 +155,23 @@ def parse_prior(given: object, role: str) -> Prior:
         raise InputError(f"{role}: lower ({parameters['lower']}) must be below upper ({parameters['upper']}).")
     if dist == "PCShare" and max(parameters.values()) >= 1:
         raise InputError(f"{role}: u and alpha must each be between 0 and 1.")
-    return Prior(dist, parameters, given.get("times"))
+    for key, (word, _) in _MARKS.items():
+        if given.get(key, word) != word:
+            raise InputError(f"{role}: {key} can only be {word!r}, not {given[key]!r}. Use that, or leave it out.")
+    return Prior(dist, parameters, given.get("times"), **{field: key in given for key, (_, field) in _MARKS.items()})
 
 
-def resolve_priors(defaults: Mapping[str, Prior], given: object) -> dict[str, Prior]:
-    """The defaults, with the user's in their place. A replacement must stay within its default's range."""
+def resolve_priors(defaults: Mapping[str, Prior], given: object, others: Sequence[str] = ()) -> dict[str, Prior]:
+    """The defaults, with the user's in their place. A replacement must stay within its default's range.
+
+    `others` are names that the caller deals with, which a misspelling may have meant.
+    """
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"priors must map names to priors, not be a {type(given).__name__}.")
     priors = dict(defaults)
     for name, value in (given or {}).items():
         if name not in defaults:
-            raise InputError(f"priors: the model has no {name!r}. {suggestion(name, defaults)}")
+            raise InputError(f"priors: the model has no {name!r}. {suggestion(name, [*defaults, *others])}")
         prior, default = parse_prior(value, f"the prior of {name!r}"), defaults[name]
         (low, high), (least, most) = prior.bounds, default.bounds
         if (

@@ -14,7 +14,7 @@ from bayessel.terms.design import Block, Design
 from bayessel.terms.formula import Formula
 from bayessel.terms.parametric import INTERCEPT, MAX_COEFFICIENTS, Parametric
 from bayessel.terms.predictor import Predictor, build_predictor
-from bayessel.terms.smooths import Smooth
+from bayessel.terms.smooths import FIELDS, Smooth
 
 _MANY_LEVELS = 150
 
@@ -38,6 +38,9 @@ class Role:
     #: and its covariates' effects are expected to be smaller.
     early: bool = False
     late: bool = False
+    #: Whether the data fix this equation's effects only among the tested, so that they are smaller under a dependence
+    #: that the model must learn.
+    attenuated: bool = False
     #: The bounded scale on which its intercept is read, and given a prior. One equation at most has one.
     reading: Reading | None = None
 
@@ -75,9 +78,37 @@ class Placed:
     def penalised(self) -> slice:
         return slice(self.span.start + self.term.free, self.span.stop)
 
+    @property
+    def is_ridge(self) -> bool:
+        return isinstance(self.term, Smooth) and self.term.kind == "re"
+
+    @property
+    def is_field(self) -> bool:
+        return isinstance(self.term, Smooth) and any(margin.kind in FIELDS for margin in self.term.readings)
+
 
 def _width(placed: Placed) -> int:
     return placed.term.width
+
+
+@dataclass(frozen=True, eq=False)
+class Loading:
+    """Some smooths of one equation, whose effects times one unknown are the prior means of their twins in a later one.
+
+    Twins have the same basis. So a later coefficient is the place's whole effect there: the loading times the earlier
+    effect, plus a part of its own, which is what the later smooth's standard deviation describes.
+    """
+
+    column: str
+    #: The positions of each earlier smooth and its twin in `Equations.smooths`.
+    twins: tuple[tuple[int, int], ...]
+    #: The positions of their coefficients.
+    source: np.ndarray
+    target: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return f"loading({self.column})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +117,7 @@ class Equations:
     #: A value for each of the likelihood's predictors, which stands wherever no equation fills that slot. It is
     #: NaN for a predictor that the likelihood does not read.
     constants: tuple[float, ...]
+    loadings: tuple[Loading, ...] = ()
 
     def __iter__(self) -> Iterator[Equation]:
         return iter(self.members)
@@ -132,11 +164,21 @@ class Equations:
         return index
 
     @cached_property
-    def apart(self) -> Placed | None:
-        """The widest ridge term, if it has so many levels that its diagonal block is worth eliminating first."""
+    def apart(self) -> tuple[Placed, ...]:
+        """The widest ridge term, with any twin, if it has so many levels that it is worth eliminating first."""
         ridges = [placed for placed in self.smooths if placed.block.table is None and len(self.terms) > 1]
         ridges = [placed for placed in ridges if not placed.equation.role.late and placed.term.kind != "bym2"]  # type: ignore[union-attr]
-        return max((placed for placed in ridges if placed.term.width > _MANY_LEVELS), key=_width, default=None)
+        widest = max((placed for placed in ridges if placed.term.width > _MANY_LEVELS), key=_width, default=None)
+        twins = [(self.smooths[i], self.smooths[j]) for loading in self.loadings for i, j in loading.twins]
+        return () if widest is None else next((pair for pair in twins if widest in pair), (widest,))
+
+    def whole_sds(self, sds: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+        """The sd of each smooth's whole effect, with what a twin takes from its source. Arrays have a row a draw."""
+        found = sds.copy()
+        for loading, values in zip(self.loadings, loadings.T, strict=True):
+            for source, twin in loading.twins:
+                found[:, twin] = np.hypot(sds[:, twin], values * sds[:, source])
+        return found
 
     def penalty(self, precisions: np.ndarray) -> np.ndarray:
         """Each coefficient's penalty, from each smooth's precision."""

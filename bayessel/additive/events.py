@@ -67,6 +67,10 @@ class EventLikelihood(RowLikelihood):
         counts = (codes[:, None] == np.arange(len(events))) * weights[:, None]
         return cls(equations, copula, links, events, counts, np.flatnonzero(codes >= 0), codes)
 
+    def without(self, rows: np.ndarray) -> "EventLikelihood":
+        counts, used = self._counts * ~rows[:, None], self.used[~rows[self.used]]
+        return EventLikelihood(self._equations, self._copula, self._links, self._events, counts, used, self._codes)
+
     @cached_property
     def _merged(self) -> _Merged:
         where, codes = np.nonzero(self._counts)

@@ -31,6 +31,8 @@ from bayessel.terms.smooths import Smooth
 
 #: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
 _DENSE = 400
+#: The free variable behind `sd`, where some smooths' priors are on their effects among the tested.
+SD_AMONG_TESTED = "sd_among_tested"
 
 
 def _heavy_tails(priors: list[Prior | None], as_tensor: AsTensor) -> Iterator[tuple[list[int], TensorVariable]]:
@@ -56,13 +58,15 @@ def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner)
 
 
 def _smooth_sds(priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
+    """The sds that have the priors. With any attenuation they are not yet `sd`."""
+    attenuated = priors.attenuated_smooths.any()
     if not priors.mixed:
-        return prior_vector("sd", priors.smooths, as_tensor, "smooth")
+        return prior_vector(SD_AMONG_TESTED if attenuated else "sd", priors.smooths, as_tensor, "smooth")
     sds = free = prior_vector("sd_or_share", priors.smooths, as_tensor)
     for term in priors.mixed:
         logit = tabulated(partial(_logit_share, term), free[term.iid], LATENT_REACH, as_tensor, pieces=40)
         sds = sds[[term.spatial, term.iid]].set(free[term.spatial] * pt.sqrt(pt.sigmoid(pt.stack([logit, -logit]))))
-    return pm.Deterministic("sd", sds, dims="smooth")
+    return pm.Deterministic(SD_AMONG_TESTED if attenuated else "sd", sds, dims="smooth")
 
 
 def _logit_share(term: Bym2, latent: np.ndarray) -> np.ndarray:
@@ -84,14 +88,31 @@ def _multipliers(
     return pt.concatenate(parts), choice
 
 
+def _completed(
+    specification: Specification, beta: TensorVariable, attenuation: TensorVariable | None, as_tensor: AsTensor
+) -> TensorVariable:
+    """`beta`, from coefficients whose twins hold only their own parts. It adds `loading`, and the attenuated `sd`."""
+    loadings, priors = specification.equations.loadings, specification.priors
+    if attenuation is not None and priors.attenuated_smooths.any():
+        factors = pt.switch(priors.attenuated_smooths, attenuation, 1.0)
+        pm.Deterministic("sd", pm.modelcontext(None)[SD_AMONG_TESTED] * factors, dims="smooth")
+    if loadings:
+        values = prior_vector("loading", priors.loadings, as_tensor, "linked")
+        sides = [(own.source, own.target, np.full(len(own.source), i)) for i, own in enumerate(loadings)]
+        source, target, which = map(as_tensor, np.hstack(sides))
+        beta = beta[target].inc(values[which] * beta[source])
+    return pm.Deterministic("beta", beta, dims="coefficient")
+
+
 def _coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
     """`beta`, with its priors.
 
-    `centred` differs from it in taking each intercept at the covariates' means. Where the leading coefficient's prior
-    is on its reading, `centred` holds a standard normal variable, which a curve turns into that coefficient.
+    Those are on `centred`, which holds intercepts at the covariates' means, attenuated effects as they are among the
+    tested, and a twin's own part alone. Where the leading coefficient's prior is on its reading, `centred` holds a
+    standard normal variable, which a curve turns into that coefficient.
     """
     equations, priors = specification.equations, specification.priors
-    (multipliers, choice), leading = _multipliers(equations, priors, constant), priors.leading
+    (multipliers, choice), leading, attenuation = _multipliers(equations, priors, constant), priors.leading, None
     centred = pm.Normal(
         "centred",
         constant(priors.centres),
@@ -102,10 +123,12 @@ def _coefficients(specification: Specification, guess: Preconditioner) -> Tensor
     )
     if leading is not None and leading.on_reading:
         latent = centred[leading.index]
+        attenuation = tabulated(leading.attenuation_at_latent, latent, LATENT_REACH, constant)
         centred = latent.set(tabulated(leading.from_latent, latent, LATENT_REACH, constant))
-    if len(priors.intercepts):
-        centred = centred[priors.intercepts].inc(-constant(priors.means) @ centred)
-    return pm.Deterministic("beta", centred, dims="coefficient")
+        centred = centred * pt.switch(priors.attenuated, attenuation, 1.0)
+    if len(priors.centring.rows):
+        centred = centred[priors.centring.rows].inc(-constant(priors.centring.means) @ centred)
+    return _completed(specification, centred, attenuation, constant)
 
 
 def _samplers_coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
@@ -113,10 +136,12 @@ def _samplers_coefficients(specification: Specification, guess: Preconditioner) 
     equations, priors = specification.equations, specification.priors
     multipliers, choice = _multipliers(equations, priors, run_time)
     value = pm.Flat("whitened", shape=equations.width, dims="whitened_dim")
-    beta, centred, log_prior = unwhitened(value, multipliers, choice, _stages(equations, priors, guess), priors)
+    beta, centred, log_prior, attenuation = unwhitened(
+        value, multipliers, choice, _stages(equations, priors, guess), priors
+    )
     pm.Deterministic("centred", centred, dims="coefficient")
     pm.Potential("prior", log_prior)
-    return pm.Deterministic("beta", beta, dims="coefficient")
+    return _completed(specification, beta, attenuation, run_time)
 
 
 def _program(

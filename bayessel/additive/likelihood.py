@@ -56,20 +56,24 @@ class Likelihood:
         return total / (2 * len(moves))
 
     @cached_property
-    def _parts(self) -> tuple[list[_Part], _Part | None]:
-        """Each equation without the term that is kept apart, and that term."""
-        apart, core, at, alone = self.equations.apart, [], 0, None
+    def _parts(self) -> tuple[list[_Part], dict[int, _Part]]:
+        """Each equation without any term that is kept apart, and those terms by the position of their equation."""
+        core, at, alone = [], 0, {}
         for i, equation in enumerate(self.equations):
             designs = (self._designs[i], self._first_only if i == 0 and self._skip else None)
-            if apart is not None and apart.equation is equation:
+            for apart in (placed for placed in self.equations.apart if placed.equation is equation):
                 own = [placed is apart for placed in self.equations.terms if placed.equation is equation]
-                alone = _Part(equation.role.slot, apart.span, *(d and d.select(own).prepared() for d in designs))  # type: ignore[arg-type]
+                alone[i] = _Part(equation.role.slot, apart.span, *(d and d.select(own).prepared() for d in designs))  # type: ignore[arg-type]
                 designs = tuple(d and d.select([not flag for flag in own]).prepared() for d in designs)  # type: ignore[assignment]
             core.append(_Part(equation.role.slot, slice(at, at := at + designs[0].width), *designs))
         return core, alone
 
+    def _bends(self, a: _Part, b: _Part, derivatives: np.ndarray) -> np.ndarray:
+        """Each row's information about these two parts' predictors."""
+        return -derivatives[second_derivative(len(self.equations.constants), *sorted((a.slot, b.slot)))]
+
     def _cross(self, a: _Part, b: _Part, derivatives: np.ndarray) -> np.ndarray:
-        bends = -derivatives[second_derivative(len(self.equations.constants), *sorted((a.slot, b.slot)))]
+        bends = self._bends(a, b, derivatives)
         found = a.design.cross(b.design, bends[self._skip :])
         if a.first_only is not None and b.first_only is not None:
             found += a.first_only.cross(b.first_only, bends[: self._skip])
@@ -82,18 +86,23 @@ class Likelihood:
         """The observed information, without the zeros between the levels of a large ridge term."""
         parts, alone = self._parts
         core = self._information_among(parts, derivatives)
-        if alone is None:
+        if not alone:
             return Arrow.of(core)
-        bends = -derivatives[second_derivative(len(self.equations.constants), alone.slot, alone.slot)]
-        block, rows = self._apart_rows(alone)
-        diagonal = block.sums(bends[rows] * (1.0 if block.scale is None else block.scale))
-        link = np.hstack([self._cross(alone, part, derivatives) for part in parts])
-        return Arrow(alone.span.start, alone.span.stop, core, link, diagonal)
 
-    def _apart_rows(self, alone: _Part) -> tuple[Block, slice]:
-        assert self.equations.apart is not None
-        rows = slice(0 if alone.first_only else self._skip, None)
-        return self.equations.apart.block.take(self.response.rows[rows]), rows
+        def within_levels(a: _Part, b: _Part) -> np.ndarray:
+            block, rows = self._shared_rows(a, b)
+            return block.sums(self._bends(a, b, derivatives)[rows] * (1.0 if block.scale is None else block.scale))
+
+        first, *twins = alone.values()
+        link = np.block([[self._cross(own, part, derivatives) for part in parts] for own in alone.values()])
+        diagonal = np.concatenate([within_levels(own, own) for own in alone.values()])
+        paired, twin = (within_levels(first, twins[0]), twins[0].span.start) if twins else (None, None)
+        return Arrow(first.span.start, first.span.stop, core, link, diagonal, paired, twin=twin)
+
+    def _shared_rows(self, a: _Part, b: _Part) -> tuple[Block, slice]:
+        """For terms that are kept apart: their levels, in the rows that involve both, and those rows."""
+        rows = slice(0 if a.first_only and b.first_only else self._skip, None)
+        return self.equations.apart[0].block.take(self.response.rows[rows]), rows
 
     def _products(self, a: _Part, b: _Part, matrix: np.ndarray) -> np.ndarray:
         both = a.first_only is not None and b.first_only is not None
@@ -105,13 +114,17 @@ class Likelihood:
         parts, alone = self._parts
         a, b = parts[i], parts[j]
         found = self._products(a, b, covariance.core[a.span, b.span])
-        if alone is None or alone.slot not in (a.slot, b.slot):
-            return found
-        other = b if a.slot == alone.slot else a
-        found += (2 if i == j else 1) * self._products(alone, other, covariance.link[:, other.span])
-        if i == j:
-            block, rows = self._apart_rows(alone)
-            found[rows] += block.dot(covariance.diagonal) * (1.0 if block.scale is None else block.scale)
+        levels = covariance.stop - covariance.start
+        places = {own: slice(k * levels, (k + 1) * levels) for k, own in enumerate(alone)}
+        for own, other in {i: b, j: a}.items():
+            if own in alone:
+                link = covariance.link[places[own], other.span]
+                found += (2 if i == j else 1) * self._products(alone[own], other, link)
+        if i in alone and j in alone:
+            block, rows = self._shared_rows(alone[i], alone[j])
+            within = covariance.diagonal[places[i]] if i == j else covariance.paired
+            assert within is not None
+            found[rows] += block.dot(within) * (1.0 if block.scale is None else block.scale)
         return found
 
     def gradient(self, derivatives: np.ndarray) -> np.ndarray:

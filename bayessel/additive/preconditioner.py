@@ -17,7 +17,7 @@ def following[T: (np.ndarray, "TensorVariable")](level: T) -> list[T]:
 
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
-    """For the coefficients with each intercept taken at the covariates' means."""
+    """For the graph's `centred`, whose elements have independent priors."""
 
     #: Each coefficient's mean, as a column for each of `following`. Without a leading coefficient there is one column.
     means: np.ndarray
@@ -27,5 +27,6 @@ class Preconditioner:
     prior_sd: np.ndarray
     #: The typical value of each smooth's standard deviation, then of each shared scale.
     scales: np.ndarray
+    loadings: np.ndarray
     #: The middle and steepness of the leading coefficient's tanh.
     bend: tuple[float, float] | None

@@ -1,36 +1,30 @@
-"""Default priors. They are set on the scale of the predictor, so a covariate's units never matter.
-
-An equation's effects share one scale, which is learnt. Under fixed wide priors, every coefficient would favour whatever
-state of the other equations makes the coefficients large, and dozens of them would add up to a strong prior that nobody
-chose. The tails are heavy so that one large effect is not shrunk along with many small ones.
-"""
+"""A model's priors, laid out for the engines: by coefficient, by smooth and by loading."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bayessel.additive import bym2
+from bayessel.additive.centring import Centring, centring
+from bayessel.additive.defaults import default_priors, scale_name
 from bayessel.additive.distributions import Prior, resolve_priors
 from bayessel.additive.equations import Equations, Placed
-from bayessel.additive.readings import Leading
-from bayessel.errors import InputError
-from bayessel.terms.parametric import INTERCEPT, Parametric
+from bayessel.additive.readings import Leading, Reading
+from bayessel.errors import InputError, listing
+from bayessel.terms.parametric import INTERCEPT
 
-#: In probits: an intercept's sd, and the median of a shared scale or of a smooth's sd.
-LEVEL, TYPICAL = 1.5, 0.1
-#: The sd of the log of those scales, so that 95% lie between 0.01 and 1.05. A prior that is flat near zero, such as a
-#: half-normal, would itself act as one wide prior for every scale.
-LOG_SD = 1.2
-#: The degrees of freedom of an effect's Student-t prior.
-TAILS = 3.0
+WIDE = "wide"
+#: What `priors=` takes in a model with additive predictors: "wide", or priors by name.
+type GivenPriors = str | Mapping[str, object] | None
 
 
 @dataclass(frozen=True, eq=False)
 class AdditivePriors:
-    #: By printed name.
+    #: By printed name, and the names of those that are not today's defaults.
     named: dict[str, Prior]
+    chosen: tuple[str, ...]
     #: Each coefficient's prior, or None where a smooth's standard deviation sets it. Where the leading coefficient's
     #: prior is on its reading, this holds the standard normal that stands for it in a graph.
     coefficients: list[Prior | None]
@@ -38,11 +32,17 @@ class AdditivePriors:
     smooths: list[Prior]
     #: The shared scales that some coefficient's prior is multiplied by.
     scales: dict[str, Prior]
-    #: An intercept's prior is on the predictor at the covariates' means, `intercept + means @ coefficients`.
-    intercepts: np.ndarray
-    means: np.ndarray
+    loadings: list[Prior]
+    centring: Centring
     leading: Leading | None
     mixed: list[bym2.Bym2]
+    #: Marks the coefficients, and the smooths, that are the leading coefficient's attenuation times what has the prior.
+    attenuated: np.ndarray
+    attenuated_smooths: np.ndarray
+
+    def choices(self) -> dict[str, Prior]:
+        """What a variant of the model must be given to have these priors. A saved fit's may be an older default."""
+        return {name: prior for name, prior in self.named.items() if name in self.chosen}
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -59,8 +59,14 @@ class AdditivePriors:
         names = list(self.scales)
         return np.array([names.index(prior.times) if prior and prior.times else -1 for prior in self.coefficients])
 
+    def attenuation(self, coefficients: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        """Along the last axis: the attenuation at these coefficients for each entry that is `marked`, or else one."""
+        if self.leading is None or not marked.any():
+            return np.ones((*coefficients.shape[:-1], len(marked)))
+        return np.where(marked, self.leading.attenuation(coefficients[..., [self.leading.index]]), 1.0)
+
     def draw_sds(self, rng: np.random.Generator, size: int) -> list[np.ndarray]:
-        """Each smooth's standard deviation, drawn from the prior."""
+        """Each smooth's standard deviation before any attenuation, drawn from the prior."""
         sds = [prior.draw(rng, size) for prior in self.smooths]
         for term in self.mixed:
             total, share = sds[term.spatial], term.share_at(rng.random(size))
@@ -68,129 +74,98 @@ class AdditivePriors:
         return sds
 
     def smooth_log_density(self, sds: np.ndarray) -> np.ndarray:
-        """At sds of shape (draws, smooths). A BYM2 term counts by its total sd."""
+        """At sds of shape (draws, smooths), before any attenuation. A BYM2 term counts by its total sd."""
         sds = sds.copy()
         for term in self.mixed:
             sds[:, term.spatial], sds[:, term.iid] = np.hypot(sds[:, term.spatial], sds[:, term.iid]), 0.0
         return np.sum([prior.log_density(sd) for prior, sd in zip(self.smooths, sds.T, strict=True)], axis=0)
 
-    def uncentred(self, centred: np.ndarray) -> np.ndarray:
-        """Coefficients, along the last axis, from those whose intercepts are at the covariates' means."""
-        found = centred.copy()
-        found[..., self.intercepts] -= centred @ self.means.T
-        return found
 
-    def centred(self, coefficients: np.ndarray) -> np.ndarray:
-        found = coefficients.copy()
-        found[..., self.intercepts] += coefficients @ self.means.T
-        return found
+def _asked(given: object) -> dict[str, object]:
+    if given is None or isinstance(given, Mapping):
+        return dict(given or {})
+    if not isinstance(given, str) or given.strip().casefold() != WIDE:
+        shown = repr(given) if isinstance(given, str) else f"a {type(given).__name__}"
+        raise InputError(f'priors must map names to priors, or be "{WIDE}", and not be {shown}.')
+    return {}
 
 
-def column_moments(placed: Placed) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean, and the change in it whose effect has the prior: a step if it has two values, else 2 sd."""
-    block = placed.block.take(np.flatnonzero(placed.equation.role.informing))
-    mean = block.sums(np.full(len(block.index), 1 / len(block.index)))
-    assert isinstance(placed.term, Parametric)
-    if None not in placed.term.levels:
-        return mean, np.ones(len(mean))
-    values = block.dot(np.ones(block.width))
-    if INTERCEPT not in placed.equation.predictor.column_names or np.ptp(values) == 0:
-        return mean, np.full(len(mean), np.sqrt(np.mean(values**2)))
-    return mean, np.full(len(mean), np.ptp(values) if len(np.unique(values)) == 2 else 2 * values.std())
+def _read_intercept(equations: Equations) -> tuple[Placed, Reading] | None:
+    intercepts = (placed for placed in equations.terms if placed.term.name == INTERCEPT)
+    return next(((placed, placed.equation.role.reading) for placed in intercepts if placed.equation.role.reading), None)
 
 
-def scale_name(equation: str) -> str:
-    return f"{equation}:(scale)"
+def _leading(placed: Placed, reading: Reading, asked: Mapping[str, object], own: Prior) -> Leading:
+    """`own` is the prior on the coefficient itself, which stands only if it was asked for."""
+    names = [name for name in (*reading.names, placed.name) if name in asked]
+    if len(names) > 1:
+        raise InputError(f"priors: {names[0]!r} and {names[1]!r} are priors on one parameter. Keep one.")
+    if names == [placed.name]:
+        return Leading(placed.span.start, reading, own, None)
+    if not names:
+        return Leading(placed.span.start, reading, reading.default, reading.name)
+    return Leading(placed.span.start, reading, reading.checked_prior(names[0], asked[names[0]]), names[0])
 
 
-def _scale_prior(unit: float) -> Prior:
-    return Prior.of("LogNormal", mu=float(np.log(TYPICAL * unit)), sigma=LOG_SD)
-
-
-def _effect_prior(placed: Placed, step: float) -> Prior:
-    """For a coefficient whose effect is judged over this step of its column."""
-    role = placed.equation.role
-    # Effects in a late equation are hard to learn and are rarely as large as its level.
-    size = role.unit / step / (2 if role.late else 1)
-    return replace(Prior.of("StudentT", nu=TAILS, sigma=size), times=scale_name(placed.equation.name))
-
-
-def _defaults(equations: Equations, asked: Mapping[str, object]) -> tuple[dict[str, Prior], list[str | None]]:
-    """Every default by name, and the name of each coefficient's. Its own name is used only if `asked` for."""
-    defaults: dict[str, Prior] = {}
-    keys: list[str | None] = [None] * equations.width
-    for placed in equations.terms:
-        term, unit, first = placed.term, placed.equation.role.unit, placed.span.start
-        if bym2.is_bym2(placed):
-            defaults |= bym2.default_priors(placed)
-            continue
-        if not isinstance(term, Parametric):
-            defaults[placed.name] = _scale_prior(unit)
-            if term.free:
-                # The straight part has a mean square of one, so 2 sd is two units.
-                defaults[f"{placed.name}:linear"] = _effect_prior(placed, 2.0)
-                keys[first : first + term.free] = [f"{placed.name}:linear"] * term.free
-            continue
-        step = column_moments(placed)[1][0]
-        # Without an intercept, the first term stands in for one.
-        is_level = first == placed.equation.span.start
-        defaults[placed.name] = (
-            Prior.of("Normal", sigma=LEVEL * unit / step) if is_level else _effect_prior(placed, step)
+def _without_unused_scales(
+    equations: Equations, named: dict[str, Prior], asked: Mapping[str, object]
+) -> dict[str, Prior]:
+    used = {prior.times for prior in named.values()}
+    unused = [name for equation in equations if (name := scale_name(equation.name)) in named and name not in used]
+    if wasted := [name for name in unused if name in asked]:
+        raise InputError(
+            f"priors: every coefficient has a prior of its own, so {listing(wasted)} would do nothing. Remove it."
         )
-        if is_level and None not in term.levels and placed.equation.mean_offset:
-            defaults[placed.name] = Prior.of("Normal", mu=-placed.equation.mean_offset, sigma=LEVEL * unit / step)
-        for i in range(first, placed.span.stop):
-            keys[i] = equations.names[i] if equations.names[i] in asked else placed.name
-            defaults[str(keys[i])] = defaults[placed.name]
-    scales = dict.fromkeys(prior.times for prior in defaults.values() if prior.times)
-    return defaults | dict.fromkeys(scales, _scale_prior(1.0)), keys
+    return {name: prior for name, prior in named.items() if name not in unused}
+
+
+def _check_among_tested(equations: Equations, named: Mapping[str, Prior], on_reading: bool) -> None:
+    """With no dependence to learn, the tested are like everyone else as far as a prior goes."""
+    marked = [name for name, prior in named.items() if prior.among_tested]
+    if wrong := [name for name in marked if not name.startswith("outcome:") or name.endswith(("(scale)", ":share"))]:
+        raise InputError(f'priors: {listing(wrong)} is no effect on the outcome, so it takes no "among". Remove that.')
+    if marked and not on_reading and any(equation.role.attenuated for equation in equations):
+        raise InputError(
+            f'priors: "among" in {listing(marked, 3)} needs a dependence with an intercept, and with its prior on '
+            '"tau" or "odds_ratio". Remove "among".'
+        )
 
 
 def additive_priors(equations: Equations, given: object) -> AdditivePriors:
     """A parametric term's name sets all its coefficients, and a coefficient's name that one alone."""
-    asked = dict(given) if isinstance(given, Mapping) else {}
-    defaults, keys = _defaults(equations, asked)
-    intercepts = [placed for placed in equations.terms if placed.term.name == INTERCEPT]
-    read = next(((placed, placed.equation.role.reading) for placed in intercepts if placed.equation.role.reading), None)
-    own = None if read is None else asked.pop(read[1].name, None)
-    named = resolve_priors(defaults, asked if isinstance(given, Mapping) else given)
-    coefficients, leading = [None if key is None else named[key] for key in keys], None
+    asked, read = _asked(given), _read_intercept(equations)
+    on_reading = read is not None and read[0].name not in asked
+    defaults, keys = default_priors(equations, asked, isinstance(given, str), on_reading)
+    readings = () if read is None else read[1].names
+    named = resolve_priors(defaults, {name: prior for name, prior in asked.items() if name not in readings}, readings)
+    _check_among_tested(equations, named, on_reading)
+    coefficients = [None if key is None else named[key] for key in keys]
+    leading = None if read is None else _leading(*read, asked, named[read[0].name])
+    if read is not None and leading is not None and leading.on is not None:
+        named = dict((leading.on, leading.prior) if name == read[0].name else (name, p) for name, p in named.items())
+        coefficients[leading.index] = Prior.of("Normal", sigma=1.0)
+    named = _without_unused_scales(equations, named, asked)
+    usual = defaults if given is None else default_priors(equations, {}, False, on_reading)[0]
     if read is not None:
-        placed, reading = read
-        if placed.name in asked and own is not None:
-            raise InputError(f"priors: {reading.name!r} and {placed.name!r} are priors on one parameter. Keep one.")
-        if placed.name in asked:
-            leading = Leading(placed.span.start, reading, named[placed.name], on_reading=False)
-        else:
-            prior = reading.default if own is None else reading.checked_prior(own)
-            leading = Leading(placed.span.start, reading, prior, on_reading=True)
-            named = dict((reading.name, prior) if name == placed.name else (name, p) for name, p in named.items())
-            coefficients[leading.index] = Prior.of("Normal", sigma=1.0)
-    used = {prior.times for prior in named.values()}
-    for name in [name for equation in equations if (name := scale_name(equation.name)) in named and name not in used]:
-        if name in asked:
-            raise InputError(
-                f"priors: every coefficient has a prior of its own, so {name!r} would do nothing. Remove it."
-            )
-        del named[name]
-    means = np.zeros((len(intercepts), equations.width))
-    for row, intercept in zip(means, intercepts, strict=True):
-        for placed in equations.terms:
-            if (
-                placed.equation is intercept.equation
-                and placed is not intercept
-                and isinstance(placed.term, Parametric)
-            ):
-                row[placed.span] = column_moments(placed)[0]
+        usual = {name: prior for name, prior in usual.items() if name != read[0].name} | {read[1].name: read[1].default}
+
     mixed = bym2.bym2_terms(equations, named)
-    parts = {term.spatial: term.sd for term in mixed} | {term.iid: Prior.of("Normal", sigma=1.0) for term in mixed}
+    totals = {part: term.sd for term in mixed for part in (term.spatial, term.iid)}
+    sds = [totals.get(i) or named[placed.name] for i, placed in enumerate(equations.smooths)]
+    shares = {term.iid: Prior.of("Normal", sigma=1.0) for term in mixed}
+    at_means = np.array([bool(prior and prior.at_means) for prior in coefficients])
+    at_means[[placed.span.start for placed in equations.terms if placed.term.name == INTERCEPT]] = True
+    own_or_sd = [prior or sds[smooth] for prior, smooth in zip(coefficients, equations.penalty_index, strict=True)]
     return AdditivePriors(
-        named,
-        coefficients,
-        [parts.get(i) or named[placed.name] for i, placed in enumerate(equations.smooths)],
-        {name: prior for name, prior in named.items() if name in used},
-        np.array([placed.span.start for placed in intercepts], dtype=np.int64),
-        means,
-        leading,
-        mixed,
+        named=named,
+        chosen=tuple(name for name, prior in named.items() if prior != usual.get(name)),
+        coefficients=coefficients,
+        smooths=[shares.get(i, sd) for i, sd in enumerate(sds)],
+        scales={name: prior for name, prior in named.items() if any(p.times == name for p in named.values())},
+        loadings=[named[loading.name] for loading in equations.loadings],
+        centring=centring(equations, at_means),
+        leading=leading,
+        mixed=mixed,
+        attenuated=np.array([on_reading and prior.among_tested for prior in own_or_sd], dtype=bool),
+        attenuated_smooths=np.array([on_reading and sd.among_tested for sd in sds], dtype=bool),
     )

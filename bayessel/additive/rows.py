@@ -61,6 +61,14 @@ class RowLikelihood(ABC):
         """Marks those of the table's rows that stand for someone in the sample, with or without a response."""
         return np.ones(rows, dtype=bool)
 
+    def trials(self) -> np.ndarray:
+        """How many people each of `used` holds."""
+        return np.ones(len(self.used))
+
+    def without(self, rows: np.ndarray) -> "RowLikelihood":
+        """The same likelihood, in which the marked rows of the table count for nothing."""
+        raise InputError("This model cannot leave rows out, so it has no cross_validate().")
+
     def digest(self) -> tuple[float, ...]:
         """Numbers that tell these responses from others, whatever the order of the rows."""
         return len(self.used), float(np.sum(self.observed())), float(np.sum(self.observed() ** 2))

@@ -1,8 +1,9 @@
 """All that the engines and the questions need to know of a model with additive predictors."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from bayessel.additive.priors import AdditivePriors
 from bayessel.additive.rows import RowLikelihood
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
+from bayessel.data.direct import Stage, first_stage
 from bayessel.errors import InputError, listing
 from bayessel.terms.formula import Formula
 from bayessel.terms.links import Link
@@ -36,6 +38,9 @@ class Specification:
     #: The map, and the column that names its areas.
     areas: Areas | None
     area: str | None
+    #: The columns of the survey's design.
+    cluster: str | None = field(default=None, kw_only=True)
+    strata: str | None = field(default=None, kw_only=True)
 
     @property
     def outcome(self) -> Equation:
@@ -46,15 +51,30 @@ class Specification:
         return Likelihood(self.equations, self.response)
 
     @cached_property
+    def first_stage(self) -> Stage:
+        return first_stage(self.data, self.cluster, self.strata)
+
+    @property
+    def has_cluster_effects(self) -> bool:
+        """Whether the outcome has a ridge term on the design's clusters."""
+        ridges = (margin for term in self.outcome.predictor.smooths for margin in term.ridges)
+        return any(self.cluster in margin.nodes[0].names() for margin in ridges)
+
+    @cached_property
     def effects(self) -> list[TermEffect]:
         return term_effects([(f"{equation.name}:", equation.predictor) for equation in self.equations], self.data)
 
     @property
     def coordinates(self) -> dict[str, list[str]]:
-        """The labels of the coefficients, the smooths and the shared scales, of which the last two may be absent."""
+        """The labels of the coefficients, and of any smooths, shared scales and loadings."""
         smooths = [placed.name for placed in self.equations.smooths]
         found = {"coefficient": self.equations.names, "smooth": smooths, "shared_scale": list(self.priors.scales)}
+        found["linked"] = [loading.column for loading in self.equations.loadings]
         return {dim: labels for dim, labels in found.items() if labels}
+
+    def without(self, rows: np.ndarray) -> Self:
+        """With the same bases and priors, and a likelihood in which the marked rows count for nothing."""
+        return replace(self, response=self.response.without(rows))
 
     def groups(self, by: columns.Grouping, data: pd.DataFrame | None = None) -> tuple[np.ndarray, pd.Index]:
         """Each row's group and the groups' labels, in this table or another. Two spellings of an area are one."""

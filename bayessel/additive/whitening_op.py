@@ -32,9 +32,10 @@ _SHARED = (
 # first coordinate of its noise.
 _POSITION, _FIRST, _SECOND, _REGRESSORS, _NOISE_FROM = range(5)
 # The columns of `numbers`. The last ones are its mean, as a polynomial in the leading coefficient's tanh.
-_MU, _WIDTH, _FIXED, _WEIGHT, _MEAN = range(5)
-# The columns of the working values that the forward pass leaves for the backward one.
-_VALUE, _SIGMA, _SHRINK, _CENTRE, _NOISE, _MEAN_SLOPE, _CURVE_SLOPE = range(7)
+_MU, _WIDTH, _FIXED, _WEIGHT, _ATTENUATED, _MEAN = range(6)
+# The columns of the working values that the forward pass leaves for the backward one. The last three are the
+# leading coefficient's alone.
+_VALUE, _SIGMA, _SHRINK, _CENTRE, _NOISE, _MEAN_SLOPE, _CURVE_SLOPE, _ATTENUATION, _ATTENUATION_SLOPE = range(9)
 
 
 def _forward(
@@ -51,7 +52,7 @@ def _forward(
     size, at, level, log_prior = len(places), 0, 0.0, np.zeros(1)
     if len(value) != size:
         raise ValueError("The coordinates do not fit the model.")
-    beta, centred, residuals, working = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, 7))
+    beta, centred, residuals, working = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, 9))
     for i in range(size):
         sigma = numbers[i, _WIDTH] * multipliers[places[i, _FIRST]] * multipliers[places[i, _SECOND]]
         shrink = 1 / (numbers[i, _FIXED] + numbers[i, _WEIGHT] / (sigma * sigma))
@@ -79,10 +80,16 @@ def _forward(
         # A latent value that is NaN must still choose a piece of the curve.
         distance = 0.0 if not latent > -LATENT_REACH else min(latent, LATENT_REACH) + LATENT_REACH
         piece = min(int(distance / width), len(curve) - 1)
-        within, height, slope = distance - piece * width, 0.0, 0.0
+        within, height, slope, factor, factor_slope = distance - piece * width, 0.0, 0.0, 0.0, 0.0
         for j in range(4):
             height, slope = height * within + curve[piece, j], slope * within + height
-        beta[places[0, _POSITION]], working[0, _CURVE_SLOPE] = height, slope if abs(latent) < LATENT_REACH else 0.0
+            factor, factor_slope = factor * within + curve[piece, 4 + j], factor_slope * within + factor
+        inside = abs(latent) < LATENT_REACH
+        beta[places[0, _POSITION]], working[0, _CURVE_SLOPE] = height, slope if inside else 0.0
+        working[0, _ATTENUATION], working[0, _ATTENUATION_SLOPE] = factor, factor_slope if inside else 0.0
+        for i in range(size):
+            if numbers[i, _ATTENUATED]:
+                beta[places[i, _POSITION]] *= factor
     for k in range(len(intercepts)):
         shift = 0.0
         for j in range(size):
@@ -116,6 +123,11 @@ def _backward(
             by_centred[j] -= means[k, j] * by_beta[intercepts[k]]
     if len(curve):
         by_centred[places[0, _POSITION]] *= working[0, _CURVE_SLOPE]
+        for i in range(size):
+            if numbers[i, _ATTENUATED]:
+                by_factor = by_centred[places[i, _POSITION]] * working[i, _VALUE]
+                by_centred[places[0, _POSITION]] += by_factor * working[0, _ATTENUATION_SLOPE]
+                by_centred[places[i, _POSITION]] *= working[0, _ATTENUATION]
     for i in range(size - 1, -1, -1):
         found, sigma, shrink = working[i, _VALUE], working[i, _SIGMA], working[i, _SHRINK]
         score, root = (found - numbers[i, _MU]) / sigma, np.sqrt(shrink)
@@ -180,8 +192,8 @@ class _Forward(NativeOp):
 
 def unwhitened(
     value: TensorVariable, multipliers: TensorVariable, choice: np.ndarray, stages: Stages, priors: AdditivePriors
-) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-    """The coefficients `beta` and `centred`, and the log density of `value` under their prior.
+) -> tuple[TensorVariable, TensorVariable, TensorVariable, TensorVariable]:
+    """The coefficients before any loading, `centred`, the log density of `value` under its prior, and the attenuation.
 
     Each coefficient's prior sd is its width times the two `multipliers` that its column of `choice` picks.
     """
@@ -193,15 +205,21 @@ def unwhitened(
                 own[i, : i + 1] if own.ndim == 2 else own[[i]],
             ]
             reach.append((len(rows[-2]), span.start + i + 1 - len(rows[-1])))
-    leading = priors.leading
+    leading, curves = priors.leading, np.empty((0, 8))
+    if leading is not None and leading.on_reading:
+        curves = np.hstack(
+            [cubic_pieces(f, LATENT_REACH) for f in (leading.from_latent, leading.attenuation_at_latent)]
+        )
+    numbers = priors.centres[order], priors.widths[order], stages.fixed, stages.weight, priors.attenuated[order]
     tables = [
         np.column_stack([order, *choice[:, order], reach]),
-        np.column_stack([priors.centres[order], priors.widths[order], stages.fixed, stages.weight, stages.means]),
+        np.column_stack([*numbers, stages.means]),
         np.concatenate(rows),
         np.array(stages.bend or (), dtype=float),
-        cubic_pieces(leading.from_latent, LATENT_REACH) if leading and leading.on_reading else np.empty((0, 4)),
-        priors.intercepts,
-        priors.means,
+        curves,
+        priors.centring.rows,
+        priors.centring.means,
     ]
-    beta, log_prior, centred, _ = _Forward().outputs_of(value, multipliers, *map(run_time, tables))
-    return beta, centred, log_prior[0] + run_time(stages.log_scale - len(order) * np.log(2 * np.pi) / 2)
+    beta, log_prior, centred, working = _Forward().outputs_of(value, multipliers, *map(run_time, tables))
+    constant = run_time(stages.log_scale - len(order) * np.log(2 * np.pi) / 2)
+    return beta, centred, log_prior[0] + constant, working[0, _ATTENUATION]

@@ -9,6 +9,7 @@ from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.data.population import RESIDENCES, ROLE, SEXES, age_band, population_cells, single_years, words
 from bayessel.errors import InputError, listing, warn
+from bayessel.results.resampling import URBAN_SHARES, UrbanShares
 
 #: In an area's urban share, its region's share counts as this many clusters.
 _BORROWED_CLUSTERS = 2
@@ -82,8 +83,11 @@ def _regions(sample: Sample, area: pd.Series) -> dict[str, object]:
         found |= new
 
 
-def _urban_shares(sample: Sample, area: pd.Series, urban: pd.Series, regions: Mapping[str, object]) -> pd.Series:
-    """By sampled area. A few clusters say little about a share, so it is drawn toward the region's or the nation's."""
+def _urban_shares(sample: Sample, area: pd.Series, urban: pd.Series, regions: Mapping[str, object]) -> pd.DataFrame:
+    """Each area's urban `share`, and the number of `clusters` that it rests on.
+
+    A few clusters say little about a share, so it is drawn toward the region's or the nation's.
+    """
     weight = pd.Series(columns.weights(sample.data, sample.weights), area.index)
 
     def share(by: pd.Series) -> pd.Series:
@@ -97,7 +101,10 @@ def _urban_shares(sample: Sample, area: pd.Series, urban: pd.Series, regions: Ma
         wider = pd.Series([by_region.get(regions.get(name), nation) for name in names], names).fillna(nation)
     units = sample.data[sample.cluster] if sample.cluster else pd.Series(range(len(area)), area.index)
     clusters = units.groupby(area).nunique().reindex(names).where(own.reindex(names).notna(), 0)
-    return (clusters * own.reindex(names).fillna(0) + _BORROWED_CLUSTERS * wider) / (clusters + _BORROWED_CLUSTERS)
+    urban_clusters = clusters * own.reindex(names).fillna(0) + _BORROWED_CLUSTERS * wider
+    return pd.DataFrame(
+        {"share": urban_clusters / (clusters + _BORROWED_CLUSTERS), "clusters": clusters + _BORROWED_CLUSTERS}
+    )
 
 
 def _check_cover(cells: pd.DataFrame, ages: Mapping[str, tuple[int, int]], headline: Sequence[int] | None) -> None:
@@ -160,17 +167,17 @@ def census_for(
     )
     if ids is not None and (absent := sorted(set(ids) - set(cells["area"]) - set(unlocated(ids)))):
         warn(f"{ROLE} has no row for {listing(absent)}, so the national figure leaves them out.")
-    regions = _regions(sample, area)
+    regions, shares = _regions(sample, area), None
     if residence is not None and "residence" not in cells:
         urban = data[residence.column].astype(object) == residence.values.get("urban")
         shares = _urban_shares(sample, area, urban, regions)
-        share = cells["area"].map(shares) if "area" in cells else shares["all"]
+        share = cells["area"].map(shares["share"]) if "area" in cells else shares.loc["all", "share"]
         parts = {"urban": cells["people"] * share, "rural": cells["people"] * (1 - share)}
         cells = pd.concat([cells.assign(residence=word, people=parts[word]) for word in residence.values])
         notes.append(
             f"{ROLE} has no urban and rural split. Each area takes the weighted urban share of its sample, drawn "
             f"toward the {'region' if regions else 'nation'}'s share as if that were {_BORROWED_CLUSTERS} more "
-            f"{'clusters' if sample.cluster else 'people'}. The intervals take these shares as known."
+            f"{'clusters' if sample.cluster else 'people'}. A posterior's intervals allow for the doubt about that."
         )
     cells = cells.reset_index(drop=True)
     census = pd.DataFrame({"age": cells["age"], counts or "population": cells["people"]})
@@ -189,6 +196,12 @@ def census_for(
             raise InputError(f"No sample or neighbour shows the region of {listing(lost)}. Take 'region' out of `by`.")
         census["region"] = cells["area"].map(regions)
         notes.append(f"{ROLE}: an area is in the region of most of its sample, or else of most of its neighbours.")
+    if residence is not None and shares is not None:
+        own = shares.loc[cells.get("area", ["all"])]
+        labels = columns.labels(census[sample.area]) if sample.area is not None else ["all"]
+        pairs = zip(own["share"] * own["clusters"], (1 - own["share"]) * own["clusters"], strict=True)
+        concentrations = dict(zip(labels, pairs, strict=True))
+        census.attrs[URBAN_SHARES] = UrbanShares(residence.column, residence.values.get("urban"), concentrations)
     return census, notes
 
 

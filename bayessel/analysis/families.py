@@ -90,6 +90,10 @@ class Family:
         """Whether `fit_laplace()` is the only engine that can fit this model."""
         return self.takes_copula and cast(WithCopula, model).copula == "average"
 
+    def lacks_mode(self, model: AnyModel) -> bool:
+        """Whether `fit_map()` cannot fit this model, though the engines of the posterior can."""
+        return self.takes_copula and bool(model.arguments["linked"])
+
     def narrate(self, fits: Fits, options: Options) -> Narrative:
         assert self.narrative is not None
         write = self.narrative.load()

@@ -30,7 +30,7 @@ from bayessel.results.fit import Fit
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
-    from bayessel.selection.base import SurveyFit
+    from bayessel.selection.base import SurveyModel
 
 MAX_GROUPS = 50
 _NO_INSTRUMENTS = ("cluster", "stratum", "district", "region", "residence", "sex", "age", "age_group")
@@ -55,6 +55,10 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
         )
         note = f" It does not read {unused}." if unused else ""
         terminal.say(f'Only nested Laplace can fit copula = "average", so this run uses --method laplace.{note}')
+    if analysis.kind.lacks_mode(groups[0].model) and "map" in methods:
+        methods = ["laplace" if method == "map" else method for method in methods]
+        note = " It does not read [map]." * bool(analysis.tables["map"])
+        terminal.say(f"A model with linked places has no mode, so this run uses nested Laplace in its place.{note}")
     folder = writable_folder(folder)
     for method in methods:
         for i, group in enumerate(groups):
@@ -147,20 +151,25 @@ def fit_estimates(path: str | Path) -> pd.DataFrame:
     DataFrame
         A row an area and a row "all", with `estimate`, `sd`, `lower` and `upper`.
     """
+    analysis = read_analysis(Path(path))
+    model, table, counts = survey_model(analysis)
+    fit = model.fit_laplace(**analysis.tables["laplace"])
+    with quietly(BayesselWarning):  # the whole table has been checked, of which this is a part
+        estimates = pd.concat([fit.prevalence(by, table, counts) for by in dict.fromkeys([fit.model.area, None])])
+    return estimates.drop(unlocated(estimates.index)).rename_axis(fit.model.area or "group")
+
+
+def survey_model(analysis: Analysis) -> tuple["SurveyModel", pd.DataFrame | None, str | None]:
+    """An analysis's model, with the `data` and `weights` that its report's estimates are for."""
     from bayessel.selection.report.options import census_of
     from bayessel.selection.report.scope import target
 
-    analysis = read_analysis(Path(path))
     if not analysis.kind.takes_population or analysis.separate_by is not None:
         raise InputError("fit_estimates serves one selection or imputation model. Use `bayessel run` for others.")
     inputs = read_inputs(analysis)
-    model = _group(analysis, inputs, inputs.data, None, "").model
-    fit = cast("SurveyFit", engine(model, "laplace")(**analysis.tables["laplace"]))
+    model = cast("SurveyModel", _group(analysis, inputs, inputs.data, None, "").model)
     census, counts = census_of(inputs.report)
-    table = target(fit.model, census, counts, inputs.report)
-    with quietly(BayesselWarning):  # `target` has checked the whole table, of which this is a part
-        estimates = pd.concat([fit.prevalence(by, table, counts) for by in dict.fromkeys([fit.model.area, None])])
-    return estimates.drop(unlocated(estimates.index)).rename_axis(fit.model.area or "group")
+    return model, target(model, census, counts, inputs.report), counts
 
 
 def _fit(model: AnyModel, method: str, options: dict[str, Any], position: int) -> Fit[AnyModel]:

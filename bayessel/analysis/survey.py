@@ -106,11 +106,12 @@ def _level(survey: pd.DataFrame, outlines: Areas | None) -> tuple[str, bool]:
 
 def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -> list[str]:
     varying = [name for name in ("sex", "residence") if _varies(survey, name)]
-    place = [f"s({area}, bs='{'mrf' if the_map else 're'}')"] * (survey[area].nunique() > 1)
+    places = {area: "bym2" if the_map else "re"} if survey[area].nunique() > 1 else {}
+    places["cluster"] = "re"
+    effects = [f"s({column}, bs='{basis}')" for column, basis in places.items()]
     age = "s(age, k=5, by=sex)" if "sex" in varying else "s(age, k=5)"
-    field = [term.replace("bs='mrf'", "bs='bym2'") for term in place]
-    outcome = "hiv ~ " + " + ".join([*varying, age, *field, "s(cluster, bs='re')"])
-    selection = "consent ~ " + " + ".join([*varying, "s(age, k=5)", *place, "s(interviewer, bs='re')"])
+    outcome = "hiv ~ " + " + ".join([*varying, age, *effects])
+    selection = "consent ~ " + " + ".join([*varying, "s(age, k=5)", *effects, "s(interviewer, bs='re')"])
     if _has_instrument(survey):
         blocks = [
             _setting("family", "selection", "Corrects for refusal, from how interviewers differ in getting consent."),
@@ -118,10 +119,16 @@ def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -
                 "selection",
                 selection,
                 "Who agrees to the test. A column that is here and not in `outcome` is an instrument: it is assumed to "
-                "have no bearing on HIV. Only the interviewer should be. The area stands in both, so that differences "
+                "have no bearing on HIV. Only the interviewer should be. Places stand in both, so that differences "
                 "between the places where teams worked are not credited to interviewers.",
             ),
             _setting("outcome", outcome, "Who has HIV. The cluster effect allows for neighbours being alike."),
+            _setting(
+                "linked",
+                list(places),
+                "Places where many refuse may have more HIV, or less. The model learns how much, so that it does not "
+                "take that for an effect of refusal.",
+            ),
             _setting("copula", "average", "Averages over the shapes and signs of the link between refusal and HIV."),
             _setting("ignorable", "ignorable", "Those not interviewed, or whose blood was lost, are predicted only."),
         ]

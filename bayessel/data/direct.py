@@ -45,8 +45,12 @@ class Stage:
 
 
 def first_stage(data: pd.DataFrame, cluster: str | None, strata: str | None) -> Stage:
-    """The clusters within strata, for a model's design-based errors."""
-    stage = _stages(data, _names(cluster), strata, [])[0]
+    """The clusters within strata."""
+    return _stages(data, _names(cluster), strata, [])[0]
+
+
+def check_first_stage(stage: Stage, data: pd.DataFrame, strata: str | None) -> None:
+    """Whether it can give a model's design-based errors."""
     if stage.lonely.all():
         raise InputError("No stratum has two clusters, so the design gives no error. Check cluster= and strata=.")
     if (rows := stage.lonely[stage.stratum[stage.unit]]).any():
@@ -54,7 +58,6 @@ def first_stage(data: pd.DataFrame, cluster: str | None, strata: str | None) -> 
             f"Only one cluster was drawn in strata {listing(columns.groups(data[rows], strata)[1])}, so it is compared "
             "with the overall mean, which errs on the wide side. Merge strata to avoid that."
         )
-    return stage
 
 
 def direct_estimates(

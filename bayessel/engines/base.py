@@ -84,9 +84,9 @@ class PenalisedMode(Mode):
         at = np.arange(len(self.estimate))[positions]
         if self.factor is None:
             return self.covariance[np.ix_(at, at)]
-        if ((at >= self.factor.start) & (at < self.factor.stop)).any():
+        if self.factor.is_apart(at).any():
             return self.factor.dense_inverse()[np.ix_(at, at)]
-        return self.factor.selected_inverse.core[np.ix_(*[self.factor.in_core(at)] * 2)]
+        return self.factor.selected_inverse.block(at, at)
 
     def simulate(self, rng: np.random.Generator, draws: int = MODE_DRAWS) -> np.ndarray:
         if self.factor is None:

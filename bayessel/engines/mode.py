@@ -34,7 +34,7 @@ def find_mode(
 ) -> PenalisedMode:
     """`smoothing` and `criterion` are the user's. `own_checks` gives a family's checks of the coefficients."""
     equations, criterion = likelihood.equations, choose(criterion, CRITERIA, "criterion")
-    levels = 0 if equations.apart is None else equations.apart.term.width
+    levels = sum(placed.term.width for placed in equations.apart)
     many = levels > _DENSE_LEVELS and not expected and criterion == "aic"
     evaluate = partial(ArrowEvaluation if many else Evaluation, likelihood, expected)
     given = given_smoothing(smoothing, [placed.name for placed in equations.smooths]) * equations.strengths

@@ -9,16 +9,19 @@ import pandas as pd
 
 from bayessel.additive.effects import effect_coordinates
 from bayessel.additive.specification import Specification
-from bayessel.engines.base import Approximated, PenalisedMode, own_seed
+from bayessel.engines.base import Approximated, PenalisedMode, Sampled, own_seed
 from bayessel.engines.mode import term_table
 from bayessel.errors import InputError, warn
-from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.additive_model import UNDRAWN, AdditiveModel, whole_sds
+from bayessel.results.cross_validation import Validation
 from bayessel.results.design import Linearised, linearise
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import AreaFit, Units
+from bayessel.results.held_out import additive_validation
 from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
 from bayessel.results.questions import By, Population, Question, Weights
 from bayessel.results.saved.schema import register
+from bayessel.results.shrinkage import Residuals, follows, judged_term, warn_of_shrinkage
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,15 +41,6 @@ class KeptAnswers:
 
 
 register("kept answers", KeptAnswers, "names smooths predictions derived terms rows")
-
-
-def _follows(codes: np.ndarray, values: pd.Series) -> bool:
-    """Whether groups are made of a column's levels, as provinces are of districts, or are bands of its numbers."""
-    within = pd.Series(codes).groupby(pd.factorize(values)[0]).nunique()
-    if within.max() > 1 or len(within) < len(values) / 2:
-        return bool(within.max() == 1)
-    ordered = codes[np.argsort(pd.factorize(values, sort=True)[0])]
-    return bool(np.count_nonzero(np.diff(ordered)) <= codes.max())
 
 
 class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
@@ -101,15 +95,22 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return self._variable("sd") if self._smooth_names else np.empty((len(self.coefficients.values), 0))
 
     @cached_property
+    def _whole_sds(self) -> np.ndarray:
+        at_mode = isinstance(self.result, PenalisedMode)
+        return self.sds if at_mode else whole_sds(self.model.specification, self._tree["posterior"].to_dataset())
+
+    @cached_property
     def predictions(self) -> Predictions | KeptPredictions:
         """Draws of prevalence in any group. It is internal."""
-        return self.kept.predictions if self.kept else self._from_records()
+        return self.kept.predictions if self.kept else self.from_records
 
     def components(self) -> list[tuple[S, np.ndarray]]:
         """Each model that the fit averages over, with the positions of its draws. It is internal."""
         return [(self.model.specification, np.arange(len(self.coefficients.values)))]
 
-    def _from_records(self) -> Predictions:
+    @cached_property
+    def from_records(self) -> Predictions:
+        """`predictions`, for the questions that need the records. It is internal."""
         mode = self.result if isinstance(self.result, PenalisedMode) else None
         nation = None if mode else Draws(pd.Index(["all"]), self._variable("prevalence")[:, None])
         seed = own_seed(self.seed, mode.estimate if mode else self._variable("beta")[0])
@@ -117,13 +118,44 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         if isinstance(self.result, Approximated) and "area_prevalence" in self._tree["posterior"]:
             areas = self._variable("area_prevalence")
         specification, conditioning = self.model.specification, self._conditioning()
-        return Predictions(specification, lambda: self.coefficients, self.sds, mode, seed, nation, conditioning, areas)
+        undrawn = mode is None and UNDRAWN in self._tree["posterior"].attrs
+        if mode is None and specification.has_cluster_effects and not undrawn:
+            warn(
+                "This fit was saved by an earlier release. Without a census as data=, its answers describe only the "
+                "clusters that were sampled, and are too narrow for the population. Refit it with fit.model."
+            )
+        known = nation, conditioning, areas, undrawn
+        return Predictions(specification, lambda: self.coefficients, self._whole_sds, mode, seed, *known)
 
     @cached_property
     def _linearised(self) -> Linearised:
         assert isinstance(self.result, PenalisedMode)
-        specification, given = self.model.specification, self.model.arguments
-        return linearise(specification, self.result, given.get("cluster"), given.get("strata"))
+        return linearise(self.model.specification, self.result)
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals.of(self.components(), self.coefficients.values)
+
+    def check_shrinkage(self, by: By) -> None:
+        """Warn if a prior has plainly moved these groups' answers away from their data. It is internal.
+
+        Parameters
+        ----------
+        by : str, Series or list
+            As in `prevalence`.
+        """
+        if self.kept or self.method == "map" or (isinstance(self.result, Sampled) and self.result.extended):
+            return
+        specification = self.model.specification
+        for key in by if isinstance(by, list | tuple) else [by]:
+            values = key if isinstance(key, pd.Series) else specification.data.get(key)
+            # A census's own groups may be none of the survey's.
+            if values is None or not values.index.equals(specification.data.index) or values.isna().any():
+                continue
+            codes, labels = specification.groups(key)
+            if judged := judged_term(specification, codes):
+                gaps = self._residuals.gaps(codes[specification.response.used], len(labels))
+                warn_of_shrinkage(*judged, gaps, labels)
 
     def _conditioning(self) -> Conditioning | None:
         return None
@@ -176,7 +208,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             return self._estimands(Question(by, data, weights, None, adjusted, among)).table(prob)
         method = self._interval(interval, "delta", "simulation", "design")
         if method == "design":
-            design, predictions = self._linearised, self._from_records()
+            design, predictions = self._linearised, self.from_records
             request = predictions.request(by, data, weights, among)
             if predictions.conditioning is not None and predictions.conditioning.applies(request):
                 raise InputError('Prevalence given who was tested has no design interval. Use interval="simulation".')
@@ -185,7 +217,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         if delta is None and interval is not None and method == "delta":
             raise InputError('Prevalence given who was tested has no delta method. Use interval="simulation".')
         if delta is None:
-            return self.predictions.draws(by, data, weights, among).table(prob)
+            return self._estimands(Question(by, data, weights, among=among)).table(prob)
         table = normal_table(*delta, prob)
         return pd.DataFrame(np.clip(table.to_numpy(), 0, 1), table.index, table.columns)
 
@@ -200,12 +232,15 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return self.prevalence(prob=prob).set_axis(["prevalence"])
 
     def _estimands(self, question: Question) -> Draws:
+        if question.population is not None and not question.adjusted:
+            return super()._estimands(replace(question, by="all" if question.by is None else question.by))
         if question.adjusted:
             question.refuse("population", "among")
-            return self._from_records().adjusted(question.by, question.data, question.weights)
-        if question.population is not None:
-            return super()._estimands(replace(question, by="all" if question.by is None else question.by))
-        return self.predictions.draws(question.by, question.data, question.weights, question.among)
+            found = self.from_records.adjusted(question.by, question.data, question.weights)
+        else:
+            found = self.predictions.draws(question.by, question.data, question.weights, question.among)
+        self.check_shrinkage(question.by)
+        return found
 
     def _check_contrast(self, question: Question) -> None:
         if self.kept or question.data is not None:
@@ -216,14 +251,20 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         modelled = [table[name] for name in [*formulas["outcome"].names(), *consent]]
         for key in question.by if isinstance(question.by, list | tuple) else [question.by]:
             codes, labels = specification.groups(key)
-            if not any(_follows(codes, values) for values in modelled):
+            if not any(follows(codes, values) for values in modelled):
                 warn(
                     f"contrast: {labels.name!r} is not in the outcome equation, so the model takes its groups to "
                     "differ only through other covariates, and this interval is too narrow. Add it to the formula."
                 )
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        self.check_shrinkage(by)
         return self.predictions.units(by, population, data)
+
+    def _validation(self, by: str) -> Validation:
+        if by == "area" and self.model.area is None and by not in self.model.specification.data:
+            raise InputError('The model has no areas. Name a column to leave out, as in cross_validate("district").')
+        return additive_validation(self.model, self.result if isinstance(self.result, PenalisedMode) else None, by)
 
     def _approximate(self) -> "xr.Dataset":
         import xarray as xr
@@ -249,6 +290,9 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self.sds))
             if "scale" in self._tree["posterior"]:
                 parts.insert(2, Draws(self._tree["posterior"].indexes["shared_scale"], self._variable("scale")))
+            if "linked" in self._tree["posterior"].dims:
+                names = [f"loading({column})" for column in self._tree["posterior"].indexes["linked"]]
+                parts.append(Draws(pd.Index(names), self._variable("loading")))
             parts.append(Draws(pd.Index(["prevalence"]), self.predictions.draws().values))
         labels = pd.Index([label for part in parts for label in part.labels], name="parameter")
         shown = np.array([self._shown(label) for label in labels])
@@ -293,17 +337,26 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         import xarray as xr
 
         equations, priors = self.model.specification.equations, self.model.specification.priors
-        centred, leading, found = priors.centred(self.coefficients.values), priors.leading, {}
+        centred, sds, found = priors.centring.centred(self.coefficients.values), self.sds.copy(), {}
+        leading = np.empty(len(centred))
+        for own, rows in self.components():
+            if own.priors.leading is not None:
+                leading[rows] = own.priors.leading.log_density(centred[rows, own.priors.leading.index])
+            sds[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated_smooths)
+            centred[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated)
         for placed in equations.terms:
-            own = [(i, p) for i in range(equations.width)[placed.span] if (p := priors.coefficients[i]) and not p.times]
-            if leading is not None and leading.index == placed.span.start:
-                name = leading.reading.name if leading.on_reading else placed.name
-                found[name] = leading.log_density(centred[:, leading.index])
-            elif own:
+            fixed = [
+                (i, p) for i in range(equations.width)[placed.span] if (p := priors.coefficients[i]) and not p.times
+            ]
+            if priors.leading is not None and priors.leading.index == placed.span.start:
+                found[priors.leading.on or placed.name] = leading
+            elif fixed:
                 name = placed.name if placed.term.free == placed.term.width else f"{placed.name}:linear"
-                found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in own], axis=0)
+                found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in fixed], axis=0)
         if priors.smooths:
-            found["sd"] = priors.smooth_log_density(self.sds)
+            found["sd"] = priors.smooth_log_density(sds)
+        for i, (loading, prior) in enumerate(zip(equations.loadings, priors.loadings, strict=True)):
+            found[loading.name] = prior.log_density(self._variable("loading")[:, i])
         if priors.scales:
             pairs = zip(priors.scales.values(), self._variable("scale").T, strict=True)
             found["scale"] = np.sum([prior.log_density(values) for prior, values in pairs], axis=0)
@@ -311,5 +364,5 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     def _aggregates(self) -> KeptAnswers:
         terms = self.terms() if isinstance(self.result, PenalisedMode) else None
-        names, predictions = list(self.coefficients.labels), self._from_records().keep()
+        names, predictions = list(self.coefficients.labels), self.from_records.keep()
         return KeptAnswers(names, self._smooth_names, predictions, self._derived, terms, self._rows())

@@ -5,13 +5,14 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayessel.additive.distributions import parse_prior
 from bayessel.additive.equations import Known
+from bayessel.additive.fields import warn_of_low_ranks
 from bayessel.additive.preconditioner import Preconditioner
 from bayessel.additive.specification import Specification
 from bayessel.data.areas import Areas
@@ -22,8 +23,10 @@ from bayessel.engines.laplace.grid import Grid, fit_grid
 from bayessel.engines.mode import find_mode
 from bayessel.engines.options import SamplerOptions
 from bayessel.errors import InputError, choose, whole_number
+from bayessel.results.draws import Draws
 from bayessel.results.meanings import restricting_columns
 from bayessel.results.model import NO_RECORDS, Arguments, Checked, Model
+from bayessel.results.populations import Predictions
 from bayessel.results.prediction import Prevalence, people
 from bayessel.results.saved.schema import register
 from bayessel.threads import one_blas_thread
@@ -31,6 +34,9 @@ from bayessel.threads import one_blas_thread
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
+
+#: The attribute of a posterior whose prevalence allows for the clusters that were not drawn. Older fits lack it.
+UNDRAWN = "allows_for_undrawn_clusters"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +101,20 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             return
         self._specification = built = self._specify(given, fixed if isinstance(fixed, Mapping) else None)
         self.area, self.areas, self._priors = built.area, built.areas, built.priors.named
+        if fixed is None:
+            warn_of_low_ranks(built.outcome)
+
+    def leaving_out(self, rows: np.ndarray) -> Self:
+        """This model, for `fit_map()` or `fit_laplace()`, without the responses of some rows. It is internal.
+
+        Parameters
+        ----------
+        rows : array of bool
+            Marks those rows, which are still predicted.
+        """
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), _specification=self.specification.without(rows))
+        return model
 
     @property
     def fixed(self) -> object:
@@ -207,6 +227,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)
             beta = np.vstack([part.coefficients for part in parts])[None, order]
             named = {"beta": ("coefficient", beta), "sd": ("smooth", sd), "scale": ("shared_scale", scale)}
+            named["loading"] = "linked", np.vstack([part.loadings for part in parts])[None, order]
             posterior = xr.Dataset(
                 {name: ((*dims, dim), values) for name, (dim, values) in named.items() if values.size},
                 {"chain": [0], "draw": np.arange(count), **specification.coordinates},
@@ -214,7 +235,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             if len(grids) > 1:
                 posterior["component"] = dims, member[None, order]
             tree = xr.DataTree.from_dict({"posterior": self._with_prevalence(posterior, areas=refit)})
-        checks = tuple(laplace_checks(grids, chances, np.concatenate([part.roughness for part in parts])))
+        checks = tuple(laplace_checks(grids, chances, parts))
         result = Approximated(self._with_observed(tree), float(np.logaddexp.reduce(evidence)), checks, chances)
         return self._finished(result, seed, started)
 
@@ -243,7 +264,8 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
 
     def _graph_variables(self) -> Sequence[str]:
         priors = self.specification.priors
-        return ["beta", "prevalence", *["sd"] * bool(priors.smooths), *["scale"] * bool(priors.scales)]
+        loadings = ["loading"] * bool(priors.loadings)
+        return ["beta", "prevalence", *["sd"] * bool(priors.smooths), *["scale"] * bool(priors.scales), *loadings]
 
     def _graph_start(self) -> Mapping[str, ArrayLike]:
         return {"centred": 0.0}
@@ -251,7 +273,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
         self._check_engine("sample()")
 
-        from bayessel.additive.graph import samplers_graph
+        from bayessel.additive.graph import SD_AMONG_TESTED, samplers_graph
         from bayessel.engines.nuts import run_nuts
 
         guess, priors = self._preconditioner, self.specification.priors
@@ -263,6 +285,9 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             )
             if {prior.support for prior in own} == {"positive"}
         }
+        if "sd" in start and priors.attenuated_smooths.any():
+            start[SD_AMONG_TESTED] = start.pop("sd")
+        start |= {"loading": guess.loadings} if len({prior.dist for prior in priors.loadings}) == 1 else {}
         with one_blas_thread():
             tree = run_nuts(samplers_graph(self.specification, guess), options, start=start)
             tree["posterior"] = self._with_prevalence(tree["posterior"].to_dataset().drop_dims("whitened_dim"))
@@ -279,6 +304,8 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
     def _with_prevalence(self, posterior: "xr.Dataset", areas: bool = False) -> "xr.Dataset":
         """With `areas`, each area's draws are added too, if every area has some weight."""
         specification, beta = self.specification, posterior["beta"]
+        if specification.has_cluster_effects:
+            return self._with_population(posterior)
         weights, rows = specification.weights, people(specification.equations, None)
         codes, labels = specification.groups(specification.area if areas else None)
         if not np.bincount(codes, weights, len(labels)).all():
@@ -289,3 +316,28 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         if len(labels) > 1:
             posterior = posterior.assign(area_prevalence=((*beta.dims[:2], "area"), draws))
         return posterior.assign(prevalence=(beta.dims[:2], draws @ (groups.totals / groups.totals.sum())))
+
+    def _with_population(self, posterior: "xr.Dataset") -> "xr.Dataset":
+        """With the prevalence of the population from which the clusters were drawn, and a note that it is that."""
+        specification, beta = self.specification, posterior["beta"]
+        coefficients = Draws(beta.indexes["coefficient"], beta.to_numpy().reshape(-1, beta.shape[2]))
+        predictions = Predictions(
+            specification, lambda: coefficients, whole_sds(specification, posterior), None, 0, undrawn=True
+        )
+        draws = predictions.draws().values.reshape(beta.shape[:2])
+        return posterior.assign(prevalence=(beta.dims[:2], draws)).assign_attrs({UNDRAWN: 1})
+
+    def _completed(self, tree: "xr.DataTree", seed: int) -> "xr.DataTree":
+        if self.specification.has_cluster_effects:
+            tree["posterior"] = self._with_population(tree["posterior"].to_dataset())
+        return tree
+
+
+def whole_sds(specification: Specification, posterior: "xr.Dataset") -> np.ndarray:
+    """The sd of each smooth's whole effect, shape (draws, smooths)."""
+    draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    sds, loadings = (
+        posterior[name].to_numpy().reshape(draws, -1) if wanted else np.empty((draws, 0))
+        for name, wanted in (("sd", specification.equations.smooths), ("loading", specification.equations.loadings))
+    )
+    return specification.equations.whole_sds(sds, loadings)

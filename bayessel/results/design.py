@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import expit, logit, stdtrit
 
 from bayessel.additive.specification import Specification
-from bayessel.data.direct import Stage, first_stage
+from bayessel.data.direct import Stage, check_first_stage
 from bayessel.engines.base import PenalisedMode
 from bayessel.errors import listing, tail, warn
 from bayessel.results.populations import Request
@@ -75,11 +75,12 @@ class Linearised:
         return pd.DataFrame({"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}, labels)
 
 
-def linearise(specification: Specification, mode: PenalisedMode, cluster: str | None, strata: str | None) -> Linearised:
+def linearise(specification: Specification, mode: PenalisedMode) -> Linearised:
     """The sandwich's parts. Its bread is the mode's covariance, from whichever information the fit used."""
-    if cluster is None:
+    if specification.cluster is None:
         warn('The model has no cluster=, so interval="design" takes each row to have been sampled on its own.')
-    stage, equations = first_stage(specification.data, cluster, strata), specification.equations
+    stage, equations = specification.first_stage, specification.equations
+    check_first_stage(stage, specification.data, specification.strata)
     response, rows = specification.response, len(stage.unit)
     slopes = np.zeros((len(equations.constants), rows))
     slopes[:, response.used] = response.scores(equations.eta(mode.estimate)[:, response.used])

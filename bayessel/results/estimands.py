@@ -14,6 +14,7 @@ from bayessel.data.areas import find_names, match_names
 from bayessel.errors import InputError, closest, listing, tail
 from bayessel.results.benchmarks import checked_number, regional_column, regional_figures, shifted, targets
 from bayessel.results.counts import warn_of_thousands_points
+from bayessel.results.cross_validation import Validation, cross_validate
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
 from bayessel.results.model import Model
@@ -83,6 +84,10 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
     @abstractmethod
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
         """The units that make up the groups of `by`. None means the areas."""
+
+    def _validation(self, by: str) -> Validation:
+        """How to leave out the groups of a column."""
+        raise InputError(f"A {type(self).__name__} cannot be refitted without an area, so it has no cross_validate().")
 
     @property
     def _proportions(self) -> bool:
@@ -257,3 +262,46 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         ranks = draws.like(rankdata(-draws.stacked(), axis=1))
         lower, upper = np.quantile(ranks.values, [tail(prob), 1 - tail(prob)], axis=0)
         return ranks.table(prob).assign(lower=np.floor(lower), upper=np.ceil(upper))
+
+    def cross_validate(
+        self,
+        by: str = "area",
+        *,
+        folds: int | str | None = None,
+        prob: float = 0.95,
+        workers: int | str | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Leave out each area in turn, predict it from the rest, and set that beside its direct estimate.
+
+        A mode is refitted by `fit_map()`, and any posterior by `fit_laplace()`.
+
+        Parameters
+        ----------
+        by : str
+            The column of areas. The default is the model's own.
+        folds : int or str, optional
+            Leave out several areas at once: in this many random folds, or by the values of a column such as the region.
+        prob : float
+            The probability that each interval holds.
+        workers : int or str, optional
+            How many processes share the refits, or the address of a Dask scheduler.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        DataFrame
+            A row for each area with a sample. `estimate`, `sd`, `lower` and `upper` predict its prevalence. `direct`
+            and `direct_sd` come from its own sample. `expected`, `expected_lower` and `expected_upper` predict that
+            direct estimate, with its sampling error. `z` is its place in that prediction, and is standard normal if the
+            model is right. The sum of `log_density` compares models of the same data: higher is better.
+
+        Examples
+        --------
+        >>> fit.cross_validate("district", folds=10)["z"].std()
+        """
+        if not isinstance(by, str):
+            raise InputError(f"cross_validate: by must name one column of areas, not {by!r}.")
+        self._warn_if_extended("cross_validate()")
+        return cross_validate(self._validation(by), folds, self.seed, prob, workers, progress)

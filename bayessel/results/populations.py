@@ -1,6 +1,6 @@
 """A fit's answers about prevalence: predicted from its records, or kept from before they were dropped."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -10,15 +10,16 @@ import pandas as pd
 
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
-from bayessel.engines.base import PenalisedMode
+from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.errors import InputError, choose, listing, suggestion
 from bayessel.results.census import checked_census, real_areas, with_model_headers
 from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.model import NO_RECORDS
-from bayessel.results.prediction import Prevalence, people
+from bayessel.results.prediction import People, Prevalence, check_totals, people
 from bayessel.results.questions import By, Population, Weights
+from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters
 from bayessel.results.saved.schema import register
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
@@ -44,6 +45,15 @@ class Request:
     labels: pd.Index
     #: "tested" or "untested", if that is how the rows were chosen.
     among: str | None
+    #: For a posterior, any doubt about the rows' weights.
+    resampling: Resampling | None = None
+    #: Whether the rows are a sample that stands for clusters that were not drawn.
+    undrawn: bool = False
+
+    def within(self, positions: np.ndarray, codes: np.ndarray) -> "Request":
+        """Other groups of some of these rows, with their weights as they stand."""
+        own = {"rows": self.rows[positions], "weights": self.weights[positions], "resampling": None}
+        return replace(self, codes=codes, labels=pd.RangeIndex(codes.max() + 1), **own)  # type: ignore[arg-type]
 
     @property
     def totals(self) -> np.ndarray:
@@ -74,6 +84,7 @@ class KeptPredictions:
 
     groups: dict[str, KeptGroups]
     area: str | None
+    undrawn: bool = False
 
     def _find(
         self, by: By, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
@@ -92,7 +103,13 @@ class KeptPredictions:
     def delta(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Delta | None:
         return self._find(by, data, weights, among).delta
 
+    def reweights(self, data: pd.DataFrame | None) -> bool:
+        return self.undrawn
+
     def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        if population is None and columns.is_named(by, "all") and self.undrawn:
+            nation = self._find(by, data)
+            return Units(nation.draws, nation.sizes, np.zeros(1, dtype=np.intp), nation.draws.labels)
         found = self._find(self.area if by is None or columns.is_named(by, "all") else by, data)
         if isinstance(population, str):
             raise InputError(f"{NO_RECORDS} Give population as a Series.")
@@ -103,7 +120,7 @@ class KeptPredictions:
 
 
 register("kept groups", KeptGroups, "draws sizes delta")
-register("kept predictions", KeptPredictions, "groups area")
+register("kept predictions", KeptPredictions, "groups area undrawn")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +130,7 @@ class Predictions:
     specification: Specification
     #: Gives the draws, which the delta method never needs.
     coefficients: Callable[[], Draws]
-    #: Each smooth's standard deviation, shape (draws, smooths). The mode has one row.
+    #: The sd of each smooth's whole effect, shape (draws, smooths). The mode has one row.
     sds: np.ndarray
     mode: PenalisedMode | None
     seed: int
@@ -122,6 +139,8 @@ class Predictions:
     conditioning: Conditioning | None = None
     #: The same for the areas of the model's own table, shape (draws, areas).
     known_areas: np.ndarray | None = None
+    #: Whether the survey's own rows stand for clusters that were not drawn.
+    undrawn: bool = False
 
     def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
@@ -142,18 +161,50 @@ class Predictions:
                 raise InputError(f"among={among!r}: the table has no such people.")
         codes, labels = specification.groups(by, table if among is None else table.iloc[rows])
         sizes = specification.weights if data is None and weights is None else columns.weights(table, name)  # type: ignore[arg-type]
-        return Request(own, rows, codes, sizes[rows], labels, among)
+        return Request(own, rows, codes, sizes[rows], labels, among, *self._doubt(by, own))
 
-    def estimand(self, request: Request) -> Prevalence:
+    def _doubt(self, by: By, table: pd.DataFrame | None) -> tuple[Resampling | None, bool]:
+        """A request's `resampling` and `undrawn`. A question about the clusters themselves has neither."""
+        specification = self.specification
+        by = columns.with_area_named(by, specification.area, specification.data.columns)
+        keys = [
+            key.name if isinstance(key, pd.Series) else key for key in (by if isinstance(by, list | tuple) else [by])
+        ]
+        if self.undrawn and specification.cluster not in keys and (sample := sampled_clusters(specification, table)):
+            return sample, True
+        return None if self.mode else estimated_shares(specification, table), False
+
+    def reweights(self, data: pd.DataFrame | None) -> bool:
+        """Whether this table's weights differ between draws, so that a whole is no fixed average of its parts."""
+        return self._doubt(None, data)[0] is not None
+
+    def _people(self, request: Request) -> People:
+        own = self.specification
+        table = own.data if request.undrawn and request.table is None else request.table
+        return people(own.equations, table, real_areas(own), own.cluster if request.undrawn else None)
+
+    def estimand(self, request: Request, everyone: People | None = None) -> Prevalence:
         """The groups' prevalence as a function of the outcome equation's coefficients."""
-        rows = people(self.specification.equations, request.table, real_areas(self.specification))
-        rows = rows if request.among is None else rows.take(request.rows)
+        rows = self._people(request) if everyone is None else everyone
+        rows = rows if len(request.rows) == rows.design.rows else rows.take(request.rows)
         return Prevalence(self.specification.link, rows, request.weights, request.codes, request.labels)
 
+    def _averages(self, request: Request, stacked: Callable[[Request], np.ndarray]) -> np.ndarray:
+        """What `stacked` gives for a request whose weights are known, with any doubt about them added."""
+        if request.resampling is None:
+            return stacked(request)
+        check_totals(request.totals, request.labels)
+        groups = request.rows, request.codes, request.weights
+        seed = own_seed(0, self.coefficients().values[0])
+        return request.resampling.averages(lambda *cells: stacked(request.within(*cells)), *groups, seed)
+
     def _draw(self, request: Request) -> Draws:
-        if self.conditioning is not None and self.conditioning.applies(request):
-            return self.conditioning.draws(request, self.coefficients())
-        return self._marginal(request)
+        conditioning, beta = self.conditioning, self.coefficients
+        if conditioning is None or not conditioning.applies(request):
+            return self._marginal(request)
+        # These keep their clusters' own effects, whose spread the resampling then carries.
+        found = self._averages(request, lambda part: conditioning.draws(part, beta()).stacked())
+        return beta().like(found, request.labels)
 
     def _is_of_own_areas(self, request: Request) -> bool:
         own = self.specification
@@ -164,11 +215,35 @@ class Predictions:
     def _marginal(self, request: Request) -> Draws:
         if self.known_areas is not None and self._is_of_own_areas(request):
             return Draws(request.labels, self.known_areas)
-        estimand, labels = self.estimand(request), request.labels
-        span, beta = self.specification.outcome.span, self.coefficients()
-        sds = np.broadcast_to(self.sds, (len(beta.values), self.sds.shape[1]))
-        point = None if beta.point is None else estimand.draws(beta.point[None, span], self.sds, None)[0]
-        return Draws(labels, estimand.draws(beta.values[:, span], sds, self.seed), point)
+        everyone, span, beta = self._people(request), self.specification.outcome.span, self.coefficients()
+
+        def stacked(part: Request) -> np.ndarray:
+            estimand = self.estimand(part, everyone)
+            point = [] if beta.point is None else [estimand.draws(beta.point[None, span], self.sds, None)]
+            return np.vstack([estimand.draws(beta.values[:, span], self._sds(len(beta.values)), self.seed), *point])
+
+        return beta.like(self._averages(request, stacked), request.labels)
+
+    def of_rows(self, by: By, marked: np.ndarray, tested: bool = False) -> Draws:
+        """The groups of some of the survey's rows. With `tested`, those people are known to have been tested."""
+        whole, rows = self.request(by, None, None), np.flatnonzero(marked)
+        present, codes = np.unique(whole.codes[rows], return_inverse=True)
+        part = replace(whole.within(rows, codes), labels=whole.labels[present], resampling=whole.resampling)
+        return self._draw(replace(part, among="tested")) if tested else self._marginal(part)
+
+    def _sds(self, draws: int) -> np.ndarray:
+        return np.broadcast_to(self.sds, (draws, self.sds.shape[1]))
+
+    def at_risk_ratios(self, by: By, raised: np.ndarray, ratios: Sequence[float]) -> list[Draws]:
+        """The survey's prevalence at each ratio, which multiplies the risk of the rows marked `raised`, up to one."""
+        request, beta = self.request(by, None, None), self.coefficients()
+        everyone, coefficients = self._people(request), beta.stacked()[:, self.specification.outcome.span]
+
+        def stacked(part: Request) -> np.ndarray:
+            estimand, sds = self.estimand(part, everyone), self._sds(len(coefficients))
+            return np.array(estimand.at_risk_ratios(coefficients, sds, raised[part.rows], ratios))
+
+        return [beta.like(values, request.labels) for values in self._averages(request, stacked)]
 
     @cached_property
     def _nation(self) -> Draws:
@@ -203,9 +278,8 @@ class Predictions:
         if by_row:
             weights = weights if population is None else population  # type: ignore[assignment]
             # Areas stay apart until the end, so that benchmarking moves each on its own scale.
-            unit = (
-                [*wanted, area] if area in table and not any(columns.is_named(key, area) for key in wanted) else wanted
-            )
+            apart = area in table and not any(columns.is_named(key, area) for key in wanted)
+            unit = [*wanted, area] if apart and not self.reweights(None if data is None else table) else wanted
         elif area in table and not _names_groups(population, table, wanted):
             unit = [area]
         elif not wanted and isinstance(population, pd.Series) and population.index.name in table:
@@ -229,6 +303,8 @@ class Predictions:
     def adjusted(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Draws:
         """Everyone's prevalence with the columns `by` set to each of their values in turn."""
         specification, everyone = self.specification, self.request(None, data, weights)
+        if self._doubt(by, everyone.table)[0] is None:
+            everyone = replace(everyone, resampling=None, undrawn=False)
         table = specification.data if everyone.table is None else everyone.table
         by = columns.with_area_named(by, specification.area, table.columns)
         names, known = list(by) if isinstance(by, list | tuple) else [by], specification.formulas["outcome"].names()
@@ -270,7 +346,7 @@ class Predictions:
             )
             for by in self.groupings()
         }
-        return KeptPredictions(groups, self.specification.area)
+        return KeptPredictions(groups, self.specification.area, self.undrawn)
 
 
 def _names_groups(population: Population, table: pd.DataFrame, wanted: list[str]) -> bool:

@@ -1,7 +1,7 @@
 """Prevalence as a weighted mean of predicted probabilities, for the survey's people or any others."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,7 @@ from scipy import sparse
 from bayessel.additive.equations import Equations
 from bayessel.data.areas import find_names
 from bayessel.errors import InputError, listing, warn
-from bayessel.results.risk_sums import risk_sums
+from bayessel.results.risk_sums import capped_sums, risk_sums
 from bayessel.terms.design import Block, Design, distinct_rows, row_keys
 from bayessel.terms.links import Link
 from bayessel.terms.margins import combinations, margin_bases, row_product
@@ -38,8 +38,16 @@ class People:
         return People(self.design.take(rows), self.unseen, tuple((i, size[rows]) for i, size in self.averaged))
 
 
-def people(equations: Equations, data: pd.DataFrame | None, real: Mapping[str, list[str]] | None = None) -> People:
-    """`real` has a column's labels that are known to exist, so that an area with no sample is not taken for a slip."""
+def people(
+    equations: Equations,
+    data: pd.DataFrame | None,
+    real: Mapping[str, list[str]] | None = None,
+    undrawn: str | None = None,
+) -> People:
+    """`real` has a column's labels that are known to exist, so that an area with no sample is not taken for a slip.
+
+    Ridge terms on the column `undrawn` are averaged over, as if the table lacked it.
+    """
     if data is None:
         return People(equations["outcome"].design)
     blocks, extra, unseen, averaged = [], [], list[tuple[int, str]](), []
@@ -52,7 +60,7 @@ def people(equations: Equations, data: pd.DataFrame | None, real: Mapping[str, l
         multiplier = term.multiplier(data, "data")
         size = np.ones(len(data)) if multiplier is None else multiplier
         at, within = _within_level(term, data)
-        if any(not set(node.names()) & set(data.columns) for node in nodes):
+        if any(undrawn in node.names() or not set(node.names()) & set(data.columns) for node in nodes):
             averaged.append((smooth, size if term.kind == "re" else size * np.linalg.norm(within, axis=1)[at]))
             blocks.append(Block(np.zeros(len(data), dtype=np.intp), None, term.width, np.zeros(len(data))))
             continue
@@ -126,7 +134,12 @@ def _averaged(function: str, link: Link, eta: np.ndarray, variance: np.ndarray |
 
 
 def _averaged_sums(
-    link: Link, design: Design, coefficients: np.ndarray, shares: sparse.csr_array, variance: np.ndarray
+    link: Link,
+    design: Design,
+    coefficients: np.ndarray,
+    shares: sparse.csr_array,
+    ceilings: np.ndarray | None,
+    variance: np.ndarray,
 ) -> np.ndarray:
     """`risk_sums`, averaged over a normal effect whose variance, shape (draws, 1), is the same in every row."""
     level, ones = np.zeros(design.rows, dtype=np.intp), np.ones_like(variance)
@@ -135,11 +148,19 @@ def _averaged_sums(
             # The offset shrinks with the rest of the predictor, so it becomes a column.
             design = Design([*design.blocks, Block(level, None, 1, design.offset)], design.rows)
             coefficients = np.hstack([coefficients, ones])
-        return risk_sums(link, design, coefficients / np.sqrt(1 + variance), shares)
+        return risk_sums(link, design, coefficients / np.sqrt(1 + variance), shares, ceilings)
     design, total = Design([*design.blocks, Block(level, None, 1)], design.rows, design.offset), np.zeros(())
     for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-        total = total + weight * risk_sums(link, design, np.hstack([coefficients, node * np.sqrt(variance)]), shares)
+        moved = np.hstack([coefficients, node * np.sqrt(variance)])
+        total = total + weight * risk_sums(link, design, moved, shares, ceilings)
     return total
+
+
+def check_totals(totals: np.ndarray, labels: pd.Index) -> None:
+    if (totals == 0).any():
+        raise InputError(
+            f"Every weight is zero in {listing(labels[totals == 0])}. Remove those rows, or pass weights=False."
+        )
 
 
 class Prevalence:
@@ -147,14 +168,15 @@ class Prevalence:
 
     def __init__(self, link: Link, rows: People, weights: np.ndarray, codes: np.ndarray, labels: pd.Index) -> None:
         self.totals = np.bincount(codes, weights, len(labels))
-        if (self.totals == 0).any():
-            raise InputError(
-                f"Every weight is zero in {listing(labels[self.totals == 0])}. Remove those rows, "
-                "or pass weights=False."
-            )
-        first, group = distinct_rows([*row_keys(rows.design), *(size for _, size in rows.averaged)])
-        self._link, self._rows = link, rows.take(first)
-        self._shares = sparse.csr_array((weights / self.totals[codes], (codes, group)), shape=(len(labels), len(first)))
+        check_totals(self.totals, labels)
+        first, self._kind = distinct_rows([*row_keys(rows.design), *(size for _, size in rows.averaged)])
+        self._link, self._rows, self._codes, self._weights = link, rows.take(first), codes, weights / self.totals[codes]
+        self._shares = self._shares_of(np.ones(len(codes), dtype=bool))
+
+    def _shares_of(self, rows: np.ndarray) -> sparse.csr_array:
+        """What each distinct row counts for in each group, among the marked rows."""
+        entries = self._weights[rows], (self._codes[rows], self._kind[rows])
+        return sparse.csr_array(entries, shape=(len(self.totals), self._rows.design.rows))
 
     def _variance(self, sds: np.ndarray) -> np.ndarray | None:
         parts = [np.multiply.outer(size**2, sds[..., smooth] ** 2) for smooth, size in self._rows.averaged]
@@ -162,6 +184,28 @@ class Prevalence:
 
     def draws(self, coefficients: np.ndarray, sds: np.ndarray, seed: int | None) -> np.ndarray:
         """Shape (draws, groups), from (draws, coefficients) and (draws, smooths). No seed means no new effects."""
+        return self._sums(coefficients, sds, seed, self._shares, None)
+
+    def at_risk_ratios(
+        self, coefficients: np.ndarray, sds: np.ndarray, raised: np.ndarray, ratios: Sequence[float]
+    ) -> list[np.ndarray]:
+        """`draws` at each ratio, which multiplies the risk of the rows marked `raised`, up to one."""
+        # A risk times a ratio stops at one, which is the ratio times a risk that stops at its reciprocal.
+        limits = np.unique([1.0, *(1 / max(ratio, 1.0) for ratio in ratios)])
+        shares = sparse.vstack([self._shares_of(~raised), *[self._shares_of(raised)] * len(limits)], format="csr")
+        sums = self._sums(coefficients, sds, None, shares, np.repeat([1.0, *limits], len(self.totals)))
+        rest, *capped = np.split(sums, 1 + len(limits), axis=1)
+        return [rest + ratio * capped[np.searchsorted(limits, 1 / max(ratio, 1.0))] for ratio in ratios]
+
+    def _sums(
+        self,
+        coefficients: np.ndarray,
+        sds: np.ndarray,
+        seed: int | None,
+        shares: sparse.csr_array,
+        ceilings: np.ndarray | None,
+    ) -> np.ndarray:
+        """`risk_sums` of the distinct rows."""
         fresh = np.zeros((len(coefficients), len(self._rows.unseen)))
         for i, (smooth, label) in enumerate(self._rows.unseen if seed is not None else ()):
             # Seeded by the label, so that a level's effect does not depend on which others are asked for.
@@ -169,15 +213,16 @@ class Prevalence:
             fresh[:, i] = sds[:, smooth] * rng.standard_normal(len(fresh))
         coefficients, design = np.c_[coefficients, fresh], self._rows.design
         if not self._rows.averaged:
-            return risk_sums(self._link, design, coefficients, self._shares)
+            return risk_sums(self._link, design, coefficients, shares, ceilings)
         if all(np.ptp(size) == 0 for _, size in self._rows.averaged):
             variance = np.sum([(size[0] * sds[:, smooth]) ** 2 for smooth, size in self._rows.averaged], axis=0)
-            return _averaged_sums(self._link, design, coefficients, self._shares, variance[:, None])
+            return _averaged_sums(self._link, design, coefficients, shares, ceilings, variance[:, None])
         size, parts = max(_CELLS // design.rows, 8), []
         for at in range(0, len(coefficients), size):
             eta = design.predict(np.ascontiguousarray(coefficients[at : at + size].T))
-            parts.append(self._shares @ _averaged("probability", self._link, eta, self._variance(sds[at : at + size])))
-        return np.hstack(parts).T
+            risks = _averaged("probability", self._link, eta, self._variance(sds[at : at + size]))
+            parts.append(capped_sums(shares, risks, ceilings))
+        return np.vstack(parts)
 
     def delta(
         self, estimate: np.ndarray, covariance_times: Callable[[np.ndarray], np.ndarray], sds: np.ndarray

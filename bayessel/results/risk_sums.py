@@ -34,15 +34,21 @@ def risk_sums(
 
     `shares` has shape (sums, rows). Within sum i, no probability counts for more than `ceilings[i]`.
     """
-    ceilings = np.ones(shares.shape[0]) if ceilings is None else ceilings
     if design.rows * len(coefficients) >= _MANY and np.isfinite(coefficients).all():
+        ceilings = np.ones(shares.shape[0]) if ceilings is None else ceilings
         return _compiled_sums(link, design, coefficients, shares, ceilings)
     found, size = np.empty((len(coefficients), shares.shape[0])), max(_CELLS // design.rows, 8)
-    parts = [(ceiling, ceilings == ceiling, shares[ceilings == ceiling]) for ceiling in np.unique(ceilings)]
     for at in range(0, len(coefficients), size):
         risks = link.probability(design.predict(np.ascontiguousarray(coefficients[at : at + size].T)))
-        for ceiling, sums, own in parts:
-            found[at : at + size, sums] = (own @ (risks if ceiling >= 1 else np.minimum(risks, ceiling))).T
+        found[at : at + size] = capped_sums(shares, risks, ceilings)
+    return found
+
+
+def capped_sums(shares: sparse.csr_array, risks: np.ndarray, ceilings: np.ndarray | None) -> np.ndarray:
+    """`risk_sums` of probabilities that are already known, shape (rows, draws)."""
+    found = (shares @ risks).T
+    for ceiling in [] if ceilings is None else np.unique(ceilings[ceilings < 1]):
+        found[:, ceilings == ceiling] = (shares[ceilings == ceiling] @ np.minimum(risks, ceiling)).T
     return found
 
 

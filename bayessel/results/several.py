@@ -94,6 +94,8 @@ def combined_draws(
     order = [*(name for name in labels if name != "all"), "all"]
     with np.errstate(invalid="ignore"):
         stacked = np.column_stack([cases[name] / totals[name] for name in order])
+    if by is not None and any(fit.predictions.reweights(census) for fit, census in zip(fits, censuses, strict=True)):
+        stacked[:, -1] = combined_draws(fits, None, censuses, counts, shares)[0].stacked()[:, -1]
     index = pd.Index([labels[name] for name in order], name=draws.labels.name or "group", tupleize_cols=False)
     return draws.like(stacked, index), np.array([totals[name] for name in order])
 

@@ -17,7 +17,7 @@ from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
-from bayessel.selection.refits import refit, trouble, with_copula
+from bayessel.selection.refits import refit, stated_dependence, trouble, with_copula
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
@@ -166,9 +166,9 @@ def _refitted_rows(
         models = [model if code == own_code else with_copula(model, code) for code in codes[own:]]
     run = refit(fit, models, method, keep, progress and bool(models) and "Copulas")
     found = [row or {"note": f"failed: {run.failures[i]}"} for i, row in enumerate(run.results)]
-    if method != "map" and "tau" in (model.arguments["priors"] or {}):
+    if method != "map" and (stated := stated_dependence(model)):
         for row, other in zip(found, models, strict=True):
-            if "tau" not in other.arguments["priors"]:
+            if stated_dependence(other) != stated:
                 row["note"] = "; ".join(filter(None, [row["note"], "default prior on tau: yours is out of its range"]))
     rows = {
         f"{COPULAS[code]} copula": row for code, row in zip(codes, [keep(fit), *found] if own else found, strict=True)

@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayessel.additive.equations import Equations
+from bayessel.additive.defaults import scale_name
 from bayessel.additive.events import EventLikelihood
-from bayessel.additive.priors import additive_priors
+from bayessel.additive.priors import WIDE, additive_priors
 from bayessel.copulas.families import COPULAS, Copula
 from bayessel.engines.laplace.grid import Grid, fit_grid
 from bayessel.errors import InputError, listing
-from bayessel.selection.survey import SELECTION_EVENTS, Survey, kendalls_tau
+from bayessel.selection.refusers import TypicalPerson, kendalls_tau
+from bayessel.selection.survey import SELECTION_EVENTS, Survey
 
 AVERAGE = "average"
 #: A saved fit numbers its draws' copulas in this order, so it must never change.
@@ -26,15 +27,14 @@ def is_average(copula: object) -> bool:
     return isinstance(copula, str) and copula.strip().casefold() == AVERAGE
 
 
-def check_average(survey: Survey, priors: Mapping[str, object] | None) -> None:
+def check_average(survey: Survey, priors: object) -> None:
     if survey.fixed_tau is not None:
         raise InputError('copula="average" integrates over tau, so tau cannot be fixed. Name one copula, such as "N".')
     if survey.priors.leading is None:
         raise InputError('copula="average" needs an intercept in the dependence formula. Add one.')
-    # Each copula has its own scale for the dependence. A saved model gives back its defaults, which are no trouble.
-    defaults = additive_priors(survey.equations, None).named
-    given = [name for name in priors or {} if name.startswith("dependence:")]
-    if own := [name for name in given if survey.priors.named[name] != defaults.get(name)]:
+    # Each copula has its own scale for the dependence. A model's own defaults, given back to it, are no trouble.
+    given = priors if isinstance(priors, Mapping) else {}
+    if own := [name for name in survey.priors.chosen if name in given and name.startswith("dependence:")]:
         raise InputError(
             f'priors: {listing(own)} is on one copula\'s own scale, so it cannot serve copula="average". '
             'Give a prior on "tau" instead.'
@@ -42,23 +42,25 @@ def check_average(survey: Survey, priors: Mapping[str, object] | None) -> None:
 
 
 def _with_copula(survey: Survey, copula: Copula) -> tuple[Survey, float]:
-    """The survey under one copula, and the prior probability of the taus that this copula can reach."""
+    """The survey under one copula, and the prior probability of the dependence that this copula can reach."""
     leading, dependence = survey.priors.leading, survey.equations["dependence"]
     assert leading is not None
-    role = replace(dependence.role, unit=copula.family.unit, reading=kendalls_tau(copula))
-    equations = Equations((*survey.equations.members[:2], replace(dependence, role=role)), survey.equations.constants)
-    shared = {name: prior.as_data() for name, prior in survey.priors.named.items() if name.startswith(("sel", "out"))}
-    priors = additive_priors(equations, shared)
-    assert priors.leading is not None
-    priors = replace(priors, leading=replace(priors.leading, prior=leading.prior))
-    weights = (
-        survey.weights / survey.weights[~survey.ignorable].mean() if survey.weighted_fit else np.ones(len(survey.codes))
-    )
+    reading = kendalls_tau(copula, TypicalPerson.of(survey.codes, survey.links))
+    dependence = replace(dependence, role=replace(dependence.role, unit=copula.family.unit, reading=reading))
+    equations = replace(survey.equations, members=(*survey.equations.members[:2], dependence))
+    shared = (name for name in survey.priors.named if name != leading.on and not name.startswith("dependence:"))
+    given = {name: survey.priors.named[name].as_data() for name in shared}
+    if scale_name("dependence") not in survey.priors.scales:
+        wide = additive_priors(equations, WIDE).named
+        given |= {name: prior.as_data() for name, prior in wide.items() if name.startswith("dependence:")}
+    priors = additive_priors(equations, given)
+    own_leading = replace(leading, reading=reading)
     response = EventLikelihood.of_individuals(
-        equations, copula, survey.link_names, SELECTION_EVENTS, survey.codes, weights
+        equations, copula, survey.link_names, SELECTION_EVENTS, survey.codes, survey.fit_weights
     )
+    priors = replace(priors, leading=own_leading)
     own = replace(survey, equations=equations, response=response, priors=priors, copula=copula, averaged=False)
-    return own, float(np.diff(leading.cdf(np.array(copula.tau_range)))[0])
+    return own, own_leading.mass / leading.mass
 
 
 def members(survey: Survey) -> dict[str, tuple[Survey, float]]:

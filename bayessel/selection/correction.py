@@ -11,6 +11,8 @@ from bayessel.results import notebook
 from bayessel.results.saved.schema import register
 from bayessel.selection.dependence import CopulaFit, prior_tau
 from bayessel.selection.identification import flat_likelihood, stand_ins, unweighted_untested
+from bayessel.selection.places import related_places
+from bayessel.selection.refits import stated_dependence
 from bayessel.selection.strength import Strength, strengths
 
 #: The data decide when they remove at least this share of the prior's variance of tau.
@@ -146,7 +148,7 @@ def _covariate_caution(found: list[Strength]) -> Iterator[Check]:
 
 def _bound_caution(fit: CopulaFit) -> Iterator[Check]:
     prior = fit.model.priors.get("tau", {})
-    if fit.method == "map" or "tau" in (fit.model.arguments["priors"] or {}) or not {"lower", "upper"} <= set(prior):
+    if fit.method == "map" or stated_dependence(fit.model) or not {"lower", "upper"} <= set(prior):
         return
     low, high, taus = float(prior["lower"]), float(prior["upper"]), fit.mean_tau.values[:, 0]
     near = min(_NEAR, (high - low) / 10)
@@ -169,4 +171,10 @@ def cautions(fit: CopulaFit) -> list[Check]:
     found = [*unweighted_untested(survey), *stand_ins(survey, large=True)]
     if survey.fixed_tau is not None:
         return found
-    return [*found, *flat_likelihood(fit), *_covariate_caution(strengths(fit)), *_bound_caution(fit)]
+    return [
+        *found,
+        *flat_likelihood(fit),
+        *_covariate_caution(strengths(fit)),
+        *related_places(fit),
+        *_bound_caution(fit),
+    ]

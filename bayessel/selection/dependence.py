@@ -51,7 +51,7 @@ def prior_tau(survey: Survey, rng: np.random.Generator, size: int) -> np.ndarray
             centred[:, i] = prior.location + (prior.draw(rng, size) - prior.location) * scales.get(prior.times or "", 1)
     if priors.leading is not None and priors.leading.on_reading:
         centred[:, priors.leading.index] = priors.leading.from_latent(centred[:, priors.leading.index])
-    beta = Draws(pd.Index(equations.names), priors.uncentred(centred))
+    beta = Draws(pd.Index(equations.names), priors.centring.uncentred(centred))
     return dependence_draws(survey, beta, None, "tau").values[:, 0]
 
 
@@ -117,7 +117,7 @@ class CopulaFit(SurveyFit):
         """
         if not isinstance(self.result, Approximated) or not self._averaged:
             raise InputError('copulas() belongs to a fit with copula="average". To compare copulas, see assumptions().')
-        component, prevalence = self._variable("component"), self._variable("prevalence")[:, None]
+        component, prevalence = self._variable("component"), self.predictions.draws().values
         own = {code: prevalence[component == i] for i, code in enumerate(self._members)}
         tables = [Draws(pd.Index([code]), draws).table(prob) for code, draws in own.items() if len(draws) >= 50]
         chances = {"prior": [chance for _, chance in self._members.values()], "probability": self.result.probabilities}

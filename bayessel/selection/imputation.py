@@ -1,12 +1,13 @@
 """The outcome equation alone, which takes refusal to be unrelated to the outcome given the covariates."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayessel.additive.equations import Known
+from bayessel.additive.priors import GivenPriors
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
@@ -54,8 +55,9 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
         Whether they weight the likelihood too.
     cluster, strata : str, optional
         The columns of the survey's design, for `interval="design"`.
-    priors : mapping, optional
+    priors : mapping or "wide", optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
+        Every effect has a wide prior by default, so "wide" changes nothing.
 
     Examples
     --------
@@ -78,7 +80,7 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
         weighted_fit: bool = False,
         cluster: str | None = None,
         strata: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: GivenPriors = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
@@ -104,11 +106,12 @@ def imputation_of(model: SurveyModel) -> ImputationModel:
     survey, given = model.specification, model.arguments
     data = survey.data.copy()
     data[response_column(survey.formulas["outcome"], "outcome")] = np.where(survey.tested, survey.positive, np.nan)
+    priors = {name: replace(prior, among_tested=False) for name, prior in survey.priors.choices().items()}
     arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit", "cluster", "strata")} | {
-        "formula": given["outcome"],
+        "formula": survey.formulas["outcome"].text,
         "data": data,
         "link": survey.link.name,
         "area": survey.area,
-        "priors": {name: prior for name, prior in (given["priors"] or {}).items() if name.startswith("outcome:")},
+        "priors": {name: prior.as_data() for name, prior in priors.items() if name.startswith("outcome:")},
     }
     return ImputationModel.restore(arguments, {"outcome": survey.outcome}, None)

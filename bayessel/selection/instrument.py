@@ -121,22 +121,31 @@ def _mean_characteristics(model: SurveyModel, codes: np.ndarray) -> np.ndarray:
 
 
 def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, str]]:
-    """Section 5.2 of the paper: do the covariates of an interviewer's other respondents predict the outcome?"""
+    """Section 5.2 of the paper: do the covariates of an interviewer's other respondents predict the outcome?
+
+    Where the model has no mode, `mode` is a posterior, whose mean and covariance stand in.
+    """
     model, means = mode.model, _mean_characteristics(mode.model, codes)
     names = [f"interviewer mean {i + 1}" for i in range(means.shape[1])]
     if not names:
         return {"means test: p-value": (np.nan, "It needs three or more levels, and covariates that vary within them.")}
-    smoothing = mode.terms()["smoothing"].dropna().to_dict()
     formula = " + ".join([model.arguments["outcome"], *(f"`{name}`" for name in names)])
+    data, at_mode = model.specification.data.assign(**dict(zip(names, means.T, strict=True))), mode.method == "map"
+    # A shared scale would shrink these effects, and the test with them.
+    wide = {f"outcome:{name}": {"dist": "Normal", "sigma": 1 / data[name].std()} for name in names}
+    priors = {name: prior.as_data() for name, prior in model.specification.priors.choices().items()} | wide
     try:
-        wider = model.replace(
-            outcome=formula, data=model.specification.data.assign(**dict(zip(names, means.T, strict=True)))
-        ).fit_map(smoothing=smoothing)
+        larger = model.replace(outcome=formula, data=data, **({} if at_mode else {"priors": priors}))
+        if at_mode:
+            wider = larger.fit_map(smoothing=mode.terms()["smoothing"].dropna().to_dict())
+        else:
+            wider = larger.fit_laplace(mode.seed)
     except InputError as error:
         return {"means test: p-value": (np.nan, f"It could not be run. {error}")}
-    at = [wider.model.specification.equations.names.index(f"outcome:{name}") for name in names]
-    estimate = wider.result.estimate[at]
-    p = float(special.chdtrc(len(at), estimate @ np.linalg.lstsq(wider.result.block(at), estimate)[0]))
+    at = [larger.specification.equations.names.index(f"outcome:{name}") for name in names]
+    covariance = wider.result.block(at) if at_mode else np.atleast_2d(np.cov(wider.coefficients.values[:, at].T))
+    estimate = wider.result.estimate[at] if at_mode else wider.coefficients.estimate[at]
+    p = float(special.chdtrc(len(at), estimate @ np.linalg.lstsq(covariance, estimate)[0]))
     reading = (
         "Who else an interviewer saw predicts the outcome, so the instrument may not be valid."
         if p < _SUSPECT
@@ -145,7 +154,7 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
     held = "" if model.specification.fixed_tau is None else f" and tau held at {model.specification.fixed_tau:.2f}"
     return {
         "means test: p-value": (p, reading if wider.converged else "That fit did not converge, so set this aside."),
-        "prevalence at the mode": (
+        f"prevalence {'at the mode' if at_mode else 'in the posterior'}": (
             mode.prevalence()["estimate"].iloc[0],
             f"With the {model.specification.joining} copula{held}.",
         ),
@@ -192,11 +201,13 @@ def instrument_check(
         if not refit:
             mode = fit
         elif mode is None:
-            # An average has no mode, so its tests use the Gaussian copula.
-            mode = fit if fit.method == "map" else (with_copula(model, "N") if survey.averaged else model).fit_map()
+            # The tests of an average use the Gaussian copula.
+            single = with_copula(model, "N") if survey.averaged else model
+            mode = fit if fit.method == "map" else single.fit_laplace(fit.seed) if survey.linked else single.fit_map()
         assert mode is not None
         if (
             refit
+            and mode.method == "map"
             and model.specification.fixed_tau is None
             and not all(check.ok for check in mode.checks if check.name in ("boundary", FLAT) or not check.caution)
         ):

@@ -1,12 +1,15 @@
 """The selection model of Marra et al. (2017)."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.defaults import FEW, effects_of
 from bayessel.additive.equations import Known
+from bayessel.additive.priors import GivenPriors
 from bayessel.copulas.families import copula_named
 from bayessel.data import columns
 from bayessel.data.areas import Areas
@@ -20,6 +23,8 @@ from bayessel.selection.average import AVERAGE, check_average, copula_grids, is_
 from bayessel.selection.dependence import boundary_check
 from bayessel.selection.identification import stand_ins
 from bayessel.selection.imputation import ImputationModel, imputation_of
+from bayessel.selection.linking import linked_columns, with_twins
+from bayessel.selection.refusers import implied_odds_ratio
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.survey import Survey, build_survey, link_pair, selection_codes
 from bayessel.terms.formula import parse
@@ -28,6 +33,16 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _EQUATIONS = ("selection", "outcome", "dependence")
+
+
+def _warn_of_wide_priors(survey: Survey) -> None:
+    count = sum(placed.term.free for placed in effects_of(survey.equations, survey.outcome))
+    if survey.outcome.role.attenuated and count > FEW:
+        warn(
+            f'priors="wide" gives the outcome equation {count} wide priors. Beyond about {FEW} they pull on tau, most '
+            "of all with few cases, and the corrected prevalence can then be far out with a narrow interval. Use the "
+            "default priors for prevalence, and give a wide prior to just the effects that you ask about."
+        )
 
 
 class SelectionModel(AdditiveModel[Survey, SelectionFit]):
@@ -65,12 +80,17 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         Whether they weight the likelihood too.
     cluster, strata : str, optional
         The columns of the survey's design, for design-based intervals.
-    priors : mapping, optional
+    priors : mapping or "wide", optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
-        "tau" is the prior on Kendall's tau.
+        "tau" is the prior on Kendall's tau. In its place, "odds_ratio" is one on the refusers' odds of being positive
+        over those of tested people like them. "wide" gives every effect a wide prior, with no shared scale.
     ignorable : str, optional
         A 0/1 column that marks people who were untested for an unrelated reason, such as absence or a lost sample.
         They count in prevalence but not in the likelihood, and may lack the selection equation's own covariates.
+    linked : list of str, optional
+        Columns of places, such as ["district", "cluster"], that have a ridge term or field in the selection equation.
+        Each place's effect on consent then enters the outcome too, with a learnt loading, so that places where many
+        refuse may also have more cases. The outcome's formula gains those terms if it lacks them. It needs a posterior.
 
     Examples
     --------
@@ -83,8 +103,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
     >>> model.sample(seed=1).prevalence()
     """
 
-    _shaping_arguments = frozenset({"data", "areas", "selection", "outcome", "ignorable"})
-    _added_arguments: ClassVar[Arguments] = {"ignorable": None}
+    _shaping_arguments = frozenset({"data", "areas", "selection", "outcome", "ignorable", "linked"})
+    _added_arguments: ClassVar[Arguments] = {"ignorable": None, "linked": None}
     _column_arguments = ("area", "weights", "cluster", "strata", "ignorable")
 
     def __init__(
@@ -103,8 +123,9 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         weighted_fit: bool = False,
         cluster: str | None = None,
         strata: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: GivenPriors = None,
         ignorable: str | None = None,
+        linked: str | Sequence[str] | None = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
@@ -121,11 +142,14 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
             if given[role] is not None:
                 columns.complete(data, given[role], role)
         codes = selection_codes(data, formulas["selection"], formulas["outcome"], given["ignorable"])
-        survey = build_survey(
-            data, formulas, given, known, codes=codes, links=links, copula=copula, tau=tau, averaged=averaged
-        )
+        linked = linked_columns(given["linked"], formulas["selection"])
+        formulas["outcome"] = with_twins(formulas, linked)
+        settings = {"codes": codes, "links": links, "copula": copula, "tau": tau, "averaged": averaged}
+        survey = build_survey(data, formulas, given, known, **settings, linked=linked)
         if averaged:
-            check_average(survey, given["priors"])
+            check_average(survey, self._arguments["priors"])
+        if isinstance(given["priors"], str):
+            _warn_of_wide_priors(survey)
         if not survey.instruments and tau is None:
             warn(
                 "The model has no exclusion restriction: every variable in the selection equation is in the outcome "
@@ -152,13 +176,21 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         return [
             f"SelectionModel, {'averaged over copulas' if survey.averaged else f'{survey.copula} copula'}",
             f"  selection ({survey.links[0].name}): {' '.join(given['selection'].split())}",
-            f"  outcome ({survey.links[1].name}): {' '.join(given['outcome'].split())}",
+            f"  outcome ({survey.links[1].name}): {survey.formulas['outcome'].text}",
             f"  dependence: {' '.join(dependence.split())}",
             f"  instruments (in the selection equation only): {', '.join(survey.instruments) or 'none'}",
+            *[f"  linked (the effect on consent enters the outcome): {', '.join(survey.linked)}"] * bool(survey.linked),
             survey.describe_data(),
             *[f"  {survey.ignorable.sum():,} people are ignorable: predicted, and not fitted"]
             * bool(survey.ignorable.any()),
         ]
+
+    def _describe(self) -> list[str]:
+        leading = self.specification.priors.leading if self.has_records else None
+        if leading is None:
+            return super()._describe()
+        sentence = implied_odds_ratio(leading) + " That is for the Gaussian copula." * self.specification.averaged
+        return [*super()._describe(), *textwrap.wrap(sentence, 110, initial_indent="  ", subsequent_indent="  ")]
 
     def _fit(self, result: Result, seed: int, seconds: float) -> SelectionFit:
         return SelectionFit(self, result, seed, seconds)
@@ -171,6 +203,11 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
             raise InputError(
                 f'{name} needs one copula, and copula="average" has several. Use fit_laplace(), or choose one with '
                 'model.replace(copula="N").'
+            )
+        if self.specification.linked and name == "fit_map()":
+            raise InputError(
+                "fit_map() cannot learn the loadings of linked=, since they and the places' effects have no joint "
+                "mode. Use fit_laplace() or sample(). For the model that R fits, use model.replace(linked=None)."
             )
 
     def _grids(self, specification: Survey) -> tuple[list[Grid], np.ndarray]:

@@ -1,10 +1,11 @@
 """Fitting variants of a selection model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from bayessel.additive.readings import ODDS_RATIO
 from bayessel.engines.replicates import Replicates, run_replicates
 from bayessel.errors import InputError
 from bayessel.selection.base import SurveyFit, SurveyModel
@@ -22,6 +23,8 @@ def refit(
 ) -> Replicates:
     """`keep` of each model's fit. NUTS runs are as long as this fit's, and take the cores one after another."""
     seed, options = fit.seed, {}
+    if method == "map" and any(model.specification.linked for model in models):
+        raise InputError('A model with linked= has no mode to refit. Use method="laplace" or "nuts".')
     if fit.method == "nuts":
         sizes, settings = fit.idata["posterior"].sizes, fit.idata["sample_stats"].attrs
         options = {"draws": sizes["draw"], "chains": sizes["chain"], "tune": int(settings["tune"])}
@@ -39,17 +42,24 @@ def refit(
 def with_copula(model: SurveyModel, copula: str, tau: float | None = None) -> SurveyModel:
     """The model with another copula, or a fixed tau.
 
-    The user's priors on the dependence's coefficients suit their own copula only. Kendall's tau means the same in
-    every copula, so a prior on "tau" is kept unless tau is fixed or the copula cannot take that prior.
+    The user's priors on the dependence's coefficients suit their own copula only. Kendall's tau and the odds ratio
+    mean the same in every copula, so a prior on one of those is kept unless tau is fixed or the copula cannot take it.
     """
-    given = model.arguments["priors"] or {}
-    priors = {name: prior for name, prior in given.items() if name != "tau" and not name.startswith("dependence:")}
+    chosen = model.specification.priors.choices()
+    stated = stated_dependence(model)
+    priors = {name: p.as_data() for name, p in chosen.items() if name != stated and not name.startswith("dependence:")}
     if tau is not None:
         return model.replace(copula=copula, priors=priors, tau=tau, dependence="~ 1")
-    if "tau" in given:
+    if stated is not None:
         with suppress(InputError):
-            return model.replace(copula=copula, priors=priors | {"tau": given["tau"]})
+            return model.replace(copula=copula, priors=priors | {stated: model.priors[stated]})
     return model.replace(copula=copula, priors=priors)
+
+
+def stated_dependence(model: SurveyModel) -> str | None:
+    """Which of "tau" and "odds_ratio" the user gave a prior on, if either."""
+    given = model.arguments["priors"]
+    return next((name for name in ("tau", ODDS_RATIO) if isinstance(given, Mapping) and name in given), None)
 
 
 def trouble(fit: SurveyFit) -> str:

@@ -167,7 +167,8 @@ class SelectionFit(CopulaFit):
             In place of `taus`: how many times as likely to be positive those who refused are as tested people with
             the same covariates. A risk stops at one, and people marked `ignorable` stay at a ratio of one.
         method : {"map", "laplace", "nuts"}, optional
-            The engine of the refits. By default it is "laplace" for a fit from `fit_laplace()`, and otherwise "map".
+            The engine of the refits. By default it is "laplace" for a fit from `fit_laplace()` or with `linked`, and
+            otherwise "map".
         prob : float
             The probability that each interval holds.
         progress : bool
@@ -179,7 +180,8 @@ class SelectionFit(CopulaFit):
             It has a `table`, `crossing(threshold)` and `plot(threshold)`.
         """
         self._warn_if_extended("sensitivity()")
-        method = choose(method or ("laplace" if self.method == "laplace" else "map"), METHODS, "method")
+        posterior = self.method == "laplace" or self.model.specification.linked
+        method = choose(method or ("laplace" if posterior else "map"), METHODS, "method")
         if risk_ratios is None:
             return sensitivity(self, taus, by, method, prob, progress)
         if taus is not None:

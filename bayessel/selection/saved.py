@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
+
 from bayessel.additive.distributions import Prior, resolve_priors
-from bayessel.additive.equations import Equations
-from bayessel.additive.priors import column_moments
+from bayessel.additive.equations import Equations, Placed
 from bayessel.engines.base import PenalisedMode, Result, Sampled
 from bayessel.results.additive_fit import KeptAnswers
 from bayessel.results.additive_model import Outline
@@ -23,6 +24,15 @@ register_family("selection", SelectionModel, SelectionFit)
 register_family("imputation", ImputationModel, ImputationFit)
 
 
+def _format_1_step(placed: Placed) -> float:
+    if not isinstance(placed.term, Parametric) or None not in placed.term.levels:
+        return 1.0
+    values = placed.block.dot(np.ones(placed.block.width))[placed.equation.role.informing]
+    if INTERCEPT not in placed.equation.predictor.column_names or np.ptp(values) == 0:
+        return float(np.sqrt(np.mean(values**2)))
+    return float(np.ptp(values) if len(np.unique(values)) == 2 else 2 * values.std())
+
+
 def _format_1_priors(equations: Equations, given: Mapping[str, object]) -> PriorTable:
     """Format 1 held only the priors that the user gave. The rest followed this rule, which must never change."""
     defaults = {}
@@ -33,7 +43,7 @@ def _format_1_priors(equations: Equations, given: Mapping[str, object]) -> Prior
             defaults |= {f"{placed.name}:linear": Prior.of("Normal", sigma=0.75 * unit)} if placed.term.free else {}
             continue
         halved = placed.equation.name == "dependence" and placed.term.name != INTERCEPT
-        prior = Prior.of("Normal", sigma=1.5 * unit / column_moments(placed)[1][0] / (2 if halved else 1))
+        prior = Prior.of("Normal", sigma=1.5 * unit / _format_1_step(placed) / (2 if halved else 1))
         defaults |= dict.fromkeys(
             [placed.name, *(name for name in equations.names[placed.span] if name in given)], prior
         )

@@ -10,9 +10,10 @@ from scipy import sparse
 from bayessel.additive.equations import Equations
 from bayessel.copulas.cells import log_cell
 from bayessel.data import columns
-from bayessel.errors import InputError, listing, warn
+from bayessel.errors import warn
 from bayessel.results.draws import Draws
 from bayessel.results.populations import Request
+from bayessel.results.prediction import check_totals
 from bayessel.selection.survey import Survey
 from bayessel.terms.design import Design, distinct_rows, row_keys
 from bayessel.terms.formula import response_column
@@ -92,8 +93,7 @@ class GivenConsent:
         status = self._status(request.table, needed=True)
         assert status is not None
         designs, totals = self._designs(request.table, status), request.totals
-        if (totals == 0).any():
-            raise InputError(f"Every weight is zero in {listing(request.labels[totals == 0])}. Pass weights=False.")
+        check_totals(totals, request.labels)
         designs, status = [design.take(request.rows) for design in designs], status[request.rows]
         first, kind = distinct_rows([status, *(key for design in designs for key in row_keys(design))])
         shares = sparse.csr_array((request.weights / totals[request.codes], (request.codes, kind)))

@@ -166,7 +166,9 @@ def ratio_curve(
     by, survey = _checked_groups(model, by, prob), model.specification
     refused = ~survey.tested & ~survey.ignorable if refused is None else refused
     found = [ratio_draws(imputation, refused, ratios, by)]
-    if by is not None:
+    if by is not None and imputation.predictions.reweights(None):
+        found.insert(0, ratio_draws(imputation, refused, ratios, None))
+    elif by is not None:
         sizes = np.bincount(survey.groups(by)[0], survey.weights)
         found.insert(0, [draws.pooled(sizes) for draws in found[0]])
     points = {

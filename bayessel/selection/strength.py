@@ -78,8 +78,10 @@ def strengths(fit: CopulaFit) -> list[Strength]:
     for column in survey.instruments:
         terms = selection_terms(survey, column)
         statistic, df = np.sum([_wald(fit, placed) for placed in terms], axis=0)
-        # Places differ in risk, so the area is no interviewer, whatever its penalty.
-        like = column != survey.area and any(_like_interviewer(placed.term, column) for placed in terms)
+        # Places differ in risk, so an area or a cluster is no interviewer, whatever its penalty.
+        like = column not in (survey.area, survey.cluster) and any(
+            _like_interviewer(placed.term, column) for placed in terms
+        )
         p_value = float(special.chdtrc(max(df, 1.0), statistic))
         found.append(Strength(column, like, float(effect_on_consent(fit, column).var()), p_value))
     return found

@@ -1,28 +1,28 @@
 """A checked survey: who was tested, their results, and the equations that model them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.distributions import Prior
 from bayessel.additive.equations import Known, Role, build_equations
 from bayessel.additive.events import BINARY_EVENTS, EventLikelihood
 from bayessel.additive.priors import additive_priors
-from bayessel.additive.readings import Reading
 from bayessel.additive.specification import Specification, checked_map
 from bayessel.copulas.families import Copula, Event
 from bayessel.data import columns
 from bayessel.errors import InputError, warn
 from bayessel.results.model import Arguments
+from bayessel.selection.linking import link
+from bayessel.selection.refusers import TypicalPerson, kendalls_tau
 from bayessel.terms.formula import Formula, response_column
 from bayessel.terms.links import Link, link_named
 
 #: Refused, negative and positive.
 SELECTION_EVENTS: tuple[Event, ...] = ((0, None), (1, 0), (1, 1))
-TAU_BOUND = 0.85
 TEST_WEIGHT = (
     "A weight made for the tested alone, such as DHS's hiv05, does not serve. Use one that everyone eligible has, "
     "such as the household weight hv005."
@@ -38,6 +38,8 @@ class Survey(Specification):
     fixed_tau: float | None
     #: Each row's position in `events`, or -1 for a row that the likelihood does not use.
     codes: np.ndarray
+    #: Each row's weight in the likelihood.
+    fit_weights: np.ndarray
     weighted_fit: bool
     #: Whether the model averages over copulas, for which `copula` is then a stand-in.
     averaged: bool
@@ -69,12 +71,23 @@ class Survey(Specification):
         """Marks those who were untested for an unrelated reason. They are predicted, and not fitted."""
         return self.codes < 0
 
+    @property
+    def linked(self) -> list[str]:
+        return [loading.column for loading in self.equations.loadings]
+
+    @property
+    def has_mode(self) -> bool:
+        return not (self.averaged or self.linked)
+
     @cached_property
     def instruments(self) -> list[str]:
         """The columns that the selection equation reads, outside its offsets, and the outcome equation does not."""
         terms = self.formulas["selection"].terms if self.copula else ()
         selection = dict.fromkeys(name for term in terms for node in term for name in node.names())
         return [name for name in selection if name not in self.formulas["outcome"].names()]
+
+    def without(self, rows: np.ndarray) -> Self:
+        return replace(super().without(rows), fit_weights=self.fit_weights * ~rows)
 
     def describe_data(self) -> str:
         use = "prevalence and likelihood" if self.weighted_fit else "prevalence"
@@ -146,33 +159,33 @@ def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula, ig
     return np.where(tested, 1 + np.nan_to_num(values), -1.0 * aside).astype(np.intp)
 
 
-def kendalls_tau(copula: Copula) -> Reading:
-    """The dependence as people read it. By default it is uniform, short of where the likelihood turns to a ridge."""
-    low, high = (round(float(np.clip(0.95 * end, -TAU_BOUND, TAU_BOUND)), 3) + 0.0 for end in copula.tau_range)
-    bend = (copula.eta(0.5 * copula.sign), 0.5) if copula.family.one_sided else (0.0, 1 / (3 * copula.family.unit))
-    default = Prior.of("Uniform", lower=low, upper=high)
-    return Reading("tau", copula.tau, copula.tau_range, f"the {copula} copula", default, bend)
-
-
-def _roles(codes: np.ndarray, links: tuple[Link, Link], copula: Copula | None) -> dict[str, Role]:
+def _roles(codes: np.ndarray, links: tuple[Link, Link], copula: Copula | None, learnt: bool) -> dict[str, Role]:
     """The search starts at the observed rates and at independence or, for a one-sided copula, weak dependence."""
     tested, positive = codes >= (1 if copula else 0), codes == (2 if copula else 1)
     start = float(links[1].predictor(np.asarray(positive[tested].mean())))
-    roles = {"outcome": Role(1, links[1].unit, tested, start, positive, "positive")}
+    roles = {"outcome": Role(1, links[1].unit, tested, start, positive, "positive", attenuated=learnt)}
     if copula is None:
         return roles
     # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
     start = float(links[0].predictor(np.asarray(tested[codes >= 0].mean())))
     roles["selection"] = Role(0, links[0].unit, codes >= 0, start, tested, "consent", early=True)
-    start = -1.0 if copula.family.one_sided else 0.0
-    return roles | {"dependence": Role(2, copula.family.unit, tested, start, late=True, reading=kendalls_tau(copula))}
+    start, reading = -1.0 if copula.family.one_sided else 0.0, kendalls_tau(copula, TypicalPerson.of(codes, links))
+    return roles | {"dependence": Role(2, copula.family.unit, tested, start, late=True, reading=reading)}
 
 
-def _stand_ins(data: pd.DataFrame, formulas: dict[str, Formula], ignorable: np.ndarray) -> dict[str, pd.DataFrame]:
-    """Tables for the equations that ignorable people do not enter, in which they have another person's covariates."""
+def _stand_ins(
+    data: pd.DataFrame, formulas: dict[str, Formula], ignorable: np.ndarray, linked: Sequence[str]
+) -> dict[str, pd.DataFrame]:
+    """Tables for the equations that ignorable people do not enter, in which they have another person's covariates.
+
+    They keep their own linked places, which must have the same levels in both equations.
+    """
     rows = np.where(ignorable, np.argmin(ignorable), np.arange(len(data)))
     names = {name: formula.names() for name, formula in formulas.items() if name != "outcome" and ignorable.any()}
-    return {name: data.loc[:, data.columns.isin(own)].iloc[rows].set_axis(data.index) for name, own in names.items()}
+    tables = {name: data.loc[:, data.columns.isin(own)].iloc[rows].set_axis(data.index) for name, own in names.items()}
+    if "selection" in tables:
+        tables["selection"] = tables["selection"].assign(**{column: data[column] for column in linked})
+    return tables
 
 
 def _weights(data: pd.DataFrame, name: str | None, tested: np.ndarray) -> np.ndarray:
@@ -197,6 +210,7 @@ def build_survey(
     copula: Copula | None = None,
     tau: float | None = None,
     averaged: bool = False,
+    linked: Sequence[str] = (),
 ) -> Survey:
     """`given` holds the arguments that the two models share."""
     if not isinstance(given["weighted_fit"], bool | np.bool_):
@@ -205,9 +219,10 @@ def build_survey(
         raise InputError("weighted_fit=True needs weights=, the name of a column.")
     constants = (np.nan, np.nan, np.nan if copula is None or tau is None else copula.eta(tau))
     areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
-    roles = _roles(codes, links, copula)
+    roles = _roles(codes, links, copula, "dependence" in formulas)
     weights = _weights(data, given["weights"], roles["outcome"].informing)
-    equations = build_equations(data, formulas, roles, constants, areas, known, _stand_ins(data, formulas, codes < 0))
+    tables = _stand_ins(data, formulas, codes < 0, linked)
+    equations = link(build_equations(data, formulas, roles, constants, areas, known, tables), linked)
     fit_weights = weights if given["weighted_fit"] else np.ones(len(data))
     if not fit_weights[roles["outcome"].informing].any():
         raise InputError("weights: everyone with an outcome has a weight of zero. Choose another column.")
@@ -229,10 +244,13 @@ def build_survey(
         weights_column=given["weights"],
         areas=areas,
         area=area,
+        cluster=given["cluster"],
+        strata=given["strata"],
         links=links,
         copula=copula,
         fixed_tau=tau,
         codes=codes,
+        fit_weights=fit_weights,
         averaged=averaged,
         weighted_fit=bool(given["weighted_fit"]),
     )

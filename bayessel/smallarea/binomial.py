@@ -1,14 +1,11 @@
 """Counts of cases by cluster, or by cell of district, year, sex and age."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayessel.additive.counts import BinomialLikelihood
 from bayessel.additive.equations import Known, Role, build_equations
-from bayessel.additive.priors import additive_priors
+from bayessel.additive.priors import GivenPriors, additive_priors
 from bayessel.additive.specification import Specification, checked_map
 from bayessel.data import columns
 from bayessel.data.areas import Areas
@@ -88,8 +85,9 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         The column that weights rows in a prevalence, such as their population. By default their trials do.
     cluster, strata : str, optional
         The columns of the survey's design, for `interval="design"`.
-    priors : mapping, optional
-        Priors by the names that printing the model shows.
+    priors : mapping or "wide", optional
+        Priors by the names that printing the model shows. Every effect has a wide prior by default, so "wide" changes
+        nothing.
 
     Examples
     --------
@@ -113,7 +111,7 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         weights: str | None = None,
         cluster: str | None = None,
         strata: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: GivenPriors = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
@@ -140,6 +138,8 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
             weights_column=given["weights"],
             areas=areas,
             area=area,
+            cluster=given["cluster"],
+            strata=given["strata"],
         )
 
     def _equation_lines(self) -> list[str]:

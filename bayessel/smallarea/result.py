@@ -16,11 +16,13 @@ from bayessel.errors import InputError, tail
 from bayessel.report.area_fit import MappedFit, with_unsampled
 from bayessel.results.census import check_area_sizes, checked_area_table
 from bayessel.results.counts import warn_of_thousands_points
+from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.eblup import AreaMode, joint_draws
+from bayessel.smallarea.held_out import area_validation
 from bayessel.smallarea.mode import Prediction, Variances
 from bayessel.smallarea.observations import NO_SAMPLE
 from bayessel.smallarea.specification import AreaModel, Specification
@@ -373,6 +375,14 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
                 densities = [own.priors[member].log_density(values[..., j]) for j, member in enumerate(members)]
                 found[name] = posterior[name].copy(data=np.stack(densities, axis=-1))
         return xr.Dataset(found)
+
+    def _validation(self, by: str) -> Validation:
+        if not self._each_area(by, self._specification.table):
+            raise InputError(
+                f"cross_validate: the direct estimates are by {self.model.area!r}, not {by!r}. To leave out whole "
+                f"groups of areas, use folds={by!r}."
+            )
+        return area_validation(self.model, self.result if isinstance(self.result, AreaMode) else None)
 
     def _each_area(self, by: By, table: pd.DataFrame) -> bool:
         """Whether `by` asks for a row an area."""

@@ -1,5 +1,7 @@
 """The checked data of a small-area model, which is all that its engines, graph and results need."""
 
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
@@ -105,6 +107,12 @@ class AreaModel[F: Checked](Model[Specification, F]):
     def areas(self) -> Areas | None:
         """The map or neighbours that the model was given, if any."""
         return self.specification.areas
+
+    @abstractmethod
+    def fit_map(self, seed: int = 0, *, method: str = "REML", smoothing: Mapping[str, float] | None = None) -> F: ...
+
+    @abstractmethod
+    def fit_laplace(self, seed: int = 0, *, draws: int = 4000) -> F: ...
 
 
 def specify(given: Arguments, predictor: Predictor | None = None) -> Specification:

@@ -44,7 +44,7 @@ def test_the_laplace_engine_matches_integration_over_the_sd_and_share(model):
     sds, shares = np.linspace(0.03, 0.9, 60), term.share_at((np.arange(60) + 0.5) / 60)
     known, mixes = 2.55**2 + np.diag(errors), [share * field() + (1 - share) * np.eye(AREAS) for share in shares]
     density = np.array([[stats.multivariate_normal.logpdf(y, cov=known + sd**2 * mix) for mix in mixes] for sd in sds])
-    density += stats.expon.logpdf(sds, scale=-1 / np.log(0.01))[:, None]
+    density += stats.halfnorm.logpdf(sds, scale=0.6 * 1.7)[:, None]
     weights, fit = special.softmax(density), model.fit_laplace()
     drawn = fit.idata["posterior"]["sd"].to_numpy()[0]
     total = np.hypot(*drawn.T)
@@ -71,6 +71,6 @@ def test_the_graphs_agree_with_each_other_and_with_the_binomial(model):
     sds, eta, cases = pm.draw(
         [graph["sd"], graph["eta_outcome"], graph["response"]], 1000, random_seed=1, mode="FAST_COMPILE"
     )
-    assert stats.kstest(np.hypot(*sds.T), stats.expon(scale=-1 / np.log(0.01)).cdf).pvalue > 0.001
+    assert stats.kstest(np.hypot(*sds.T), stats.halfnorm(scale=0.6 * 1.7).cdf).pvalue > 0.001
     assert_allclose(np.mean(sds[:, 0] < sds[:, 1]), 2 / 3, atol=0.05)
     assert_allclose(cases / TRIALS, special.expit(eta), atol=0.04)

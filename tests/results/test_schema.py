@@ -1,4 +1,4 @@
-"""The tags and fields of format 2. Users' files hold them, so none may be renamed or removed.
+"""The tags and fields of format 3. Users' files hold them, so none may be renamed or removed.
 
 A new record or field is added here once reading gives files without it a default.
 """
@@ -22,7 +22,7 @@ RECORDS = {
     "imputation model": "arguments fixed priors",
     "kept answers": "names smooths predictions derived terms rows",
     "kept groups": "draws sizes delta",
-    "kept predictions": "groups area",
+    "kept predictions": "groups area undrawn",
     "model outline": "description area areas",
     "normal rtm fit": "model result seed seconds kept",
     "normal rtm model": "arguments fixed priors",
@@ -31,7 +31,7 @@ RECORDS = {
     "penalised mode": "estimate covariance loglik edf n checks precisions coefficient_edf expected factor",
     "arrow factor": "start stop root weights pivots",
     "predictor": "role terms offsets",
-    "prior": "dist parameters times",
+    "prior": "dist parameters times at_means among_tested",
     "rtm fit": "model result seed seconds kept",
     "rtm model": "arguments fixed priors",
     "sampled posterior": "tree extended",

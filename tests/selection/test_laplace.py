@@ -14,9 +14,10 @@ from scipy import special, stats
 
 import bayessel as bs
 from bayessel.copulas.families import COPULAS
+from bayessel.selection.refusers import TypicalPerson, kendalls_tau
 from bayessel.selection.simulate import simulate_survey
-from bayessel.selection.survey import kendalls_tau
 from bayessel.terms.design import Block, Design
+from bayessel.terms.links import LINKS
 
 SMALL = {"selection": "consent ~ rural + s(interviewer, bs='re')", "outcome": "hiv ~ rural"}
 
@@ -61,7 +62,8 @@ def test_selection_matches_numerical_integration():
 
 def test_a_rare_outcome_with_a_learnt_scale_matches_numerical_integration():
     data = pd.DataFrame({"x": np.repeat([0, 1], 600), "y": np.repeat([1, 0, 1, 0], [8, 592, 20, 580])})
-    fit = bs.ImputationModel("y ~ x", data=data).fit_laplace()
+    shared = {"outcome:(scale)": {"dist": "LogNormal", "mu": np.log(0.1), "sigma": 1.2}}
+    fit = bs.ImputationModel("y ~ x", data=data, priors=shared).fit_laplace()
     axes = np.linspace(-2.5, -1.5, 101), np.linspace(-0.6, 1.3, 1901)
     level, effect = np.meshgrid(*axes, indexing="ij", sparse=True)
     scales = stats.lognorm(1.2, scale=0.1).ppf((np.arange(400) + 0.5) / 400)
@@ -79,7 +81,7 @@ def test_a_ridge_sd_matches_numerical_integration():
     data = pd.DataFrame({"g": np.repeat(range(8), 80), "y": (np.arange(80) < cases[:, None]).ravel()})
     fit = bs.ImputationModel("y ~ s(g, bs='re')", data=data).fit_laplace()
     level, z = np.linspace(-2.2, 0.0, 111)[:, None], np.linspace(-6, 6, 161)
-    sd = stats.lognorm(1.2, scale=0.1).ppf((np.arange(300) + 0.5) / 300)[None, :]
+    sd = stats.halfnorm(scale=0.6).ppf((np.arange(300) + 0.5) / 300)[None, :]
     risk = special.ndtr(level[..., None] + sd[..., None] * z)
     each = [risk**k * (1 - risk) ** (80 - k) @ special.softmax(-(z**2) / 2) for k in cases]
     density = np.log(np.maximum(each, 1e-300)).sum(axis=0) + stats.norm.logpdf(level, 0, 1.5)
@@ -149,7 +151,7 @@ def test_what_cannot_be_honoured_is_refused(small, changes, message):
 @given(st.sampled_from(list(COPULAS)), st.floats(0.02, 0.98))
 @settings(max_examples=25, deadline=None)
 def test_a_reading_and_its_inverse_agree(code, share):
-    reading = kendalls_tau(COPULAS[code])
+    reading = kendalls_tau(COPULAS[code], TypicalPerson(0.8, 0.1, (LINKS["probit"],) * 2))
     tau = reading.default.quantile(np.array([share]))
     assert_allclose(COPULAS[code].tau(reading.inverse(tau)), tau, atol=1e-7)
 

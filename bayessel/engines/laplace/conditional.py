@@ -5,15 +5,20 @@ which makes the Gaussian the variational one (Opper and Archambeau 2009). That c
 matters for rare outcomes, and makes the marginal likelihood right to the next order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayessel.additive.arrow import Arrow, ArrowFactor
+from bayessel.additive.arrow import Arrow
+from bayessel.additive.centring import centred_sizes
+from bayessel.additive.equations import Placed
 from bayessel.additive.likelihood import Likelihood
 from bayessel.additive.priors import AdditivePriors
 from bayessel.additive.rows import second_derivative
-from bayessel.engines.laplace.scales import ScalePosterior, scale_groups
+from bayessel.engines.laplace.loadings import LoadingGroup, LoadingPosterior
+from bayessel.engines.laplace.prior import GaussianPrior
+from bayessel.engines.laplace.scales import CommonSd, ScalePosterior, scale_groups
+from bayessel.engines.laplace.skewness import skewness
 
 _MOST_ROUNDS = 40
 #: A round's marginal likelihood has errors of the second order, so these need not be tight.
@@ -26,16 +31,17 @@ _WIDEST = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    #: The coefficients, with each intercept at the covariates' means.
+    #: The centred coefficients.
     mean: np.ndarray
     #: Each coefficient's prior sd, in its prior's widths.
     sds: np.ndarray
+    loadings: np.ndarray
     #: Each row's root of the covariance of its predictors, shape (axes, slots, rows). None means no uncertainty.
     roots: np.ndarray | None = None
 
     def towards(self, other: "Start", share: float) -> "Start":
         mean, sds = self.mean + share * (other.mean - self.mean), self.sds * (other.sds / self.sds) ** share
-        return Start(mean, sds, self.roots)
+        return Start(mean, sds, self.loadings + share * (other.loadings - self.loadings), self.roots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +49,20 @@ class Node:
     start: Start
     information: Arrow
     scales: list[ScalePosterior]
+    loadings: list[LoadingPosterior]
     log_evidence: float
     settled: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Expansion:
+    """The quadratic that stands for the log-likelihood, about some centred coefficients and their predictors."""
+
+    mean: np.ndarray
+    eta: np.ndarray
+    height: float
+    gradient: np.ndarray
+    information: Arrow
 
 
 class Conditional:
@@ -52,29 +70,46 @@ class Conditional:
 
     def __init__(self, likelihood: Likelihood, priors: AdditivePriors) -> None:
         self.likelihood, self.priors, self.equations = likelihood, priors, likelihood.equations
-        self.groups = scale_groups(self.equations, priors)
+        self.groups, links = scale_groups(self.equations, priors), self.equations.loadings
+        self.loadings = [LoadingGroup(*pair) for pair in zip(links, priors.loadings, strict=True)]
         #: The leading coefficient's position, as a list that is empty without one.
         self.held = [] if priors.leading is None else [priors.leading.index]
         spans = [list(range(equation.span.start, equation.span.stop)) for equation in self.equations]
         self._uncertain = [i for i, own in enumerate(spans) if own != self.held]
+        self._sizes = centred_sizes(self.equations)
+        # Each coefficient's source, and the position of its loading, which is past the end where it has none.
+        self._sources, self._loading = np.arange(self.equations.width), np.full(self.equations.width, len(links))
+        for i, loading in enumerate(links):
+            self._sources[loading.target], self._loading[loading.target] = loading.source, i
+        sources = {i for loading in links for i, _ in loading.twins}
+        #: By their groups' positions, the ridge terms whose own parts move one predictor alone.
+        self.ridges: dict[int, Placed] = {
+            i: placed for i, placed in enumerate(self.equations.smooths) if placed.is_ridge and i not in sources
+        }
 
     def first_start(self) -> Start:
         sds = np.ones(self.equations.width)
         for group in self.groups:
             sds[group.members] = group.start
-        return Start(self.equations.starting_values(), sds)
+        return Start(self.equations.starting_values(), sds, np.array([group.start for group in self.loadings]))
+
+    def prior(self, start: Start) -> GaussianPrior:
+        priors, twins = self.priors, np.flatnonzero(self._loading < len(self.loadings))
+        attenuation, loadings = priors.attenuation(start.mean, priors.attenuated), np.append(start.loadings, 0.0)
+        centres, widths = priors.centres * attenuation, priors.widths * attenuation
+        return GaussianPrior(centres, widths, start.sds, self._sources, loadings[self._loading], twins, self.held)
 
     def gradient(self, derivatives: np.ndarray) -> np.ndarray:
         """Of the log-likelihood, in the centred coefficients."""
-        gradient = self.likelihood.gradient(derivatives)
-        gradient -= gradient[self.priors.intercepts] @ self.priors.means
+        gradient, centring = self.likelihood.gradient(derivatives), self.priors.centring
+        gradient -= gradient[centring.rows] @ centring.means
         gradient[self.held] = 0.0
         return gradient
 
     def _centring(self, matrix: Arrow) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Within the core: the intercepts, their covariates' means, and the leading coefficient."""
-        held = matrix.in_core(np.array(self.held, dtype=np.intp))
-        return matrix.in_core(self.priors.intercepts), matrix.split(self.priors.means.T)[0].T, held
+        """Within the core: the centring's rows and means, and the leading coefficient."""
+        held, centring = matrix.in_core(np.array(self.held, dtype=np.intp)), self.priors.centring
+        return matrix.in_core(centring.rows), matrix.split(centring.means.T)[0].T, held
 
     def _information(self, derivatives: np.ndarray) -> Arrow:
         matrix = self.likelihood.arrow(derivatives)
@@ -84,20 +119,6 @@ class Conditional:
         core -= means.T @ core[rows]
         core[held] = core[:, held] = link[:, held] = 0.0
         return matrix
-
-    def precisions(self, sds: np.ndarray) -> np.ndarray:
-        return (sds * self.priors.widths) ** -2.0
-
-    def pull(self, mean: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-        """The prior's pull on the coefficients."""
-        pull = precisions * (self.priors.centres - mean)
-        pull[self.held] = 0.0
-        return pull
-
-    def factor(self, information: Arrow, precisions: np.ndarray) -> ArrowFactor:
-        factor = information.factor(precisions, repair=True)
-        assert factor is not None
-        return factor
 
     def _roots(self, covariance: Arrow) -> np.ndarray:
         (rows, means, held), members = self._centring(covariance), self.equations.members
@@ -120,10 +141,14 @@ class Conditional:
             part /= np.maximum(1, np.sqrt((part**2).sum(axis=0)) / (_WIDEST * members[i].role.unit))
         return roots
 
-    def _averaged(self, start: Start) -> tuple[float, np.ndarray]:
+    def _expansion(self, start: Start) -> _Expansion:
+        eta = self.likelihood.eta(self.priors.centring.uncentred(start.mean))
+        height, derivatives = self._averaged(eta, start.roots)
+        return _Expansion(start.mean, eta, height, self.gradient(derivatives), self._information(derivatives))
+
+    def _averaged(self, eta: np.ndarray, roots: np.ndarray | None) -> tuple[float, np.ndarray]:
         """The rows' average derivatives, and the height of the quadratic with the likelihood's own average."""
-        response, roots = self.likelihood.response, start.roots
-        eta = self.likelihood.eta(self.priors.uncentred(start.mean))
+        response = self.likelihood.response
         middle = _finite(response.derivatives(eta))
         if roots is None:
             return float(middle[0].sum()), middle
@@ -140,58 +165,73 @@ class Conditional:
                 quartic += (1 if a == b else 2) * (roots[:, a] * roots[:, b]).sum(axis=0) @ bends
         return float(middle[0].sum() - quartic / 4), middle + change
 
-    def _scales(self, mean: np.ndarray, covariance: Arrow, sds: np.ndarray) -> list[ScalePosterior]:
-        widths, found = self.priors.widths, []
-        mean, variances = (mean - self.priors.centres) / widths, covariance.whole_diagonal() / widths**2
-        for group in self.groups:
-            at = group.members
-            spread = covariance.core[np.ix_(*[covariance.in_core(at)] * 2)] if group.rotated else variances[at]
-            found.append(group.posterior(mean[at], spread, sds[at]))
+    def _scales(
+        self, about: _Expansion, prior: GaussianPrior, mean: np.ndarray, covariance: Arrow
+    ) -> list[ScalePosterior]:
+        """Each scale's posterior given the others, from the coefficients' approximate mean and covariance."""
+        widths, found = prior.widths, []
+        own, variances = prior.own_parts(mean) / widths, prior.own_variances(covariance) / widths**2
+        effects, information = prior.own_parts(about.mean), about.information.whole_diagonal()
+        for i, group in enumerate(self.groups):
+            at, spread = group.members, variances[group.members]
+            if group.rotated:
+                spread = prior.own_covariance(covariance, at) / np.outer(widths[at], widths[at])
+            if i in self.ridges and isinstance(group, CommonSd):
+                levels = effects[at], prior.precisions[at[0]] ** -0.5, about.gradient[at], information[at]
+                correction = skewness(self.likelihood, self.ridges[i], about.eta, *levels)
+                found.append(group.posterior(own[at], spread, prior.sds[at], correction))
+            else:
+                found.append(group.posterior(own[at], spread, prior.sds[at]))
         return found
 
+    def _typical(self, start: Start, scales: list[ScalePosterior], loadings: list[LoadingPosterior]) -> Start:
+        """The same start, with each scale and loading at the value that best stands for its posterior."""
+        sds = start.sds.copy()
+        for group, scale in zip(self.groups, scales, strict=True):
+            sds[group.members] = scale.typical
+        return replace(start, sds=sds, loadings=np.array([loading.mean for loading in loadings]))
+
     def fit(self, start: Start, negligible: float = -np.inf) -> Node:
-        """Newton's method, with the scales and the rows' uncertainty brought up to date in each round.
+        """Newton's method, with the scales, the loadings and the rows' uncertainty brought up to date in each round.
 
         One round will do where the log marginal likelihood is below `negligible`.
         """
         previous, last_gain, rate, before = np.inf, np.inf, 1.0, start
         for rounds in range(1, _MOST_ROUNDS + 1):
-            height, derivatives = self._averaged(start)
-            gradient, information = self.gradient(derivatives), self._information(derivatives)
-            mean, sds, precisions = start.mean, start.sds.copy(), self.precisions(start.sds)
-            factor, pull = self.factor(information, precisions), self.pull(mean, precisions)
-            step = factor.solve(gradient + pull)
-            gain = float(step @ (gradient + pull) / 2)
+            about, prior = self._expansion(start), self.prior(start)
+            factor, gradient = prior.factor(about.information), about.gradient + prior.gradient(start.mean)
+            step = factor.solve(gradient)
+            gain = float(step @ gradient / 2)
             if start.roots is None and gain > 10 and rounds < _MOST_ROUNDS // 2:
-                start = Start(mean + self._short(step), sds)
+                start = replace(start, mean=start.mean + self._short(step))
                 continue
             if gain > _OVERSHOOT * max(last_gain, 1) and before.roots is not None and rounds < _MOST_ROUNDS // 2:
                 # Short rounds would take dozens to come back from there.
                 start, rate = before.towards(start, 0.2), max(rate / 2, 0.2)
                 continue
             covariance, before = factor.selected_inverse, start
-            scales = self._scales(mean + step, covariance, sds)
-            evidence = height + gain - pull**2 @ (0.5 / precisions) + np.log(precisions).sum() / 2
-            evidence += sum(scale.gain for scale in scales) - factor.log_determinant / 2
+            scales = self._scales(about, prior, start.mean + step, covariance)
+            loadings = [group.posterior(prior, start.mean + step, covariance) for group in self.loadings]
+            evidence = about.height + gain + prior.log_density(start.mean) - factor.log_determinant / 2
+            evidence += sum(scale.gain for scale in scales) + sum(loading.gain for loading in loadings)
             settled = gain < _SMALL_GAIN and abs(evidence - previous) < _SMALL_CHANGE
             settled |= evidence < negligible and gain < 3 and start.roots is not None
             # Where the rounds overshoot, they are made shorter.
             rate = max(rate / 2, 0.2) if gain > max(0.8 * last_gain, _SMALL_GAIN) and rounds > 2 else rate
             previous, last_gain = evidence, gain
-            for group, scale in zip(self.groups, scales, strict=True):
-                sds[group.members] *= (scale.typical / sds[group.members]) ** rate
-            precisions = self.precisions(sds)
-            step = self.factor(information, precisions).solve(gradient + self.pull(mean, precisions))
+            start = start.towards(self._typical(start, scales, loadings), rate)
+            prior = self.prior(start)
+            step = prior.factor(about.information).solve(about.gradient + prior.gradient(start.mean))
             roots = start.roots if settled else self._roots(covariance)
             if roots is not None and start.roots is not None and rate < 1:
                 roots = rate * roots + (1 - rate) * start.roots
-            start = Start(mean + rate * self._short(step), sds, roots)
+            start = replace(start, mean=start.mean + rate * self._short(step), roots=roots)
             if settled:
                 break
-        return Node(start, information, scales, float(evidence), bool(settled))
+        return Node(start, about.information, scales, loadings, float(evidence), bool(settled))
 
     def _short(self, step: np.ndarray) -> np.ndarray:
-        return step / max(1.0, np.abs(step * self.equations.sizes).max() / 0.8)
+        return step / max(1.0, np.abs(step * self._sizes).max() / 0.8)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

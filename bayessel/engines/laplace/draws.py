@@ -1,10 +1,11 @@
 """Joint draws from a grid of Gaussian approximations, and the checks of those approximations."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayessel.additive.equations import Equations
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import Grid
 
@@ -16,6 +17,9 @@ _PAIRS = 3
 _SMOOTH = 5e-4
 #: Beyond this, the curvature changes too much within the posterior for a Gaussian to stand for it.
 _ROUGH = 0.25
+#: With areas' effects this uncertain, in probits, a field's sd is too small by about its own posterior sd. That is
+#: judged on so many rows and draws.
+_VAGUE, _JUDGED = 0.5, 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +29,16 @@ class LaplaceDraws:
     coefficients: np.ndarray
     #: A column for each smooth's standard deviation, then for each shared scale.
     scales: np.ndarray
+    loadings: np.ndarray
     #: The mean square of the batch's Newton step, in posterior sds. It would be zero if the likelihood were Gaussian.
     roughness: np.ndarray
+
+
+def _loadings(grid: Grid, reading: float, shares: np.ndarray) -> np.ndarray:
+    """Quantiles of each loading's posterior at a reading: the nearest node's, moved to the grid's path."""
+    node = grid.nearest(reading)
+    quantiles = [own.quantile(share) - own.mean for own, share in zip(node.loadings, shares, strict=True)]
+    return np.transpose(quantiles) + grid.loadings(reading)
 
 
 def _batch(
@@ -41,26 +53,25 @@ def _batch(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Draws about the grid's path at the reading `middle`, where the leading coefficient is `held`.
 
-    The scales are at these quantiles of their posteriors. It also gives the prior sds used, and the roughness.
+    The scales, and then the loadings, are at these quantiles of their posteriors. It also gives the prior sds used, and
+    the roughness.
     """
-    conditional = grid.conditional
-    likelihood, priors = conditional.likelihood, conditional.priors
-    on_path, typical = grid.path(np.array(middle))
-    sds = typical.copy()
-    for group, scale, share in zip(conditional.groups, grid.nearest(middle).scales, shares, strict=True):
+    conditional, node, typical = grid.conditional, grid.nearest(middle), grid.path(middle, held)
+    likelihood, centring, sds = conditional.likelihood, conditional.priors.centring, typical.sds.copy()
+    for group, scale, share in zip(conditional.groups, node.scales, shares, strict=False):
         sds[group.members] = scale.sds(share, own_shares[group.members])
-    precisions = conditional.precisions(sds)
-    factor = conditional.factor(grid.information(middle), precisions)
-    shift = factor.solve(conditional.pull(on_path, precisions - conditional.precisions(typical)))
+    loadings = _loadings(grid, middle, shares[len(node.scales) :])
+    prior = conditional.prior(replace(typical, sds=sds, loadings=loadings))
+    factor = prior.factor(grid.information(middle))
+    shift = factor.solve(prior.gradient(typical.mean) - conditional.prior(typical).gradient(typical.mean))
     noise = factor.spread(rng.standard_normal((len(sds), max(count, _PAIRS)))).T
     noise[:, conditional.held] = 0.0
     # A larger sd of cluster effects, say, needs a lower intercept to give the same prevalence. One Gaussian cannot
     # know that, and this step supplies it.
-    mean = on_path + shift
-    mean[conditional.held] = held
-    slopes = likelihood.mean_slopes(priors.uncentred(mean), priors.uncentred(noise[:pairs]))
+    mean = typical.mean + shift
+    slopes = likelihood.mean_slopes(centring.uncentred(mean), centring.uncentred(noise[:pairs]))
     slopes = slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
-    gradient = conditional.gradient(slopes) + conditional.pull(mean, precisions)
+    gradient = conditional.gradient(slopes) + prior.gradient(mean)
     step = factor.solve(gradient)
     length = float(step @ gradient)
     # A rare wild draw must not throw the whole batch.
@@ -71,13 +82,14 @@ def _batch(
 def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None) -> LaplaceDraws:
     """Independent draws in rising order of the reading. They are `count` among `of`, where models are averaged.
 
-    The reading and every scale are stratified across batches, as in a Latin hypercube.
+    The reading, every scale and every loading are stratified across batches, as in a Latin hypercube.
     """
     priors, groups, width = grid.conditional.priors, grid.conditional.groups, grid.conditional.equations.width
     batches = np.clip((of or count) // _BATCH, _FEWEST_BATCHES, _MOST_BATCHES) * count / (of or count)
     batches = int(np.clip(np.ceil(batches), min(3, count), count))
     readings = grid.quantile((np.arange(count) + rng.random(count)) / count)
-    strata = rng.permuted(np.tile(np.arange(batches), (len(groups) + width, 1)), axis=1).T
+    unknowns, loadings = len(groups) + len(priors.loadings), np.empty((count, len(priors.loadings)))
+    strata = rng.permuted(np.tile(np.arange(batches), (unknowns + width, 1)), axis=1).T
     coefficients = grid.means(readings)
     held = readings if priors.leading is None else priors.leading.reading.inverse(readings)
     scales, roughness = np.empty((count, len(priors.smooths) + len(priors.scales))), np.empty(count)
@@ -85,18 +97,42 @@ def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None
         at, shares = rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
         pairs = 1 if rows[0] and roughness[: rows[0]].mean() < _SMOOTH else _PAIRS
         found, sds, roughness[rows] = _batch(
-            grid, readings[at], held[at], shares[: len(groups)], shares[len(groups) :], len(rows), pairs, rng
+            grid, readings[at], held[at], shares[:unknowns], shares[unknowns:], len(rows), pairs, rng
         )
         coefficients[rows] += found
         for j, scale in enumerate(grid.nearest(readings[at]).scales[: scales.shape[1]]):
             scales[rows, j] = scale.scale((stratum[j] + rng.random(len(rows))) / batches)
+        if priors.loadings:
+            within = (stratum[len(groups) : unknowns, None] + rng.random((len(priors.loadings), len(rows)))) / batches
+            loadings[rows] = _loadings(grid, readings[at], within)
         for j in (j for term in priors.mixed for j in (term.spatial, term.iid)):
             scales[rows, j] = sds[np.argmax(grid.conditional.equations.penalty_index == j)]
     coefficients[:, grid.conditional.held] = held[:, None]
-    return LaplaceDraws(priors.uncentred(coefficients), scales, roughness)
+    scales[:, : len(priors.smooths)] *= priors.attenuation(coefficients, priors.attenuated_smooths)
+    return LaplaceDraws(priors.centring.uncentred(coefficients), scales, loadings, roughness)
 
 
-def laplace_checks(grids: Sequence[Grid], probabilities: np.ndarray, roughness: np.ndarray) -> Iterator[Check]:
+def _vague_fields(equations: Equations, coefficients: np.ndarray) -> Iterator[Check]:
+    """A field's sd has no correction for skewness, which it needs once areas' effects are this uncertain."""
+    for equation in (equation for equation in equations if not equation.role.late):
+        fields = [placed for placed in equations.smooths if placed.equation is equation and placed.is_field]
+        if not fields:
+            continue
+        rows = np.flatnonzero(equation.role.informing)
+        rows, draws = rows[:: len(rows) // _JUDGED + 1], coefficients[:: len(coefficients) // _JUDGED + 1].T
+        effects = np.sum([placed.block.take(rows).dot(draws[placed.span]) for placed in fields], axis=0)
+        if (sd := float(np.sqrt((effects - effects.mean(axis=0)).var(axis=1).mean())) / equation.role.unit) > _VAGUE:
+            advice = (
+                f"Many areas' effects in the {equation.name} equation are known only to about {sd:.1f} probits, as "
+                "happens where areas differ greatly and have no cases. The Laplace approximation is doubtful there, "
+                "and makes areas look too alike. Use sample()."
+            )
+            yield Check(f"uncertainty of the {equation.name} field", sd, False, advice, caution=True)
+
+
+def laplace_checks(grids: Sequence[Grid], probabilities: np.ndarray, parts: Sequence[LaplaceDraws]) -> Iterator[Check]:
+    roughness = np.concatenate([part.roughness for part in parts])
+    yield from _vague_fields(grids[0].conditional.equations, np.vstack([part.coefficients for part in parts]))
     unsettled = float(probabilities @ [grid.unsettled() for grid in grids])
     yield Check(
         "share of the grid unsettled",

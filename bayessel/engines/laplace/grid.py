@@ -64,9 +64,15 @@ class Grid:
     def _log_sds(self) -> CubicSpline:
         return self._spline([np.log(node.start.sds) for node in self.nodes])
 
-    def path(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients' means and prior sds at each reading."""
-        return self.means(readings), np.exp(self._log_sds(readings))
+    @cached_property
+    def loadings(self) -> CubicSpline:
+        return self._spline([node.start.loadings for node in self.nodes])
+
+    def path(self, reading: float, coefficient: float) -> Start:
+        """The coefficients' means and typical prior at a reading, where the leading one is `coefficient`."""
+        mean = self.means(reading)
+        mean[self.conditional.held] = coefficient
+        return Start(mean, np.exp(self._log_sds(reading)), self.loadings(reading), self.nearest(reading).start.roots)
 
     def nearest(self, reading: float) -> Node:
         return self.nodes[int(np.argmin(np.abs(self.readings - reading)))]
@@ -86,12 +92,20 @@ class Grid:
         """The picture of the posterior that sets the sampler's coordinates."""
         conditional, readings = self.conditional, self.quantile(_even(200))
         leading, middle = conditional.priors.leading, float(np.median(readings))
-        means, sds = self.path(readings)
-        precisions = conditional.precisions(np.exp(np.log(sds).mean(axis=0)))
-        covariance = conditional.factor(self.information(middle), precisions).dense_inverse()
+        held = readings if leading is None else leading.reading.inverse(readings)
+        path = [self.path(reading, coefficient) for reading, coefficient in zip(readings, held, strict=True)]
+        typical = replace(path[len(path) // 2], sds=np.exp(self._log_sds(readings).mean(axis=0)))
+        prior, priors = conditional.prior(typical), conditional.priors
+        # The graph's coordinates are the coefficients' own parts, before any attenuation.
+        means = np.array([start.mean - conditional.prior(start).copied(start.mean) for start in path])
+        means /= priors.attenuation(means, priors.attenuated)
+        covariance = prior.factor(self.information(middle)).dense_inverse()
+        covariance = prior.own_covariance(Arrow.of(covariance), np.arange(len(covariance)))
+        covariance /= np.outer(*[prior.widths / priors.widths] * 2)
         scales = np.array([scale.scale(np.array(0.5)) for scale in self.nearest(middle).scales])
+        unknowns = {"prior_sd": typical.sds * priors.widths, "scales": scales, "loadings": typical.loadings}
         if leading is None:
-            return Preconditioner(means[0][:, None], covariance, precisions**-0.5, scales, None)
+            return Preconditioner(means[0][:, None], covariance, bend=None, **unknowns)
         latent = leading.latent(readings)
         # A uniform prior's quantile function is close to this tanh of a standard normal.
         bend = (0.0, 0.85) if leading.on_reading else leading.reading.bend
@@ -99,7 +113,7 @@ class Grid:
         basis = np.column_stack(following(np.tanh(bend[1] * (latent - bend[0]))))
         # A little ridge keeps the curve tame where the posterior is too narrow to have shown it.
         gram = basis.T @ basis + np.diag([0.0, *[1e-3] * (basis.shape[1] - 1)])
-        return Preconditioner(np.linalg.solve(gram, basis.T @ means).T, covariance, precisions**-0.5, scales, bend)
+        return Preconditioner(np.linalg.solve(gram, basis.T @ means).T, covariance, bend=bend, **unknowns)
 
 
 def _even(count: int) -> np.ndarray:
@@ -122,7 +136,7 @@ def _continued(near: Start, far: Start | None) -> Start:
     if far is None or near.roots is None or far.roots is None:
         return near
     sds = near.sds * np.clip(near.sds / far.sds, 0.7, 1.4)
-    return Start(2 * near.mean - far.mean, sds, near.roots)
+    return Start(2 * near.mean - far.mean, sds, 2 * near.loadings - far.loadings, near.roots)
 
 
 def fit_grid(
@@ -172,6 +186,6 @@ def fit_grid(
             break
         found = dict(zip(grid.readings, grid.nodes, strict=True))
         for reading, coefficient in zip(middles, leading.reading.inverse(middles), strict=True):
-            found[reading] = fit_at(coefficient, Start(*grid.path(reading), grid.nearest(reading).start.roots))
+            found[reading] = fit_at(coefficient, grid.path(reading, coefficient))
         grid = Grid(conditional, np.array(sorted(found)), [found[reading] for reading in sorted(found)])
     return grid

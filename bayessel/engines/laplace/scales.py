@@ -17,10 +17,12 @@ from bayessel.additive.bym2 import Bym2
 from bayessel.additive.distributions import Prior
 from bayessel.additive.equations import Equations
 from bayessel.additive.priors import AdditivePriors
+from bayessel.engines.laplace.skewness import NONE, Correction
 
 #: A wider term, such as one of clusters, has nearly independent coefficients and is not rotated to its own axes.
 _ROTATED = 150
-#: Where the likelihood has no curvature, the data's own estimate is taken to be within this many prior widths.
+#: Where the likelihood has no curvature, the data's own estimate is taken to be within this many prior widths, or this
+#: many times the posterior mean if that is further.
 _FURTHEST = 10.0
 
 
@@ -30,8 +32,8 @@ def _evidence(precision: np.ndarray, pull: np.ndarray, variance: np.ndarray) -> 
 
 
 def _without_prior(mean: np.ndarray, variance: np.ndarray, sd: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    pull = mean / variance
-    return np.maximum(1 / variance - 1 / np.square(sd), np.abs(pull) / _FURTHEST + 1e-9), pull
+    pull, furthest = mean / variance, _FURTHEST * np.maximum(1, np.abs(mean))
+    return np.maximum(1 / variance - 1 / np.square(sd), np.abs(pull) / furthest + 1e-9), pull
 
 
 def _midpoints(low: float, high: float, count: int) -> np.ndarray:
@@ -104,7 +106,9 @@ class CommonSd(ScaleGroup):
     def rotated(self) -> bool:
         return len(self.members) <= _ROTATED
 
-    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
+    def posterior(
+        self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray, correction: Correction = NONE
+    ) -> ScalePosterior:
         if self.rotated:
             covariance, axes = linalg.eigh(covariance, check_finite=False)
             mean = mean @ axes
@@ -115,6 +119,7 @@ class CommonSd(ScaleGroup):
             logs, step = _midpoints(low, high, 36), (high - low) / 36
             variance = np.exp(2 * logs)
             density = _evidence(precision, pull, variance).sum(axis=0) + np.interp(logs, self._logs, self._log_prior)
+            density += correction(logs - np.log(sds[0]))
             bulk = logs[density > density.max() - 12]
             low, high = max(low, bulk[0] - step), min(high, bulk[-1] + step)
         weights = np.exp(density - density.max())
@@ -149,7 +154,7 @@ class Mixed(CommonSd):
         # The ends of the prior get narrower cells, because many areas can put the posterior there.
         edges = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
         shares, self._log_cells = term.share_at((edges[1:] + edges[:-1]) / 2)[:, None], np.log(np.diff(edges))[:, None]
-        self._shares = np.where(first, shares, 1 - shares)
+        self._shares, self._areas = np.where(first, shares, 1 - shares), len(iid)
 
     @property
     def rotated(self) -> bool:
@@ -162,13 +167,21 @@ class Mixed(CommonSd):
             yield from ((precision * row, pull * np.sqrt(row)) for row in (*self._shares, sds**2))
             return
         whole = np.linalg.inv(covariance)
-        matrix, pull = whole - np.diag(sds**-2.0), whole @ mean
+        values, axes = linalg.eigh(whole - np.diag(sds**-2.0), check_finite=False, driver="evd")
+        # The data see only the sum of the two parts, so their precision has no more axes than there are areas.
+        seen = np.argsort(-np.abs(values))[: self._areas]
+        axes, furthest = axes[:, seen], _FURTHEST * max(1.0, np.abs(mean).max())
+        along = whole @ mean @ axes
+        roots = np.sqrt(np.maximum(values[seen], np.abs(along) / furthest + 1e-12))
         for row in (*np.sqrt(self._shares), sds):
-            values, axes = linalg.eigh(matrix * row * row[:, None], check_finite=False, driver="evd")
-            along = (pull * row) @ axes
-            yield np.maximum(values, np.abs(along) * row.min() / _FURTHEST + 1e-12), along
+            scaled = row[:, None] * axes * roots
+            precisions, turned = linalg.eigh(scaled.T @ scaled, check_finite=False, driver="evd")
+            precisions = np.maximum(precisions, 1e-12)
+            yield precisions, np.sqrt(precisions) * (along / roots @ turned)
 
-    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
+    def posterior(
+        self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray, correction: Correction = NONE
+    ) -> ScalePosterior:
         precisions, pulls = np.moveaxis(np.array(list(self._axes(mean, covariance, sds))), 1, 0)[..., None]
         low, high = self._range
         for _ in range(2):

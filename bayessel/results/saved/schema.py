@@ -72,7 +72,7 @@ def register_family(tag: str, model: type[Model[Any, Any]], fit: type) -> None:
 register("areas", Areas, "ids links link_weights geometry names", format_1="Areas")
 register("check", Check, "name value ok advice caution", format_1="Check")
 register("draws", Draws, "labels values point", format_1="Draws")
-register("prior", Prior, "dist parameters times", format_1="Prior")
+register("prior", Prior, "dist parameters times at_means among_tested", format_1="Prior")
 register("predictor", Predictor, "role terms offsets", format_1="Predictor")
 register("parametric term", Parametric, "variables levels contrasts", format_1="Parametric")
 register(

@@ -73,6 +73,8 @@ class Findings:
             targets = [t if t is None else t[columns.weights(t, counts) > 0] for t in targets]
         with quietly(BayesselWarning):
             draws, sizes = combined_draws(self.fits, column, targets, counts, self.shares)
+        for fit in self.fits:
+            fit.check_shrinkage(column)
         table = draws.table() if counts is None else with_burden(draws.table(), sizes)
         table = table.drop("all").rename_axis(column)
         order = columns.labels(self.models[0].specification.groups(column)[1])

@@ -25,6 +25,7 @@ from bayessel.selection.report.opening import (
     correction_sentence,
     engine_sentences,
     imputation_beside,
+    places_sentence,
     quoted,
     range_sentence,
     standing,
@@ -44,6 +45,7 @@ def _rates(fit: SurveyFit, table: pd.DataFrame | None, counts: str | None, thres
         return found
     units = fit.predictions.units(area or "all", counts, table)
     nation = replace(units, codes=np.zeros_like(units.codes), groups=pd.Index(["all"]))
+    nation = fit.predictions.units("all", counts, table) if fit.predictions.reweights(table) else nation
     parts = [part.grouped() for part in ([units, nation] if area else [nation])]
     found = pd.concat([draws.table() for draws, _ in parts]) if found is None else found
     if counts is not None:
@@ -147,6 +149,7 @@ def method_narrative(
         headline["Those tested only"] = direct([model], None, options, official=False).iloc[0][INTERVAL].astype(float)
     if isinstance(lead, SelectionFit):
         sentences.insert(1, correction_sentence(lead))
+        sentences += [places_sentence(lead)] if model.specification.linked else []
         sentences.append(_untested(model, headline["Imputation"]))
     found = Findings([lead], [imputation or lead], [target(model, census, counts, options)], counts, None, options)
     estimates, figure = _area_table(fits, imputation, found), None

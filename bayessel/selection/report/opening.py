@@ -9,7 +9,9 @@ from bayessel.errors import BayesselWarning
 from bayessel.report.sections import Text
 from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST
 from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
+from bayessel.selection.places import correlations
 from bayessel.selection.refits import LAPLACE_DRAWS
 from bayessel.selection.report.scope import Options, at_ratios, direct, is_costly
 from bayessel.selection.result import SelectionFit
@@ -68,6 +70,18 @@ def correction_sentence(fit: SelectionFit, prefix: str = "") -> Text:
     """What the data decided."""
     found = fit.correction()
     return Text(prefix + found.text, "plain" if found.source == "data" else "warning")
+
+
+def places_sentence(fit: CopulaFit) -> Text:
+    """What a linked model found."""
+    parts = []
+    for column, row in correlations(fit).table().iterrows():
+        found = (
+            "more cases" if row["lower"] > 0 else "fewer cases" if row["upper"] < 0 else "no clear difference in cases"
+        )
+        figures = f"correlation {row['estimate']:.2f}, from {row['lower']:.2f} to {row['upper']:.2f}"
+        parts.append(f"By {column}, places where more people refuse have {found} ({figures}).")
+    return Text(" ".join([*parts, "The estimate allows for that."]))
 
 
 def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool, basis: str = "learnt") -> list[Text]:

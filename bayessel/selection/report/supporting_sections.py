@@ -14,7 +14,9 @@ from bayessel.selection.base import SurveyFit
 from bayessel.selection.correction import in_words
 from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.instrument import instrument_check
+from bayessel.selection.places import correlations
 from bayessel.selection.predictive import predictive_checks, predictive_plot
+from bayessel.selection.report.opening import places_sentence
 from bayessel.selection.report.scope import is_costly, refusers
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.risk_ratios import checked_ratios
@@ -133,6 +135,27 @@ def _instrument(
     ), check.column
 
 
+def _places(lead: CopulaFit, tables: Tables) -> Section:
+    draws, names = correlations(lead), [f"loading({column})" for column in lead.model.specification.linked]
+    loadings = lead.summary().loc[names, ["estimate", "lower", "upper"]].set_axis(draws.labels).add_prefix("loading ")
+    table = draws.table().drop(columns="sd").assign(probability=(draws.values > 0).mean(axis=0))
+    table = tables["places"] = table.join(loadings.rename(columns={"loading estimate": "loading"}))
+    text = (
+        "Places where many refuse may have more cases, or fewer, for reasons that have nothing to do with who in them "
+        "refuses. The model learns how far that is so, and does not take it for an effect of refusal."
+    )
+    caption = (
+        "The correlation between a place's effects on refusal and on the outcome, with its 95% interval and the "
+        "probability that it is above zero. The loading is what multiplies the effect on consent in the outcome."
+    )
+    parts: list[Text | Table | Picture] = [
+        Text(text),
+        places_sentence(lead),
+        Table(table.round(2), caption, ("probability",)),
+    ]
+    return Section("Places, refusal and the outcome", parts)
+
+
 def _predictive(lead: SurveyFit, groupings: list[str]) -> Section:
     text = (
         "Surveys simulated from the fit should look like the real one, "
@@ -170,7 +193,7 @@ def sections(
     tables: Tables = {}
     found, instrument, mode = [], None, fits.get("map")
     if isinstance(lead, SelectionFit) and imputation is not None:
-        if mode is None and not model.specification.averaged:
+        if mode is None and model.specification.has_mode:
             with quietly(BayesselWarning):
                 mode = model.fit_map(lead.seed)
         assert mode is None or isinstance(mode, SelectionFit)
@@ -182,7 +205,7 @@ def sections(
         if "taus" in options or not is_costly(model):
             found.append(_curve(lead, options, progress, tables))
         section, instrument = _instrument(lead, mode, options, tables)
-        found.append(section)
+        found += [section, *([_places(lead, tables)] if model.specification.linked else [])]
     elif "risk_ratios" in options:
         found.append(_ratios(lead, lead, options, tables))
     if groupings := [

@@ -84,7 +84,8 @@ def district_field(rng: np.random.Generator) -> np.ndarray:
 class Country:
     """The frame of enumeration areas, and the truth that a survey of it should find."""
 
-    #: A row an enumeration area: `district`, `region`, `urban`, `residents`, `longitude`, `latitude`, probit `risk`.
+    #: A row an enumeration area: `district`, `region`, `urban`, `residents`, `longitude`, `latitude`, probit `risk`,
+    #: and the standardised `district_effect` and `own_effect` that are part of that risk.
     frame: pd.DataFrame
     #: A row a district and a row "all", for ages 15-49: `prevalence`, `population` and `positive`.
     truth: pd.DataFrame
@@ -111,7 +112,8 @@ def simulate_country(prevalence: float, rng: np.random.Generator) -> Country:
     across, up = np.where(urban, town, rng.uniform(0.01, 0.99, (2, areas)))
     longitude, latitude = degrees(district % COLUMNS + across, district // COLUMNS + up)
     residents = np.round(rng.lognormal(np.log(700), 0.3, areas))
-    risk = 0.3 * urban + 0.22 * district_field(rng)[district] + 0.18 * rng.standard_normal(areas)
+    effects = {"district_effect": district_field(rng)[district], "own_effect": rng.standard_normal(areas)}
+    risk = 0.3 * urban + 0.22 * effects["district_effect"] + 0.18 * effects["own_effect"]
 
     shares, by_age = PYRAMID[:, 15:50].ravel(), AGE_RISK[:, 15:50].ravel()
     # The sum over sex and age is a smooth function of an area's risk, so tabulate it once.
@@ -126,5 +128,5 @@ def simulate_country(prevalence: float, rng: np.random.Generator) -> Country:
     )
     truth.loc["all"] = truth.sum()
     truth.insert(0, "prevalence", truth["positive"] / truth["population"])
-    frame = {"district": district, "region": region_of(district), "urban": urban, "residents": residents}
+    frame = {"district": district, "region": region_of(district), "urban": urban, "residents": residents} | effects
     return Country(pd.DataFrame(frame | {"longitude": longitude, "latitude": latitude, "risk": risk + shift}), truth)

@@ -1,5 +1,7 @@
 """A stratified two-stage sample of the invented country: who is drawn, who is found, and who agrees to the test."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -65,22 +67,33 @@ def draw_people(clusters: pd.DataFrame, count: int, oldest: tuple[int, int], rng
     return people
 
 
+def assign_interviewers(people: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """For each person, one of the two members of the cluster's team who are of their sex."""
+    return TEAM_SIZE * people["team"].to_numpy() + 2 * people["male"].to_numpy(int) + rng.integers(2, size=len(people))
+
+
 def visit(
     people: pd.DataFrame, copula: str, tau: float, refusal: float, persuasion: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Adds `interviewer`, `interviewed`, `status`, `hiv`, and the weights adjusted for non-response.
-
-    Refusal depends on HIV status through the copula. Absences and lost samples depend on sex and residence at most.
-    """
-    count = len(people)
+    """The people as `recorded` gives them, where refusal depends on HIV status through the copula."""
     male, age, urban = (people[name].to_numpy(int) for name in ("male", "age", "urban"))
     cluster = people["cluster"].to_numpy()
-    interviewer = TEAM_SIZE * people["team"].to_numpy() + 2 * male + rng.integers(2, size=count)
+    interviewer = assign_interviewers(people, rng)
     willing = 0.004 * age - 0.12 * male - 0.15 * urban + 0.1 * district_field(rng)[people["district"]]
     willing += 0.1 * rng.standard_normal(cluster.max() + 1)[cluster]
     willing += persuasion * rng.standard_normal(len(REGIONS) * TEAMS * TEAM_SIZE)[interviewer]
     risk = people["risk"].to_numpy() + AGE_RISK[male, age]
-    answers = responses(with_rate(willing, 1 - refusal), risk, copula, tau, rng)
+    return recorded(people, interviewer, responses(with_rate(willing, 1 - refusal), risk, copula, tau, rng), rng)
+
+
+def recorded(
+    people: pd.DataFrame, interviewer: np.ndarray, answers: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> pd.DataFrame:
+    """Adds `interviewer`, `interviewed`, `status`, `hiv`, and the weights adjusted for non-response.
+
+    `answers` has each person's `consent` and `hiv`. Absences and lost samples depend on sex and residence at most.
+    """
+    count, male, urban = len(people), people["male"].to_numpy(int), people["urban"].to_numpy(int)
     interviewed = rng.random(count) > 0.03 + 0.05 * male + 0.02 * urban
     lost = rng.random(count) < 0.003
     status = np.select([~interviewed, answers["consent"] == 0, lost], ["absent", "refused", "other"], "tested")

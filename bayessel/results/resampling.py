@@ -1,0 +1,132 @@
+"""Doubt about who makes up a population, carried by giving each draw its own weights.
+
+A survey's people stand for a population from which other clusters might have been drawn, and a census that has no
+urban split is divided by shares that were estimated. In both cases a unit's weight is multiplied by a Dirichlet
+variable over its mean, as in Rubin's (1981) Bayesian bootstrap.
+"""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayessel.additive.specification import Specification
+from bayessel.data import columns
+from bayessel.data.direct import Stage
+
+#: The key of a census table's `attrs` that holds its `UrbanShares`.
+URBAN_SHARES = "estimated urban shares"
+#: A stratum of two clusters would need a concentration of zero. This gives it nine tenths of the design's variance.
+_LEAST_CONCENTRATION = 0.05
+#: Cells are taken so many at a time, so that their draws fit in a hundred megabytes or so.
+_CELLS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class UrbanShares:
+    """How well each area's urban share is known, as the two parameters of a beta distribution."""
+
+    #: The census's column of residences, and its value for the urban one.
+    column: str
+    urban: object
+    #: By the area's label, or under "all" for a model without areas: the urban parameter, then the rural one.
+    concentrations: Mapping[str, tuple[float, float]]
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """pandas copies `attrs` in every operation."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling:
+    #: Each row's unit.
+    units: np.ndarray
+    #: From a seed and a number of draws, the units' multipliers, shape (draws, units). They are alike for any question.
+    multipliers: Callable[[int, int], np.ndarray]
+
+    def averages(
+        self,
+        within_cells: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        rows: np.ndarray,
+        codes: np.ndarray,
+        weights: np.ndarray,
+        seed: int,
+    ) -> np.ndarray:
+        """Each group's weighted average, shape (..., draws, groups), for these rows with these group codes and weights.
+
+        `within_cells` takes some positions in `rows` and a code for each, and gives each code's draws of the average.
+        """
+        counted, groups = np.flatnonzero(weights > 0), int(codes.max()) + 1
+        cells, cell = np.unique(self.units[rows[counted]] * np.int64(groups) + codes[counted], return_inverse=True)
+        (unit, group), sizes = np.divmod(cells, groups), np.bincount(cell, weights[counted])
+        multipliers, sums, totals = None, np.zeros(()), np.zeros(())
+        for first in range(0, len(cells), _CELLS):
+            part, inside = slice(first, first + _CELLS), cell // _CELLS == first // _CELLS
+            values = within_cells(counted[inside], cell[inside] - first)
+            multipliers = self.multipliers(seed, values.shape[-2]) if multipliers is None else multipliers
+            drawn = multipliers[:, unit[part]] * sizes[part]
+            sums, totals = (
+                sums + _by_group(drawn * values, group[part], groups),
+                totals + _by_group(drawn, group[part], groups),
+            )
+        return sums / totals
+
+
+def _by_group(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+    """Sums along the last axis."""
+    members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), groups))
+    return (values.reshape(-1, len(group)) @ members).reshape(*values.shape[:-1], groups)
+
+
+def _of_clusters(stage: Stage, seed: int, draws: int) -> np.ndarray:
+    """A concentration of (n - 2) / n gives a total over a stratum's n clusters the variance that the design does."""
+    drawn = stage.drawn[stage.stratum]
+    concentration = np.where(drawn == 1, 1.0, np.maximum(1 - 2 / drawn, _LEAST_CONCENTRATION))
+    gammas = np.random.default_rng([seed, 5]).standard_gamma(concentration, (draws, len(drawn))) + 1e-100
+    totals = _by_group(gammas, stage.stratum, len(stage.drawn))
+    # A cluster that is alone in its stratum is compared with the whole group, as in a direct estimate.
+    return gammas * drawn / np.where(drawn == 1, 1.0, totals[:, stage.stratum])
+
+
+def sampled_clusters(specification: Specification, table: pd.DataFrame | None) -> Resampling | None:
+    """For the survey's own table or some of its rows, which are known by their clusters and the outcome's column."""
+    stage, response = specification.first_stage, specification.formulas["outcome"].response
+    units = stage.unit
+    if table is not None:
+        if specification.cluster not in table or response is None or response.value not in table:
+            return None
+        design = [name for name in (specification.strata, specification.cluster) if name in table]
+        own, given = (
+            pd.MultiIndex.from_arrays([columns.labels(frame[name]) for name in design])
+            for frame in (specification.data, table)
+        )
+        first = ~own.duplicated()
+        if ((at := own[first].get_indexer(given)) < 0).any():
+            return None
+        units = units[first][at]
+    return Resampling(units, lambda seed, draws: _of_clusters(stage, seed, draws))
+
+
+def estimated_shares(specification: Specification, table: pd.DataFrame | None) -> Resampling | None:
+    """For a census whose urban shares were estimated."""
+    shares = None if table is None else table.attrs.get(URBAN_SHARES)
+    if table is None or not isinstance(shares, UrbanShares) or shares.column not in table:
+        return None
+    codes, areas = specification.groups(specification.area, table)
+
+    def multipliers(seed: int, draws: int) -> np.ndarray:
+        found = np.ones((draws, len(areas), 2))
+        for i, label in enumerate(columns.labels(areas)):
+            urban, rural = shares.concentrations.get(label, (0.0, 0.0))
+            if urban > 0 and rural > 0:
+                # Seeded by the label, so that an area's share does not depend on which others are asked for.
+                drawn = np.random.default_rng([seed, 6, zlib.crc32(label.encode())]).beta(urban, rural, draws)
+                drawn = np.clip(drawn, 1e-12, 1 - 1e-12)
+                found[:, i] = np.column_stack([(1 - drawn) / rural, drawn / urban]) * (urban + rural)
+        return found.reshape(draws, -1)
+
+    return Resampling(2 * codes + (table[shares.column].astype(object) == shares.urban).to_numpy(), multipliers)
