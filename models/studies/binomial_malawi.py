@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, logsumexp
 
 import bayessel as bs
 
@@ -25,22 +24,9 @@ def effective_counts(table: pd.DataFrame) -> pd.DataFrame:
     loss = (table["se"] ** 2 * table["n_eff_kish"] / (table["prev"] * (1 - table["prev"]))).where(usable)
     trials = table["n_eff_kish"] / loss.groupby(table["survey_year"]).transform("mean").clip(lower=1)
     counts = table.assign(trials=trials.fillna(0), cases=(trials * table["prev"]).fillna(0))
-    return counts.assign(cell=np.arange(len(table))).reset_index(drop=True)
-
-
-def left_out(formula: str, cells: pd.DataFrame, hidden: pd.Series, areas: bs.Areas) -> pd.DataFrame:
-    """The error and the log predictive density of each hidden cell, from a fit to the others."""
-    data, target = cells.copy(), cells[hidden & (cells["trials"] > 0)]
-    if target.empty:
-        return pd.DataFrame()
-    data.loc[hidden, ["cases", "trials"]] = 0.0
-    fit = bs.BinomialModel(formula, data=data, trials="trials", areas=areas).fit_laplace(draws=2000)
-    risk = fit.draws(by="cell").sel(cell=target["cell"].to_numpy()).to_numpy()
-    y, n = target["cases"].to_numpy(), target["trials"].to_numpy()
-    ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
-    density = ways + logsumexp(y * np.log(risk) + (n - y) * np.log1p(-risk), axis=0) - np.log(len(risk))
-    scores = {"error": 100 * (risk.mean(axis=0) - y / n), "density": density, "converged": fit.converged}
-    return pd.DataFrame(scores, index=target.index)
+    return counts.assign(
+        cell=np.arange(len(table)), visit=table.groupby(["district", "survey_year"]).ngroup()
+    ).reset_index(drop=True)
 
 
 def main() -> None:
@@ -65,17 +51,16 @@ def main() -> None:
     figure.savefig(options.out / f"malawi_{options.group}.png")
 
     surveys = [part for _, part in cells.groupby("survey_year")]
-    names = cells["district"].unique()
-    apart = pd.concat(left_out(separate, part, part["district"] == name, areas) for part in surveys for name in names)
-    runs = {"separate fits": apart}
-    for label, unit in (("a district", ["district"]), ("a district in one survey", ["district", "survey_year"])):
-        fold = cells.groupby(unit).ngroup()
-        runs[f"one model, without {label}"] = pd.concat(left_out(joint, cells, fold == k, areas) for k in fold.unique())
+    alone = [bs.BinomialModel(separate, data=part, trials="trials", areas=areas).fit_laplace() for part in surveys]
+    apart = pd.concat(each.cross_validate("cell", folds="district") for each in alone)
+    runs = {"separate fits": apart, "one model, without a district": fit.cross_validate("cell", folds="district")}
+    runs["one model, without a district in one survey"] = fit.cross_validate("cell", folds="visit")
     for label, scores in runs.items():
-        gain = (scores["density"] - apart["density"]).groupby(cells["district"]).sum()
+        error = 100 * (scores["estimate"] - scores["direct"])
+        gain = (scores["log_density"] - apart["log_density"]).groupby(cells["district"]).sum()
         print(
-            f"{label}: {len(scores)} cells, RMSE {(scores['error'] ** 2).mean() ** 0.5:.2f} points, log density "
-            f"{scores['density'].sum():.1f}, gain {gain.sum():.1f} (se {gain.std() * len(gain) ** 0.5:.1f}), "
+            f"{label}: {len(scores)} cells, RMSE {(error**2).mean() ** 0.5:.2f} points, log density "
+            f"{scores['log_density'].sum():.1f}, gain {gain.sum():.1f} (se {gain.std() * len(gain) ** 0.5:.1f}), "
             f"{(~scores['converged']).sum()} cells from flagged fits"
         )
 

@@ -1,5 +1,6 @@
-"""The settings of the calibration study. Each gives simulated answers with a known prevalence, and the model to fit."""
+"""Selection models with dozens of covariates, and the paper's scenarios. The truth is that of the sampled people."""
 
+import os
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from scipy import special
 import bayessel as bs
 from bayessel.analysis.file import read_analysis
 from bayessel.selection.simulate import age_effect, provinces, responses, simulate_survey, smooth_field, with_rate
+from designs.cases import Case, against_first, age_bands, correlated, mean_by
 
 PEOPLE, INTERVIEWERS, CLUSTERS, CLUSTER_SD, CONSENT = 3600, 54, 150, 0.25, 0.8
 WEAK, ZAMBIAN, GOOD = 0.11, 0.23, 0.3
@@ -23,8 +25,13 @@ RISK_EFFECTS = (0.4, 0.45, 0.1, 0.05, 0.1, 0.25, 0, 0, 0.05, 0, 0, 0.08, 0)
 CONSENT_EFFECTS = (0.1, 0, 0.05, 0, 0.2, 0, 0.25, 0, 0.1, 0, 0.05, 0, 0.1)
 
 
+def reference() -> Path:
+    """The folder of real data, where the tests look for it too."""
+    return Path(os.environ.get("BAYESSEL_REFERENCE", Path(__file__).parents[4] / "shared" / "reference"))
+
+
 @dataclass(frozen=True)
-class Setting:
+class Covariates:
     #: "zambia", "bundled", "plain" (few covariates), or one of the paper's scenarios.
     design: str
     #: The true copula, or None where no copula is true, and the one that is fitted.
@@ -35,29 +42,37 @@ class Setting:
     persuasion: float | None = None
     prevalence: float | None = None
     clustered: bool = False
+    #: In the bundled design: the correlation of a factor's effects on the outcome and on refusal, if they are alike.
+    related: float | None = None
 
-    @property
-    def should_cover(self) -> bool:
-        """Whether the instrument is valid and the fit has the true family, or averages over families."""
-        return self.truth is not None and self.fitted in (self.truth, "average")
+    def __str__(self) -> str:
+        if self.truth is None or self.tau is None:
+            return f"The paper's {self.design}; fitted {self.fitted}"
+        people = {"zambia": "Zambian men", "bundled": "13 factors", "plain": "3 covariates"}[self.design]
+        people += f", {self.prevalence:.0%}" if self.prevalence else ""
+        people += ", clusters" * self.clustered + ", related effects" * bool(self.related)
+        return (
+            f"{people}; {self.truth} copula, tau {self.tau:g}; interviewers {self.persuasion:g}; fitted {self.fitted}"
+        )
 
+    def __call__(self, rng: np.random.Generator) -> Case:
+        if self.design not in _DESIGNS:
+            model = paper.model_of(paper.simulate(self.design, rng))
+            return Case([model], lambda fit: {"nation": (fit.prevalence(), paper.PREVALENCE)})
+        simulate, two_valued = _DESIGNS[self.design]
+        model, risk = simulate(self, rng)
+        people, weights, region = model.specification.data, model.specification.weights, model.area or "province"
+        bands = age_bands(people["age"], 10)
 
-SETTINGS = {
-    "zambia-gaussian": Setting("zambia", "N", "N", -0.5, ZAMBIAN),
-    "zambia-joe": Setting("zambia", "J90", "J90", -0.65, ZAMBIAN),
-    "rare": Setting("bundled", "N", "N", -0.3, GOOD, 0.02),
-    "common": Setting("bundled", "J90", "J90", -0.65, GOOD, 0.25),
-    "positive": Setting("bundled", "F", "F", 0.3, GOOD, 0.15),
-    "weak": Setting("bundled", "N", "N", -0.4, WEAK, 0.2),
-    "weak-independent": Setting("bundled", "N", "N", 0.0, WEAK, 0.1),
-    "clusters": Setting("bundled", "N", "N", -0.4, GOOD, 0.15, clustered=True),
-    "clayton-as-gaussian": Setting("plain", "C90", "N", -0.5, GOOD, 0.2),
-    "clayton-averaged": Setting("plain", "C90", "average", -0.5, GOOD, 0.2),
-    "independent-averaged": Setting("plain", "N", "average", 0.0, GOOD, 0.05),
-    "S0PG": Setting("S0PG", "N", "N"),
-    "S0WL": Setting("S0WL", None, "N"),
-    "S1WL": Setting("S1WL", None, "N"),
-}
+        def ask(fit):
+            return {
+                "nation": (fit.prevalence(), np.average(risk, weights=weights)),
+                "region": (fit.prevalence(region), mean_by(risk, people[region], weights)),
+                "age band": (fit.prevalence(bands), mean_by(risk, bands, weights)),
+                "contrast": (fit.contrast(two_valued), against_first(mean_by(risk, people[two_valued], weights))),
+            }
+
+        return Case([model], ask)
 
 
 class SamePeople(bs.SelectionModel):
@@ -71,9 +86,9 @@ class SamePeople(bs.SelectionModel):
 
 
 @cache
-def zambian_truth(path: str, copula: str, tau: float) -> tuple[bs.SelectionModel, np.ndarray, np.ndarray]:
+def zambian_truth(copula: str, tau: float) -> tuple[bs.SelectionModel, np.ndarray, np.ndarray]:
     """The paper's model with one tau, and its predictors at the mode given that tau, less the interviewers' effects."""
-    analysis = read_analysis(Path(__file__).parents[1] / "zambia_hiv.toml", data=Path(path))
+    analysis = read_analysis(Path(__file__).parents[2] / "zambia_hiv.toml", data=reference() / "selection" / "hiv.csv")
     model = SamePeople(
         **{name: analysis.arguments[name] for name in ("selection", "outcome", "weights")},
         copula=copula,
@@ -87,15 +102,15 @@ def zambian_truth(path: str, copula: str, tau: float) -> tuple[bs.SelectionModel
     return model, consent, risk
 
 
-def zambian(setting: Setting, path: str, rng: np.random.Generator) -> tuple[bs.SelectionModel, float]:
+def zambian(setting: Covariates, rng: np.random.Generator) -> tuple[bs.SelectionModel, np.ndarray]:
     """The real men and their interviewers, with new interviewer effects and new answers."""
-    model, consent, risk = zambian_truth(path, setting.truth, setting.tau)
+    model, consent, risk = zambian_truth(setting.truth, setting.tau)
     people = model.specification.data
     interviewer, names = pd.factorize(people["interviewerID"])
     consent = consent + rng.normal(0, setting.persuasion, len(names))[interviewer]
     drawn = responses(consent, risk, setting.truth, setting.tau, rng)
     data = people.assign(hivconsent=drawn["consent"], hiv=drawn["hiv"])
-    return model.replace(data=data, copula=setting.fitted), np.average(special.ndtr(risk), weights=people["sw"])
+    return model.replace(data=data, copula=setting.fitted), special.ndtr(risk)
 
 
 @cache
@@ -135,28 +150,32 @@ def bundled_model(clustered: bool) -> bs.SelectionModel:
     )
 
 
-def bundled(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionModel, float]:
+def bundled(setting: Covariates, rng: np.random.Generator) -> tuple[bs.SelectionModel, np.ndarray]:
     """New effects and new answers. The truth is the sampled people's mean risk, their clusters' effects included."""
     people, areas = bundled_people(), provinces()
     age, wealth, cluster = (people[name].to_numpy() for name in ("age", "wealth", "cluster"))
 
-    def effects(sizes: tuple[float, ...], field: float) -> np.ndarray:
+    def effects(standard: list[np.ndarray], sizes: tuple[float, ...], field: float) -> np.ndarray:
         total = field * smooth_field(areas, rng)[cluster % len(areas)]
-        for name, count, size in zip(FACTORS, LEVELS, sizes, strict=True):
-            total += rng.normal(0, size, count)[people[name].cat.codes]
+        for name, values, size in zip(FACTORS, standard, sizes, strict=True):
+            total += size * values[people[name].cat.codes]
         return total
 
-    consent = 0.004 * age - 0.1 * wealth + effects(CONSENT_EFFECTS, 0.12)
+    on_risk, on_refusal = ([rng.standard_normal(count) for count in LEVELS] for _ in range(2))
+    on_refusal = [correlated(*pair, setting.related or 0.0) for pair in zip(on_risk, on_refusal, strict=True)]
+    sizes = tuple(size / 2 for size in RISK_EFFECTS) if setting.related else CONSENT_EFFECTS
+    consent = 0.004 * age - 0.1 * wealth - effects(on_refusal, sizes, 0.12)
     consent += rng.normal(0, setting.persuasion, INTERVIEWERS)[people["interviewer"]]
-    risk = age_effect(age) + 0.2 * np.tanh(wealth) + effects(RISK_EFFECTS, 0.15)
+    risk = age_effect(age) + 0.2 * np.tanh(wealth) + effects(on_risk, RISK_EFFECTS, 0.15)
     if setting.clustered:
         risk += rng.normal(0, CLUSTER_SD, CLUSTERS)[cluster]
-    drawn = responses(with_rate(consent, CONSENT), with_rate(risk, setting.prevalence), setting.truth, setting.tau, rng)
+    risk = with_rate(risk, setting.prevalence)
+    drawn = responses(with_rate(consent, CONSENT), risk, setting.truth, setting.tau, rng)
     model = bundled_model(setting.clustered).replace(data=people.assign(**drawn), copula=setting.fitted)
-    return model, setting.prevalence
+    return model, special.ndtr(risk)
 
 
-def plain(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionModel, float]:
+def plain(setting: Covariates, rng: np.random.Generator) -> tuple[bs.SelectionModel, np.ndarray]:
     """The demo's design, with age in ten-year bands. It keeps the cost of averaging over 14 copulas low."""
     drawn = simulate_survey(
         rng, interviewers=40, prevalence=setting.prevalence, copula=setting.truth, tau=setting.tau,
@@ -169,16 +188,8 @@ def plain(setting: Setting, rng: np.random.Generator) -> tuple[bs.SelectionModel
         data=drawn.data,
         copula=setting.fitted,
     )
-    return model, setting.prevalence
+    return model, drawn.risk
 
 
-def survey(name: str, replicate: int, path: str | None) -> tuple[bs.SelectionModel, float]:
-    """A model of one simulated survey, and the true prevalence. The name and the number alone decide the survey."""
-    setting, rng = SETTINGS[name], np.random.default_rng([replicate, *name.encode()])
-    if setting.design == "zambia":
-        return zambian(setting, path, rng)
-    if setting.design == "plain":
-        return plain(setting, rng)
-    if setting.design == "bundled":
-        return bundled(setting, rng)
-    return paper.model_of(paper.simulate(setting.design, rng)), paper.PREVALENCE
+#: Each design, and a two-valued column whose groups it contrasts.
+_DESIGNS = {"zambia": (zambian, "std"), "bundled": (bundled, "x2"), "plain": (plain, "rural")}

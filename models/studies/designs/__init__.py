@@ -1,0 +1,1 @@
+"""The simulated designs of interval_coverage.py. Each turns a setting and a generator into a `Case`."""

@@ -1,0 +1,70 @@
+"""The settings of the study, by the part that they play in it."""
+
+from designs.areas import Districts, Trend, TwoSurveys
+from designs.covariates import GOOD, WEAK, ZAMBIAN, Covariates
+from designs.households import Households
+from designs.model_survey import ModelSurvey
+from designs.trials import Trial
+
+#: The default priors were chosen on these, though on other surveys than the study scores.
+DEVELOPMENT = {
+    "survey": Households(0.12, 0.0, 5.0),
+    "survey-related": Households(0.12, 0.6, 5.0),
+    "survey-related-harmless": Households(0.12, 0.6, 1.0),
+    "survey-opposed": Households(0.12, -0.6, 5.0),
+    "survey-rare": Households(0.02, 0.6, 5.0),
+    "survey-rare-harmless": Households(0.02, 0.0, 1.0),
+    "survey-folder": Households(0.12, 0.3, ("J90", -0.4), outlines=False, population=False),
+    "survey-phia": Households(0.12, 0.0, 1.0, population=False, layout="phia"),
+    "zambia-gaussian": Covariates("zambia", "N", "N", -0.5, ZAMBIAN),
+    "zambia-joe": Covariates("zambia", "J90", "J90", -0.65, ZAMBIAN),
+    "rare": Covariates("bundled", "N", "N", -0.3, GOOD, 0.02),
+    "common": Covariates("bundled", "J90", "J90", -0.65, GOOD, 0.25),
+    "positive": Covariates("bundled", "F", "F", 0.3, GOOD, 0.15),
+    "weak": Covariates("bundled", "N", "N", -0.4, WEAK, 0.2),
+    "weak-independent": Covariates("bundled", "N", "N", 0.0, WEAK, 0.1),
+    "clusters": Covariates("bundled", "N", "N", -0.4, GOOD, 0.15, clustered=True),
+    "clayton-averaged": Covariates("plain", "C90", "average", -0.5, GOOD, 0.2),
+    "independent-averaged": Covariates("plain", "N", "average", 0.0, GOOD, 0.05),
+    "S0PG": Covariates("S0PG", "N", "N"),
+    "S0WL": Covariates("S0WL", None, "N"),
+    "trial": Trial(400, 6),
+    "trial-dozens": Trial(1000, 30, effect=0.3, covariate_sd=0.06, correlation=0.6),
+    "trial-imputed": Trial(400, 6, corrected=False),
+    "districts": Districts(0.12, 0.3, (6, 20)),
+    "districts-alike": Districts(0.12, 0.1, (6, 20)),
+    "districts-few-clusters": Districts(0.12, 0.3, (2, 6)),
+    "districts-rare": Districts(0.02, 0.5, (2, 6)),
+    "trend": Trend(0.12),
+    "two-surveys": TwoSurveys(),
+}
+#: These were first run after the defaults were fixed.
+BLIND = {
+    "model-survey": ModelSurvey(0.12, 0.6, 5.0),
+    "model-survey-rare": ModelSurvey(0.02, -0.3, 5.0),
+    "model-survey-gaussian": ModelSurvey(0.25, 0.3, 3.0, copula="N"),
+    "survey-small": Households(0.25, -0.3, ("G270", -0.4), people=4000, clusters=120, refusers=0.25),
+    "survey-change": Households(0.06, 0.4, 3.0, people=5000, clusters=200, interviewer_sd=0.35, earlier=0.08),
+    "survey-outlines": Households(0.18, 0.5, ("F", -0.3), population=False, cluster_sd=0.3, district_sd=0.15),
+    "related-effects": Covariates("bundled", "N", "N", -0.3, ZAMBIAN, 0.12, related=0.8),
+    "trial-three-arms": Trial(900, 10, effect=0.4, level=-1.0, covariate_sd=0.15, correlation=-0.5, tau=0.25, arms=3),
+    "trial-small": Trial(150, 3, effect=0.8, covariate_sd=0.3),
+    "districts-heavy-tails": Districts(0.05, 0.4, (1, 5), districts=80, tails=4),
+    "trend-rare": Trend(0.03, side=8, tested=80, surveys=4),
+}
+#: Models whose own assumptions fail, for comparison. They are left out of the totals.
+COMPARISONS = {
+    "clayton-as-gaussian": Covariates("plain", "C90", "N", -0.5, GOOD, 0.2),
+    "S1WL": Covariates("S1WL", None, "N"),
+    **{
+        f"fay-herriot{ending}-{name}": Districts(*setting, model=model)
+        for name, setting in {
+            "typical": (0.12, 0.3, (6, 20)),
+            "few-clusters": (0.12, 0.3, (2, 6)),
+            "rare": (0.02, 0.5, (2, 6)),
+        }.items()
+        for ending, model in {"": "Fay-Herriot", "-df": "Fay-Herriot with df="}.items()
+    },
+}
+PARTS = {"development": DEVELOPMENT, "blind": BLIND, "comparison": COMPARISONS}
+SETTINGS = DEVELOPMENT | BLIND | COMPARISONS
