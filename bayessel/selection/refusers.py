@@ -4,7 +4,7 @@ That person has the survey's own chance of consenting, and if tested has its own
 those two whatever the dependence is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,8 @@ TAU_BOUND = 0.85
 _POINTS, _FURTHEST_TAU = 193, 0.96
 #: Beyond a million to one, an odds ratio only says that the copula rules a kind of person out.
 _LARGEST_LOG_ODDS = 14.0
+#: What is known of the effects on a rarer outcome comes from the groups at most risk, so they set the attenuation.
+_RARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,27 @@ class TypicalPerson:
         names = [link.name for link in self.links]
         return log_cell(copula, names, eta, (consented, 1))[0] - log_cell(copula, names, eta, (consented, 0))[0]
 
-    def consequences(self, copula: Copula, taus: np.ndarray, dependence: np.ndarray) -> Consequences:
-        """At each tau, whose predictor is `dependence`."""
-        link, seen = self.links[1], special.logit(self.positivity)
+    def _risk(self, copula: Copula, dependence: np.ndarray) -> np.ndarray:
+        """The outcome's predictor that gives this positivity, at each predictor of the dependence."""
         # Prevalence lies between that with no refuser positive and that with every refuser positive.
         bounds = self.consent * self.positivity + np.array([0, 1 - self.consent])
-        low, high = np.multiply.outer(link.predictor(bounds), np.ones(len(taus)))
+        low, high = np.multiply.outer(self.links[1].predictor(bounds), np.ones(len(dependence)))
         for _ in range(40):
             risk = (low + high) / 2
-            below = self._log_odds(copula, risk, dependence, 1) < seen
+            below = self._log_odds(copula, risk, dependence, 1) < special.logit(self.positivity)
             low, high = np.where(below, risk, low), np.where(below, high, risk)
+        return risk
+
+    def log_odds_ratio(self, copula: Copula, dependence: np.ndarray) -> np.ndarray:
+        """Of being positive, given refusal over given consent."""
+        found = self._log_odds(copula, self._risk(copula, dependence), dependence, 0) - special.logit(self.positivity)
+        return np.clip(found, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+
+    def attenuation(self, copula: Copula, dependence: np.ndarray) -> np.ndarray:
+        """How far the outcome's predictor must move, to move that of positivity among the tested by one."""
+        risk, predictor = self._risk(copula, dependence), self.links[1].predictor
         up, down = (special.expit(self._log_odds(copula, risk + move, dependence, 1)) for move in (1e-3, -1e-3))
-        ratio = np.clip(self._log_odds(copula, risk, dependence, 0) - seen, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
-        return Consequences(taus, 2e-3 / (link.predictor(up) - link.predictor(down)), np.minimum.accumulate(ratio))
+        return 2e-3 / (predictor(up) - predictor(down))
 
 
 def kendalls_tau(copula: Copula, person: TypicalPerson) -> Reading:
@@ -64,7 +74,9 @@ def kendalls_tau(copula: Copula, person: TypicalPerson) -> Reading:
 
     def tabulate() -> Consequences:
         taus = _FURTHEST_TAU * np.linspace(copula.tau_range[0], copula.tau_range[1], _POINTS)
-        return person.consequences(copula, taus, reading.inverse(taus))
+        dependence, informative = reading.inverse(taus), float(np.clip(person.positivity, _RARE, 1 - _RARE))
+        attenuation = replace(person, positivity=informative).attenuation(copula, dependence)
+        return Consequences(taus, attenuation, np.minimum.accumulate(person.log_odds_ratio(copula, dependence)))
 
     reading = Reading("tau", copula.tau, copula.tau_range, f"the {copula} copula", default, bend, tabulate)
     return reading

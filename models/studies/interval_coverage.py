@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from designs.settings import PARTS, SETTINGS
+from designs.settings import PARTS, SETTINGS, SLOW
 from selection_common import markdown
 from study_options import parser
 
@@ -19,7 +19,8 @@ import bayessel as bs
 from bayessel.data.columns import labels
 
 TABLES = Path(__file__).parent / "tables"
-REPLICATES, DRAWS = 200, 1000
+#: The surveys of a setting, and of one that takes several seconds a fit.
+REPLICATES, FEWER, DRAWS = 400, 150, 1000
 ENGINES = {
     "laplace": lambda model, seed: model.fit_laplace(seed, draws=DRAWS),
     "mode": lambda model, seed: model.fit_map(seed),
@@ -60,9 +61,10 @@ def replicate(task: dict, rng: np.random.Generator) -> list[dict]:
 
 def run_setting(name: str, given) -> pd.DataFrame:
     """A row for each survey and question. A survey that raised an error misses every question."""
-    numbers = range(given.first, given.first + given.replicates)
+    count = given.replicates or (FEWER if name in SLOW else REPLICATES)
+    numbers = range(given.first, given.first + count)
     tasks = [{"setting": name, "replicate": i, "engine": given.engine, "variant": given.variant} for i in numbers]
-    checkpoint = given.out / f"{name}_{given.engine}_{given.variant}_{given.first}_{given.replicates}.jsonl"
+    checkpoint = given.out / f"{name}_{given.engine}_{given.variant}_{given.first}_{count}.jsonl"
     run = bs.run_replicates(replicate, tasks, seed=0, workers=given.workers, checkpoint=checkpoint, progress=name)
     for position, reason in run.failures.items():
         print(f"Failed: {name}, survey {numbers[position]}: {reason}")
@@ -106,7 +108,7 @@ def report(rows: pd.DataFrame) -> str:
 
 
 def main() -> None:
-    options = parser(__doc__, REPLICATES)
+    options = parser(__doc__, None)
     options.add_argument("--settings", nargs="+", choices=[*PARTS, *SETTINGS], metavar="NAME", help="parts or settings")
     options.add_argument("--first", type=int, default=0, help="the number of the first survey")
     options.add_argument("--engine", choices=ENGINES, default="laplace")
@@ -115,8 +117,10 @@ def main() -> None:
     names = [name for asked in given.settings or SETTINGS for name in PARTS.get(asked, [asked])]
     given.out.mkdir(parents=True, exist_ok=True)
     text = report(pd.concat([run_setting(name, given) for name in names]))
-    whole = all(getattr(given, key) == options.get_default(key) for key in ("settings", "first", "engine", "variant"))
-    path = (TABLES if whole and given.replicates >= REPLICATES else given.out) / "interval_coverage.md"
+    whole = all(
+        value == options.get_default(key) for key, value in vars(given).items() if key not in ("workers", "out")
+    )
+    path = (TABLES if whole else given.out) / "interval_coverage.md"
     path.write_text(text, encoding="utf-8")
     print(f"{text}\nWritten to {path}")
 

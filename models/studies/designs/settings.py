@@ -68,3 +68,4 @@ COMPARISONS = {
 }
 PARTS = {"development": DEVELOPMENT, "blind": BLIND, "comparison": COMPARISONS}
 SETTINGS = DEVELOPMENT | BLIND | COMPARISONS
+SLOW = {name for name, design in SETTINGS.items() if isinstance(design, Households | ModelSurvey)}
