@@ -88,14 +88,16 @@ def _multipliers(
     return pt.concatenate(parts), choice
 
 
-def _completed(
-    specification: Specification, beta: TensorVariable, attenuation: TensorVariable | None, as_tensor: AsTensor
-) -> TensorVariable:
-    """`beta`, from coefficients whose twins hold only their own parts. It adds `loading`, and the attenuated `sd`."""
+def _attenuated_sds(priors: AdditivePriors, attenuation: TensorVariable) -> TensorVariable:
+    """Adds `sd`, and gives each of its elements over the one that has the prior."""
+    among_tested = pm.modelcontext(None)[SD_AMONG_TESTED]
+    sds = among_tested * pt.switch(priors.attenuated_smooths, attenuation, 1.0)
+    return pm.Deterministic("sd", sds, dims="smooth") / among_tested
+
+
+def _with_loadings(specification: Specification, beta: TensorVariable, as_tensor: AsTensor) -> TensorVariable:
+    """Adds `loading` and `beta`, from coefficients whose twins hold only their own parts."""
     loadings, priors = specification.equations.loadings, specification.priors
-    if attenuation is not None and priors.attenuated_smooths.any():
-        factors = pt.switch(priors.attenuated_smooths, attenuation, 1.0)
-        pm.Deterministic("sd", pm.modelcontext(None)[SD_AMONG_TESTED] * factors, dims="smooth")
     if loadings:
         values = prior_vector("loading", priors.loadings, as_tensor, "linked")
         sides = [(own.source, own.target, np.full(len(own.source), i)) for i, own in enumerate(loadings)]
@@ -112,7 +114,7 @@ def _coefficients(specification: Specification, guess: Preconditioner) -> Tensor
     standard normal variable, which a curve turns into that coefficient.
     """
     equations, priors = specification.equations, specification.priors
-    (multipliers, choice), leading, attenuation = _multipliers(equations, priors, constant), priors.leading, None
+    (multipliers, choice), leading = _multipliers(equations, priors, constant), priors.leading
     centred = pm.Normal(
         "centred",
         constant(priors.centres),
@@ -125,10 +127,15 @@ def _coefficients(specification: Specification, guess: Preconditioner) -> Tensor
         latent = centred[leading.index]
         attenuation = tabulated(leading.attenuation_at_latent, latent, LATENT_REACH, constant)
         centred = latent.set(tabulated(leading.from_latent, latent, LATENT_REACH, constant))
-        centred = centred * pt.switch(priors.attenuated, attenuation, 1.0)
+        factors = pt.switch(priors.attenuated, attenuation, 1.0)
+        if priors.attenuated_smooths.any():
+            # The smooths' factors come by way of `sd`, so that pm.do on it reaches their coefficients.
+            penalised = np.flatnonzero(equations.penalty_index >= 0)
+            factors = factors[penalised].set(_attenuated_sds(priors, attenuation)[equations.penalty_index[penalised]])
+        centred = centred * factors
     if len(priors.centring.rows):
         centred = centred[priors.centring.rows].inc(-constant(priors.centring.means) @ centred)
-    return _completed(specification, centred, attenuation, constant)
+    return _with_loadings(specification, centred, constant)
 
 
 def _samplers_coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
@@ -141,7 +148,9 @@ def _samplers_coefficients(specification: Specification, guess: Preconditioner) 
     )
     pm.Deterministic("centred", centred, dims="coefficient")
     pm.Potential("prior", log_prior)
-    return _completed(specification, beta, attenuation, run_time)
+    if priors.attenuated_smooths.any():
+        _attenuated_sds(priors, attenuation)
+    return _with_loadings(specification, beta, run_time)
 
 
 def _program(

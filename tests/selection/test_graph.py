@@ -57,7 +57,7 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
         "selection:rural": {"dist": "Laplace", "b": 1},
         "outcome:s(age)": {"dist": "Exponential", "lam": 2},
     }
-    model = model.replace(priors=priors, tau=-0.3 if dense == 30 else None)
+    model = model.replace(priors=priors, tau=-0.3 if dense == 30 else None, linked=["province"])
     fused = graphs.samplers_graph(model.specification, model._preconditioner)
     rng, found = np.random.default_rng(0), []
     point = [0.5 * rng.standard_normal(rv.type.shape) for rv in fused.free_RVs]
@@ -69,6 +69,7 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
     for ours, theirs in zip(*found, strict=True):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
 
+    point = [point[fused.free_RVs.index(fused["whitened"])]]
     whitening, sigma = graph.rvs_to_transforms[graph["centred"]], pt.constant(rng.uniform(0.05, 1, len(point[-1])))
     value = pt.dvector()
     forth = whitening.backward(value, sigma)
@@ -81,10 +82,16 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
 
 def test_gaussian_priors_equal_the_penalty(model, mode):
     graph, survey, precisions = model.to_pymc(), model.specification.equations, mode.result.precisions
-    prior = clone_replace(graph["centred"], {graph["sd"]: pt.as_tensor(precisions**-0.5)})
+    prior = clone_replace(graph["centred"], {graph["sd_among_tested"]: pt.as_tensor(precisions**-0.5)})
     at = mode.result.estimate * (survey.penalty_index >= 0)
     change = (pm.logp(prior, at) - pm.logp(prior, 0 * at)).sum().eval(mode=SLOW_MODE)
     assert_allclose(change, -0.5 * np.r_[precisions, 0][survey.penalty_index] @ at**2)
+
+
+def test_fixing_the_sds_sets_the_spread_of_the_coefficients(model):
+    sds, index = np.array([0.1, 0.2, 0.3, 2.0, 0.01]), model.specification.equations.penalty_index
+    beta = pm.draw(pm.do(model.to_pymc(), {"sd": sds})["beta"], 300, random_seed=1, mode=SLOW_MODE)
+    assert_allclose([beta[:, index == i].std() for i in range(5)], sds, rtol=0.06)
 
 
 def test_nuts_matches_numerical_integration():
@@ -150,8 +157,8 @@ def test_pymc_can_use_the_graph(model, posterior, survey):
         [1 - survey["consent"].mean(), (survey["hiv"] == 1).mean()],
         atol=0.005,
     )
-    prior = pm.sample_prior_predictive(300, graph, var_names=["sd", "beta"], random_seed=1)["prior"]
-    assert stats.kstest(prior["sd"].to_numpy().ravel(), stats.lognorm(1.2, scale=0.1).cdf).pvalue > 0.001
+    prior = pm.sample_prior_predictive(300, graph, var_names=["sd_among_tested", "beta"], random_seed=1)["prior"]
+    assert stats.kstest(prior["sd_among_tested"].to_numpy().ravel(), stats.halfnorm(scale=0.6).cdf).pvalue > 0.001
 
 
 def test_loo_is_near_aic(posterior, mode):

@@ -151,7 +151,7 @@ def _places(lead: CopulaFit, tables: Tables) -> Section:
     parts: list[Text | Table | Picture] = [
         Text(text),
         places_sentence(lead),
-        Table(table.round(2), caption, ("probability",)),
+        Table(table.round(3), caption, ("probability",)),
     ]
     return Section("Places, refusal and the outcome", parts)
 
