@@ -25,7 +25,7 @@ _MARGIN_POINTS, _GRID_POINTS = 12, 2000
 #: Names that the graphs and ArviZ use for something else.
 _RESERVED = frozenset(
     "chain draw sample coefficient smooth person row area basis beta centred sd tau theta prevalence response "  # noqa: SIM905
-    "sigma sigma2 rho wiggle smooth_sd table_row scale shared_scale component loading linked".split()
+    "sigma sigma2 rho wiggle smooth_sd table_row scale shared_scale component linked_place".split()
 )
 
 

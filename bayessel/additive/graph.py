@@ -99,7 +99,7 @@ def _with_loadings(specification: Specification, beta: TensorVariable, as_tensor
     """Adds `loading` and `beta`, from coefficients whose twins hold only their own parts."""
     loadings, priors = specification.equations.loadings, specification.priors
     if loadings:
-        values = prior_vector("loading", priors.loadings, as_tensor, "linked")
+        values = prior_vector("loading", priors.loadings, as_tensor, "linked_place")
         sides = [(own.source, own.target, np.full(len(own.source), i)) for i, own in enumerate(loadings)]
         source, target, which = map(as_tensor, np.hstack(sides))
         beta = beta[target].inc(values[which] * beta[source])

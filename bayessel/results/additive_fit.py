@@ -178,6 +178,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     ) -> pd.DataFrame:
         """Prevalence among everyone, whether or not their outcome was seen.
 
+        With `cluster=` and a ridge term on it, a posterior answers for the population that the clusters stand for.
+
         Parameters
         ----------
         by : str, Series or list, optional
@@ -290,8 +292,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self.sds))
             if "scale" in self._tree["posterior"]:
                 parts.insert(2, Draws(self._tree["posterior"].indexes["shared_scale"], self._variable("scale")))
-            if "linked" in self._tree["posterior"].dims:
-                names = [f"loading({column})" for column in self._tree["posterior"].indexes["linked"]]
+            if "linked_place" in self._tree["posterior"].dims:
+                names = [f"loading({column})" for column in self._tree["posterior"].indexes["linked_place"]]
                 parts.append(Draws(pd.Index(names), self._variable("loading")))
             parts.append(Draws(pd.Index(["prevalence"]), self.predictions.draws().values))
         labels = pd.Index([label for part in parts for label in part.labels], name="parameter")

@@ -227,7 +227,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)
             beta = np.vstack([part.coefficients for part in parts])[None, order]
             named = {"beta": ("coefficient", beta), "sd": ("smooth", sd), "scale": ("shared_scale", scale)}
-            named["loading"] = "linked", np.vstack([part.loadings for part in parts])[None, order]
+            named["loading"] = "linked_place", np.vstack([part.loadings for part in parts])[None, order]
             posterior = xr.Dataset(
                 {name: ((*dims, dim), values) for name, (dim, values) in named.items() if values.size},
                 {"chain": [0], "draw": np.arange(count), **specification.coordinates},
@@ -247,8 +247,9 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
     def to_pymc(self, likelihood: bool = True) -> "pm.Model":
         """The model as a PyMC graph.
 
-        It has the coefficients `beta`, the smooths' standard deviations `sd`, each term's effect under its own name,
-        each predictor as `eta_outcome` and so on, `prevalence`, and the observed `response`.
+        It has the coefficients `beta`, the smooths' standard deviations `sd`, any `loading`, each term's effect under
+        its own name, each predictor as `eta_outcome` and so on, the `prevalence` of the table's own rows, and the
+        observed `response`.
 
         Parameters
         ----------

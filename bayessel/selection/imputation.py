@@ -54,7 +54,8 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
     weighted_fit : bool
         Whether they weight the likelihood too.
     cluster, strata : str, optional
-        The columns of the survey's design, for `interval="design"`.
+        The columns of the survey's design, for `interval="design"`. With a ridge term on `cluster`, a posterior allows
+        for the clusters that were not drawn.
     priors : mapping or "wide", optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
         Every effect has a wide prior by default, so "wide" changes nothing.

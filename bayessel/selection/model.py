@@ -79,7 +79,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
     weighted_fit : bool
         Whether they weight the likelihood too.
     cluster, strata : str, optional
-        The columns of the survey's design, for design-based intervals.
+        The columns of the survey's design. They give the mode design-based intervals. With a ridge term on `cluster`, a
+        posterior allows for the clusters that were not drawn.
     priors : mapping or "wide", optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
         "tau" is the prior on Kendall's tau. In its place, "odds_ratio" is one on the refusers' odds of being positive

@@ -84,7 +84,8 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
     weights : str, optional
         The column that weights rows in a prevalence, such as their population. By default their trials do.
     cluster, strata : str, optional
-        The columns of the survey's design, for `interval="design"`.
+        The columns of the survey's design, for `interval="design"`. With a ridge term on `cluster`, a posterior allows
+        for the clusters that were not drawn.
     priors : mapping or "wide", optional
         Priors by the names that printing the model shows. Every effect has a wide prior by default, so "wide" changes
         nothing.

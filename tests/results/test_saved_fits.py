@@ -63,7 +63,7 @@ def description(path):
 def test_a_file_states_its_format_version_tags_and_priors(fit, path):
     fit.save(path)
     with h5py.File(path) as file:
-        assert (file.attrs["bayessel_format"], file.attrs["bayessel_version"]) == (2, bs.__version__)
+        assert (file.attrs["bayessel_format"], file.attrs["bayessel_version"]) == (3, bs.__version__)
     fit_tag, fields = json.loads(description(path))["record"]
     model_tag, model = fields["model"]["record"]
     assert fit_tag.removesuffix(" fit") == model_tag.removesuffix(" model")

@@ -5,6 +5,7 @@ only public names, so that it runs on any release. All the data are simulated.
 """
 
 import gzip
+import inspect
 import itertools
 import json
 import sys
@@ -52,6 +53,14 @@ def models():
     if hasattr(bs, "BinomialModel"):
         formula = "sum ~ rural + s(province, bs='bym2')"
         later["binomial"] = bs.BinomialModel(formula, data=counts, trials="count", areas=chain)
+    if "linked" in inspect.signature(bs.SelectionModel).parameters:
+        later["linked"] = selection.replace(
+            selection="consent ~ age * rural + s(interviewer, bs='re') + s(cluster, bs='re')",
+            data=survey.assign(cluster=survey.index % 12),
+            cluster="cluster",
+            linked=["cluster"],
+            priors={"odds_ratio": {"dist": "LogNormal", "mu": 0.5, "sigma": 1}},
+        )
     return later | {
         "selection": selection,
         "imputation": selection.imputation(),
@@ -70,7 +79,7 @@ def questions(family, fit):
     """What can be asked of this fit, by name."""
     found = {"summary": fit.summary, "diagnostics": lambda: fit.diagnostics()[["value", "ok"]]}
     found["rows"] = lambda: fit.rows.to_frame()
-    if family in ("selection", "imputation"):
+    if family in ("selection", "imputation", "linked"):
         sizes = pd.Series(1000.0, fit.prevalence("province").index)
         found |= {
             "nation": fit.prevalence,
@@ -108,7 +117,8 @@ def answers(family, fit):
 
 
 def fits(family, model):
-    yield "map", model.fit_map(bootstrap=20) if family in ("rtm", "counts", "normal") else model.fit_map()
+    if family != "linked":
+        yield "map", model.fit_map(bootstrap=20) if family in ("rtm", "counts", "normal") else model.fit_map()
     yield "nuts", model.sample(**SHORT)
     if hasattr(model, "fit_laplace"):
         yield "laplace", model.fit_laplace(draws=100)
