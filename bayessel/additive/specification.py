@@ -88,6 +88,14 @@ class Specification:
                 data = data.assign(**{self.area: names.groupby(position).transform("first")})
         return columns.groups(data, by)
 
+    def own_groups(self, key: str | pd.Series) -> tuple[np.ndarray, pd.Index] | None:
+        """`groups` for one entry of `by`, or None if that describes another table's rows alone."""
+        named = columns.with_area_named(key, self.area, self.data.columns)
+        values = named if isinstance(named, pd.Series) else self.data.get(named)
+        if values is None or not values.index.equals(self.data.index) or values.isna().any():
+            return None
+        return self.groups(key)
+
     def etas(self, draws: np.ndarray, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The predictors, shape (slots, rows), at each draw of the coefficients. Later ones overwrite earlier ones."""
         equations = self.equations

@@ -19,9 +19,9 @@ from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import AreaFit, Units
 from bayessel.results.held_out import additive_validation
 from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
-from bayessel.results.questions import By, Population, Question, Weights
+from bayessel.results.questions import By, Population, Question, Weights, follows, keys_of
 from bayessel.results.saved.schema import register
-from bayessel.results.shrinkage import Residuals, follows, judged_term, warn_of_shrinkage
+from bayessel.results.shrinkage import Residuals, judged_term, warn_of_shrinkage
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -147,12 +147,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         if self.kept or self.method == "map" or (isinstance(self.result, Sampled) and self.result.extended):
             return
         specification = self.model.specification
-        for key in by if isinstance(by, list | tuple) else [by]:
-            values = key if isinstance(key, pd.Series) else specification.data.get(key)
-            # A census's own groups may be none of the survey's.
-            if values is None or not values.index.equals(specification.data.index) or values.isna().any():
-                continue
-            codes, labels = specification.groups(key)
+        for codes, labels in filter(None, map(specification.own_groups, keys_of(by))):
             if judged := judged_term(specification, codes):
                 gaps = self._residuals.gaps(codes[specification.response.used], len(labels))
                 warn_of_shrinkage(*judged, gaps, labels)

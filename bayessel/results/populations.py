@@ -18,8 +18,8 @@ from bayessel.results.draws import Draws
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.model import NO_RECORDS
 from bayessel.results.prediction import People, Prevalence, check_totals, people
-from bayessel.results.questions import By, Population, Weights
-from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters
+from bayessel.results.questions import By, Population, Weights, keys_of
+from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters, told_apart
 from bayessel.results.saved.schema import register
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
@@ -47,7 +47,7 @@ class Request:
     among: str | None
     #: For a posterior, any doubt about the rows' weights.
     resampling: Resampling | None = None
-    #: Whether the rows are a sample that stands for clusters that were not drawn.
+    #: Whether the cluster effect is averaged over, so that the rows stand for clusters that were not drawn.
     undrawn: bool = False
 
     def within(self, positions: np.ndarray, codes: np.ndarray) -> "Request":
@@ -166,12 +166,10 @@ class Predictions:
     def _doubt(self, by: By, table: pd.DataFrame | None) -> tuple[Resampling | None, bool]:
         """A request's `resampling` and `undrawn`. A question about the clusters themselves has neither."""
         specification = self.specification
-        by = columns.with_area_named(by, specification.area, specification.data.columns)
-        keys = [
-            key.name if isinstance(key, pd.Series) else key for key in (by if isinstance(by, list | tuple) else [by])
-        ]
-        if self.undrawn and specification.cluster not in keys and (sample := sampled_clusters(specification, table)):
-            return sample, True
+        keys = keys_of(columns.with_area_named(by, specification.area, specification.data.columns))
+        about_clusters = specification.cluster in [key.name if isinstance(key, pd.Series) else key for key in keys]
+        if self.undrawn and not about_clusters and (sample := sampled_clusters(specification, table)):
+            return sample, told_apart(specification, keys, sample)
         return None if self.mode else estimated_shares(specification, table), False
 
     def reweights(self, data: pd.DataFrame | None) -> bool:
@@ -303,7 +301,7 @@ class Predictions:
     def adjusted(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Draws:
         """Everyone's prevalence with the columns `by` set to each of their values in turn."""
         specification, everyone = self.specification, self.request(None, data, weights)
-        if self._doubt(by, everyone.table)[0] is None:
+        if specification.cluster in [key for key in keys_of(by) if isinstance(key, str)]:
             everyone = replace(everyone, resampling=None, undrawn=False)
         table = specification.data if everyone.table is None else everyone.table
         by = columns.with_area_named(by, specification.area, table.columns)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayessel.data.columns import with_area_named as with_area_named
@@ -35,3 +36,17 @@ class Question:
         for name in names:
             if (value := getattr(self, name)) is not None and value is not False:
                 raise InputError(f"{name}= does not apply to this fit or this question. Leave it out.")
+
+
+def keys_of(by: By) -> list[str | pd.Series]:
+    """Each column or Series that `by` names."""
+    return [] if by is None else [by] if isinstance(by, str | pd.Series) or not isinstance(by, Sequence) else list(by)
+
+
+def follows(codes: np.ndarray, values: pd.Series) -> bool:
+    """Whether groups are made of a column's levels, as provinces are of districts, or are bands of its numbers."""
+    within = pd.Series(codes).groupby(pd.factorize(values)[0]).nunique()
+    if within.max() > 1 or len(within) < len(values) / 2:
+        return bool(within.max() == 1)
+    ordered = codes[np.argsort(pd.factorize(values, sort=True)[0])]
+    return bool(np.count_nonzero(np.diff(ordered)) <= codes.max())

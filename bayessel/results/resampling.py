@@ -6,7 +6,7 @@ variable over its mean, as in Rubin's (1981) Bayesian bootstrap.
 """
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,6 +17,7 @@ from scipy import sparse
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.direct import Stage
+from bayessel.results.questions import follows
 
 #: The key of a census table's `attrs` that holds its `UrbanShares`.
 URBAN_SHARES = "estimated urban shares"
@@ -24,6 +25,8 @@ URBAN_SHARES = "estimated urban shares"
 _LEAST_CONCENTRATION = 0.05
 #: Cells are taken so many at a time, so that their draws fit in a hundred megabytes or so.
 _CELLS = 3000
+#: Of the clusters. A band of ages, say, lacks a few by chance.
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +112,21 @@ def sampled_clusters(specification: Specification, table: pd.DataFrame | None) -
             return None
         units = units[first][at]
     return Resampling(units, lambda seed, draws: _of_clusters(stage, seed, draws))
+
+
+def told_apart(specification: Specification, keys: Sequence[str | pd.Series], sample: Resampling) -> bool:
+    """Whether the outcome's other terms tell these groups apart, and the sample's clusters from any that it leaves out.
+
+    If not, the clusters' own effects are all that the model knows of such a group, and must not be averaged away.
+    """
+    data, stage = specification.data, specification.first_stage
+    groupings = [groups[0] for groups in map(specification.own_groups, keys) if groups is not None]
+    present = np.bincount(sample.units, minlength=len(stage.stratum)) > 0
+    groupings += [present[stage.unit].astype(np.intp)] if present.mean() < _NEARLY_ALL else []
+    # Every group of clusters is made of the values of a column that differs in each cluster.
+    names = [name for name in specification.formulas["outcome"].names() if name != specification.cluster]
+    names = [name for name in names if name == specification.area or data[name].nunique() < _NEARLY_ALL * len(present)]
+    return all(any(follows(codes, data[name]) for name in names) for codes in groupings)
 
 
 def estimated_shares(specification: Specification, table: pd.DataFrame | None) -> Resampling | None:

@@ -13,6 +13,7 @@ from scipy import special
 
 from bayessel.additive.specification import Specification
 from bayessel.errors import listing, warn
+from bayessel.results.questions import follows
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
 
@@ -53,15 +54,6 @@ class Residuals:
         shares = np.maximum(information, 0) / np.maximum(information, 0).sum()
         variance = information * (1 - shares)
         return np.where(variance > 0, scores - shares * scores.sum(), 0) / np.sqrt(np.maximum(variance, 1e-300))
-
-
-def follows(codes: np.ndarray, values: pd.Series) -> bool:
-    """Whether groups are made of a column's levels, as provinces are of districts, or are bands of its numbers."""
-    within = pd.Series(codes).groupby(pd.factorize(values)[0]).nunique()
-    if within.max() > 1 or len(within) < len(values) / 2:
-        return bool(within.max() == 1)
-    ordered = codes[np.argsort(pd.factorize(values, sort=True)[0])]
-    return bool(np.count_nonzero(np.diff(ordered)) <= codes.max())
 
 
 def judged_term(specification: Specification, codes: np.ndarray) -> tuple[str, float] | None:

@@ -71,6 +71,15 @@ def test_a_question_about_the_clusters_themselves_keeps_their_effects(people, fi
     )
 
 
+def test_groups_that_only_their_clusters_tell_apart_keep_those_effects(people):
+    fit = bs.ImputationModel("hiv ~ s(cluster, bs='re')", data=people, **DESIGN).fit_laplace(draws=1000)
+    found, direct = fit.prevalence("urban"), bs.direct_estimates(people, "hiv", "urban", **DESIGN)
+    # Clusters are shrunk by about a quarter. Averaged over, they would leave no difference at all.
+    assert np.diff(found["estimate"]) > 0.7 * np.diff(direct["estimate"])
+    assert_allclose(found["sd"], direct["sd"], rtol=0.25)
+    assert_allclose(fit.prevalence(data=people[people["urban"] == 1]), found[1:])
+
+
 def test_a_selection_fits_other_answers_allow_for_them_too(people):
     formulas = {
         "selection": "consent ~ urban + s(interviewer, bs='re')",
