@@ -17,7 +17,7 @@ from study_options import parser
 import bayessel as bs
 
 REPLICATES = 10
-USUAL = ("survey-related", "survey-rare", "survey-folder", "zambia-joe", "S0PG", "trial", "districts-rare", "trend")
+USUAL = ("survey-related", "survey-rare", "survey-copula", "zambia-joe", "S0PG", "trial", "districts-rare", "trend")
 
 
 def gaps(quick: pd.DataFrame, exact: pd.DataFrame) -> dict[str, list[float]]:

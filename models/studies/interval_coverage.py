@@ -20,7 +20,7 @@ from bayessel.data.columns import labels
 
 TABLES = Path(__file__).parent / "tables"
 #: The surveys of a setting, and of one that takes several seconds a fit.
-REPLICATES, FEWER, DRAWS = 400, 150, 1000
+REPLICATES, FEWER, DRAWS = 200, 100, 1000
 ENGINES = {
     "laplace": lambda model, seed: model.fit_laplace(seed, draws=DRAWS),
     "mode": lambda model, seed: model.fit_map(seed),

@@ -65,7 +65,7 @@ class Households:
         before = _survey(replace(self, prevalence=self.earlier), country, rng)
 
         def ask(fit, earlier):
-            # The earlier survey is standardised to the later one's census, whose true make-up is the same.
+            # A census, if there is one, is the later survey's: the country's true make-up is the same.
             change = bs.contrast(fit, earlier, data=now.table, weights=now.counts)
             return now.answers(fit) | {"change": (change, self.prevalence - self.earlier)}
 
