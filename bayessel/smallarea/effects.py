@@ -7,6 +7,7 @@ diag(weights), S = I - G V^-1 takes a residual to what the area effects leave of
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -157,6 +158,10 @@ class Sar(Effects):
         self._logdets[rho] = found
         return found
 
+    def inverse_root(self, rho: float) -> SparseFactor:
+        """(I - rho W)^-1."""
+        return SparseFactor(self.root.matrix(self.root.values([-rho], 1.0)), self.root.size)
+
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
         return _SarCovariance(self, sigma2, rho, weights) if sigma2 > 0 else Independent(0.0, weights)
 
@@ -181,14 +186,9 @@ class _SarCovariance(Covariance):
         inverse = self.effects.selected_inverse({"M": self._posterior}, ["M"])["M"]
         return self.sigma2 * inverse[self.effects.precision.diagonal]
 
-    @cached_property
-    def _root(self) -> SparseFactor:
-        """(I - rho W)^-1."""
-        root = self.effects.root
-        return SparseFactor(root.matrix(root.values([-self.rho], 1.0)), root.size)
-
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.sqrt(self.sigma2) * self._root(rng.standard_normal((len(self.weights), count)))
+        noise = rng.standard_normal((len(self.weights), count))
+        return np.sqrt(self.sigma2) * self.effects.inverse_root(self.rho)(noise)
 
     def sensitivity(self, design: np.ndarray) -> Sensitivity:
         """Products are named as in `selected_inverse`: o is sigma2 O, d is C's derivative in rho, and w is W' W.
@@ -226,6 +226,16 @@ class _SarCovariance(Covariance):
         )
 
 
+class FieldFactor(Protocol):
+    """The inverse of a matrix under an ICAR field's constraints. `logdet` is the matrix's, up to a constant."""
+
+    logdet: float
+
+    def __call__(self, values: np.ndarray) -> np.ndarray: ...
+
+    def diagonal(self) -> np.ndarray: ...
+
+
 class Icar(Effects):
     """G = sigma2 (rho R^- + (1 - rho) I), with rho = 1 unless `mixed` (BYM2, Riebler and others 2016).
 
@@ -236,11 +246,15 @@ class Icar(Effects):
         self.kind, self.rho_range = ("bym2", (0.0, 1.0)) if mixed else ("icar", None)
         self.structure = IcarStructure(adjacency)
         self.precision = Pattern(self.structure.constrained_precision)
-        self.logdet = self.factor(np.zeros(self.structure.size)).logdet
+        self.logdet = self.prior_factor().logdet
 
-    def factor(self, diagonal: np.ndarray) -> SparseFactor:
+    def factor(self, diagonal: np.ndarray) -> FieldFactor:
         """The inverse of the field's precision plus a diagonal, under the field's constraints."""
         return SparseFactor(self.precision.matrix(self.precision.values([1.0], diagonal)), self.structure.size)
+
+    def prior_factor(self) -> FieldFactor:
+        """The field's covariance, as a function."""
+        return self.factor(np.zeros(self.structure.size))
 
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
         share = 1.0 if self.rho_range is None else rho
@@ -269,9 +283,8 @@ class _IcarCovariance(Covariance):
         return self._noise.variance() + self._field * self._noise.left**2 * self._inverse.diagonal()
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        root, size = self.effects.structure.root, len(self.weights)
-        prior = self.effects.factor(np.zeros(size))
-        field = prior(root.T @ rng.standard_normal((root.shape[0], count)))
+        root = self.effects.structure.root
+        field = self.effects.prior_factor()(root.T @ rng.standard_normal((root.shape[0], count)))
         return np.sqrt(self._field) * field + self._noise.draw(rng, count)
 
     def sensitivity(self, design: np.ndarray) -> Sensitivity:
