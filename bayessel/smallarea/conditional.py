@@ -4,7 +4,11 @@ A Student t, Cauchy or Laplace prior on a coefficient is a normal prior whose va
 (Andrews and Mallows 1974). That variance is then one more to integrate over.
 """
 
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import linalg, special
@@ -74,31 +78,53 @@ class Hyperparameters:
         return widths
 
 
+def joint_density(
+    hyperparameters: Hyperparameters, points: np.ndarray, log_marginal: Callable[[np.ndarray], float]
+) -> np.ndarray:
+    """The log of each point's prior times the data's density. That is zero so far out that the algebra breaks down."""
+    found = np.full(len(points), -np.inf)
+    with np.errstate(all="ignore"):
+        prior = hyperparameters.log_prior(points)
+        for i in np.flatnonzero(np.isfinite(prior)):
+            try:
+                found[i] = prior[i] + log_marginal(points[i])
+            except (linalg.LinAlgError, RuntimeError):
+                continue
+    return np.where(np.isfinite(found), found, -np.inf)
+
+
 class GaussianModel:
     """A problem with normal errors and its priors: all that does not depend on the variances."""
 
     def __init__(self, problem: Problem, hyperparameters: Hyperparameters) -> None:
-        self.problem, self.hyperparameters = problem, hyperparameters
+        self.problem, self.hyperparameters, self.whitening = problem, hyperparameters, problem.whitening
         # Coefficients are whitened and measured from least squares, as raw covariates can be all but collinear.
         columns = problem.design @ problem.whitening * problem.sampled[:, None]
         scores = (problem.penalty < 0) * (columns.T @ problem.y)
         self.origin = problem.whitening @ scores
         self.data_rows = np.asfortranarray(np.column_stack([columns, problem.y * problem.sampled - columns @ scores]))
         self.prior_rows = np.column_stack([problem.whitening, hyperparameters.centres - self.origin])
-        normaliser = np.log(2 * np.pi / problem.weights[problem.sampled]).sum() / 2
-        self.constant = float(np.log(np.abs(np.diag(problem.whitening))).sum() - normaliser)
+        self.constant = self._constant(problem.weights[problem.sampled])
+
+    def _constant(self, precisions: np.ndarray) -> float:
+        return float(np.log(np.abs(np.diag(self.whitening))).sum() - np.log(2 * np.pi / precisions).sum() / 2)
+
+    def on_areas(self, values: np.ndarray) -> np.ndarray:
+        """The sampled areas' values, with a zero for each other area."""
+        found = np.zeros(len(self.problem.y))
+        found[self.problem.sampled] = values
+        return found
+
+    def with_precisions(self, precisions: np.ndarray) -> Self:
+        """The same model, with other precisions for the sampled areas' errors."""
+        other = copy(self)
+        other.problem = replace(self.problem, weights=self.on_areas(precisions))
+        other.constant = self._constant(precisions)
+        return other
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """The joint density of the data and each point. It is zero so far out that the algebra breaks down."""
-        found = np.full(len(points), -np.inf)
-        with np.errstate(all="ignore"):
-            prior = self.hyperparameters.log_prior(points)
-            for i in np.flatnonzero(np.isfinite(prior)):
-                try:
-                    found[i] = prior[i] + Conditional(self, points[i]).log_marginal
-                except (linalg.LinAlgError, RuntimeError):
-                    continue
-        return np.where(np.isfinite(found), found, -np.inf)
+        """The joint density of the data and each point."""
+        return joint_density(self.hyperparameters, points, lambda point: Conditional(self, point).log_marginal)
 
 
 class Conditional:
@@ -122,7 +148,7 @@ class Conditional:
     @cached_property
     def _root(self) -> np.ndarray:
         """This times its transpose is the coefficients' covariance."""
-        return self.model.problem.whitening @ np.linalg.inv(self._factor[:-1, :-1])
+        return self.model.whitening @ np.linalg.inv(self._factor[:-1, :-1])
 
     @cached_property
     def _coefficients(self) -> np.ndarray:

@@ -1,115 +1,118 @@
 """The result of `fit_laplace()`: the Gaussian posteriors at given variances, mixed over those variances.
 
-With known sampling variances the only error is that of the integration. With `df=` the errors are Student t. Normal
-errors then stand in for them, chosen by expectation propagation (Minka 2001), and the draws are reweighted.
+With known sampling variances the only error is that of the integration. With `df=` the errors are Student t.
+Expectation propagation then gives the density of the variances, and importance sampling corrects it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
 
 from bayessel.data import columns
 from bayessel.engines.base import Approximated, own_seed
 from bayessel.engines.checks import MIN_ESS, Check
 from bayessel.errors import InputError
 from bayessel.smallarea.conditional import Conditional, GaussianModel, Hyperparameters
-from bayessel.smallarea.integration import Nodes, effective_size, find_peak, integrate, resample
-from bayessel.smallarea.mode import Problem
+from bayessel.smallarea.integration import Nodes, effective_size, integrate, resample
+from bayessel.smallarea.propagation import Propagation
+from bayessel.smallarea.refactoring import for_refactoring
+from bayessel.smallarea.reweighting import reweighted_draws
+from bayessel.smallarea.rivals import rival_probability
 from bayessel.smallarea.specification import Specification
+from bayessel.smallarea.student import StudentErrors
 
-#: Reweighting chooses among this many draws, or fewer if they would hold more than `_MOST_VALUES` numbers.
-_POOL, _MOST_VALUES = 40_000, 20_000_000
 #: The integration is doubtful if its nodes are worth fewer independent points than this.
 _FEWEST_NODES = 200
+#: A peak that is left out with more than this probability could hold the end of a 95% interval, or move it far.
+_MOST_RIVAL = 0.01
+#: Sites may fail to settle at nodes with this much of the weight, which is no more than a 95% interval leaves out.
+_MOST_UNSETTLED = 0.05
+_DISPUTED = (
+    "Look for precise estimates that disagree with each other, and drop any term that rests on a few areas. "
+    "Or use sample() with many chains."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Draws:
+    """Draws of the hyperparameters, the coefficients and theta, a row each and in order of sigma."""
+
+    values: np.ndarray
+    coefficients: np.ndarray
+    theta: np.ndarray
+    log_evidence: float
+    checks: tuple[Check, ...]
 
 
 def approximate(specification: Specification, draws: int, seed: int) -> Approximated:
     """The posterior under the graph's own priors, as draws with the graph's names."""
     rng, problem, df = np.random.default_rng(seed), specification.problem, specification.observed.modelled_df
     hyperparameters = Hyperparameters(specification)
-    model, correction = GaussianModel(problem, hyperparameters), 0.0
+    model = GaussianModel(problem, hyperparameters)
     if not np.isfinite(model.log_density(hyperparameters.start[None])[0]):
         raise InputError("The priors give no weight to values of the data's own size. Print the model, and widen them.")
-    if df is not None:
-        model, correction = _normal_stand_in(model, df[problem.sampled])
-    nodes = integrate(model.log_density, hyperparameters.start, rng)
+    found = _with_normal_errors(model, draws, rng) if df is None else _with_student_errors(model, df, draws, rng)
+    order = np.random.default_rng(own_seed(seed, problem.y)).permutation(draws)
+    theta = found.theta[order] + specification.offset
+    tree = _tree(specification, hyperparameters, found.values[order], found.coefficients[order], theta)
+    return Approximated(tree, found.log_evidence, found.checks)
+
+
+def _with_normal_errors(model: GaussianModel, draws: int, rng: np.random.Generator) -> _Draws:
+    nodes = integrate(model.log_density, model.hyperparameters.start, rng)
+    order = np.argsort(nodes.points[:, 0])
+    chosen, counts = np.unique(resample(nodes.weights[order], draws, rng), return_counts=True)
+    points = nodes.points[order[chosen]]
+    parts = [Conditional(model, point).draw(rng, n) for point, n in zip(points, counts, strict=True)]
+    coefficients, theta = map(np.vstack, zip(*parts, strict=True))
+    values = np.repeat(model.hyperparameters.values(points), counts, axis=0)
+    return _Draws(values, coefficients, theta, nodes.log_integral, (_integration_check(nodes),))
+
+
+def _with_student_errors(model: GaussianModel, df: np.ndarray, draws: int, rng: np.random.Generator) -> _Draws:
+    problem, hyperparameters, sampled = model.problem, model.hyperparameters, model.problem.sampled
+    propagation = Propagation(
+        GaussianModel(replace(problem, effects=for_refactoring(problem.effects)), hyperparameters),
+        StudentErrors(problem.y[sampled], problem.weights[sampled], df[sampled]),
+    )
+    nodes = integrate(propagation.log_density, hyperparameters.start, rng)
+    found = reweighted_draws(propagation, nodes, draws, rng)
+    checks = (
+        _integration_check(nodes),
+        _reweighting_check(found.effective_size),
+        _settling_check(propagation.unsettled_share(nodes)),
+        _rival_check(rival_probability(propagation, nodes, rng)),
+    )
+    evidence = nodes.log_integral + found.log_correction
+    return _Draws(hyperparameters.values(found.points), found.coefficients, found.theta, evidence, checks)
+
+
+def _integration_check(nodes: Nodes) -> Check:
     worth = effective_size(nodes.weights)
     advice = (
         f"The approximation is doubtful: the integration over the variances rests on about {worth:.0f} points. "
         "Use sample(), or fewer smooths and heavy-tailed priors."
     )
-    checks = [Check("effective integration points", worth, worth >= _FEWEST_NODES, advice)]
-    pool = draws if df is None else max(draws, min(_POOL, _MOST_VALUES // len(problem.y)))
-    values, coefficients, theta = _mixture_draws(model, nodes, pool, rng)
-    weights = np.ones(pool)
-    if df is not None:
-        logs = _log_ratios(problem, model.problem, df, theta)
-        worth = effective_size(special.softmax(logs))
-        advice = (
-            "The approximation is doubtful: with df= the errors are Student t, and here they are too many or too far "
-            "from normal for fit_laplace() to correct its normal stand-ins. Use sample()."
-        )
-        checks.append(Check("effective draws after reweighting", worth, worth >= MIN_ESS, advice))
-        # Weights that fail the check would leave a handful of distinct draws, which is worse than no correction.
-        if checks[-1].ok:
-            weights, correction = special.softmax(logs), float(special.logsumexp(logs) - np.log(pool))
-    kept = np.random.default_rng(own_seed(seed, problem.y)).permutation(resample(weights, draws, rng))
-    tree = _tree(specification, hyperparameters, values[kept], coefficients[kept], theta[kept] + specification.offset)
-    return Approximated(tree, nodes.log_integral + correction, tuple(checks))
+    return Check("effective integration points", worth, worth >= _FEWEST_NODES, advice)
 
 
-def _mixture_draws(model: GaussianModel, nodes: Nodes, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Draws of the hyperparameters, the coefficients and theta, in order of sigma."""
-    order = np.argsort(nodes.points[:, 0])
-    chosen, counts = np.unique(resample(nodes.weights[order], count, rng), return_counts=True)
-    points = nodes.points[order[chosen]]
-    parts = [Conditional(model, point).draw(rng, n) for point, n in zip(points, counts, strict=True)]
-    return [np.repeat(model.hyperparameters.values(points), counts, axis=0), *map(np.vstack, zip(*parts, strict=True))]
+def _reweighting_check(worth: float) -> Check:
+    advice = (
+        "The approximation is doubtful: with df= the errors are Student t, and here whether one estimate is an outlier "
+        "depends too much on whether others are for fit_laplace() to correct its draws. Use sample()."
+    )
+    return Check("effective draws after reweighting", worth, worth >= MIN_ESS, advice)
 
 
-def _log_ratios(problem: Problem, stand_in: Problem, df: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """Each draw's Student t log-likelihood, less that of the normal stand-ins."""
-    sampled, found = problem.sampled, []
-    true = stats.t(df[sampled], problem.y[sampled], problem.weights[sampled] ** -0.5)
-    used = stats.norm(stand_in.y[sampled], stand_in.weights[sampled] ** -0.5)
-    for part in np.array_split(theta, 20):
-        found.append((true.logpdf(part[:, sampled]) - used.logpdf(part[:, sampled])).sum(axis=1))
-    return np.concatenate(found)
+def _settling_check(share: float) -> Check:
+    advice = f"The approximation is doubtful: with df=, fit_laplace() cannot settle on the outliers. {_DISPUTED}"
+    return Check("share of unsettled points", share, share <= _MOST_UNSETTLED, advice)
 
 
-def _normal_stand_in(model: GaussianModel, df: np.ndarray) -> tuple[GaussianModel, float]:
-    """Normal errors that give each area the mean and variance that its Student t error would, at the peak.
-
-    Also gives roughly what the Student t errors add to the log evidence of that model.
-    """
-    problem, sampled, point = model.problem, model.problem.sampled, model.hyperparameters.start
-    y, weights = problem.y[sampled], problem.weights[sampled]
-    # A t error is normal with a gamma precision, whose quantiles are spaced here so as to reach far outliers.
-    logits = np.linspace(-40, 12, 53)[:, None]
-    shares = special.log_expit(logits) + special.log_expit(-logits)
-    precisions = np.maximum(weights * special.gammaincinv(df / 2, special.expit(logits)) / (df / 2), 1e-100)
-    site, pull = weights, weights * y
-    for sweep in range(12):
-        if sweep % 4 == 0:
-            point = find_peak(model.log_density, point)[0]
-        mean, variance = (part[sampled] for part in Conditional(model, point).moments())
-        # What the rest of the data say of each area. An area with a coefficient of its own learns next to nothing.
-        rest = np.maximum(1 / variance - site, 1e-8 * site)
-        centre = mean + (site * mean - pull) / rest
-        logs = shares + stats.norm.logpdf(y, centre, np.sqrt(1 / rest + 1 / precisions))
-        mixing, means = special.softmax(logs, axis=0), y + (centre - y) * rest / (rest + precisions)
-        mean = (mixing * means).sum(axis=0)
-        variance = (mixing * (1 / (rest + precisions) + (means - mean) ** 2)).sum(axis=0)
-        # An outlier asks for a negative precision, which the sparse algebra cannot take.
-        wanted = np.maximum(1 / variance - rest, 0.02 * np.minimum(weights, rest))
-        site, pull = (site + wanted) / 2, (pull + wanted * mean + rest * (mean - centre)) / 2
-        new_y, new_weights = problem.y.copy(), problem.weights.copy()
-        new_y[sampled], new_weights[sampled] = pull / site, site
-        model = GaussianModel(replace(problem, y=new_y, weights=new_weights), model.hyperparameters)
-    gains = special.logsumexp(logs, axis=0) - stats.norm.logpdf(pull / site, centre, np.sqrt(1 / rest + 1 / site))
-    return model, float(gains.sum())
+def _rival_check(probability: float) -> Check:
+    advice = f"The approximation is doubtful: with df=, other estimates may be the outliers. {_DISPUTED}"
+    return Check("probability of other outliers", probability, probability <= _MOST_RIVAL, advice)
 
 
 def _tree(

@@ -175,7 +175,8 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         """The posterior that `sample()` draws from, in seconds and without PyMC.
 
         Given sigma, rho and the smooths' standard deviations the model is Gaussian, and those few are integrated over
-        numerically. With `df=` the draws are reweighted to the Student t errors, and a warning says if that fails.
+        numerically. With `df=` the errors are Student t, so each one's precision is integrated over too, by importance
+        sampling. That takes up to a minute for 1,000 spatial areas, and a warning says if it fails.
 
         Parameters
         ----------

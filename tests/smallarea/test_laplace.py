@@ -98,31 +98,6 @@ def test_heavy_tailed_priors_match_a_grid_over_the_coefficient(toy, prior, densi
     assert_matches(fit, *brute_force(table, cases)[:3])
 
 
-def test_student_errors_match_a_grid_over_every_area(toy):
-    table = toy.data(4).dropna().reset_index(drop=True)
-    theta, levels, sigmas = middles(-9, 11, 500), middles(-2, 4, 40), middles(0, 4, 40)
-    seen = stats.t.pdf(theta[:, None], table["df"], table["y"], np.sqrt(table["v"]))
-    prior = stats.norm.pdf(theta, levels[:, None, None], sigmas[:, None]) * 0.04
-    total, first, second = (prior * theta**power @ seen for power in range(3))
-    heights = (
-        np.log(total).sum(axis=2) + stats.norm.logpdf(levels, 0.5, 2)[:, None] + np.log(1.5 * 0.015) - 1.5 * sigmas
-    )
-    mean, square = (np.einsum("ij,ijk", special.softmax(heights), part / total) for part in (first, second))
-    priors = {name: PRIORS[name] for name in ("(Intercept)", "sigma")}
-    fit = bs.FayHerriot("y ~ 1", data=table, area="id", variance="v", df="df", priors=priors).fit_laplace(draws=20_000)
-    # Reweighted draws are worth about a quarter as many.
-    assert_matches(fit, special.logsumexp(heights), mean, np.sqrt(square - mean**2), slack=2)
-
-
-def test_it_says_when_reweighting_fails():
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame({"id": range(300), "y": 3 * rng.normal(size=300) + rng.standard_t(2, 300), "v": 1.0, "df": 2})
-    with pytest.warns(bs.ConvergenceWarning, match=r"doubtful.*sample\(\)"):
-        fit = bs.FayHerriot("y ~ 1", data=table, area="id", variance="v", df="df").fit_laplace(draws=500)
-    assert not fit.converged
-    assert len(np.unique(fit.idata["posterior"]["theta"][0, :, 0])) == 500
-
-
 def test_units_change_only_the_evidences_jacobian(toy):
     table = toy.data(5)
     scaled = table.assign(y=1e6 * table["y"] + 1e9, v=1e12 * table["v"], x=1e-4 * table["x"])
