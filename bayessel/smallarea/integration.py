@@ -38,8 +38,11 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     return np.searchsorted(edges / edges[-1], (np.arange(count) + rng.random()) / count, side="right")
 
 
-def find_peak(density: Density, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Roughly the highest point, and the standard deviation along each axis there."""
+def find_peak(density: Density, start: np.ndarray, steepness: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Roughly the highest point, and the standard deviation along each axis there.
+
+    The first step of the search is the gradient divided by `steepness`.
+    """
     step = 0.01
     offsets = step * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
 
@@ -48,7 +51,7 @@ def find_peak(density: Density, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     def descent(point: np.ndarray) -> tuple[float, np.ndarray]:
         here, up, down = around(point)
-        return -here[0], (down - up) / (2 * step)
+        return -here[0] / steepness, (down - up) / (2 * step * steepness)
 
     bounds = np.column_stack([start - 25, start + 25])
     peak = optimize.minimize(descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 60}).x
@@ -56,9 +59,9 @@ def find_peak(density: Density, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return peak, np.clip((2 * here - up - down) / step**2, 0.1, 1e12) ** -0.5
 
 
-def integrate(density: Density, start: np.ndarray, rng: np.random.Generator) -> Nodes:
+def integrate(density: Density, start: np.ndarray, rng: np.random.Generator, steepness: float = 1.0) -> Nodes:
     """Each batch follows the mean and covariance found so far, and all are weighted as draws of one mixture."""
-    centre, sd = find_peak(density, start)
+    centre, sd = find_peak(density, start, steepness)
     # The first batch is wide, so that it meets a second peak or a long shoulder.
     root, proposals = np.diag(2.5 * sd), []
     points, heights = np.empty((0, len(start))), np.empty(0)

@@ -76,7 +76,8 @@ def _with_student_errors(model: GaussianModel, df: np.ndarray, draws: int, rng: 
         GaussianModel(replace(problem, effects=for_refactoring(problem.effects)), hyperparameters),
         StudentErrors(problem.y[sampled], problem.weights[sampled], df[sampled]),
     )
-    nodes = integrate(propagation.log_density, hyperparameters.start, rng)
+    # The gradient grows with the areas, and a first step of that size would land where the sites cannot settle.
+    nodes = integrate(propagation.log_density, hyperparameters.start, rng, steepness=float(sampled.sum()))
     found = reweighted_draws(propagation, nodes, draws, rng)
     checks = (
         _integration_check(nodes),

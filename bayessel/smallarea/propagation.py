@@ -16,6 +16,8 @@ from bayessel.smallarea.student import Cavity, StudentErrors, Tilted
 #: Sweeps stop once no site would move its area's mean or standard deviation by this share of the latter. The evidence
 #: is stationary in the sites, and the draws are reweighted afterwards, so they need be no closer.
 _TOLERANCE = 0.1
+#: Sites that are shared, or that ran out of sweeps, still count as settled if they are within this.
+_UNSETTLED = 0.3
 #: From a nearby point's sites a few sweeps are usual. Sites that take more than this are oscillating.
 _MOST_SWEEPS = 40
 #: All sites move at once, so neighbours would overshoot if each took its whole step. They take this share of it, and
@@ -62,8 +64,12 @@ class Approximation:
     #: propagation takes that ratio to be the same for the real estimates, whatever the precisions of their errors.
     log_dependence: float
     log_marginal: float
-    #: Whether the sites had stopped moving, here or at the point that they are shared with.
-    settled: bool
+    #: The most that another sweep would move an area's mean or standard deviation, as a share of the latter.
+    move: float
+
+    @property
+    def settled(self) -> bool:
+        return self.move < _UNSETTLED
 
 
 class Propagation:
@@ -75,7 +81,8 @@ class Propagation:
         precision = 1 / (1 / errors.weights + np.var(errors.y))
         self.first_sites = Sites(precision, precision * errors.y)
         self._points = np.empty((0, len(model.hyperparameters.start)))
-        self._starts: list[Approximation] = []
+        self._sites: list[Sites] = []
+        self._highest_settled = -np.inf
         self._found: dict[bytes, Approximation] = {}
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
@@ -85,7 +92,7 @@ class Propagation:
     def at(self, point: np.ndarray) -> Approximation:
         """The approximation at a point, which is the same whenever it is asked for."""
         if (key := point.tobytes()) not in self._found:
-            self._found[key] = self._propagate(point)
+            self._found[key] = self._capped(self._propagate(point))
         return self._found[key]
 
     def unsettled_share(self, nodes: Nodes) -> float:
@@ -93,22 +100,34 @@ class Propagation:
         pairs = zip(nodes.points, nodes.weights, strict=True)
         return float(sum(weight for point, weight in pairs if weight > 0 and not self.at(point).settled))
 
+    def _capped(self, found: Approximation) -> Approximation:
+        """Unsettled sites may claim no more evidence than settled ones have shown.
+
+        So far out that rounding spoils the cavities, they can claim any amount. The importance weights undo the cap.
+        """
+        if found.settled:
+            self._highest_settled = max(self._highest_settled, found.log_marginal)
+        elif found.log_marginal > self._highest_settled > -np.inf:
+            dependence = self._highest_settled + (found.log_dependence - found.log_marginal)
+            return replace(found, log_dependence=dependence, log_marginal=self._highest_settled)
+        return found
+
     def _propagate(self, point: np.ndarray) -> Approximation:
         distances = np.abs(self._points - point).max(axis=1)
-        nearest = self._starts[int(distances.argmin())] if self._starts else None
-        if nearest is not None and distances.min() < _SHARED:
-            return replace(self._sweep(point, nearest.sites)[0], settled=nearest.settled)
-        found = self.settle(point, self.first_sites if nearest is None else nearest.sites)
-        if np.isfinite(found.log_marginal):
+        sites = self._sites[int(distances.argmin())] if self._sites else self.first_sites
+        if (distances < _SHARED).any() and (found := self._sweep(point, sites)[0]).settled:
+            return found
+        found = self.settle(point, sites)
+        if found.settled:
             self._points = np.vstack([self._points, point])
-            self._starts.append(found)
+            self._sites.append(found.sites)
         return found
 
     def settle(self, point: np.ndarray, sites: Sites) -> Approximation:
         """Update the sites until they stop moving, or for `_MOST_SWEEPS`."""
         for sweep in range(_MOST_SWEEPS):
             found, matched = self._sweep(point, sites)
-            if found.settled or not np.isfinite(found.log_marginal):
+            if found.move < _TOLERANCE or not np.isfinite(found.log_marginal):
                 break
             sites = sites.towards(matched, max(_FIRST_STEP * _STEP_DECAY**sweep, _LAST_STEP))
         return found
@@ -128,8 +147,7 @@ class Propagation:
         dependence = conditional.log_marginal - float(cavity.log_predictive(estimates, sites.precision).sum())
         matched = _matching_sites(cavity, *tilted.moments(), self.errors.weights)
         log_marginal = dependence + float(tilted.log_predictive.sum())
-        settled = _largest_move(cavity, sites, matched) < _TOLERANCE
-        return Approximation(sites, cavity, dependence, log_marginal, settled), matched
+        return Approximation(sites, cavity, dependence, log_marginal, _largest_move(cavity, sites, matched)), matched
 
 
 def _cavity(mean: np.ndarray, variance: np.ndarray, sites: Sites) -> Cavity:

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bayessel as bs
+from bayessel.smallarea.conditional import GaussianModel, Hyperparameters
+from bayessel.smallarea.propagation import Propagation
 from bayessel.smallarea.refactoring import for_refactoring
 from bayessel.smallarea.student import Cavity, StudentErrors, Tilted
 
@@ -169,3 +171,14 @@ def test_it_says_when_the_sites_oscillate_and_reweighting_fails():
         fit = disputed(4, *[[-2.5, 2.5]] * 2).fit_laplace(draws=500)
     assert not fit.diagnostics().loc[["share of unsettled points", "effective draws after reweighting"], "ok"].any()
     assert len(np.unique(draws_of(fit)[:, 0])) == 500
+
+
+def test_rounding_far_out_makes_no_false_peak(toy):
+    specification = toy.model("sar", toy.data(0), df="df").specification
+    problem, sampled = specification.problem, specification.problem.sampled
+    errors = StudentErrors(problem.y[sampled], problem.weights[sampled], np.ones(sampled.sum()))
+    propagation = Propagation(GaussianModel(problem, Hyperparameters(specification)), errors)
+    # The data were simulated near the first point. The rest have a sigma or a 1 - |rho| that is off by a factor of 1e8.
+    far = [(log_sigma, logit) for log_sigma in (-25, -20, -18, 20, 25) for logit in (-30, -22, 0, 20, 22, 25, 30)]
+    heights = propagation.log_density(np.array([(0, 1), *far], float))
+    assert heights[1:].max() < heights[0] - 10
