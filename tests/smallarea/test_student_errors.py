@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bayessel as bs
+from bayessel.smallarea import reweighting
 from bayessel.smallarea.conditional import GaussianModel, Hyperparameters
 from bayessel.smallarea.propagation import Propagation
 from bayessel.smallarea.refactoring import for_refactoring
@@ -166,11 +167,19 @@ def test_a_lopsided_dispute_passes():
 
 
 @pytest.mark.slow
-def test_it_says_when_the_sites_oscillate_and_reweighting_fails():
+def test_it_says_when_the_sites_oscillate():
     with pytest.warns(bs.ConvergenceWarning, match=r"doubtful.*sample\(\)"):
-        fit = disputed(4, *[[-2.5, 2.5]] * 2).fit_laplace(draws=500)
-    assert not fit.diagnostics().loc[["share of unsettled points", "effective draws after reweighting"], "ok"].any()
-    assert len(np.unique(draws_of(fit)[:, 0])) == 500
+        fit = disputed(4, *[[-2.5, 2.5]] * 2).fit_laplace(draws=100)
+    assert not fit.diagnostics().loc["share of unsettled points", "ok"]
+
+
+def test_it_says_when_the_proposals_run_out_and_still_repeats_no_draw(monkeypatch):
+    monkeypatch.setattr(reweighting, "_MOST", 200)
+    monkeypatch.setattr(reweighting, "_FEWEST", 200)
+    with pytest.warns(bs.ConvergenceWarning, match=r"doubtful.*sample\(\)"):
+        fit = disputed(2, [0.1, 0.2]).fit_laplace(draws=200)
+    assert not fit.diagnostics().loc["effective draws after reweighting", "ok"]
+    assert len(np.unique(draws_of(fit)[:, 0])) == 200
 
 
 def test_rounding_far_out_makes_no_false_peak(toy):

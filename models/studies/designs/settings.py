@@ -13,8 +13,8 @@ DEVELOPMENT = {
     "survey-opposed": Households(0.12, -0.6, 5.0),
     "survey-rare": Households(0.02, 0.6, 5.0),
     "survey-related-harmless": Households(0.12, 0.6, 1.0, **FOLDER_ALONE),
-    "survey-rare-harmless": Households(0.02, 0.0, 1.0, **FOLDER_ALONE),
-    "survey-copula": Households(0.12, 0.0, ("J90", -0.4), **FOLDER_ALONE),
+    "survey-rare-harmless": Households(0.02, 0.0, 1.0, people=5000, clusters=200, **FOLDER_ALONE),
+    "survey-copula": Households(0.12, 0.0, ("J90", -0.4), people=5000, clusters=200, **FOLDER_ALONE),
     "survey-phia": Households(0.12, 0.0, 1.0, population=False, layout="phia"),
     "zambia-gaussian": Covariates("zambia", "N", "N", -0.5, ZAMBIAN),
     "zambia-joe": Covariates("zambia", "J90", "J90", -0.65, ZAMBIAN),
@@ -43,12 +43,11 @@ BLIND = {
     "model-survey": ModelSurvey(0.12, 0.6, 5.0),
     "model-survey-rare": ModelSurvey(0.02, -0.3, 5.0),
     "model-survey-gaussian": ModelSurvey(0.25, 0.3, 3.0, copula="N"),
-    "survey-small": Households(0.25, -0.3, ("G270", -0.4), people=4000, clusters=120, refusers=0.25),
     "survey-change": Households(
-        0.06, 0.4, 3.0, people=5000, clusters=200, interviewer_sd=0.35, earlier=0.08, **FOLDER_ALONE
+        0.25, -0.3, ("G270", -0.4), people=3000, clusters=100, refusers=0.25, earlier=0.28, **FOLDER_ALONE
     ),
     "survey-outlines": Households(
-        0.18, 0.5, ("F", -0.3), population=False, people=5000, clusters=200, cluster_sd=0.3, district_sd=0.15
+        0.18, 0.5, ("F", -0.3), population=False, people=4000, clusters=150, cluster_sd=0.3, district_sd=0.15
     ),
     "related-effects": Covariates("bundled", "N", "N", -0.3, ZAMBIAN, 0.12, related=0.8),
     "trial-three-arms": Trial(900, 10, effect=0.4, level=-1.0, covariate_sd=0.15, correlation=-0.5, tau=0.25, arms=3),
@@ -73,3 +72,4 @@ COMPARISONS = {
 PARTS = {"development": DEVELOPMENT, "blind": BLIND, "comparison": COMPARISONS}
 SETTINGS = DEVELOPMENT | BLIND | COMPARISONS
 SLOW = {name for name, design in SETTINGS.items() if isinstance(design, Households | ModelSurvey)}
+SLOW |= {"clayton-averaged", "independent-averaged", *COMPARISONS}
