@@ -4,7 +4,7 @@ The truth is that of the country's whole frame at ages 15-49, and not of the clu
 """
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from json import dumps
 from pathlib import Path
 
@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-import bayessel as bs
 from bayessel.analysis.file import read_analysis
 from bayessel.analysis.run import survey_model
 from bayessel.analysis.survey import write_analysis
@@ -44,8 +43,6 @@ class Households:
     interviewer_sd: float = 0.25
     district_sd: float = 0.25
     cluster_sd: float = 0.18
-    #: The prevalence at an earlier survey of the same country, if there was one.
-    earlier: float | None = None
 
     def __str__(self) -> str:
         refusal = "{} copula, tau {:g}".format(*self.refusal) if isinstance(self.refusal, tuple) else ""
@@ -58,18 +55,8 @@ class Households:
 
     def __call__(self, rng: np.random.Generator) -> Case:
         seed = rng.integers(2**32)
-        now = _survey(self, invented.simulate_country(self.prevalence, np.random.default_rng(seed)), rng)
-        if self.earlier is None:
-            return Case([now.model], now.answers)
-        country = invented.simulate_country(self.earlier, np.random.default_rng(seed))
-        before = _survey(replace(self, prevalence=self.earlier), country, rng)
-
-        def ask(fit, earlier):
-            # A census, if there is one, is the later survey's: the country's true make-up is the same.
-            change = bs.contrast(fit, earlier, data=now.table, weights=now.counts)
-            return now.answers(fit) | {"change": (change, self.prevalence - self.earlier)}
-
-        return Case([now.model, before.model], ask)
+        survey = _survey(self, invented.simulate_country(self.prevalence, np.random.default_rng(seed)), rng)
+        return Case([survey.model], survey.answers)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ FOLDER_ALONE = {"outlines": False, "population": False}
 #: The default priors were chosen on these, though on other surveys than the study scores.
 DEVELOPMENT = {
     "survey-related": Households(0.12, 0.6, 5.0),
-    "survey-opposed": Households(0.12, -0.6, 5.0),
+    "survey-opposed": Households(0.12, -0.6, 5.0, people=5000, clusters=200, **FOLDER_ALONE),
     "survey-rare": Households(0.02, 0.6, 5.0),
     "survey-related-harmless": Households(0.12, 0.6, 1.0, **FOLDER_ALONE),
     "survey-rare-harmless": Households(0.02, 0.0, 1.0, people=5000, clusters=200, **FOLDER_ALONE),
@@ -43,9 +43,6 @@ BLIND = {
     "model-survey": ModelSurvey(0.12, 0.6, 5.0),
     "model-survey-rare": ModelSurvey(0.02, -0.3, 5.0),
     "model-survey-gaussian": ModelSurvey(0.25, 0.3, 3.0, copula="N"),
-    "survey-change": Households(
-        0.25, -0.3, ("G270", -0.4), people=3000, clusters=100, refusers=0.25, earlier=0.28, **FOLDER_ALONE
-    ),
     "survey-outlines": Households(
         0.18, 0.5, ("F", -0.3), population=False, people=4000, clusters=150, cluster_sd=0.3, district_sd=0.15
     ),
