@@ -16,8 +16,8 @@ from study_options import parser
 
 import bayessel as bs
 
-REPLICATES = 10
-USUAL = ("survey-related", "survey-rare", "survey-copula", "zambia-joe", "S0PG", "trial", "districts-rare", "trend")
+REPLICATES = 2
+USUAL = ("survey-related", "survey-rare", "survey-opposed", "zambia-joe", "trial", "districts-rare")
 
 
 def gaps(quick: pd.DataFrame, exact: pd.DataFrame) -> dict[str, list[float]]:

@@ -1,11 +1,11 @@
 """Simulation-based calibration (Talts et al. 2018): truths drawn from the prior must rank evenly in the posterior.
 
-The truths come from to_pymc(), with the default priors on tau, the coefficients and their scale, and the
-interviewers' sd. The intercepts' priors are narrower than the default, so that few surveys are all of one answer.
+The truths come from to_pymc(), with the default priors on tau, the coefficients and the interviewers' sd. The
+intercepts' priors are narrower than the default, so that few surveys are all of one answer.
 A survey that the model refuses is dropped, which depends on the data alone and so leaves the ranks even.
 
-The outcome intercept's prior applies at the covariates' means among the tested, which move a little between surveys.
-The draws ignore that; the shift is small beside that prior's sd.
+The outcome's priors read the survey's rates of consent and positivity, and the covariates' means among the tested.
+Those move between surveys, and the draws ignore that, so the ranks can be only nearly even.
 """
 
 import numpy as np
