@@ -42,7 +42,10 @@ def check(fit, name):
             )
 
 
-@pytest.mark.parametrize("name", FROZEN)
+# A fit with records rebuilds its model, which takes most of the time.
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] if name.endswith("records") else []) for name in FROZEN]
+)
 def test_a_saved_fit_keeps_its_answers_and_priors(name, tmp_path):
     fit = bs.load(SAVED / f"{name}.nc")
     check(fit, name)

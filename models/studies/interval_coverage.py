@@ -114,7 +114,7 @@ def main() -> None:
     options.add_argument("--engine", choices=ENGINES, default="laplace")
     options.add_argument("--variant", choices=VARIANTS, default="default", help="a change to each model")
     given = options.parse_args()
-    names = [name for asked in given.settings or SETTINGS for name in PARTS.get(asked, [asked])]
+    names = dict.fromkeys(name for asked in given.settings or SETTINGS for name in PARTS.get(asked, [asked]))
     given.out.mkdir(parents=True, exist_ok=True)
     text = report(pd.concat([run_setting(name, given) for name in names]))
     whole = all(

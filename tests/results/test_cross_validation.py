@@ -51,6 +51,7 @@ def test_counts_with_no_terms_give_the_beta_binomial_answer():
 
 
 @pytest.mark.parametrize("engine", ["fit_map", "fit_laplace"])
+@pytest.mark.slow
 def test_it_is_calibrated_for_the_true_model_and_shows_a_false_one(areas, engine):
     def validated(terms):
         model = bs.BinomialModel(f"cases ~ {terms}", data=areas, trials="n", area="district")
@@ -72,6 +73,7 @@ def test_an_areas_own_results_never_reach_its_prediction(areas):
 
 
 @pytest.mark.parametrize("clusters", ["", " + s(cluster, bs='re')"])
+@pytest.mark.slow
 def test_a_selection_model_is_judged_among_the_tested_with_the_designs_error(clusters):
     rng, cluster = np.random.default_rng(0), np.repeat(range(240), 30)
     interviewer, risk = rng.integers(30, size=len(cluster)), rng.normal(-0.8, 0.3, 240)[cluster]
@@ -86,6 +88,7 @@ def test_a_selection_model_is_judged_among_the_tested_with_the_designs_error(clu
     assert_calibrated(table)
 
 
+@pytest.mark.slow
 def test_an_area_that_cannot_be_predicted_is_named_and_kept(areas):
     data = areas[:8].assign(kind=list("aabbbbbc"))
     fit = bs.FayHerriot("p ~ kind", data=data, area="district", se="se", transform="logit").fit_laplace(draws=50)

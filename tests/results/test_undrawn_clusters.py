@@ -42,6 +42,7 @@ def test_the_sd_is_the_designs_and_not_the_sampled_clusters(people, fit):
     assert sampled.prevalence()["sd"].iloc[0] < 0.6 * fit.prevalence()["sd"].iloc[0]
 
 
+@pytest.mark.slow
 def test_every_way_of_asking_gives_one_answer(people, fit, monkeypatch, tmp_path):
     nation = fit.draws()[:, 0].to_numpy()
     assert_allclose(fit.idata["posterior"]["prevalence"][0], nation)

@@ -171,6 +171,7 @@ def test_row_products_are_the_diagonal(seed):
     assert_allclose(left.row_products(right, matrix), ((left.dense() @ matrix) * right.dense()).sum(axis=1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_average_is_the_mixture_of_its_copulas(small, tmp_path):
     model = small.replace(copula="average")
     fit = model.fit_laplace(draws=2000)

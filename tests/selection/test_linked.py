@@ -116,6 +116,7 @@ def test_the_mode_warns_of_related_places_too():
         linked(places(40, 200, 0.8, persuasion=0.6), linked=None).fit_map()
 
 
+@pytest.mark.slow
 def test_a_real_dependence_is_not_taken_for_related_places():
     flagged = []
     for seed in range(8):
@@ -143,6 +144,7 @@ def test_a_new_place_varies_by_its_whole_effect(fit):
 
 
 @pytest.mark.parametrize(("first", "second"), [("mrf", "mrf"), ("bym2", "bym2"), ("mrf", "bym2"), ("re", None)])
+@pytest.mark.slow
 def test_any_term_of_a_place_links_and_is_saved(survey, first, second, tmp_path):
     data = survey.head(2500).assign(absent=lambda table: 1 * (table["province"] == "Luapula") * (1 - table["consent"]))
     model = bs.SelectionModel(
@@ -171,6 +173,7 @@ def test_any_term_of_a_place_links_and_is_saved(survey, first, second, tmp_path)
 
 @given(st.integers(0, 1000))
 @settings(max_examples=4)
+@pytest.mark.slow
 def test_the_order_of_rows_does_not_matter(seed):
     data = places(12, 60, -0.5)
     first, second = (linked(rows).fit_laplace(draws=100) for rows in (data, data.sample(frac=1, random_state=seed)))

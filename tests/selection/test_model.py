@@ -160,6 +160,7 @@ def test_an_unsettled_loop_says_so(model, monkeypatch):
         assert not model.fit_map().converged
 
 
+@pytest.mark.slow
 def test_expected_information_agrees_in_a_large_survey():
     data = simulate_survey(1, people=200_000, interviewers=10, persuasion=0.8, age_step=5).data
     model = bs.SelectionModel(
@@ -180,6 +181,7 @@ def test_known_truth_is_recovered(model):
         assert abs(table.loc[name, "estimate"] - value) < 3 * table.loc[name, "sd"] < 0.12
 
 
+@pytest.mark.slow
 def test_term_tests_hold_their_level_and_find_effects():
     rng, p_values = np.random.default_rng(0), []
     for _ in range(100):

@@ -51,6 +51,7 @@ def test_points_move_a_little_and_stay_in_their_region(land):
 
 @pytest.mark.parametrize("layout", ["dhs", "phia"])
 @pytest.mark.parametrize("tau", [0, -0.5])
+@pytest.mark.slow
 def test_the_official_figure_is_right_only_if_refusal_is_independent(tmp_path, layout, tau):
     truth = bs.simulate_survey_files(tmp_path, layout, people=20000, copula="N", tau=tau)
     areas = bs.read_areas(tmp_path / "districts.geojson", id="district")

@@ -100,6 +100,7 @@ def test_a_small_survey_matches_a_grid_over_every_area(toy):
     assert_allclose(draws_of(fit).std(axis=0), sd, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_precise_outlier_in_a_sparse_survey_does_not_inflate_sigma():
     table = pd.DataFrame({"y": 0.5 * stats.norm.ppf(middles(0, 1, 26)), "v": 0.16, "df": 3})
     table.loc[26] = 1.6, 0.006, 1
@@ -154,6 +155,7 @@ def disputed(df, *regions):
     return model_of(pd.DataFrame(rows, columns=["y", "v", "df", "region"]), "y ~ region", priors=PRIORS)
 
 
+@pytest.mark.slow
 def test_it_says_when_the_other_side_of_a_dispute_may_be_right():
     # By symmetry, each side of the first region is as likely as the other. The second region's dispute is lopsided.
     with pytest.warns(bs.ConvergenceWarning, match=r"doubtful.*sample\(\)"):

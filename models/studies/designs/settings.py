@@ -10,7 +10,7 @@ FOLDER_ALONE = {"outlines": False, "population": False}
 #: The default priors were chosen on these, though on other surveys than the study scores.
 DEVELOPMENT = {
     "survey-related": Households(0.12, 0.6, 5.0),
-    "survey-opposed": Households(0.12, -0.6, 5.0, people=5000, clusters=200, **FOLDER_ALONE),
+    "survey-opposed": Households(0.12, -0.6, 5.0),
     "survey-rare": Households(0.02, 0.6, 5.0),
     "survey-related-harmless": Households(0.12, 0.6, 1.0, **FOLDER_ALONE),
     "survey-rare-harmless": Households(0.02, 0.0, 1.0, people=5000, clusters=200, **FOLDER_ALONE),
@@ -56,15 +56,10 @@ BLIND = {
 COMPARISONS = {
     "clayton-as-gaussian": Covariates("plain", "C90", "N", -0.5, GOOD, 0.2),
     "S1WL": Covariates("S1WL", None, "N"),
-    **{
-        f"fay-herriot{ending}-{name}": Districts(*setting, model=model)
-        for name, setting in {
-            "typical": (0.12, 0.3, (6, 20)),
-            "few-clusters": (0.12, 0.3, (2, 6)),
-            "rare": (0.02, 0.5, (2, 6)),
-        }.items()
-        for ending, model in {"": "Fay-Herriot", "-df": "Fay-Herriot with df="}.items()
-    },
+    "fay-herriot": Districts(0.12, 0.3, (6, 20), "Fay-Herriot"),
+    "fay-herriot-few-clusters": Districts(0.12, 0.3, (2, 6), "Fay-Herriot"),
+    "fay-herriot-rare": Districts(0.02, 0.5, (2, 6), "Fay-Herriot"),
+    "fay-herriot-df": Districts(0.12, 0.3, (2, 6), "Fay-Herriot with df="),
 }
 PARTS = {"development": DEVELOPMENT, "blind": BLIND, "comparison": COMPARISONS}
 SETTINGS = DEVELOPMENT | BLIND | COMPARISONS
