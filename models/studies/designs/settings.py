@@ -41,8 +41,6 @@ DEVELOPMENT = {
 #: These were first run after the defaults were fixed.
 BLIND = {
     "model-survey": ModelSurvey(0.12, 0.6, 5.0),
-    "model-survey-rare": ModelSurvey(0.02, -0.3, 5.0),
-    "model-survey-gaussian": ModelSurvey(0.25, 0.3, 3.0, copula="N"),
     "survey-outlines": Households(
         0.18, 0.5, ("F", -0.3), population=False, people=4000, clusters=150, cluster_sd=0.3, district_sd=0.15
     ),
