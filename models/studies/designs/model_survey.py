@@ -35,11 +35,10 @@ class ModelSurvey:
     correlation: float
     #: The odds of refusing for positives who know their status.
     odds: float
-    copula: str = "average"
 
     def __str__(self) -> str:
         refusal = "harmless refusal" if self.odds == 1 else f"{self.odds:g} times the odds"
-        return f"DHS model survey, {self.prevalence:.0%}; {refusal}; places {self.correlation:+g}; fitted {self.copula}"
+        return f"DHS model survey, {self.prevalence:.0%}; {refusal}; places {self.correlation:+g}; fitted average"
 
     def __call__(self, rng: np.random.Generator) -> Case:
         people = interviewed()
@@ -59,7 +58,7 @@ class ModelSurvey:
             selection=f"consent ~ {shared} + s(age, k=5) + s(interviewer, bs='re')",
             outcome=f"hiv ~ {shared} + s(age, k=5, by=sex)",
             data=people.assign(**knowing_refusal(reluctance, risk, 0.15, self.odds, rng)),
-            copula=self.copula,
+            copula="average",
             weights="weight",
             linked=["district", "cluster"],
         )
