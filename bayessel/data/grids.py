@@ -39,7 +39,8 @@ def filled(cells: Sequence[Any]) -> set[int]:
     return {i for i, cell in enumerate(cells) if _has(cell)}
 
 
-def _quoted(cells: Sequence[Any]) -> str:
+def quoted(cells: Sequence[Any]) -> str:
+    """The start of a row, for a message."""
     text = " | ".join(str(cell).strip() for cell in cells if _has(cell))
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
@@ -48,15 +49,15 @@ def table_in(grid: Grid, header: int | None) -> tuple[list[str], list[int], list
     """The columns' names, the rows' numbers in the file, and the columns. Any line left out draws a warning."""
     if not grid.rows:
         raise InputError(f"{grid.name} is empty. Export the table again.")
-    at = _header_position(grid, header)
+    at = header_position(grid, header)
     (line, head), body = grid.rows[at], grid.rows[at + 1 :]
     if at and header is None:
-        warn(f"{grid.place(line)} was taken as the header, and what is above it ({_quoted(grid.rows[0][1])}) skipped.")
+        warn(f"{grid.place(line)} was taken as the header, and what is above it ({quoted(grid.rows[0][1])}) skipped.")
     body = _without_extras(grid, head, [row for row in body[:3] if not _is_rule(row[1])] + body[3:])
     if not body:
-        raise InputError(f"{grid.name} has a header ({_quoted(head)}) but no rows under it. Export the table again.")
+        raise InputError(f"{grid.name} has a header ({quoted(head)}) but no rows under it. Export the table again.")
     if grid.separator:
-        _check_widths(grid, head, body)
+        check_widths(grid, head, body)
     if header is None:
         _check_second_header(grid, line, body)
     cells = itertools.zip_longest(*(row for _, row in body), fillvalue="")
@@ -70,7 +71,7 @@ def table_in(grid: Grid, header: int | None) -> tuple[list[str], list[int], list
     return names, [number for number, _ in body], columns
 
 
-def _header_position(grid: Grid, header: int | None) -> int:
+def header_position(grid: Grid, header: int | None) -> int:
     """The first row that names every column in regular use. R and pandas leave the first column unnamed."""
     if header is not None:
         for at, (number, _) in enumerate(grid.rows):
@@ -83,11 +84,11 @@ def _header_position(grid: Grid, header: int | None) -> int:
     regular = {i for i, count in Counter(i for found in lower for i in found).items() if count > len(lower) / 2}
     wide = [len(found | {0}) > max(map(len, used)) / 2 for found in used]
     at = next((i for i, found in enumerate(used) if wide[i] and regular - {0} <= found), 0)
-    if at and wide[at - 1] and len(used[at - 1]) > 1 and _numbers(rows[at]) and not _numbers(rows[at - 1]):
+    if at and wide[at - 1] and len(used[at - 1]) > 1 and numbers_in(rows[at]) and not numbers_in(rows[at - 1]):
         at -= 1  # the header lacks a name, and the row found is the first of the data
-    if _numbers(rows[at]) == used[at]:
+    if numbers_in(rows[at]) == used[at]:
         raise InputError(
-            f"{grid.place(grid.rows[at][0])} holds only numbers ({_quoted(rows[at])}), so the table seems to have no "
+            f"{grid.place(grid.rows[at][0])} holds only numbers ({quoted(rows[at])}), so the table seems to have no "
             "header. Add a line of column names, or give header= if those are the names."
         )
     return at
@@ -98,7 +99,8 @@ def _is_rule(cells: Sequence[Any]) -> bool:
     return len(cells) > 1 and not "".join(map(str, cells)).strip(" -=_")
 
 
-def _numbers(cells: Sequence[Any]) -> set[int]:
+def numbers_in(cells: Sequence[Any]) -> set[int]:
+    """The positions of the cells that are numbers."""
     return {i for i, cell in enumerate(cells) if is_number(cell)}
 
 
@@ -110,25 +112,25 @@ def _without_extras(grid: Grid, head: Sequence[Any], body: list[Row]) -> list[Ro
         warn(f"{grid.name}: the header is repeated in the table (at {listing(repeats)}). The repeats were left out.")
         body = [row for row in body if row[1] != head]
     end = len(body)
-    while end > 1 and len(found := filled(body[end - 1][1])) == 1 and not _numbers(body[end - 1][1]):
+    while end > 1 and len(found := filled(body[end - 1][1])) == 1 and not numbers_in(body[end - 1][1]):
         if min(found) > min(filled(head)):
             break
         end -= 1
     # A name alone may be an area with no data, so only what announces itself as a note is one.
-    end = next((i for i in range(end, len(body)) if _FOOTNOTE.match(_quoted(body[i][1])[1:])), len(body))
+    end = next((i for i in range(end, len(body)) if _FOOTNOTE.match(quoted(body[i][1])[1:])), len(body))
     if end < len(body):
-        warn(f"{grid.place(body[end][0])} ({_quoted(body[end][1])}) and any after it are notes, and were left out.")
+        warn(f"{grid.place(body[end][0])} ({quoted(body[end][1])}) and any after it are notes, and were left out.")
     if end > 1:
         number, last = body[end - 1]
         at = min(filled(last))
         earlier = (cells[at : at + 1] for _, cells in body[: end - 1])
         if _TOTAL.fullmatch(str(last[at]).strip()) and last[at : at + 1] not in earlier:
-            warn(f"{grid.place(number)} ({_quoted(last)}) is a row of totals, and was left out.")
+            warn(f"{grid.place(number)} ({quoted(last)}) is a row of totals, and was left out.")
             end -= 1
     return body[:end]
 
 
-def _check_widths(grid: Grid, head: Sequence[Any], body: list[Row]) -> None:
+def check_widths(grid: Grid, head: Sequence[Any], body: list[Row]) -> None:
     """A field too many or too few shifts values into the wrong columns."""
     named = max(filled(head)) + 1
     widths = Counter(len(cells) for _, cells in body)
@@ -148,11 +150,11 @@ def _check_widths(grid: Grid, head: Sequence[Any], body: list[Row]) -> None:
 def _check_second_header(grid: Grid, header: int, body: list[Row]) -> None:
     """Refuse a row of units or names, which has words wherever the rows under it have numbers."""
     for at, (number, cells) in enumerate(body[:5]):
-        below = [_numbers(row) for _, row in body[at + 1 : at + 51]]
+        below = [numbers_in(row) for _, row in body[at + 1 : at + 51]]
         numeric = {i for i, count in Counter(i for found in below for i in found).items() if count > len(below) / 2}
         words = {i for i in filled(cells) & numeric if not is_number(cells[i], or_missing=True)}
-        if len(below) > 1 and words and not _numbers(cells):
+        if len(below) > 1 and words and not numbers_in(cells):
             raise InputError(
-                f"{grid.place(number)} ({_quoted(cells)}) has words where the rows under it have numbers. If it holds "
+                f"{grid.place(number)} ({quoted(cells)}) has words where the rows under it have numbers. If it holds "
                 f"units or notes, delete it; if it is the header, give header={number}; if data, header={header}."
             )

@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,21 +23,29 @@ class _Sheet:
     zeros: list[str] = field(default_factory=list)
 
 
-def sheet_grid(raw: bytes, name: str, sheet: str | int | None) -> Grid:
-    """One worksheet of an Excel file: the one named, or else the only visible one that holds a table."""
+def sheet_grid(raw: bytes, name: str, sheet: str | int | None, wanted: Callable[[Grid], int] | None = None) -> Grid:
+    """One worksheet of an Excel file: the one named, or else the only visible one that holds a table.
+
+    With `wanted`, only the sheets to which it gives its highest score are considered.
+    """
     sheets = _modern_sheets(raw) if raw.startswith(b"PK") else _old_sheets(raw)
+    several = len(sheets) > 1
+    if wanted is not None and sheet is None and several:
+        scores = {title: wanted(Grid(name, _rows(found))) for title, found in sheets.items()}
+        sheets = {title: found for title, found in sheets.items() if scores[title] == max(scores.values())}
     title = _chosen(sheets, name, sheet)
-    found, name = sheets[title], f"{name}, sheet {title!r}" if len(sheets) > 1 else name
+    found, name = sheets[title], f"{name}, sheet {title!r}" if several else name
     cure = "Open the workbook in Excel or LibreOffice, recalculate it and save it."
     if found.uncalculated:
         warn(f"{name}: the formulas in {listing(found.uncalculated, 5)} have no stored value, so are missing. {cure}")
     if found.zeros:
         warn(f"{name}: every formula ({listing(found.zeros, 5)}) is stored as 0, as if never calculated. {cure}")
     _fill_merged(found, name)
-    rows: list[Row] = [
-        (i, cells) for i, row in enumerate(found.rows, 1) if filled(cells := [_cell(value) for value in row])
-    ]
-    return Grid(name, rows)
+    return Grid(name, _rows(found))
+
+
+def _rows(sheet: _Sheet) -> list[Row]:
+    return [(i, cells) for i, row in enumerate(sheet.rows, 1) if filled(cells := [_cell(value) for value in row])]
 
 
 def _chosen(sheets: dict[str, _Sheet], name: str, sheet: str | int | None) -> str:

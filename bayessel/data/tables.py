@@ -1,8 +1,9 @@
 """Reading tables, whatever program saved them."""
 
 import gzip
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from bayessel.data.grids import Grid, table_in
 from bayessel.data.labels import with_labels
 from bayessel.data.rfiles import read_r
 from bayessel.data.sheets import sheet_grid
-from bayessel.data.statistical import FORMATS, column_titles, read_statistical
+from bayessel.data.statistical import FORMATS, Books, column_titles, read_statistical
 from bayessel.data.text import decoded, existing_file
 from bayessel.data.values import Column, as_typed, tidy
 from bayessel.errors import InputError, choose, listing, suggestion, warn, whole_number
@@ -33,6 +34,38 @@ _OPTIONS = {
     "an R file": ("sheet", "encoding", "codes"),
     "a Parquet file": (),
 }
+
+
+@dataclass(frozen=True)
+class Options:
+    """The kind of a file, and the options of `read_table` that say how to find its cells."""
+
+    kind: str
+    sheet: str | int | None
+    header: int | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+
+    @classmethod
+    def checked(
+        cls,
+        path: Path,
+        sheet: str | int | None,
+        header: int | None,
+        separator: str | None,
+        decimal: str | None,
+        encoding: str | None,
+        codes: object = None,
+    ) -> "Options":
+        kind = _kind(path)
+        given = {"sheet": sheet, "header": header, "separator": separator, "decimal": decimal, "encoding": encoding}
+        for name, value in (given | {"codes": codes}).items():
+            if value is not None and name not in _OPTIONS[kind]:
+                raise InputError(f"{path.name} is {kind}, for which {name}= means nothing. Remove it.")
+        header = None if header is None else whole_number(header, "header")
+        decimal = None if decimal is None else choose(decimal, ".,", "decimal mark")
+        return cls(kind, sheet, header, separator, decimal, encoding)
 
 
 def read_table(
@@ -83,29 +116,10 @@ def read_table(
     >>> survey = bs.read_table("survey.dta", codes=["district"])
     """
     path = existing_file(path, "data file")
-    kind = _kind(path)
-    given = {"sheet": sheet, "header": header, "separator": separator, "decimal": decimal, "encoding": encoding}
-    for name, value in (given | {"codes": codes}).items():
-        if value is not None and name not in _OPTIONS[kind]:
-            raise InputError(f"{path.name} is {kind}, for which {name}= means nothing. Remove it.")
-    header = None if header is None else whole_number(header, "header")
-    decimal = None if decimal is None else choose(decimal, ".,", "decimal mark")
-    with _reading(path, kind):
-        if kind == "a text file":
-            raw = path.read_bytes()
-            raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-            source: Any = text_grid(decoded(raw, path.name, encoding), path.name, separator, padded=bool(text))
-        elif kind == "an Excel file":
-            source = sheet_grid(path.read_bytes(), path.name, sheet)
-        elif kind == "an R file":
-            source = read_r(path, sheet, encoding)
-        elif kind == "a Parquet file":
-            source = _parquet(path)
-        else:
-            wanted = None if columns is None else _kept(columns, list(column_titles(path, encoding)))
-            source = read_statistical(path, encoding, wanted)
+    options = Options.checked(path, sheet, header, separator, decimal, encoding, codes)
+    source = cells_of(path, options, columns, padded=bool(text))
     if isinstance(source, Grid):
-        return _from_grid(source, header, decimal, text, columns)
+        return _from_grid(source, options.header, options.decimal, text, columns)
     frame, books = source
     if columns is not None:
         frame = frame[_kept(columns, list(frame.columns))]
@@ -117,6 +131,33 @@ def read_table(
     as_text = _named(text, names, "text")
     typed = {name: _typed(frame[name], name in as_text, name in books) for name in names}
     return with_labels(pd.DataFrame(typed), books, [*as_codes, *as_text])
+
+
+def cells_of(
+    path: Path,
+    options: Options,
+    columns: str | Sequence[str] | None = None,
+    *,
+    padded: bool = False,
+    wanted: Callable[[Grid], int] | None = None,
+) -> Grid | tuple[pd.DataFrame, Books]:
+    """A text file's or worksheet's cells, or the table and labels of a format that has types.
+
+    `wanted` scores each worksheet, for the choice among several.
+    """
+    with _reading(path, options.kind):
+        if options.kind == "a text file":
+            raw = path.read_bytes()
+            raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+            return text_grid(decoded(raw, path.name, options.encoding), path.name, options.separator, padded=padded)
+        if options.kind == "an Excel file":
+            return sheet_grid(path.read_bytes(), path.name, options.sheet, wanted)
+        if options.kind == "an R file":
+            return read_r(path, options.sheet, options.encoding)
+        if options.kind == "a Parquet file":
+            return _parquet(path)
+        kept = None if columns is None else _kept(columns, list(column_titles(path, options.encoding)))
+        return read_statistical(path, options.encoding, kept)
 
 
 def _kind(path: Path) -> str:

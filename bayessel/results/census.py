@@ -13,9 +13,9 @@ import pandas as pd
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.areas import Areas, find_names
+from bayessel.data.counts import warn_of_thousands_points, warn_of_totals
 from bayessel.errors import InputError, listing, warn
 from bayessel.results import meanings
-from bayessel.results.counts import warn_of_thousands_points, warn_of_totals
 from bayessel.terms import variables
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.parametric import Parametric

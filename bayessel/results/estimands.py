@@ -11,9 +11,9 @@ from scipy import sparse
 
 from bayessel.data import columns
 from bayessel.data.areas import find_names, match_names
+from bayessel.data.counts import warn_of_thousands_points
 from bayessel.errors import InputError, closest, listing, tail
 from bayessel.results.benchmarks import checked_number, regional_column, regional_figures, shifted, targets
-from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.cross_validation import Validation, cross_validate
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import find_names
+from bayessel.data.counts import SEX
 from bayessel.errors import listing, warn
-from bayessel.results.counts import SEX
 from bayessel.terms import variables
 from bayessel.terms.formula import Node
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
+from bayessel.data.counts import warn_of_thousands_points
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.errors import InputError, choose, listing, suggestion
 from bayessel.results.census import checked_census, real_areas, with_model_headers
-from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.model import NO_RECORDS

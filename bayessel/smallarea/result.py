@@ -10,12 +10,12 @@ from scipy.special import ndtri
 from bayessel.additive.effects import effect_coordinates
 from bayessel.data import columns
 from bayessel.data.areas import Areas
+from bayessel.data.counts import warn_of_thousands_points
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
 from bayessel.report.area_fit import MappedFit, with_unsampled
 from bayessel.results.census import check_area_sizes, checked_area_table
-from bayessel.results.counts import warn_of_thousands_points
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import Units, sizes_by_label
