@@ -6,9 +6,10 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 import pandas as pd
@@ -21,15 +22,22 @@ _LAYERS = (".shp", ".gpkg", ".geojson")
 _READABLE = (*FORMATS, *_LAYERS, ".csv", ".tsv")
 _UNPACKED = (*_READABLE, ".zip", ".dbf", ".shx", ".prj", ".cpg", ".sas7bcat")
 _DEEPEST_ZIP = 3
+#: DHS keeps a column that it did not collect. Its title starts with "NA - " or, in older surveys, ends with "-NA".
+_NOT_COLLECTED = re.compile(r"^\s*NA ?-|- ?NA\s*$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SurveyFile:
-    """A file, the name to show for it, and the names of the columns that were collected, in lower case."""
+    """A file, the name to show for it, and the title of each column that was collected, by its lower-case name."""
 
     path: Path
     name: str
-    columns: frozenset[str]
+    titles: Mapping[str, str]
+
+    @cached_property
+    def columns(self) -> frozenset[str]:
+        """The names of the columns that were collected."""
+        return frozenset(self.titles)
 
     def has(self, *names: str) -> bool:
         """Whether it holds all these columns."""
@@ -59,7 +67,7 @@ def survey_files(folder: str | Path) -> Iterator[list[SurveyFile]]:
     paths = [(p, p.relative_to(root).as_posix()) for p in sorted(root.rglob("*"))] if root.is_dir() else []
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         found = [
-            SurveyFile(path, name, _columns(path, name))
+            SurveyFile(path, name, _titles(path, name))
             for path, name in _unpacked(paths if root.is_dir() else [(root, root.name)], Path(scratch), 0)
         ]
         yield sorted(found, key=lambda file: _READABLE.index(file.path.suffix.lower()))
@@ -91,34 +99,45 @@ def _unpacked(paths: list[tuple[Path, str]], scratch: Path, depth: int) -> Itera
             yield from _unpacked(inside, scratch, depth + 1)
 
 
-def _columns(path: Path, name: str) -> frozenset[str]:
+def _titles(path: Path, name: str) -> dict[str, str]:
     try:
         if path.suffix.lower() in FORMATS:
             titles = column_titles(path, None)
-            # DHS keeps a column that it did not collect, and starts its title with "NA - ".
-            return frozenset(key.lower() for key, title in titles.items() if not re.match(r"NA ?-", title, re.I))
+            return {key.lower(): title for key, title in titles.items() if not _NOT_COLLECTED.search(title)}
         if path.suffix.lower() in _LAYERS:
             import pyogrio
 
-            return frozenset(field.lower() for field in pyogrio.read_info(path, layer=0)["fields"])
+            return {field.lower(): "" for field in pyogrio.read_info(path, layer=0)["fields"]}
         with path.open("rb") as file:
             first = file.readline().replace(b"\0", b"").decode("ascii", "ignore")
-        return frozenset(cell.strip().strip('"').lower() for cell in re.split(r"[,;\t\r]", first))
+        return {cell.strip().strip('"').lower(): "" for cell in re.split(r"[,;\t\r]", first)}
     except Exception as error:  # each library has its own errors for a damaged file
         warn(f"{name} cannot be read ({error}), so it is not used. If the survey needs it, download it again.")
-        return frozenset()
+        return {}
+
+
+def distinct(files: Iterable[SurveyFile]) -> list[SurveyFile]:
+    """The files, less each that is a copy of an earlier one, or the same file in another format."""
+    seen, kept = list[SurveyFile](), list[SurveyFile]()
+    for file in files:
+        if not any(_same(file.path, other.path) for other in seen):
+            kept.append(file)
+        seen.append(file)
+    return kept
+
+
+def _same(one: Path, two: Path) -> bool:
+    # DHS names the formats of one file ZZPR62FL, ZZPR62DT, ZZPR62SV and so on.
+    stems = {re.sub(r"^([a-z]{4,5}\d\w)(fl|dt|sv|sd)$", r"\1", path.stem.lower()) for path in (one, two)}
+    return (len(stems) == 1 and one.suffix.lower() != two.suffix.lower()) or filecmp.cmp(one, two, False)
 
 
 def only(files: Sequence[SurveyFile], role: str) -> SurveyFile | None:
     """The one file for a role. A copy of it, or the same file in another format, does not count as a second."""
-    for other in files[1:]:
-        one, two = files[0].path, other.path
-        # DHS names the formats of one file ZZPR62FL, ZZPR62DT, ZZPR62SV and so on.
-        stems = {re.sub(r"(?<=^[a-z]{4}\d\w)(fl|dt|sv|sd)$", "", path.stem.lower()) for path in (one, two)}
-        if not ((len(stems) == 1 and one.suffix.lower() != two.suffix.lower()) or filecmp.cmp(one, two, False)):
-            raise InputError(
-                f"There is more than one {role}: {listing(file.name for file in files)}. Keep one survey in a folder."
-            )
+    if len(distinct(files)) > 1:
+        raise InputError(
+            f"There is more than one {role}: {listing(file.name for file in files)}. Keep one survey in a folder."
+        )
     return files[0] if files else None
 
 

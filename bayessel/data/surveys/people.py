@@ -1,5 +1,6 @@
 """What the readers share: keys, codes, and the account of what was chosen and who was left out."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -8,11 +9,15 @@ import pandas as pd
 
 from bayessel.data.columns import label
 from bayessel.data.surveys.files import SurveyFile
-from bayessel.errors import InputError, listing, suggestion
+from bayessel.errors import InputError, listing, suggestion, warn
 
 type Books = dict[str, dict[object, str]]
 type Results = Mapping[int, int | None]
 YOUNGEST = 15
+#: Every real survey has a handful of odd records, so fewer than this are no sign of a fault.
+FEW_PEOPLE = 10
+#: The share of blank interviewers, or its difference between the tested and untested, that can move an estimate.
+_BLANK_SHARE = 0.05
 _ORDER = (
     "cluster", "stratum", "region", "district", "sex", "age", "age_group", "residence", "interviewed", "status",
     "consent", "hiv", "interviewer", "weight", "test_weight", "ignorable",
@@ -26,6 +31,12 @@ class Account:
     choices: list[str] = field(default_factory=list)
     left_out: dict[str, int] = field(default_factory=dict)
     unlocated: list[str] = field(default_factory=list)
+    district_regions: dict[str, str] = field(default_factory=dict)
+
+    def caution(self, finding: str, cure: str) -> None:
+        """Record something that can change the answer, and warn of it with the way out."""
+        self.choices.append(finding)
+        warn(f"{finding} {cure}")
 
     def keep(self, people: pd.DataFrame, kept: pd.Series, reason: str) -> pd.DataFrame:
         """The people who are kept. The others are counted under the reason."""
@@ -53,8 +64,13 @@ def numbers(table: pd.DataFrame, name: str) -> pd.Series:
 def named(values: pd.Series, book: Mapping[object, str] | None = None) -> pd.Series:
     """Each code as its label, or as text if it has none. Codes that share a label stay apart."""
     names = {code: (book or {}).get(code, label(code)) for code in values.dropna().unique()}
-    shown = list(names.values())
-    return values.map({c: n if shown.count(n) == 1 else f"{n} ({label(c)})" for c, n in names.items()})
+    uses = Counter(names.values())
+    return values.map({c: n if uses[n] == 1 else f"{n} ({label(c)})" for c, n in names.items()})
+
+
+def as_kept(values: pd.Series, book: Mapping[object, str]) -> pd.Series:
+    """A further column as the table holds it: as labels if every value has one, and otherwise as codes."""
+    return named(values, book) if values.dropna().isin(list(book)).all() else values
 
 
 def check_key(table: pd.DataFrame, key: Sequence[str], file: SurveyFile) -> None:
@@ -107,12 +123,39 @@ def check_codes(values: pd.Series, known: Collection[int], cure: str) -> None:
         )
 
 
-def interviewers(values: pd.Series, interviewed: pd.Series, source: str, account: Account) -> pd.Series:
+def interviewers(values: pd.Series, survey: pd.DataFrame, source: str, account: Account) -> pd.Series:
     """The instrument as text, for those interviewed. A gap is never filled from another column: that leaks consent."""
     account.choices.append(f"The instrument is the interviewer in {source}.")
-    if gaps := int((interviewed & values.isna()).sum()):
-        account.choices.append(f"{gaps:,} people interviewed have no interviewer, and share the level 'unknown'.")
-    return named(values).astype(object).fillna("unknown").where(interviewed).astype("str")
+    blank, tested = values[survey["interviewed"]].isna(), survey["hiv"][survey["interviewed"]].notna()
+    gaps = f"{blank.sum():,} people interviewed have no interviewer in {source}, and share the level 'unknown'."
+    cure = "Name another column with instrument=, or give instrument=False."
+    if blank.sum() >= FEW_PEOPLE and abs(blank[~tested].mean() - blank[tested].mean()) > _BLANK_SHARE:
+        rates = f"{blank[~tested].mean():.0%} of the untested and {blank[tested].mean():.0%} of the tested"
+        account.caution(f"{gaps} They are {rates}, so the instrument leaks consent.", cure)
+    elif blank.mean() > _BLANK_SHARE:
+        account.caution(gaps, cure)
+    elif blank.any():
+        account.choices.append(gaps)
+    return named(values).astype(object).fillna("unknown").where(survey["interviewed"]).astype("str")
+
+
+def regions(names: pd.Series, source: str, account: Account) -> pd.Series:
+    """Each person's region, which is "unknown" where the column is blank."""
+    if names.isna().any():
+        account.caution(
+            f"{names.isna().sum():,} people have no region in {source}, and share the region 'unknown'.",
+            "Fill it in, or the figures of their true regions leave them out.",
+        )
+    return names.astype("str").fillna("unknown")
+
+
+def stand_in_strata(design: pd.DataFrame, why: str, account: Account) -> pd.Series:
+    """Region by residence, which is how most surveys are stratified."""
+    account.caution(
+        f"{why}, so the strata are region by residence.",
+        "If the survey's report describes others, standard errors will differ: name their column with strata=.",
+    )
+    return design["region"] + (", " + design["residence"].fillna("unknown") if "residence" in design else "")
 
 
 def finished(
@@ -121,6 +164,8 @@ def finished(
     """The table that a reader returns, with its account in `attrs["survey"]`."""
     if (wrong := ~(survey["weight"] >= 0)).any():
         raise InputError(f"The weight is missing or negative for {wrong.sum():,} people. Name another with weights=.")
+    if not survey["weight"].any():
+        raise InputError("The weight is 0 for everyone. Name another with weights=.")
     start = (survey["age"] // 5 * 5).astype(int)
     survey = survey.assign(
         age=survey["age"].astype(int),
@@ -135,9 +180,14 @@ def finished(
     for name in extra:
         if name in _ORDER:
             raise InputError(f"columns: the reader makes its own column {name!r}. Leave it out.")
-        values, book = source[name.lower()], books.get(name.lower(), {})
-        survey[name] = named(values, book) if values.dropna().isin(list(book)).all() else values
+        survey[name] = as_kept(source[name.lower()], books.get(name.lower(), {}))
     survey = survey.reset_index(drop=True)
-    survey.attrs["survey"] = {"layout": layout, "choices": account.choices, "left_out": account.left_out}
-    survey.attrs["survey"] |= {"instrument": instrument, "unlocated": account.unlocated}
+    survey.attrs["survey"] = {
+        "layout": layout,
+        "choices": account.choices,
+        "left_out": account.left_out,
+        "instrument": instrument,
+        "unlocated": account.unlocated,
+        "district_regions": account.district_regions,
+    }
     return survey

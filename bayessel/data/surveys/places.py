@@ -7,76 +7,60 @@ import pandas as pd
 import shapely
 
 from bayessel.data.areas import Areas, checked_areas, find_names, match_names
-from bayessel.data.surveys.files import SurveyFile, only
-from bayessel.data.surveys.people import Account, check_key, named, numbers
+from bayessel.data.surveys import gps
+from bayessel.data.surveys.files import SurveyFile
+from bayessel.data.surveys.people import Account, named
 from bayessel.errors import InputError, listing, warn
 
 #: DHS displaces a point by 10 km at most. The rest allows for simplified outlines.
 REACH_KM = 15.0
 _KM_A_DEGREE = 111.2
-_COORDINATES = (("longnum", "latnum"), ("longitude", "latitude"))
 
 
-def districts(
-    files: Sequence[SurveyFile],
-    key: str,
+def with_districts(
+    survey: pd.DataFrame,
     cluster: pd.Series,
-    region: pd.Series,
-    areas: Areas,
+    files: Sequence[SurveyFile],
+    fieldwork: gps.Fieldwork,
+    areas: Areas | None,
     district_regions: Mapping[Hashable, str] | None,
     account: Account,
-) -> pd.Series:
-    """Each person's district, which is missing where the cluster cannot be located."""
-    checked_areas(areas)
+) -> pd.DataFrame:
+    """The survey with each person's `district`, if there are areas and GPS points. `cluster` is the points' key."""
+    areas = checked_areas(areas)
+    if areas is None:
+        if district_regions is not None:
+            raise InputError("district_regions needs areas=, the outlines of the districts.")
+        return survey
+    regions = list(survey["region"].unique())
+    if district_regions is not None:
+        rows = areas.positions(list(district_regions), "district_regions")
+        own = match_names(list(district_regions.values()), regions, "district_regions", "among the survey's regions")
+        account.district_regions = {areas.labels[row]: regions[at] for row, at in zip(rows, own, strict=True)}
+    file = gps.file_of_points(files, fieldwork.key)
+    if file is None:
+        if not any((find_names(regions, names) >= 0).all() for names in (areas.labels, areas.names or ())):
+            account.caution(
+                "The survey has no GPS points and the outlines are not its regions, so estimates can only be by "
+                "region.",
+                f"For districts, add the GPS file, with {fieldwork.key.upper()} and LONGNUM and LATNUM, or longitude "
+                f"and latitude. For a map of regions, give outlines of {listing(regions)}.",
+            )
+        return survey
     if areas.geometry is None:
         raise InputError("areas has no outlines in which to place the clusters. Read them with read_areas().")
     cluster = named(cluster)
-    codes, regions = pd.factorize(region.groupby(cluster).first())
-    clusters = region.groupby(cluster).first().index
-    points = _points(files, key).reindex(clusters).to_numpy()
-    located = np.flatnonzero(np.isfinite(points).all(axis=1))
-    outlines = np.array(areas.geometry, dtype=object)
-    which, inside = shapely.STRtree(outlines).query(shapely.points(points[located]), predicate="intersects")
-    which = located[which]
-    if district_regions is None:
-        # Outlines do not say which region a district is in, but the clusters that fall in it do.
-        votes = np.zeros((len(areas), len(regions)))
-        np.add.at(votes, (inside, codes[which]), 1)
-        allowed = votes == votes.max(axis=1, keepdims=True)
-    else:
-        allowed = np.ones((len(areas), len(regions)), dtype=bool)
-        rows = areas.positions(list(district_regions), "district_regions")
-        own = match_names(list(district_regions.values()), regions, "district_regions", "among the survey's regions")
-        allowed[rows] = own[:, None] == np.arange(len(regions))
-    fell, place = np.full(len(clusters), -1), np.full(len(clusters), -1)
-    fell[which] = inside
-    agrees = allowed[inside, codes[which]]
-    place[which[agrees]] = inside[agrees]
-    nearest, strays = fell.copy(), 0
-    for i in located[place[located] < 0]:
-        distance = _kilometres(points[i], outlines)
-        within = np.where(allowed[:, codes[i]], distance, np.inf)
-        nearest[i] = distance.argmin() if distance.min() <= REACH_KM else -1
-        if within.min() <= REACH_KM:
-            place[i] = within.argmin()
-        elif nearest[i] >= 0 and district_regions is None:
-            place[i], strays = nearest[i], strays + 1
-    # Many points further from their region than displacement explains mean that regions cut across districts.
-    nested = strays <= 0.05 * len(located)
-    if not nested:
-        place, strays = nearest, 0
-        account.choices.append("The districts do not nest in the survey's regions, so points alone place clusters.")
-    if (place < 0).all():
-        raise InputError("No cluster's point lies in or near the areas. Check that the outlines are of this country.")
-    moved = int(((place != fell) & (place >= 0)).sum())
-    account.choices.append(
-        f"{(place >= 0).sum():,} clusters were placed in districts by their points. Of those, {moved:,} fell outside "
-        f"the map or their own region, and went to the nearest district{' of that region' if nested else ''}."
-    )
-    if strays:
-        account.choices.append(f"{strays:,} clusters have no district of their region nearby, and took the nearest.")
+    clusters = survey.filter(["region", "residence"]).groupby(cluster).first()
+    points, doubts = gps.read_points(file, clusters, fieldwork)
+    if doubts:
+        account.caution(
+            f"The GPS points in {file.name} seem to be of another survey or round: {'; '.join(doubts)}.",
+            "If so, clusters are in the wrong districts. Use this survey's own GPS file, or remove the file to get "
+            "estimates by region.",
+        )
+    place = _places(points, clusters["region"], areas, district_regions is not None, account)
     if (place < 0).any():
-        account.unlocated = list(clusters[place < 0])
+        account.unlocated = list(clusters.index[place < 0])
         account.choices.append(
             f"{len(account.unlocated):,} clusters ({cluster.isin(account.unlocated).sum():,} people) have no point, or "
             f"one over {REACH_KM:g} km from a district: {listing(account.unlocated)}. They have no district, and stay "
@@ -84,23 +68,71 @@ def districts(
         )
         warn(account.choices[-1])
     ids = np.array([*areas.ids, None], dtype=object)
-    return pd.Series(ids[place[find_names(cluster, clusters)]], cluster.index)
+    return survey.assign(district=pd.Series(ids[place[clusters.index.get_indexer(cluster)]], cluster.index))
 
 
-def _points(files: Sequence[SurveyFile], key: str) -> pd.DataFrame:
-    """Longitude and latitude by cluster, without the clusters that were not located."""
-    file = only([f for f in files if any(f.has(key, *pair) for pair in _COORDINATES)], "file of GPS points")
-    if file is None:
-        raise InputError(
-            f"areas= needs the file of GPS points, with {key.upper()} and LONGNUM and LATNUM, or longitude and "
-            "latitude. Put it in the survey's folder, or leave out the areas to get estimates by region."
+def _places(points: np.ndarray, region: pd.Series, areas: Areas, stated: bool, account: Account) -> np.ndarray:
+    """The position of each cluster's district, or -1. With `stated`, the user gave the districts' regions."""
+    codes, regions = pd.factorize(region)
+    located = np.flatnonzero(np.isfinite(points).all(axis=1))
+    outlines = np.array(areas.geometry, dtype=object)
+    which, inside = shapely.STRtree(outlines).query(shapely.points(points[located]), predicate="intersects")
+    which = located[which]
+    if not stated:
+        # Outlines do not say which region a district is in, but the clusters that fall in it do.
+        votes = np.zeros((len(areas), len(regions)))
+        np.add.at(votes, (inside, codes[which]), 1)
+        allowed = votes == votes.max(axis=1, keepdims=True)
+    else:
+        allowed = np.ones((len(areas), len(regions)), dtype=bool)
+        for district, name in account.district_regions.items():
+            allowed[areas.labels.index(district)] = regions == name
+    fell, place = np.full(len(region), -1), np.full(len(region), -1)
+    fell[which] = inside
+    agrees = allowed[inside, codes[which]]
+    place[which[agrees]] = inside[agrees]
+    nearest = fell.copy()
+    for i in located[place[located] < 0]:
+        distance = _kilometres(points[i], outlines)
+        within = np.where(allowed[:, codes[i]], distance, np.inf)
+        nearest[i] = distance.argmin() if distance.min() <= REACH_KM else -1
+        if within.min() <= REACH_KM:
+            place[i] = within.argmin()
+    strays = (place < 0) & (nearest >= 0)
+    # Many points further from their region than displacement explains mean that regions cut across districts.
+    nested = int(strays.sum()) <= gps.MISFIT_SHARE * len(located)
+    if strays.any():
+        _warn_of_strays(list(region.index[strays]), nested, stated, account)
+    if not stated:
+        place = np.where(strays, nearest, place) if nested else nearest
+    if (place < 0).all():
+        raise InputError("No cluster's point lies in or near the areas. Check that the outlines are of this country.")
+    moved = int(((place != fell) & (place >= 0)).sum())
+    account.choices.append(
+        f"{(place >= 0).sum():,} clusters were placed in districts by their points. Of those, {moved:,} fell outside "
+        f"the map or their own region, and went to the nearest district{' of that region' if nested or stated else ''}."
+    )
+    return place
+
+
+def _warn_of_strays(strays: list[str], nested: bool, stated: bool, account: Account) -> None:
+    """Warn of points that are on the map, but far from every district of their own region."""
+    far = f"{len(strays):,} clusters lie over {REACH_KM:g} km from any district of their region: {listing(strays)}."
+    if stated:
+        account.caution(
+            f"{far} They are left without a district.",
+            "Check district_regions, and that the GPS points are not of another survey or round.",
         )
-    pair = next(pair for pair in _COORDINATES if file.has(*pair))
-    table, _ = file.read([key, *pair, "source"])
-    check_key(table, [key], file)
-    points = pd.DataFrame({name: numbers(table, name) for name in pair})
-    lost = (points.abs() < 1e-6).all(axis=1) | (table["source"] == "MIS" if "source" in table else False)
-    return points.set_axis(pd.Index(named(table[key])))[~lost.to_numpy()]
+    elif nested:
+        account.caution(
+            f"{far} Each took the nearest district.", "To say which region each district is in, give district_regions."
+        )
+    else:
+        account.caution(
+            f"{far} Either the districts do not nest in the survey's regions, or the GPS points are of another survey "
+            "or round. Points alone place the clusters.",
+            "Check that the GPS file is this survey's own, and that the outlines are of its time.",
+        )
 
 
 def _kilometres(point: np.ndarray, outlines: np.ndarray) -> np.ndarray:

@@ -1,0 +1,99 @@
+"""Who in a DHS household was to be tested, and who was to be interviewed."""
+
+import numpy as np
+import pandas as pd
+
+from bayessel.data.surveys.dhs_files import MEN, RESULTS, WOMEN, by_sex
+from bayessel.data.surveys.people import YOUNGEST, Account, numbers
+
+#: The columns that say which households were chosen for men's interviews and for biomarkers.
+_SUBSAMPLES = ("hv027", "hv042")
+#: Under this share of a group, those who were asked for blood are slips of fieldwork, and the group was not sampled.
+_STRAY = 0.05
+#: Where over this share of a group has a code in ha63 or hb63, a blank is a lost code and not a mark of ineligibility.
+_NEARLY_ALL = 0.9
+#: Every survey covers the ages up to this one.
+_CORE_AGE = 49
+#: An age was covered if it has this part of the core ages' rate. Few respond at some ages, and a few strays at others.
+_COVERED = 0.25
+
+
+def eligible(people: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Those who were to be tested, and the adults like them in every household, in the subsample or not.
+
+    The first gains `age`, and `no interview due` for those whom the survey meant to test but not to interview.
+    """
+    if numbers(people, "hv103").notna().any():
+        people = account.keep(people, numbers(people, "hv103") == 1, "did not sleep in the household")
+    else:
+        account.caution(
+            "The survey lacks hv103, so everyone is taken to have slept in the household.",
+            "Members who were away may then count as untested. Use the household members' file as it was delivered.",
+        )
+    people = account.keep(people, numbers(people, "hv104").isin([1, 2]), "sex unknown")
+    sex, code = numbers(people, "hv104"), by_sex(people, "ha63", "hb63")
+    ages = [by_sex(people, "v012", "mv012"), numbers(people, "hv105"), by_sex(people, "ha1", "hb1")]
+    own, listed, measured = (age.where(age < 97) for age in ages)
+    age = own.fillna(listed).fillna(measured)
+    listed = listed.fillna(age)
+    asked = people[RESULTS.listed] | code.isin(range(1, 7))
+    flagged = (numbers(people, "hv117") == 1) | (numbers(people, "hv118") == 1)
+
+    oldest = _oldest(listed, asked, sex)
+    of_age = listed.between(YOUNGEST, oldest) | ((flagged | asked) & own.between(YOUNGEST, oldest))
+    of_age |= flagged & asked & (age >= YOUNGEST)
+    groups = [sex, *(numbers(people, name).fillna(-1) for name in _SUBSAMPLES)]
+    sampled = _sampled(asked, code, of_age, groups)
+
+    known = flagged | (by_sex(people, WOMEN.listed, MEN.listed) == 1) | by_sex(people, "ha65", "hb65").notna()
+    # Interviews end with a five-year band, though a small survey may have nobody of its last years.
+    too_old = listed > _oldest(listed.where(sampled), known, sex) // 5 * 5 + 4
+    unmarked = flagged.groupby(sex).transform("any") & ~known & ~too_old
+    # If the survey tested many whom it did not mean to interview, the flags are not about testing.
+    candidates = sampled & of_age
+    tested = candidates & people[RESULTS.listed]
+    exempt = _share(tested, candidates & too_old & ~known, [sex]) > _COVERED
+    exempt = (too_old & ~known & exempt) | (unmarked & (_share(unmarked, tested, groups) > _STRAY))
+
+    people = people.assign(age=age, **{"no interview due": exempt})
+    _check_both_sexes(sex[age.between(YOUNGEST, _CORE_AGE)], sex[candidates], account)
+    adults = people[of_age & ~(sampled & unmarked & ~exempt)]
+    people = account.keep(people, sampled, "not in the subsample for testing")
+    people = account.keep(people, age.notna(), "age unknown")
+    people = account.keep(people, of_age, "outside the ages tested")
+    people = account.keep(people, ~unmarked | exempt, "not marked as eligible in hv117 or hv118")
+    account.choices.append("Age is from the person's own interview, or else from the household's list.")
+    return people, adults
+
+
+def _share(marked: pd.Series, among: pd.Series, groups: list[pd.Series]) -> pd.Series:
+    """For each person, the share who are marked among some of the people in their group."""
+    return marked.astype(float).where(among).groupby(groups).transform("mean")
+
+
+def _oldest(age: pd.Series, marked: pd.Series, sex: pd.Series) -> pd.Series:
+    """For each person, the age after which hardly anyone of their sex is marked. One stray does not move it."""
+    limits = {}
+    for level, ages in age[age >= YOUNGEST].groupby(sex):
+        marks = marked[ages.index]
+        rate = marks[ages <= max(_CORE_AGE, ages.min())].mean()
+        # The running sum rises through the ages that were covered, and falls after them.
+        gain = (marks - _COVERED * rate).groupby(ages).sum().cumsum()
+        limits[level] = gain.idxmax() if marks.any() else np.nan
+    return sex.map(limits).astype(float)
+
+
+def _sampled(asked: pd.Series, code: pd.Series, of_age: pd.Series, groups: list[pd.Series]) -> pd.Series:
+    """Which households were to be tested varies by survey, and may differ by sex: the codes and results show which."""
+    rate, coded = _share(asked, of_age, groups), _share(code.notna(), of_age, groups)
+    return (rate > _STRAY * rate.max()) & (code.notna() | asked | (coded == 0) | (coded > _NEARLY_ALL) | ~of_age)
+
+
+def _check_both_sexes(listed: pd.Series, sampled: pd.Series, account: Account) -> None:
+    for level, who, others in ((1, "men", "women"), (2, "women", "men")):
+        if (listed == level).any() and len(sampled) and not (sampled == level).any():
+            account.caution(
+                f"The households list {(listed == level).sum():,} {who} of {YOUNGEST} to {_CORE_AGE}, but no file "
+                f"shows that {who} were tested. The table holds {others} only, and its figures are not for all adults.",
+                f"If {who} were tested, the {RESULTS.title} is incomplete: download it again.",
+            )
