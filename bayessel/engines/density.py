@@ -26,6 +26,8 @@ from pytensor.graph.traversal import graph_inputs, io_toposort
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
 
+import bayessel.compiling  # noqa: F401 (makes PyTensor's cache survive damage and a full disk)
+
 #: Guards `_compiled`, and PyTensor, which changes its global settings while it compiles. Sampling does not hold it.
 compiling = threading.RLock()
 _KEPT = 12
