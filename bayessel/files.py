@@ -1,6 +1,7 @@
 """Writing files so that an interruption leaves the earlier ones whole, and finding somewhere to write."""
 
 import atexit
+import errno
 import os
 import re
 import shutil
@@ -14,6 +15,7 @@ from uuid import uuid4
 from bayessel.errors import InputError
 
 _ABANDONED_SECONDS = 24 * 3600
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def provide_compile_folder() -> None:
@@ -42,6 +44,17 @@ def _remove_abandoned(folder: Path) -> None:
                 path.unlink()
 
 
+def cannot_write(path: str | Path, error: OSError) -> str:
+    """The message for a write that failed: the file, the cause and the way out."""
+    if error.errno in _NO_ROOM:
+        cure = "Make room on the disk, or choose a folder on another."
+    elif error.errno in (errno.ENOENT, errno.ENOTDIR):
+        cure = "Create the folder or choose another."
+    else:
+        cure = "Close it if it is open in another program, or choose another folder."
+    return f"Cannot write {path}: {str(error.strerror or error).rstrip('.')}. {cure}"
+
+
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
     """A temporary path to write to, which takes the place of `path` only if the block succeeds."""
@@ -52,12 +65,28 @@ def replacing(path: str | Path) -> Iterator[Path]:
     partial = path.with_name(f".{uuid4().hex[:8]}.partial{path.suffix}")
     try:
         partial.touch()
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Create the folder or choose another.") from None
-    try:
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise InputError(cannot_write(path, error)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def scratch_folder(purpose: str) -> Iterator[Path]:
+    """A temporary folder. `purpose`, such as "read a.zip", is named if its disk has no room."""
+    made = None
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as made:
+            yield Path(made)
+    except OSError as error:
+        if made and error.errno not in _NO_ROOM:
+            raise
+        raise InputError(
+            f"Cannot write the temporary files needed to {purpose}: {error.strerror}. Make room in "
+            f"{tempfile.tempdir or 'the temporary folder'}, or set TMPDIR to a folder on another disk."
+        ) from None

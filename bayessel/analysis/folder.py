@@ -13,12 +13,14 @@ from uuid import uuid4
 from filelock import FileLock
 
 from bayessel.errors import InputError
+from bayessel.files import cannot_write
 
 #: Lists what the last run wrote.
 MANIFEST = ".bayessel-outputs.json"
 #: Where files go that this run did not replace, or did not write itself. Nothing there is ever overwritten.
 EARLIER = "earlier"
 _PARTIAL = ".bayessel-partial-"
+_UNCHANGED = "Earlier results are as they were."
 
 
 def writable_folder(folder: Path) -> Path:
@@ -146,19 +148,26 @@ def _remove_abandoned(folder: Path) -> None:
 def staged(folder: Path, inputs: Iterable[Path]) -> Iterator[Stage]:
     """A stage whose files enter `folder` only if the block succeeds."""
     aside, held = folder / f"{_PARTIAL}{uuid4().hex[:12]}", ExitStack()
+    stage = Stage(folder, aside, inputs)
     try:
         _remove_abandoned(folder)
         with suppress(OSError, NotImplementedError):  # some network drives have no locks
             held.enter_context(_claimed(aside))
         # Not mkdtemp: on Windows, files would keep its owner-only permissions after they were moved out.
         aside.mkdir()
-        stage = Stage(folder, aside, inputs)
-        yield stage
+        try:
+            yield stage
+        except (OSError, InputError) as error:
+            # A writer knows only the file's hidden place, so the message is made again with the one that the user sees.
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not (isinstance(cause, OSError) and stage.names):
+                raise
+            raise InputError(f"{cannot_write(folder / stage.names[-1], cause)} {_UNCHANGED}") from cause
         stage.swap()
     except OSError as error:
         raise InputError(
             f"Cannot write the results in {folder}: {error}. Close any of its files that are open in another "
-            "program, and check that the disk has room. Earlier results are as they were."
+            f"program, and check that the disk has room. {_UNCHANGED}"
         ) from error
     finally:
         shutil.rmtree(aside, ignore_errors=True)

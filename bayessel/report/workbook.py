@@ -1,7 +1,9 @@
 """A report's tables as one Excel workbook. It holds numbers and text, and never a formula."""
 
+import io
 import math
 import re
+import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +13,7 @@ from bayessel.report.html import Report
 from bayessel.report.sections import Table
 
 if TYPE_CHECKING:
+    from openpyxl import Workbook
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
@@ -73,6 +76,24 @@ def _tables(report: Report) -> Iterator[tuple[str, Table]]:
         yield from ((section.title, part) for part in section.parts if isinstance(part, Table))
 
 
+def _packed(book: "Workbook") -> bytes:
+    """The file, made in memory. On a full disk `book.save` leaves files open, which print tracebacks as they close."""
+    from openpyxl.worksheet._writer import WorksheetWriter
+    from openpyxl.writer.excel import ExcelWriter
+
+    class InMemory(ExcelWriter):
+        def write_worksheet(self, ws: "Worksheet") -> None:
+            writer = WorksheetWriter(ws, io.BytesIO())
+            writer.write()
+            archive.writestr(ws.path[1:], writer.read())
+            self.manifest.append(ws)
+
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        InMemory(book, archive).write_data()
+    return packed.getvalue()
+
+
 def write_workbook(report: Report, path: Path, more: Iterable[tuple[str, Table]] = ()) -> None:
     """A sheet of the report's opening and contents, then a sheet for each of its tables and each of `more`."""
     from openpyxl import Workbook
@@ -94,4 +115,4 @@ def write_workbook(report: Report, path: Path, more: Iterable[tuple[str, Table]]
         cell = _put(summary, row, 1, line)
         cell.alignment = Alignment(wrap_text=True, vertical="top")
         cell.font = Font(bold=row <= len(report.alarms) + 1, color="A81D1D" if row <= len(report.alarms) else None)
-    book.save(path)
+    path.write_bytes(_packed(book))

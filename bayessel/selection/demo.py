@@ -1,10 +1,11 @@
 """The files of `bayessel demo`."""
 
-import shutil
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
+from bayessel.files import replacing
 from bayessel.selection.simulate import PROVINCES, simulate_survey
 
 _ANALYSIS = '''\
@@ -31,8 +32,12 @@ copulas = ["N", "F", "C270"]
 def write_demo(folder: Path) -> Path:
     """Write a simulated survey, its boundaries and its analysis file, and return the path of the last."""
     survey = simulate_survey(2007)
-    survey.data.astype({"hiv": "Int64"}).to_csv(folder / "survey.csv", index=False)
-    shutil.copyfile(PROVINCES, folder / "provinces.geojson")
-    path = folder / "demo.toml"
-    path.write_text(_ANALYSIS.format(truth=np.average(survey.risk, weights=survey.data["weight"])), encoding="utf-8")
-    return path
+    contents = {
+        "survey.csv": survey.data.astype({"hiv": "Int64"}).to_csv(index=False).encode(),
+        "provinces.geojson": PROVINCES.read_bytes(),
+        "demo.toml": _ANALYSIS.format(truth=np.average(survey.risk, weights=survey.data["weight"])).encode(),
+    }
+    with ExitStack() as together:
+        for name, content in contents.items():
+            together.enter_context(replacing(folder / name)).write_bytes(content)
+    return folder / "demo.toml"

@@ -1,6 +1,7 @@
 """Writing and reading the file."""
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -47,8 +48,11 @@ def write(fit: object, path: str | Path) -> None:
     about = {"bayessel_format": FORMAT_VERSION, "groups": json.dumps(list(groups)), "checksum": _checksum(groups)}
     groups["/"] = xr.Dataset(attrs=about | {"bayessel_version": __version__})
     packed = {name: {"zlib": True, "complevel": 1} for name, (_, array) in arrays.items() if array.nbytes > 4000}
+    # HDF5 crashes the process if one of its own writes fails, so it writes to memory.
+    image = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf", encoding={"/arrays": packed})
     with replacing(path) as partial:
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf", encoding={"/arrays": packed})
+        partial.write_bytes(image.getvalue())
 
 
 def read(path: str | Path) -> object:
