@@ -1,7 +1,6 @@
 """Reading boundary files."""
 
 import json
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from bayessel.data.areas import Areas
 from bayessel.data.outlines import Features, matching, outlined
 from bayessel.data.text import decoded, existing_file
 from bayessel.errors import InputError, listing, suggestion
+from bayessel.files import scratch_folder
 from bayessel.threads import quietly
 
 _LAYERED = (".shp", ".gpkg")
@@ -122,9 +122,9 @@ def _layer(path: Path, layer: str | None, encoding: str | None) -> Features:
     guessed = False
     try:
         # GDAL's warnings are notes on rings, which are repaired below.
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, quietly(Warning):
+        with scratch_folder(f"read {path.name}") as scratch, quietly(Warning):
             found = []
-            for stem, source in shapefiles.sources(path, Path(scratch)):
+            for stem, source in shapefiles.sources(path, scratch):
                 if source.suffix.lower() == ".shp" and (layer in (None, stem) or path.suffix.lower() == ".shp"):
                     shapefiles.require_companions(source, stem)
                 found += [
@@ -148,7 +148,7 @@ def _layer(path: Path, layer: str | None, encoding: str | None) -> Features:
                 raise InputError(f"encoding= serves shapefiles and .geojson files, not {path.name}. Remove it.")
             if source.suffix.lower() == ".shp" and encoding is None:
                 encoding, guessed = shapefiles.unstated_encoding(source)
-            frame = geopandas.read_file(source, layer=name, on_invalid="fix", encoding=encoding and "ISO-8859-1")
+            frame = geopandas.read_file(source, layer=name, on_invalid="fix", encoding=encoding and shapefiles.AS_BYTES)
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error) as error:

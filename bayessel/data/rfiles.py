@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data.statistical import Books
-from bayessel.data.text import mended
+from bayessel.data.text import decoded_cell
 from bayessel.errors import InputError, listing, suggestion, warn
 from bayessel.threads import quietly
 
@@ -37,7 +37,7 @@ def _series(values: Any) -> pd.Series:
         return pd.Series(values)
     array = np.asarray(values)
     if array.dtype.kind in "OSU":
-        return pd.Series([mended(cell) if isinstance(cell, bytes) else cell for cell in array.tolist()])
+        return pd.Series([decoded_cell(cell) if isinstance(cell, bytes) else cell for cell in array.tolist()])
     # R's NA is a signalling NaN, of which NumPy would warn at every sum.
     return pd.Series(np.where(np.isnan(array), np.nan, array) if array.dtype.kind == "f" else array)
 

@@ -1,16 +1,21 @@
 """What GDAL needs help with: zips, awkward paths, missing companion files and unstated encodings."""
 
+import re
 import shutil
 import zipfile
-from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+from bayessel.data.text import decoded_cell, encoding_of
 from bayessel.errors import InputError, listing
 
+#: The encoding in which each byte is the character of that number.
+AS_BYTES = "ISO-8859-1"
 _LAYERED = (".shp", ".gpkg", ".geojson")
 _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg", ".gpkg-wal")
 #: The language byte of a .dbf that names no code page, and the one that means "that of the machine that wrote it".
 _UNSTATED, _ANSI = 0, 87
+#: A field's width is counted in bytes, so text that fills it may end in half a character of UTF-8.
+_HALF_A_CHARACTER = re.compile(rb"(?:[\xc2-\xdf]|[\xe0-\xef][\x80-\xbf]?|[\xf0-\xf4][\x80-\xbf]{0,2})\Z")
 
 
 def companions(path: Path) -> dict[str, Path]:
@@ -54,23 +59,26 @@ def require_companions(path: Path, stem: str) -> None:
 
 def unstated_encoding(path: Path) -> tuple[str | None, bool]:
     """The encoding of a shapefile's text, or None if the file states it; and whether that is only a guess."""
+    import pyogrio
+
     beside = companions(path)
     if ".cpg" in beside and beside[".cpg"].read_bytes().strip():
         return None, False
     table = beside[".dbf"].read_bytes()
-    records = table[int.from_bytes(table[8:10], "little") :]
-    if records.isascii():
+    if table[int.from_bytes(table[8:10], "little") :].isascii():
         return None, False
-    # A full field may end in half a character, so a few bad bytes do not rule UTF-8 out.
-    text = records.decode("utf-8", "replace")
-    if sum(not letter.isascii() for letter in text) > 2 * text.count("\ufffd"):
+    fields = set()
+    for _, column in pyogrio.read_dataframe(path, read_geometry=False, encoding=AS_BYTES).items():
+        cells = {cell.encode(AS_BYTES) for cell in column if isinstance(cell, str)}
+        width = max(map(len, cells), default=0)
+        fields |= {_HALF_A_CHARACTER.sub(b"", cell) if len(cell) == width else cell for cell in cells}
+    found = {encoding_of(field) for field in fields if not field.isascii()}
+    if found == {"utf_8"}:
         return "utf-8", False
-    return ("cp1252", table[29] == _UNSTATED) if table[29] in (_UNSTATED, _ANSI) else (None, False)
+    language = table[29]
+    return ("cp1252", language == _UNSTATED or "utf_8" in found) if language in (_UNSTATED, _ANSI) else (None, False)
 
 
 def recoded(value: object, encoding: str) -> object:
-    """Text that was read as Latin-1, in its real encoding."""
-    if isinstance(value, str):
-        with suppress(UnicodeEncodeError):
-            return value.encode("latin-1").decode(encoding, "ignore" if encoding == "utf-8" else "replace")
-    return value
+    """Text that was read `AS_BYTES`, in its real encoding."""
+    return decoded_cell(value.encode(AS_BYTES), encoding) if isinstance(value, str) else value

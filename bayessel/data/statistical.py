@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayessel.data.text import mended
+from bayessel.data.text import decoded_cell, encoding_of
 from bayessel.data.values import as_typed
 from bayessel.errors import InputError, listing, warn
 
@@ -16,33 +17,29 @@ _DATE_FORMAT = re.compile(r"^%-?[td]|DATE|TIME|YY|8601", re.IGNORECASE)
 type Books = dict[str, dict[Any, str]]
 
 
+class _Contents(NamedTuple):
+    frame: pd.DataFrame
+    #: pyreadstat's metadata.
+    about: Any
+    #: Whether the text is still the file's bytes, each held as the Latin-1 character of that number.
+    undecoded: bool
+
+
 def column_titles(path: Path, encoding: str | None) -> dict[str, str]:
     """Each column's name and title, without reading the rows."""
-    import pyreadstat
-
-    try:
-        about = _read(path, encoding, metadataonly=True)[1]
-    except (UnicodeError, pyreadstat.ReadstatError):
-        about = _read(path, "latin1", metadataonly=True)[1]
+    about = _read(path, encoding, metadataonly=True).about
     return {name: about.column_names_to_labels.get(name) or "" for name in about.column_names}
 
 
 def read_statistical(path: Path, encoding: str | None, names: list[str] | None = None) -> tuple[pd.DataFrame, Books]:
     """The file's table, or the named columns of it, and each column's labels by code."""
-    import pyreadstat
-
-    try:
-        frame, about = _read_despite_dates(path, encoding, names)
-        books = dict(about.variable_value_labels)
-    except (UnicodeError, pyreadstat.ReadstatError) as error:
-        about_text = isinstance(error, UnicodeError) or re.search("encoding|byte sequence", str(error))
-        if not about_text or (encoding or "utf8").lower().replace("-", "") != "utf8":
-            raise
-        frame, about = _read_despite_dates(path, "latin1", names)  # which gives each byte as it is
-        frame, books = _mend_text(frame, about.variable_value_labels, path.name)
+    frame, about, undecoded = _read_despite_dates(path, encoding, names)
+    books = dict(about.variable_value_labels)
+    if undecoded:
+        frame, books = _with_text(frame, books, path.name)
     suffix = path.suffix.lower()
     if suffix == ".xpt":
-        whole = about if names is None else _read(path, "latin1", metadataonly=True)[1]
+        whole = about if names is None else _read(path, encoding, metadataonly=True).about
         _check_whole(path, sum(whole.variable_storage_width.values()))
     if suffix in (".sas7bdat", ".xpt"):
         books = _catalogue_labels(path, encoding, about.original_variable_types) or books
@@ -56,53 +53,62 @@ def read_statistical(path: Path, encoding: str | None, names: list[str] | None =
     return frame, books
 
 
-def _read(path: Path, encoding: str | None, **options: Any) -> tuple[pd.DataFrame, Any]:
+def _read(path: Path, encoding: str | None, **options: Any) -> _Contents:
+    """pyreadstat decodes text as the file or the user says. A file that belies its own header is left undecoded."""
     import pyreadstat
 
     reader = getattr(pyreadstat, f"read_{FORMATS[path.suffix.lower()]}")
-    return reader(path, **options) if encoding is None else reader(path, encoding=encoding, **options)
+    try:
+        frame, about = reader(path, **options, **({"encoding": encoding} if encoding else {}))
+    except (UnicodeError, pyreadstat.ReadstatError) as error:
+        about_text = isinstance(error, UnicodeError) or re.search("encoding|byte sequence", str(error))
+        if not about_text or (encoding or "utf8").lower().replace("-", "") != "utf8":
+            raise
+        frame, about = reader(path, **options, encoding="latin1")
+        return _Contents(frame, about, undecoded=True)
+    return _Contents(frame, about, undecoded=False)
 
 
-def _read_despite_dates(path: Path, encoding: str | None, names: list[str] | None) -> tuple[pd.DataFrame, Any]:
+def _read_despite_dates(path: Path, encoding: str | None, names: list[str] | None) -> _Contents:
     try:
         return _read(path, encoding, usecols=names)
     except UnicodeError:
         raise
     except (OverflowError, ValueError):
-        frame, about = _read(path, encoding, usecols=names, disable_datetime_conversion=True)
+        frame, about, _ = found = _read(path, encoding, usecols=names, disable_datetime_conversion=True)
     for name in [name for name, shown in about.original_variable_types.items() if _DATE_FORMAT.search(shown or "")]:
         try:
-            frame[name] = _read(path, encoding, usecols=[name])[0][name]
+            frame[name] = _read(path, encoding, usecols=[name]).frame[name]
         except (OverflowError, ValueError):
             warn(
                 f"{path.name}: column {name!r} holds an impossible date, so it was left as the file's numbers "
                 f"({frame[name].min():g} to {frame[name].max():g}). Correct it before you use that column."
             )
-    return frame, about
+    return found
 
 
-def _mend_text(frame: pd.DataFrame, books: Books, file: str) -> tuple[pd.DataFrame, Books]:
-    """Text that was read byte by byte, as UTF-8 wherever it is valid."""
+def _with_text(frame: pd.DataFrame, books: Books, file: str) -> tuple[pd.DataFrame, Books]:
+    """An undecoded table and its labels, with each cell decoded by itself."""
     guessed = []
 
-    def mend(cell: Any) -> Any:
+    @lru_cache(maxsize=None, typed=True)
+    def text(cell: object) -> Any:
         if not isinstance(cell, str) or cell.isascii():
             return cell
-        try:
-            return cell.encode("latin1").decode()
-        except UnicodeError:
-            guessed.append(mended(cell.encode("latin1")))
-            return guessed[-1]
+        raw = cell.encode("latin1")
+        if encoding_of(raw) != "utf_8":
+            guessed.append(decoded_cell(raw))
+        return decoded_cell(raw)
 
     for name in frame.columns:
         if pd.api.types.infer_dtype(frame[name]) == "string":
-            frame[name] = frame[name].map(mend)
-    books = {mend(name): {mend(code): mend(text) for code, text in book.items()} for name, book in books.items()}
-    frame = frame.rename(columns=mend)
+            frame[name] = frame[name].map(text)
+    books = {text(name): {text(code): text(label) for code, label in book.items()} for name, book in books.items()}
+    frame = frame.rename(columns=text)
     if guessed:
         warn(
             f"{file} has bytes that are not UTF-8. They were read as Windows-1252, giving "
-            f"{listing(dict.fromkeys(guessed), 3)}. If that is misspelt, correct the file or give encoding=."
+            f"{listing(guessed, 3)}. If that is misspelt, correct the file or give encoding=."
         )
     return frame, books
 
@@ -145,15 +151,10 @@ def _catalogue_labels(path: Path, encoding: str | None, formats: dict[str, str |
 
 def missing_reasons(path: Path, encoding: str | None, names: Sequence[str]) -> dict[str, pd.Series]:
     """For these columns, the code of each value that the file declares missing, such as ".a" or SPSS's 9."""
-    import pyreadstat
-
     if not names or FORMATS.get(path.suffix.lower()) not in ("dta", "sav", "sas7bdat"):
         return {}
     options = {"usecols": list(names), "disable_datetime_conversion": True}
-    try:
-        plain, full = (_read(path, encoding, user_missing=kept, **options)[0] for kept in (False, True))
-    except (UnicodeError, pyreadstat.ReadstatError):
-        plain, full = (_read(path, "latin1", user_missing=kept, **options)[0] for kept in (False, True))
+    plain, full = (_read(path, encoding, user_missing=kept, **options).frame for kept in (False, True))
     found = {name: full[name][plain[name].isna()].dropna() for name in full.columns}
     dotted = FORMATS[path.suffix.lower()] != "sav"
     return {name: "." + codes.astype(str) if dotted else codes for name, codes in found.items() if len(codes)}

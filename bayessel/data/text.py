@@ -1,21 +1,15 @@
 """Finding a file, and turning its bytes into text."""
 
 import codecs
+import json
 import os
 import re
 from pathlib import Path
 
 from bayessel.errors import InputError, closest, warn
 
-_BINARY = re.compile("[\x01-\x08]")
-_STRAY = re.compile(r"[\udc80-\udcff]")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+#: Control characters, or a null after each letter: a binary file, or UTF-16 that is damaged.
+_NOT_TEXT = re.compile("[\x01-\x08]|(?:[^\0]\0){5}")
 
 
 def existing_file(path: str | Path, what: str) -> Path:
@@ -36,47 +30,45 @@ def existing_file(path: str | Path, what: str) -> Path:
     return path
 
 
-def _evident_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    start = raw[:2000]
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return None
+def encoding_of(raw: bytes) -> str:
+    """The codec's name: a form of Unicode if the bytes are valid in it, or else Western European.
 
+    Older encodings cannot be told apart. Latin-1 stands in where a byte is one of the five that Windows-1252 lacks.
+    """
+    from charset_normalizer import from_bytes
 
-def mended(raw: bytes) -> str:
-    """UTF-8, with each byte that is not valid read as Windows-1252."""
-    text = raw.decode("utf-8", "surrogateescape")
-    return _STRAY.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-
-
-def _mostly_utf8(raw: bytes) -> bool:
-    text = raw.decode("utf-8", "surrogateescape")
-    stray = len(_STRAY.findall(text))
-    return len(text) - len(text.encode("ascii", "ignore")) - stray >= stray
+    # Given a sample to score, or every form to choose from, it takes some UTF-8 for Windows-1252 and that for UTF-16.
+    allowed = [json.detect_encoding(raw).removesuffix("-sig"), "cp1252", "latin_1"]
+    return from_bytes(raw, steps=1, chunk_size=0, cp_isolation=allowed, preemptive_behaviour=False)[0].encoding
 
 
 def decoded(raw: bytes, name: str, encoding: str | None = None) -> str:
-    """Unicode in any form, or else Windows-1252 with a warning: older encodings cannot be told apart."""
-    known = encoding or _evident_encoding(raw)
+    """A file's text. If no encoding is given and it is not Unicode, there is a warning."""
+    codec = encoding or encoding_of(raw)
     try:
-        text = raw.decode(known or "utf-8")
+        text = raw.decode(codec)
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
-        if known in (None, "utf-8", "utf8", "UTF-8") and _mostly_utf8(raw) and isinstance(error, UnicodeDecodeError):
-            text, line = mended(raw), raw.count(b"\n", 0, error.start) + 1
-            problem = f"{name} is UTF-8 but for stray bytes, the first on line {line}, which were read as Windows-1252."
-        elif known:
-            raise InputError(f"{name} is not valid {known}: {error}. Save it as UTF-8, or give encoding=.") from None
-        else:
-            text = raw.decode("cp1252", "replace")
-            word = next(word for word in re.split(r'[ ,;"\t\r\n]', text) if not word.isascii())
-            problem = f"{name} is not UTF-8, so it was read as Windows-1252, giving {word[:40]!r}."
-        if not _BINARY.search(text[:2000]):
-            warn(f"{problem} If that is misspelt, save the file as UTF-8 or give encoding=.")
-    if _BINARY.search(text[:2000]):
-        raise InputError(f"{name} is not a text file. Check that its name ends as its format requires.")
-    return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"{name} is not valid {codec}, on line {line}: {error}. Correct that line, or give another encoding=."
+        ) from None
+    if _NOT_TEXT.search(text[:2000]):
+        raise InputError(
+            f"{name} is not a text file, or is damaged. Check that its name ends as its format requires, or save it "
+            "again as UTF-8."
+        )
+    text = text.replace("\ufeff", "").removeprefix("ï»¿").replace("\0", "").rstrip("\x1a")
+    if not encoding and not codec.startswith("utf"):
+        word = next((word for word in re.split(r'[ ,;"\t\r\n]', text) if not word.isascii()), "")
+        warn(
+            f"{name} is not all UTF-8, so it was read as Windows-1252, giving {word[:40]!r}. If that is misspelt, "
+            "save the file as UTF-8 or give encoding=."
+        )
+    return text
+
+
+def decoded_cell(raw: bytes, encoding: str | None = None) -> str:
+    """One field of a binary file. Half a character at its end, where a full field was cut, is dropped."""
+    return codecs.getincrementaldecoder(encoding or encoding_of(raw))("replace").decode(raw)

@@ -49,6 +49,43 @@ def test_a_guessed_encoding_is_named(tmp_path):
         assert bs.read_areas(path, "région").ids == ("Bié", "Cœur")
 
 
+@pytest.mark.parametrize("first", ["Bié", "Ош"])
+def test_a_full_field_may_end_in_half_a_character(tmp_path, first):
+    path = shapefile(tmp_path / "in", (first, "a" * 79 + "X"), without=[".cpg"])
+    table = path.with_suffix(".dbf")
+    table.write_bytes(table.read_bytes().replace(b"aX", b"a\xc3"))
+    assert bs.read_areas(path, "région").ids == (first, "a" * 79)
+
+
+def with_language(path, byte):
+    table = bytearray(path.with_suffix(".dbf").read_bytes())
+    table[29] = byte
+    path.with_suffix(".dbf").write_bytes(table)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding", "byte"),
+    [(("Bié", "Ba"), "cp1252", 87), (("Bié", "Cœur"), "cp1252", 3), (("Bié", "Ba"), "utf-8", 87)],
+)
+def test_the_code_page_in_a_dbf_is_used_unless_the_text_is_utf8(tmp_path, names, encoding, byte):
+    path = with_language(shapefile(tmp_path / "in", names, encoding, [".cpg"]), byte)
+    assert bs.read_areas(path, "région").ids == names
+
+
+@pytest.mark.parametrize("byte", [0, 87])
+def test_a_dbf_of_mixed_encodings_is_read_with_a_warning(tmp_path, byte):
+    path = with_language(shapefile(tmp_path / "in", ("Bié", "Ség".encode().decode("cp1252")), "cp1252", [".cpg"]), byte)
+    with pytest.warns(BayesselWarning, match="encoding="):
+        assert bs.read_areas(path, "région").ids[0] == "Bié"
+
+
+def test_a_given_encoding_overrules_the_cpg(tmp_path):
+    path = shapefile(tmp_path / "in", ("Ош", "Чүй"))
+    path.with_suffix(".cpg").write_text("1251")
+    assert bs.read_areas(path, "région", encoding="utf-8").ids == ("Ош", "Чүй")
+
+
 @pytest.mark.parametrize("zipped", [False, True])
 def test_a_lost_dbf_is_named(tmp_path, zipped):
     with pytest.raises(bs.InputError, match=r"lacks 'a\.dbf'"):

@@ -83,10 +83,9 @@ def test_one_stray_byte_spoils_no_other_accent(tmp_path):
     frame = pd.DataFrame({"name": ["Huíla", "Bié", "SXO"]})
     pyreadstat.write_sav(frame, tmp_path / "s.sav")
     pyreadstat.write_dta(frame, tmp_path / "s.dta")
-    frame.to_csv(tmp_path / "s.csv", index=False)
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes().replace(b"SXO", b"S\xc3O"))
-        with pytest.warns(BayesselWarning, match="Windows-1252"):
+        with pytest.warns(BayesselWarning, match="Windows-1252.*encoding="):
             assert read_table(path)["name"].tolist() == ["Huíla", "Bié", "SÃO"]
 
 
