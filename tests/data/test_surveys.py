@@ -12,6 +12,9 @@ import bayessel as bs
 from bayessel.data.surveys import coverage_table, layout_of, official_table
 from bayessel.errors import BayesselWarning, InputError
 
+# The small survey below has no strata of its own.
+pytestmark = pytest.mark.filterwarnings("ignore:Neither hv023 nor hv022")
+
 
 @pytest.fixture(scope="module")
 def model_survey(reference):
@@ -123,7 +126,8 @@ def test_overrides(tmp_path, tables):
 
 def test_a_column_that_was_not_collected_is_not_used(tmp_path, tables):
     tables.pop("ir").to_stata(tmp_path / "ir.dta", variable_labels={"v028": "NA - Interviewer"})
-    assert set(bs.read_dhs(written(tmp_path, tables))["interviewer"].dropna()) == {"0", "1"}
+    with pytest.warns(BayesselWarning, match="hv018, stands in"):
+        assert set(bs.read_dhs(written(tmp_path, tables))["interviewer"].dropna()) == {"0", "1"}
 
 
 def test_people_outside_the_subsample_are_not_refusers(tmp_path, tables):

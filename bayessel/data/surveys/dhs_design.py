@@ -138,6 +138,8 @@ def _inverse_rate(weight: pd.Series, sampled: pd.Series, groups: list[pd.Series]
 
 def _uneven(weight: pd.Series, sampled: pd.Series, place: pd.Series) -> bool:
     """Whether the subsample holds a clearly different share of the weight in some place than in the rest."""
+    if sampled.all():
+        return False
     taken = weight.where(sampled, 0)
     sums = pd.DataFrame({"whole": weight, "taken": taken, "people": taken > 0}).groupby(place).sum().query("people > 0")
     if len(sums) < 2:

@@ -41,13 +41,13 @@ def eligible(people: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, pd.D
 
     oldest = _oldest(listed, asked, sex)
     of_age = listed.between(YOUNGEST, oldest) | ((flagged | asked) & own.between(YOUNGEST, oldest))
-    of_age |= flagged & asked & (age >= YOUNGEST)
+    # The flags outrank a misreported age, unless interviews went on to older ages than testing did.
+    of_age |= flagged & (age >= YOUNGEST) & (asked | (_oldest(listed, flagged, sex) <= _end_of_band(oldest)))
     groups = [sex, *(numbers(people, name).fillna(-1) for name in _SUBSAMPLES)]
     sampled = _sampled(asked, code, of_age, groups)
 
     known = flagged | (by_sex(people, WOMEN.listed, MEN.listed) == 1) | by_sex(people, "ha65", "hb65").notna()
-    # Interviews end with a five-year band, though a small survey may have nobody of its last years.
-    too_old = listed > _oldest(listed.where(sampled), known, sex) // 5 * 5 + 4
+    too_old = listed > _end_of_band(_oldest(listed.where(sampled), known, sex))
     unmarked = flagged.groupby(sex).transform("any") & ~known & ~too_old
     # If the survey tested many whom it did not mean to interview, the flags are not about testing.
     candidates = sampled & of_age
@@ -81,6 +81,11 @@ def _oldest(age: pd.Series, marked: pd.Series, sex: pd.Series) -> pd.Series:
         gain = (marks - _COVERED * rate).groupby(ages).sum().cumsum()
         limits[level] = gain.idxmax() if marks.any() else np.nan
     return sex.map(limits).astype(float)
+
+
+def _end_of_band(age: pd.Series) -> pd.Series:
+    """A survey's ages end with a five-year band, though a small one may have nobody of its last years."""
+    return age // 5 * 5 + 4
 
 
 def _sampled(asked: pd.Series, code: pd.Series, of_age: pd.Series, groups: list[pd.Series]) -> pd.Series:

@@ -52,6 +52,8 @@ def numbers(table: pd.DataFrame, name: str) -> pd.Series:
     """A column of codes or quantities, which is all missing if the survey lacks it."""
     if name not in table:
         return pd.Series(np.nan, table.index)
+    if pd.api.types.is_numeric_dtype(table[name]):
+        return table[name].astype(float)
     values = pd.to_numeric(table[name], errors="coerce").astype(float)
     if (text := values.isna() & table[name].notna() & ~table[name].isin([".", ""])).any():
         raise InputError(
