@@ -4,8 +4,9 @@ import inspect
 import types
 import typing
 from collections.abc import Callable, Collection, Iterable, Mapping
-from numbers import Real
 from typing import Any
+
+import msgspec
 
 from bayessel.errors import InputError, listing, suggestion
 
@@ -67,29 +68,16 @@ def _options(annotation: Any) -> list[Any]:
     return [annotation]
 
 
-def _is(value: Any, option: Any) -> bool:
-    kind, inner = typing.get_origin(option) or option, typing.get_args(option)
-    if kind is typing.Literal:
-        return any(type(value) is type(allowed) for allowed in inner)
-    if kind in (Any, inspect.Parameter.empty, object) or not isinstance(kind, type):
-        return True
-    if kind.__name__ == "_NestedSequence":  # how ArrayLike spells a list of lists before NumPy 2.5
-        return isinstance(value, list)
-    if kind in (bool, int, str):
-        return type(value) is kind
-    if kind in (float, Real):
-        return type(value) in (int, float)
-    if issubclass(kind, Mapping):
-        return isinstance(value, dict) and (not inner or all(_is_any(item, inner[-1]) for item in value.values()))
-    if kind is tuple and inner and inner[-1] is not ...:
-        return isinstance(value, list) and len(value) == len(inner) and all(map(_is_any, value, inner))
-    if kind is tuple or issubclass(list, kind):
-        return isinstance(value, list) and (not inner or all(_is_any(item, inner[0]) for item in value))
-    return False
-
-
-def _is_any(value: Any, annotation: Any) -> bool:
-    return any(_is(value, option) for option in _options(annotation))
+def _is(value: object, option: Any) -> bool:
+    if typing.get_origin(option) in (Mapping, dict):  # TOML's keys are text, even where they stand for numbers
+        option = types.GenericAlias(dict, (str, typing.get_args(option)[-1]))
+    try:
+        msgspec.convert(value, Any if option is inspect.Parameter.empty else option)
+    except msgspec.ValidationError:
+        return False
+    except (TypeError, NameError):  # an annotation beyond msgspec, such as ArrayLike, is left to its function
+        return not isinstance(option, type)
+    return True
 
 
 def _in_words(option: Any) -> str:
