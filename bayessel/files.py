@@ -19,7 +19,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def provide_compile_folder() -> None:
-    """PyTensor cannot be imported without a folder to write in. If the home is read-only, give it a temporary one."""
+    """PyTensor cannot be imported without a folder to write in. If the home has none, give it a temporary one."""
     flags, home = os.environ.get("PYTENSOR_FLAGS", ""), Path(os.path.expanduser("~"))  # noqa: PTH111 (never raises)
     if os.name != "posix" or "compiledir" in flags or "PYTENSORRC" in os.environ:
         return
@@ -27,9 +27,10 @@ def provide_compile_folder() -> None:
         if b"compiledir" in (home / ".pytensorrc").read_bytes():
             return
     usual = home / ".pytensor"
-    if os.access(next((p for p in (usual, *usual.parents) if os.access(p, os.F_OK)), usual), os.W_OK):
-        return
+    nearest = next((p for p in (usual, *usual.parents) if os.access(p, os.F_OK)), usual)
     with suppress(OSError):
+        if os.access(nearest, os.W_OK) and (nearest == usual or shutil.disk_usage(nearest).free):
+            return
         folder = tempfile.mkdtemp(prefix="bayessel-compiled-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [flags, f"base_compiledir={folder}"]))

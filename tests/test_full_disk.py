@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 import bayessel as bs
 from bayessel.analysis.folder import staged
+from bayessel.files import provide_compile_folder
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.sections import Table
@@ -96,6 +97,15 @@ def test_a_zip_that_has_no_room_is_not_called_damaged(tmp_path):
         archive.writestr("a.shp", bytes(9000))
     with pytest.raises(bs.InputError, match=r"read a\.zip: File too large.*TMPDIR"), room_for(3000):
         bs.read_areas(path, "name")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="PyTensor's folder is elsewhere")
+@pytest.mark.parametrize("free", [0, 10**9])
+def test_a_full_home_is_not_asked_for_a_compile_folder(tmp_path, monkeypatch, free):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: mock.Mock(free=free))
+    with mock.patch.dict(os.environ, {"HOME": str(tmp_path)}, clear=True):
+        provide_compile_folder()
+        assert ("PYTENSOR_FLAGS" in os.environ) == (free == 0)
 
 
 @pytest.fixture
