@@ -114,6 +114,11 @@ def test_fiji_keeps_its_size_and_neighbours(tmp_path):
     assert np.ptp(draw_maps(areas, [Layer("p", values.p)]).axes[0].get_xlim()) < 3
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_outline_that_only_touches_180_keeps_its_size(step):
+    assert cut_at_180(np.array([shapely.Polygon([(180, 0), (-179, -1), (-179, 1)][::step])]))[0].area == 1
+
+
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(st.integers(0, 359), st.integers(1, 60), st.sampled_from([-180, 0]))
 def test_a_box_keeps_its_size_at_any_longitude(west, width, origin):
