@@ -40,6 +40,7 @@ _HOMES = {
     "read_areas": "data.boundaries",
     "read_dhs": "data.surveys.dhs",
     "read_phia": "data.surveys.phia",
+    "read_population": "data.population.reading",
     "read_table": "data.tables",
     "run_replicates": "engines.replicates",
     "simulate_survey_files": "selection.simulated_surveys.files",
@@ -75,6 +76,7 @@ __all__ = [
     "read_areas",
     "read_dhs",
     "read_phia",
+    "read_population",
     "read_table",
     "run_replicates",
     "simulate_survey_files",
@@ -85,6 +87,7 @@ if TYPE_CHECKING:
     from bayessel.data.boundaries import read_areas
     from bayessel.data.direct import direct_estimates
     from bayessel.data.examples import load_example
+    from bayessel.data.population.reading import read_population
     from bayessel.data.surveys.dhs import read_dhs
     from bayessel.data.surveys.phia import read_phia
     from bayessel.data.tables import read_table

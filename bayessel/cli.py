@@ -65,6 +65,17 @@ def _session() -> Iterator[Terminal]:
         raise typer.Exit(130) from None
 
 
+def _pairs(given: list[str] | None, flag: str) -> dict[str, object] | None:
+    """The NAME=VALUE of each use of a flag. A name that is given again gets a list."""
+    found: dict[str, list[str]] = {}
+    for pair in given or ():
+        name, equals, value = pair.partition("=")
+        if not (name.strip() and equals):
+            raise InputError(f"{flag} takes a name, an equals sign and a value, not {pair!r}.")
+        found.setdefault(name.strip(), []).append(value.strip())
+    return {name: values[0] if len(values) == 1 else values for name, values in found.items()} or None
+
+
 @app.command()
 def run(
     analysis: Annotated[Path, typer.Argument(metavar="ANALYSIS.toml", help="The analysis file.", show_default=False)],
@@ -107,8 +118,36 @@ def survey(
     areas_label: Annotated[
         str | None, typer.Option(metavar="NAME", help="The attribute with the names to show, if the ids are codes.")
     ] = None,
+    areas_layer: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The layer of districts, in a file that has several.")
+    ] = None,
+    areas_where: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Keep one level of outlines, as in area_level=2.")
+    ] = None,
+    region: Annotated[str | None, typer.Option(metavar="NAME", help="For PHIA, the column of regions.")] = None,
     population: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A population table by area, sex and age band.")
+    ] = None,
+    population_sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Its worksheet.")] = None,
+    population_header: Annotated[
+        int | None, typer.Option(metavar="LINE", help="Its line of column names, counted from 1.")
+    ] = None,
+    population_where: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Keep only these rows of it, as in year=2020.")
+    ] = None,
+    population_column: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--population-column",
+            "--population-columns",
+            metavar="ROLE=NAME",
+            help="Say what a column of it is, as in area=ADM2_EN. The roles are area, region, sex, residence, age, "
+            "people and sum_over.",
+        ),
+    ] = None,
+    population_decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Its decimal mark.")] = None,
+    population_encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Its encoding, such as cp1252.")
     ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the analysis file and the results go.")] = Path(
         "survey-results"
@@ -121,7 +160,26 @@ def survey(
         from bayessel.analysis.run import run_analysis
         from bayessel.analysis.survey import write_analysis
 
-        path = write_analysis(folder, out, areas, areas_id, population, areas_label=areas_label)
+        reading = {
+            "sheet": int(population_sheet) if population_sheet and population_sheet.isdecimal() else population_sheet,
+            "header": population_header,
+            "where": _pairs(population_where, "--population-where"),
+            "columns": _pairs(population_column, "--population-column"),
+            "decimal": population_decimal,
+            "encoding": population_encoding,
+        }
+        path = write_analysis(
+            folder,
+            out,
+            areas,
+            areas_id,
+            population,
+            areas_label=areas_label,
+            areas_layer=areas_layer,
+            areas_where=_pairs(areas_where, "--areas-where"),
+            region=region,
+            population_options={name: value for name, value in reading.items() if value is not None},
+        )
         terminal.say(f"Wrote {path}. To change the analysis, edit it and use `bayessel run`.")
         run_analysis(read_analysis(path), ("laplace",), path.parent, terminal)
 

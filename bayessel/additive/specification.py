@@ -16,6 +16,7 @@ from bayessel.additive.rows import RowLikelihood
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
 from bayessel.data.direct import Stage, first_stage
+from bayessel.data.periods import warn_of_reused_labels
 from bayessel.errors import InputError, listing
 from bayessel.terms.formula import Formula
 from bayessel.terms.links import Link
@@ -41,6 +42,8 @@ class Specification:
     #: The columns of the survey's design.
     cluster: str | None = field(default=None, kw_only=True)
     strata: str | None = field(default=None, kw_only=True)
+    #: In a model of counts, the column by which rows are weighted if no weights are named.
+    trials_column: str | None = field(default=None, kw_only=True)
 
     @property
     def outcome(self) -> Equation:
@@ -59,6 +62,19 @@ class Specification:
         """Whether the outcome has a ridge term on the design's clusters."""
         ridges = (margin for term in self.outcome.predictor.smooths for margin in term.ridges)
         return any(self.cluster in margin.nodes[0].names() for margin in ridges)
+
+    def warn_of_reused_labels(self) -> None:
+        """Of clusters, or of any places with an effect of their own, whose numbers stand for several places."""
+        terms = [term for equation in self.equations for term in equation.predictor.smooths if term.kind == "re"]
+        checks = {
+            term.variables[0]: (list[str](), term.name)
+            for term in terms
+            if len(term.variables) == 1 and term.by is None and term.variables[0] in self.data
+        }
+        if self.cluster is not None and self.cluster not in checks:
+            checks[self.cluster] = [self.strata] if self.strata else [], "cluster"
+        for name, (within, role) in checks.items():
+            warn_of_reused_labels(self.data, name, within, self.area, role, is_cluster=name == self.cluster)
 
     @cached_property
     def effects(self) -> list[TermEffect]:

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 import bayessel
-from bayessel.analysis.census import UNLOCATED
 from bayessel.data import columns
-from bayessel.data.areas import Areas
+from bayessel.data.areas import UNLOCATED, Areas, find_names
 
 LAYOUTS = ("dhs", "phia")
 
@@ -24,6 +23,8 @@ class Delivered:
     areas: Areas | None
     left_out: dict[str, int]
     choices: list[str]
+    #: The region that the user gave any district, by its label.
+    district_regions: dict[str, object]
 
 
 def reader(layout: str) -> Callable[..., pd.DataFrame]:
@@ -32,9 +33,18 @@ def reader(layout: str) -> Callable[..., pd.DataFrame]:
     return readers[layout]
 
 
-def read_delivered(settings: Mapping[str, Any], areas: Areas | None, place: bool) -> Delivered:
-    """The people of [survey]. With `place`, clusters are put in `areas`."""
-    options = dict(settings)
+def regions_on_the_map(region: pd.Series, areas: Areas) -> pd.Series | None:
+    """The survey's regions as the map's ids, if the map has them all by id or by name."""
+    if (find_names(region, areas.labels) >= 0).all():
+        return region
+    at = find_names(region, areas.names or ())
+    named = (at >= 0).all() and len(set(areas.names or ())) == len(areas)
+    return pd.Series(np.array(areas.labels)[at], region.index) if named else None
+
+
+def read_delivered(settings: Mapping[str, Any], areas: Areas | None, area: str | None) -> Delivered:
+    """The people of [survey]. If `area`, the column that `areas` describes, is "district", clusters are put in them."""
+    options, place = dict(settings), area == "district"
     folder: Path = options.pop("folder")
     data = reader(options.pop("layout"))(folder, **options, **({"areas": areas} if place and areas else {}))
     account = data.attrs["survey"]
@@ -42,7 +52,9 @@ def read_delivered(settings: Mapping[str, Any], areas: Areas | None, place: bool
     if place and areas is not None and "district" in data and data["district"].isna().any():
         choices.append("In the district field, a region's unlocated clusters border every district of that region.")
         data["district"], areas = _with_unlocated(data, areas)
-    return Delivered(data, areas, dict(account["left_out"]), choices)
+    if area == "region" and areas is not None and (regions := regions_on_the_map(data["region"], areas)) is not None:
+        data["region"] = regions
+    return Delivered(data, areas, dict(account["left_out"]), choices, dict(account.get("district_regions", {})))
 
 
 def _with_unlocated(data: pd.DataFrame, areas: Areas) -> tuple[pd.Series, Areas]:

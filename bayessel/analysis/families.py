@@ -63,8 +63,6 @@ class Family:
     #: None for direct estimates, whose `model` is a function that returns the table, so that nothing is fitted.
     narrative: Lazy[Callable[..., Narrative]] | None
     report_keys: tuple[str, ...] = ()
-    #: The keys of [report] whose value is the name of a table's file.
-    report_tables: tuple[str, ...] = ()
     shows_progress: bool = False
     #: Refuses before fitting what `narrative` would refuse after. The flag says that the model is one of several.
     check_report: Lazy[Callable[[AnyModel, Options, bool], None]] | None = None
@@ -79,8 +77,12 @@ class Family:
     #: Whether the model has `fit_laplace()`, and whether it has a `copula`.
     has_laplace: bool = False
     takes_copula: bool = False
-    #: Whether its census may be a population table as published.
-    takes_population: bool = False
+    #: Whether the model's rows are people, some of whom have no outcome.
+    is_of_people: bool = False
+
+    @property
+    def has_a_row_an_area(self) -> bool:
+        return self.takes_direct and not self.takes_cells
 
     @property
     def class_name(self) -> str:
@@ -108,13 +110,12 @@ def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Fa
         Lazy(model),
         Lazy("selection.report.narrative:narrative"),
         report_keys=(*_SURVEY_KEYS, *own_keys),
-        report_tables=("census",),
         shows_progress=True,
         check_report=Lazy("selection.report.options:check_report"),
         combined_narrative=Lazy("selection.report.combined:combined_narrative"),
         has_laplace=True,
         takes_copula=takes_copula,
-        takes_population=True,
+        is_of_people=True,
     )
 
 
@@ -133,15 +134,13 @@ FAMILIES = {
         Lazy("smallarea.model:FayHerriot"),
         Lazy("smallarea.report.narrative:narrative"),
         report_keys=("population", "by", "threshold", "benchmark", "census"),
-        report_tables=("census",),
         takes_direct=True,
         has_laplace=True,
     ),
     "binomial": Family(
         Lazy("smallarea.binomial:BinomialModel"),
         Lazy("smallarea.report.counts:narrative"),
-        report_keys=("census", "population", "by", "time", "threshold"),
-        report_tables=("census",),
+        report_keys=("census", "population", "by", "time", "times", "threshold"),
         check_report=Lazy("smallarea.report.count_tables:check_report"),
         takes_cells=True,
         takes_direct=True,

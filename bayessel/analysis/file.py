@@ -19,7 +19,7 @@ SEED = 1
 _TOP = "the analysis file"
 _TEXTS = ("family", "title", "description", "data", "areas", "separate_by")
 _DATA_TABLES = ("read", "missing", "filter", "recode")
-_TABLES = ("map", "laplace", "nuts", "report", "save", "direct", "counts", "survey", *_DATA_TABLES)
+_TABLES = ("map", "laplace", "nuts", "report", "save", "direct", "counts", "survey", "population", *_DATA_TABLES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +48,7 @@ class Analysis:
     @property
     def inputs(self) -> list[Path]:
         """The files that the run reads."""
-        named = [self.tables["report"].get(key) for key in self.kind.report_tables]
-        named.append(self.tables["survey"].get("folder"))
+        named = self.tables["report"].get("census"), self.tables["survey"].get("folder")
         return [path for path in (self.path, self.data, self.areas, *named) if path is not None]
 
 
@@ -153,7 +152,10 @@ def _check_offered(
         "direct": family.takes_direct,
         "counts": counted,
         "laplace": family.has_laplace,
+        "population": "census" in family.report_keys,
     } | dict.fromkeys(("map", "nuts", "save", "report"), family.narrative is not None)
+    if not isinstance(content.get("population", {}), dict):
+        raise InputError("population names the column of counts under [report]. Move it there.")
     given = [*content, *(["data"] if data else []), *(["areas"] if areas else [])]
     for key in given:
         if not offered.get(key, True):
@@ -183,8 +185,20 @@ def _check_tables(
     tables["save"] = {"data": _kept(tables["save"].get("data", True))}
     report = tables["report"]
     keys.check_keys(report, family.report_keys, "[report]", outer)
-    for key in report.keys() & set(family.report_tables):
-        report[key] = _beside(path, keys.typed(report[key], str, f"In [report], {key} is a file's name, so it"), key)
+    options = keys.parameters(bayessel.read_population, without=("path", "areas", "quiet"))
+    if "path" in (population := tables["population"]):
+        if "census" in report:
+            raise InputError("[population] path and [report] census both name the population table. Keep one.")
+        report["census"] = keys.typed(population["path"], str, "In [population], path")
+    keys.check_keys(population, [*options, "path"], "[population]", outer)
+    population |= keys.arguments(
+        {key: population[key] for key in options if key in population}, options, "[population]"
+    )
+    if "census" in report:
+        name = keys.typed(report["census"], str, "In [report], census is a file's name, so it")
+        report["census"] = _beside(path, name, "census")
+    elif population:
+        raise InputError('[population] says how to read a table, but none is named. Add a line: path = "FILE"')
 
 
 def _survey(table: dict[str, Any], outer: list[str], path: Path) -> dict[str, Any]:

@@ -12,19 +12,22 @@ import pandas as pd
 
 import bayessel
 from bayessel.analysis import keys
-from bayessel.analysis.census import Sample, census_for
+from bayessel.analysis.census import census_for
+from bayessel.analysis.census_kinds import is_in_models_terms, is_population_table
 from bayessel.analysis.delivered import read_delivered
 from bayessel.analysis.file import Analysis
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.data.cleaning import Reasons, all_pass, declare_missing, filter_rows, recode
 from bayessel.data.labels import renamed
-from bayessel.data.population import is_published
+from bayessel.data.population.census import area_totals
+from bayessel.data.population.sample import Sample
 from bayessel.data.statistical import missing_reasons
 from bayessel.data.tables import SUFFIXES
-from bayessel.errors import InputError, listing, warn
+from bayessel.errors import BayesselWarning, InputError, listing, warn
 from bayessel.terms.formula import Formula, parse
 from bayessel.terms.predictor import field_columns
+from bayessel.threads import quietly
 
 #: Arguments whose text is a choice and never a column.
 _CHOICES: tuple[str, ...] = (
@@ -39,6 +42,11 @@ _CHOICES: tuple[str, ...] = (
     "direction",
 )
 _CHOICES += ("replication",)
+_OPTION = re.compile(r"\b(sheet|header|where|columns|ages|separator|decimal|encoding)=")
+_POPULATION_OPTIONS = (
+    " In an analysis file, such options stand under [population]. `bayessel survey` takes them as --population-sheet, "
+    "--population-where NAME=VALUE, --population-column ROLE=NAME and so on."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +66,12 @@ def read_inputs(analysis: Analysis) -> Inputs:
     tables, wanted = analysis.tables, list(dict.fromkeys(_column_names(analysis)))
     data, read, left_out = None, 0, dict[str, int]()
     changes: list[str] = []
+    regions: dict[str, object] = {}
     report = dict(tables["report"])
     areas, area = _areas(analysis), _area_column(analysis)
     if tables["survey"]:
-        survey = read_delivered(tables["survey"], areas, area == "district")
+        survey = read_delivered(tables["survey"], areas, area)
+        regions = survey.district_regions
         areas, read = survey.areas, len(survey.data) + sum(survey.left_out.values())
         data, blanked = declare_missing(survey.data, tables["missing"], {})
         data, filtered = filter_rows(data, tables["filter"], {})
@@ -86,18 +96,44 @@ def read_inputs(analysis: Analysis) -> Inputs:
         data, left_out = filter_rows(data, tables["filter"], reasons)
         data, mapped = recode(data, tables["recode"], reasons, whole)
         changes += [*blanked, *mapped]
-    for key in sorted(report.keys() & set(analysis.kind.report_tables)):
-        report[key], respelt = _spelt_as(bayessel.read_table(report[key]), wanted)
-        changes += [f"In the {key} table: {sentence}" for sentence in respelt]
-        if data is not None and analysis.kind.takes_population and _needs_reshaping(report[key], analysis, data):
-            given = analysis.arguments
-            sample = Sample(data, wanted, area, areas, given.get("weights"), given.get("cluster"))
-            report[key], notes = census_for(report[key], sample, report.get("population"), _ages(report))
-            changes += notes
-            _compare_with_survey(report[key], f"The {key} table", data, tables | {"recode": {}})
-        elif data is not None:
-            _compare_with_survey(report[key], f"The {key} table", data, tables)
+    if "census" in report and data is not None:
+        given = analysis.arguments
+        sample = Sample(data, wanted, area, areas, given.get("weights"), given.get("cluster"), regions)
+        changes += _read_census(analysis, report, sample)
     return Inputs(data, areas, report, read, left_out, changes)
+
+
+def _read_census(analysis: Analysis, report: dict[str, Any], sample: Sample) -> list[str]:
+    """Put the table in place of its file's name in `report`, and return a sentence for each choice."""
+    path, tables, table = report["census"], analysis.tables, None
+    counts = keys.typed(report.get("population", "population"), str, "In [report], population")
+    if not tables["population"]:
+        with suppress(InputError), quietly(BayesselWarning):  # only a look at its columns
+            table = _spelt_as(bayessel.read_table(path), list(sample.used))[0]
+    ready = table is not None and is_in_models_terms(table, sample, counts, _read_for_predictions(analysis))
+    if table is None or is_population_table(table, sample, counts, ready) or (tables["survey"] and not ready):
+        try:
+            census, notes = census_for(path, sample, report.get("population"), _ages(report), tables["population"])
+        except InputError as error:
+            if not ready:
+                raise InputError(f"{error}{_POPULATION_OPTIONS * bool(_OPTION.search(str(error)))}") from None
+            warn(f"{error} As it has the model's own columns, it is used as it stands.")
+        else:
+            by_area = analysis.kind.has_a_row_an_area and sample.area in census
+            report["census"] = area_totals(census, str(sample.area), counts) if by_area else census
+            report["population"] = counts
+            _compare_with_survey(census, "The census table", sample.data, tables | {"recode": {}})
+            return notes
+    report["census"], respelt = _spelt_as(bayessel.read_table(path), list(sample.used))
+    _compare_with_survey(report["census"], "The census table", sample.data, tables)
+    return [f"In the census table: {sentence}" for sentence in respelt]
+
+
+def _read_for_predictions(analysis: Analysis) -> list[str]:
+    """The columns that a census must have, unless they have only a ridge term."""
+    formulas = {} if analysis.kind.has_a_row_an_area else _formulas(analysis)
+    read = [name for key in ("outcome", "formula") if key in formulas for name in formulas[key].names()]
+    return read + ["age"] * ("ages" in analysis.tables["report"])
 
 
 def _formulas(analysis: Analysis) -> dict[str, Formula]:
@@ -117,19 +153,6 @@ def _area_column(analysis: Analysis) -> str | None:
 
 def _ages(report: dict[str, Any]) -> list[int] | None:
     return keys.typed(report["ages"], list[int], "In [report], ages") if "ages" in report else None
-
-
-def _needs_reshaping(table: pd.DataFrame, analysis: Analysis, data: pd.DataFrame) -> bool:
-    """Whether a census is a published table. One whose bands are the model's own labels is used as it stands."""
-    if analysis.tables["survey"] and not {"age", "sex", "residence"} <= set(table.columns):
-        return True
-    if not is_published(table) or ("age" in table and pd.api.types.is_numeric_dtype(table["age"])):
-        return False
-    formulas = _formulas(analysis)
-    read = [name for key in ("outcome", "formula") if key in formulas for name in formulas[key].names()]
-    counted = analysis.tables["report"].get("population", "population") in table.columns
-    in_years = "age" in data and pd.api.types.is_numeric_dtype(data["age"])
-    return in_years and (not counted or "ages" in analysis.tables["report"] or "age" in read)
 
 
 def _compare_with_survey(table: pd.DataFrame, name: str, data: pd.DataFrame, tables: dict[str, Any]) -> None:

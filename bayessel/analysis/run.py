@@ -12,7 +12,6 @@ import pandas as pd
 import bayessel
 from bayessel.analysis import account, keys, saving
 from bayessel.analysis.account import Group
-from bayessel.analysis.census import unlocated
 from bayessel.analysis.direct import run_direct
 from bayessel.analysis.failures import with_failures_marked
 from bayessel.analysis.families import AnyModel, engine
@@ -21,6 +20,7 @@ from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writabl
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
+from bayessel.data.areas import unlocated
 from bayessel.errors import BayesselWarning, InputError, listing, warn
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
@@ -164,7 +164,7 @@ def survey_model(analysis: Analysis) -> tuple["SurveyModel", pd.DataFrame | None
     from bayessel.selection.report.options import census_of
     from bayessel.selection.report.scope import target
 
-    if not analysis.kind.takes_population or analysis.separate_by is not None:
+    if not analysis.kind.is_of_people or analysis.separate_by is not None:
         raise InputError("fit_estimates serves one selection or imputation model. Use `bayessel run` for others.")
     inputs = read_inputs(analysis)
     model = cast("SurveyModel", _group(analysis, inputs, inputs.data, None, "").model)

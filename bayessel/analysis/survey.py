@@ -2,18 +2,20 @@
 
 import json
 import os
+import re
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import bayessel
 from bayessel.analysis import keys
-from bayessel.analysis.delivered import reader
+from bayessel.analysis.delivered import reader, regions_on_the_map
 from bayessel.analysis.folder import EARLIER, unused, writable_folder
 from bayessel.analysis.run import fit_estimates
-from bayessel.data.areas import Areas, find_names
+from bayessel.data.areas import Areas
 from bayessel.data.surveys import layout_of
 from bayessel.data.text import existing_file
 from bayessel.errors import BayesselWarning, InputError, warn
@@ -34,6 +36,10 @@ def write_analysis(
     population: str | Path | None = None,
     *,
     areas_label: str | None = None,
+    areas_layer: str | None = None,
+    areas_where: Mapping[str, object] | None = None,
+    region: str | None = None,
+    population_options: Mapping[str, object] | None = None,
 ) -> Path:
     """Write the commented analysis file of a survey's default model.
 
@@ -51,6 +57,12 @@ def write_analysis(
         A population table by area, sex and age band.
     areas_label : str, optional
         The attribute that holds the names to show.
+    areas_layer, areas_where : optional
+        The `layer` and `where` of `read_areas`, which take one level of a file that holds several.
+    region : str, optional
+        For PHIA, the column of regions.
+    population_options : mapping, optional
+        Arguments of `read_population`, such as `sheet`, `where` and `columns`.
 
     Returns
     -------
@@ -62,34 +74,52 @@ def write_analysis(
     >>> estimates = fit_estimates(write_analysis("survey", "results"))
     """
     folder = Path(folder).expanduser()
-    if areas is None and (areas_id or areas_label):
-        raise InputError("--areas-id and --areas-label name attributes of a boundary file. Add --areas FILE.")
-    outlines = None
-    if areas is not None:
-        if areas_id is None:
-            raise InputError(f"Say which attribute of {Path(areas).name} names the districts: add --areas-id NAME.")
-        with quietly(BayesselWarning):  # the run reads every file again, and warns then
-            outlines = bayessel.read_areas(areas, id=areas_id, label=areas_label)
+    map_options = {"label": areas_label, "layer": areas_layer, "where": areas_where or None}
+    outlines = _outlines(areas, areas_id, map_options)
     if population is not None:
         population = existing_file(Path(population), "population table")
-    layout = layout_of(folder)
+    elif population_options:
+        raise InputError(
+            f"--population-{next(iter(population_options))} says how to read a table. Add --population FILE."
+        )
+    layout, reading = layout_of(folder), {} if region is None else {"region": region}
+    if reading and layout != "phia":
+        raise InputError(
+            "--region names a column of a PHIA survey. The regions of a DHS are those of hv024. Remove it."
+        )
     with quietly(BayesselWarning):
-        survey = reader(layout)(folder, areas=outlines)
+        survey = reader(layout)(folder, areas=outlines, **reading)
     area, mapped = _level(survey, outlines)
     out = writable_folder(Path(out))
-    the_map = {}
+    the_map: dict[str, object] = {}
     if mapped and areas is not None:
-        the_map = {"areas": _from(out, areas), "areas_id": areas_id, "areas_label": areas_label}
+        the_map = {"areas": _from(out, areas), "areas_id": areas_id} | {f"areas_{k}": v for k, v in map_options.items()}
     census = None if population is None else _from(out, population)
     blocks = [
         _comment(f"Written by `bayessel survey`. Edit it, then: bayessel run {NAME} --method laplace --out ."),
         _setting("title", f"HIV prevalence: {folder.resolve().name}"),
         *_model(survey, area, the_map),
-        *_reading(layout, _from(out, folder)),
+        *_reading(layout, _from(out, folder), reading),
         *_report(survey, area, census),
+        *([] if census is None else [_population(population_options or {})]),
         "[save]\n" + _setting("data", "used", "The saved fit holds only the columns that the model uses."),
     ]
     return _write(out / NAME, "\n\n".join(blocks) + "\n")
+
+
+def _outlines(areas: str | Path | None, areas_id: str | None, options: Mapping[str, Any]) -> Areas | None:
+    if areas is None:
+        if given := [name for name, value in {"id": areas_id, **options}.items() if value]:
+            raise InputError(f"--areas-{given[0]} describes a boundary file. Add --areas FILE.")
+        return None
+    if areas_id is None:
+        raise InputError(f"Say which attribute of {Path(areas).name} names the districts: add --areas-id NAME.")
+    try:
+        with quietly(BayesselWarning):  # the run reads every file again, and warns then
+            return bayessel.read_areas(areas, id=areas_id, **options)
+    except InputError as error:
+        flags = " `bayessel survey` takes --areas-where NAME=VALUE and --areas-layer NAME."
+        raise InputError(f"{error}{flags * bool(re.search('(where|layer)=', str(error)))}") from None
 
 
 def _level(survey: pd.DataFrame, outlines: Areas | None) -> tuple[str, bool]:
@@ -98,13 +128,13 @@ def _level(survey: pd.DataFrame, outlines: Areas | None) -> tuple[str, bool]:
         return "region", False
     if "district" in survey and survey["district"].notna().any():
         return "district", True
-    if (find_names(survey["region"], outlines.labels) >= 0).all():
+    if regions_on_the_map(survey["region"], outlines) is not None:
         return "region", True
     warn("The survey has no GPS points and the outlines are not its regions, so estimates are by region, with no map.")
     return "region", False
 
 
-def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, str | None]) -> list[str]:
+def _model(survey: pd.DataFrame, area: str, the_map: Mapping[str, object]) -> list[str]:
     varying = [name for name in ("sex", "residence") if _varies(survey, name)]
     places = {area: "bym2" if the_map else "re"} if survey[area].nunique() > 1 else {}
     places["cluster"] = "re"
@@ -158,10 +188,19 @@ def _has_instrument(survey: pd.DataFrame) -> bool:
     return bool(survey.attrs["survey"]["instrument"]) and asked["consent"].nunique() > 1
 
 
-def _reading(layout: str, folder: str) -> list[str]:
+def _reading(layout: str, folder: str, options: Mapping[str, object]) -> list[str]:
     overrides = ", ".join(list(keys.parameters(reader(layout), without=("areas",)))[1:])
     why = f"The run prints the reader's choices. Override them here with the arguments of read_{layout}: {overrides}."
-    return ["\n".join(["[survey]", _setting("folder", folder), _setting("layout", layout), _comment(why)])]
+    settings = {"folder": folder, "layout": layout, **options}
+    return ["\n".join(["[survey]", *(_setting(key, value) for key, value in settings.items()), _comment(why)])]
+
+
+def _population(options: Mapping[str, object]) -> str:
+    why = (
+        "The run prints what it took each column of the population table for. Override that here with the arguments "
+        'of read_population, as in: sheet = "adm2", where = { year = 2020 }, columns = { area = "ADM2_EN" }.'
+    )
+    return "\n".join(["[population]", *(_setting(key, value) for key, value in options.items()), _comment(why)])
 
 
 def _report(survey: pd.DataFrame, area: str, census: str | None) -> list[str]:
@@ -187,9 +226,15 @@ def _comment(text: str) -> str:
 
 
 def _setting(key: str, value: object, why: str = "") -> str:
-    """JSON's texts, numbers and lists are valid TOML, and its escapes keep a file's name from being read as a key."""
-    line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+    line = f"{key} = {_toml(value)}"
     return f"{_comment(why)}\n{line}" if why else line
+
+
+def _toml(value: object) -> str:
+    """JSON's texts, numbers and lists are valid TOML, and its escapes keep a file's name from being read as a key."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_toml(str(key))} = {_toml(own)}" for key, own in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _from(out: Path, path: str | Path) -> str:

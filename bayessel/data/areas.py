@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 type Edges = pd.DataFrame | Iterable[Iterable[Hashable]]
 
+#: How the name begins of an area that stands for a region's unlocated clusters.
+UNLOCATED = "Not located: "
 _STROKED = str.maketrans("\u00f8\u0142\u0111\u0127\u0131", "oldhi")
 
 
@@ -351,3 +353,8 @@ def checked_areas(areas: object) -> Areas | None:
     if areas is not None and not isinstance(areas, Areas):
         raise InputError(f"areas must come from read_areas() or Areas.from_edges(), not be a {type(areas).__name__}.")
     return areas
+
+
+def unlocated(labels: Iterable[object]) -> list[str]:
+    """Those of `labels` that stand for unlocated clusters."""
+    return [label for label in labels if isinstance(label, str) and label.startswith(UNLOCATED)]

@@ -1,5 +1,6 @@
 """Variances from replicate weights: the jackknife, balanced repeated replication and Fay's variant of it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -12,6 +13,8 @@ from bayessel.data import columns
 from bayessel.errors import InputError, choose, listing, warn
 
 METHODS = ("JK1", "JK2", "JKn", "BRR", "Fay")
+#: Dropping or doubling clusters does not change the sum of the weights by this factor.
+_FAR = 4
 
 
 def weights_where(data: pd.DataFrame, name: str | None, seen: np.ndarray, role: str = "weights") -> np.ndarray:
@@ -71,7 +74,7 @@ def read_replicates(
     seen: np.ndarray,
 ) -> Replicates:
     """`names` lists the columns, or is a pattern such as "rep*". `weight` is the full sample's."""
-    found = [c for c in data.columns if fnmatchcase(str(c), names)] if isinstance(names, str) else list(names)
+    found = _matching(data, names) if isinstance(names, str) else list(names)
     if len(found) < 2 or len(set(found)) < len(found):
         raise InputError(
             f"replicates must name two or more different columns, but {names!r} gives {len(found)}. "
@@ -84,12 +87,42 @@ def read_replicates(
     weights = np.column_stack([weights_where(data, name, seen, "replicates") for name in found])
     if same := [name for name, own in zip(found, weights.T, strict=True) if np.array_equal(own, weight)]:
         warn(f"replicates: {listing(same)} equals the full sample's weights. If it is no replicate, leave it out.")
+    totals = weights[seen].sum(axis=0)
+    typical = np.median(totals)
+    if odd := [
+        name for name, total in zip(found, totals, strict=True) if not typical / _FAR <= total <= typical * _FAR
+    ]:
+        warn(
+            f"replicates: {listing(odd)} adds up to far more or less than the others, so it seems to be no replicate "
+            "weight, and the standard errors are then wrong. List the replicates' columns without it."
+        )
     if not 0.5 < (ratio := weights[seen].sum(axis=0).mean() / weight[seen].sum()) < 2:
         raise InputError(
             f"replicates: their totals are {ratio:.3g} times that of weights=. Each must be a whole weight on the "
             "same scale, so multiply replicate factors by the full sample's weight first."
         )
     return Replicates(weights, factors, mse)
+
+
+def _matching(data: pd.DataFrame, pattern: str) -> list[str]:
+    """Replicates are numbered, so "rep*" means rep1 to rep80, and not reported_test beside them."""
+    found = [name for name in data.columns if fnmatchcase(str(name), pattern)]
+    shapes = pd.Series([re.sub(r"\d+", "#", str(name)) for name in found], found, dtype=object)
+    series = shapes.value_counts()
+    if len(series) < 2 or series.iloc[0] < 2:
+        return found
+    if series.iloc[1] > series.iloc[0] / 4 + 1:
+        warn(
+            f"replicates: {pattern!r} matches several sets of columns, which are all used as one, such as "
+            f"{listing(shapes.drop_duplicates().index, 3)}. If they belong to different weights, narrow the pattern."
+        )
+        return found
+    usual = shapes == series.index[0]
+    warn(
+        f"replicates: {pattern!r} also matches {listing(shapes.index[~usual])}, which is not numbered like "
+        f"{shapes.index[usual][0]!r} and was left out. If it is a replicate weight, list the columns."
+    )
+    return list(shapes.index[usual])
 
 
 def _factors(method: str, count: int, fay: float | None, scales: float | Sequence[float] | None) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.areas import Areas
+from bayessel.data.population.words import years_in
 from bayessel.engines.base import PenalisedMode
 from bayessel.errors import InputError
 from bayessel.report.area_fit import MappedFit, with_unsampled
@@ -46,7 +47,10 @@ def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"
     if (count := rates.index.get_level_values(1).nunique()) > _MOST_PANELS:
         raise InputError(f"{name!r} has {count} values, and a figure holds {_MOST_PANELS} maps. Merge some.")
     seen = np.array(columns.labels(data[name])) if name in data else None
-    for value, part in rates.groupby(level=1, observed=True):
+    parts = list(rates.groupby(level=1, observed=True))
+    if all(years_in(value) for value, _ in parts):
+        parts.sort(key=lambda part: years_in(part[0])[0])
+    for value, part in parts:
         label, own = columns.label(value), part.droplevel(1)
         hatched = unsampled(specification, own.index, True if seen is None else seen == label)
         layers.append(Layer(f"{name} {label}", own, bar="prevalence", unsampled=list(hatched)))

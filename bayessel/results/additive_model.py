@@ -21,7 +21,7 @@ from bayessel.engines.checks import Check
 from bayessel.engines.laplace.draws import draw, laplace_checks
 from bayessel.engines.laplace.grid import Grid, fit_grid
 from bayessel.engines.mode import find_mode
-from bayessel.engines.options import SamplerOptions
+from bayessel.engines.options import SamplerOptions, checked_draws
 from bayessel.errors import InputError, choose, whole_number
 from bayessel.results.draws import Draws
 from bayessel.results.meanings import restricting_columns
@@ -103,6 +103,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         self.area, self.areas, self._priors = built.area, built.areas, built.priors.named
         if fixed is None:
             warn_of_low_ranks(built.outcome)
+            built.warn_of_reused_labels()
 
     def leaving_out(self, rows: np.ndarray) -> Self:
         """This model, for `fit_map()` or `fit_laplace()`, without the responses of some rows. It is internal.
@@ -190,14 +191,15 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         seed : int
             The seed of the draws.
         draws : int
-            The number of joint draws.
+            The number of joint draws, at most 1,000,000.
 
         Returns
         -------
         Fit
             The posterior, with the log marginal likelihood as `log_evidence`.
         """
-        return self._laplace(whole_number(seed, "seed", 0), whole_number(draws, "draws", 4), refit=False)
+        count = checked_draws(draws, 4, self.specification.equations.width)
+        return self._laplace(whole_number(seed, "seed", 0), count, refit=False)
 
     def laplace_refit(self, seed: int, draws: int) -> F:
         """`fit_laplace` for one of many variants of a fitted model. It is internal.

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from numbers import Real
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import betaincinv, expit, logit, ndtr
 
 from bayessel.data import columns
 from bayessel.data.areas import match_names
 from bayessel.errors import InputError, listing
 from bayessel.results.draws import Draws
+from bayessel.results.questions import Benchmark
 
 
 def shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray, proportions: bool) -> np.ndarray:
@@ -18,7 +20,7 @@ def shifted(values: np.ndarray, sizes: np.ndarray, targets: np.ndarray, proporti
 
     Proportions shift on the logit scale, other positive values by a factor, and the rest by a constant.
     """
-    share = sizes / sizes.sum()
+    share = sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes))
     if values.min() < 0:
         return values + (targets - values @ share)[:, None]
     if values.max() > 1 or not proportions:
@@ -51,8 +53,26 @@ def targets(benchmark: object, draws: Draws, proportions: bool, rng: np.random.G
     if proportions and figure in (0, 1):
         raise InputError(f"benchmark must lie strictly between 0 and 1, not be {figure:g}.")
     noise = rng.standard_normal(len(draws.values))
-    noise = se * np.append(noise - noise.mean(), [] if draws.point is None else [0.0])
-    return expit(logit(figure) + noise / (figure * (1 - figure))) if proportions else figure + noise
+    if not proportions or se == 0:
+        found = figure + se * (noise - noise.mean())
+    else:
+        if (size := figure * (1 - figure) / se**2 - 1) <= 0:
+            raise InputError(f"The benchmark's se, {se:g}, is more than a proportion of {figure:g} can have. Check it.")
+        # A beta distribution has this mean and sd, and the shift takes out the error of simulating it.
+        drawn = betaincinv(figure * size, (1 - figure) * size, ndtr(noise))
+        found = shifted(drawn[None], np.ones(len(drawn)), np.array([figure]), True)[0]
+    return found if draws.point is None else np.append(found, figure)
+
+
+def national_figure(benchmark: Benchmark) -> Benchmark:
+    """The figure and its se in a table whose one row is the nation's, or in that row. Anything else stays as it is."""
+    if isinstance(benchmark, pd.Series) and "estimate" in benchmark.index:
+        benchmark = benchmark.to_frame("all").T
+    if not isinstance(benchmark, pd.Series | pd.DataFrame) or len(benchmark) > 1:
+        return benchmark
+    if benchmark.index.name is not None and "all" not in benchmark.index:
+        return benchmark
+    return cast(Benchmark, regional_figures(benchmark.set_axis(["all"] * len(benchmark)), pd.Index(["all"]))[0])
 
 
 def regional_column(benchmark: object) -> str | None:
@@ -70,6 +90,8 @@ def regional_column(benchmark: object) -> str | None:
 
 def regional_figures(benchmark: pd.Series | pd.DataFrame, regions: pd.Index) -> list[object]:
     """Each region's figure, with its standard error if the table has `sd` or `se`."""
+    if "all" in benchmark.index and "all" not in regions:
+        benchmark = benchmark.drop("all")  # the nation follows from its regions
     figures = list(benchmark) if isinstance(benchmark, pd.Series) else None
     if figures is None:
         errors = next((benchmark[name] for name in ("sd", "se") if name in benchmark), np.zeros(len(benchmark)))

@@ -13,7 +13,8 @@ from bayessel.results.draws import Draws
 MEASURES = ("difference", "ratio", "odds_ratio")
 
 
-def _texts(labels: pd.Index) -> list[str]:
+def label_texts(labels: pd.Index) -> list[str]:
+    """Each label as text, whether it is of one column or of several."""
     return [", ".join(columns.labels(label if isinstance(label, tuple) else [label])) for label in labels]
 
 
@@ -32,12 +33,12 @@ def measured(first: Draws, second: Draws, measure: str, prob: float) -> pd.DataF
 
 def against_reference(groups: Draws, reference: Hashable, measure: str, prob: float) -> pd.DataFrame:
     """Every other group against the reference, which by default is the first."""
-    names = _texts(groups.labels)
+    names = label_texts(groups.labels)
     if len(names) < 2:
         raise InputError(
             f"contrast: there is only the group {listing(names)}. Choose a column with two or more values."
         )
-    wanted = names[0] if reference is None else _texts(pd.Index([reference], tupleize_cols=False))[0]
+    wanted = names[0] if reference is None else label_texts(pd.Index([reference], tupleize_cols=False))[0]
     if wanted not in names:
         raise InputError(f"contrast: the reference {reference!r} is not one of the groups. {suggestion(wanted, names)}")
     at = names.index(wanted)
@@ -47,10 +48,13 @@ def against_reference(groups: Draws, reference: Hashable, measure: str, prob: fl
 def against_reference_within(cells: Draws, outer: int, reference: Hashable, measure: str, prob: float) -> pd.DataFrame:
     """The same inside each stratum, which the first `outer` levels of the labels name."""
     levels = list(range(cells.labels.nlevels))
-    strata, groups = _texts(cells.labels.droplevel(levels[outer:])), _texts(cells.labels.droplevel(levels[:outer]))
+    strata, groups = (
+        label_texts(cells.labels.droplevel(levels[outer:])),
+        label_texts(cells.labels.droplevel(levels[:outer])),
+    )
     ordered = cells.labels.sortlevel(levels[outer:])[0].droplevel(levels[:outer])
-    names = list(dict.fromkeys(_texts(ordered)))
-    wanted = names[0] if reference is None else _texts(pd.Index([reference], tupleize_cols=False))[0]
+    names = list(dict.fromkeys(label_texts(ordered)))
+    wanted = names[0] if reference is None else label_texts(pd.Index([reference], tupleize_cols=False))[0]
     if wanted not in names:
         raise InputError(f"contrast: the reference {reference!r} is not one of the groups. {suggestion(wanted, names)}")
     base = {stratum: i for i, stratum in enumerate(strata) if groups[i] == wanted}
@@ -80,7 +84,7 @@ def paired(independent: Sequence[Draws]) -> list[Draws]:
 
 def between(first: Draws, second: Draws, measure: str, prob: float) -> pd.DataFrame:
     """Each group that both fits have, matched by label."""
-    names, others = _texts(first.labels), _texts(second.labels)
+    names, others = label_texts(first.labels), label_texts(second.labels)
     at = find_names(pd.Index(names), others)
     if (at < 0).all():
         raise InputError(

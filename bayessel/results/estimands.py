@@ -12,8 +12,15 @@ from scipy import sparse
 from bayessel.data import columns
 from bayessel.data.areas import find_names, match_names
 from bayessel.data.counts import warn_of_thousands_points
-from bayessel.errors import InputError, closest, listing, tail
-from bayessel.results.benchmarks import checked_number, regional_column, regional_figures, shifted, targets
+from bayessel.errors import InputError, closest, listing, tail, warn
+from bayessel.results.benchmarks import (
+    checked_number,
+    national_figure,
+    regional_column,
+    regional_figures,
+    shifted,
+    targets,
+)
 from bayessel.results.cross_validation import Validation, cross_validate
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
@@ -33,12 +40,16 @@ class Units:
     #: Each unit's position in `groups`.
     codes: np.ndarray
     groups: pd.Index
+    #: The warning that is due if units are combined, because their sizes are only their numbers of rows.
+    doubt: str | None = None
 
     def grouped(self) -> tuple[Draws, np.ndarray]:
         """Each group's prevalence and size."""
         count = len(self.codes)
         if self.sizes is None and len(self.groups) < count:
             raise InputError(_NO_SIZES)
+        if self.doubt is not None and len(self.groups) < count:
+            warn(self.doubt)
         sizes = np.ones(count) if self.sizes is None else self.sizes
         totals = np.bincount(self.codes, sizes, len(self.groups))
         # Where nobody lives, the units count alike: the prevalence is still defined and the burden is zero.
@@ -100,6 +111,7 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         """Each group's prevalence and size."""
         if benchmark is None:
             return self._units(by, population, data).grouped()
+        benchmark = national_figure(benchmark)
         column, rng = regional_column(benchmark), np.random.default_rng([self.seed, 1])
         if column is None:
             units = self._units(by, population, data)
@@ -109,11 +121,13 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             figures = regional_figures(benchmark, regions)
         if units.sizes is None:
             raise InputError(_NO_SIZES)
+        if units.doubt is not None:
+            warn(units.doubt)
         values = units.draws.stacked().copy()
         for i, figure in enumerate(figures):
             goal, own = targets(figure, units.draws, self._proportions, rng), region == i
             values[:, own] = shifted(values[:, own], units.sizes[own], goal, self._proportions)
-        return replace(units, draws=units.draws.like(values)).grouped()
+        return replace(units, draws=units.draws.like(values), doubt=None).grouped()
 
     def _within_regions(
         self, column: str, by: By, population: Population, data: pd.DataFrame | None

@@ -110,6 +110,11 @@ class Fit[M: Model[Any, Any]](ABC):
         """Two fits' AIC, LOO or evidence can be compared only if this is equal. It is internal."""
         return type(self.model), self._rows()["used"], *self._observations()
 
+    @property
+    def corrects_for_refusal(self) -> bool:
+        """Whether the model lets those who refused differ from tested people like them. It is internal."""
+        return False
+
     def _cautions(self) -> list[Check]:
         """A family's own checks, for every engine."""
         return []

@@ -220,7 +220,7 @@ class Model[S, F: Checked](ABC):
         Parameters
         ----------
         draws : int
-            The draws to keep from each chain.
+            The draws to keep from each chain, and at most 1,000,000 in all.
         tune : int, optional
             The warm-up draws of each chain. The default depends on the model.
         chains : int

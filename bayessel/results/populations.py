@@ -11,15 +11,17 @@ import pandas as pd
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.counts import warn_of_thousands_points
+from bayessel.data.periods import warn_of_added_periods
 from bayessel.engines.base import PenalisedMode, own_seed
-from bayessel.errors import InputError, choose, listing, suggestion
-from bayessel.results.census import checked_census, real_areas, with_model_headers
+from bayessel.errors import InputError, choose, listing, suggestion, warn
+from bayessel.results.census import checked_census, real_areas
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.model import NO_RECORDS
 from bayessel.results.prediction import People, Prevalence, check_totals, people
 from bayessel.results.questions import By, Population, Weights, keys_of
 from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters, told_apart
+from bayessel.results.row_weights import weighted
 from bayessel.results.saved.schema import register
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
@@ -49,10 +51,12 @@ class Request:
     resampling: Resampling | None = None
     #: Whether the cluster effect is averaged over, so that the rows stand for clusters that were not drawn.
     undrawn: bool = False
+    #: Marks the groups that have nobody, whatever their rows' weights.
+    empty: np.ndarray | bool = False
 
     def within(self, positions: np.ndarray, codes: np.ndarray) -> "Request":
         """Other groups of some of these rows, with their weights as they stand."""
-        own = {"rows": self.rows[positions], "weights": self.weights[positions], "resampling": None}
+        own = {"rows": self.rows[positions], "weights": self.weights[positions], "resampling": None, "empty": False}
         return replace(self, codes=codes, labels=pd.RangeIndex(codes.max() + 1), **own)  # type: ignore[arg-type]
 
     @property
@@ -144,14 +148,19 @@ class Predictions:
 
     def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
-        table = specification.data if data is None else with_model_headers(specification, data)
-        name = specification.weights_column if weights is None else None if weights is False else weights
-        if weights is None and name is not None and name not in table.columns:
-            raise InputError(
-                f"data has no column {name!r}, the model's weights. Name its own with weights=, or pass weights=False."
-            )
+        table, name, doubt = (
+            specification.data,
+            specification.weights_column if weights is None else weights or None,
+            None,
+        )
         if data is not None:
-            table = checked_census(specification, table, name)  # type: ignore[arg-type]
+            given = weighted(specification, data, by, weights)
+            if given.doubt is not None and specification.weights_column is not None:
+                raise InputError(
+                    f"data has no column {name!r}, the model's weights. Name its own with weights=, or pass "
+                    "weights=False."
+                )
+            table, name, doubt = checked_census(specification, given.table, given.weights), given.weights, given.doubt
         own, rows = None if data is None else table, np.arange(len(table))
         if among is not None:
             if self.conditioning is None:
@@ -161,7 +170,12 @@ class Predictions:
                 raise InputError(f"among={among!r}: the table has no such people.")
         codes, labels = specification.groups(by, table if among is None else table.iloc[rows])
         sizes = specification.weights if data is None and weights is None else columns.weights(table, name)  # type: ignore[arg-type]
-        return Request(own, rows, codes, sizes[rows], labels, among, *self._doubt(by, own))
+        if doubt is not None and len(labels) < len(rows):
+            warn(doubt)
+        # Where a census has nobody, as on a lake, the rows count alike, so that its burden is zero and not an error.
+        empty = (np.bincount(codes, sizes[rows], len(labels)) == 0) & (name != specification.weights_column)
+        weighting = np.where(empty[codes], 1.0, sizes[rows]) if data is not None else sizes[rows]
+        return Request(own, rows, codes, weighting, labels, among, *self._doubt(by, own), empty)
 
     def _doubt(self, by: By, table: pd.DataFrame | None) -> tuple[Resampling | None, bool]:
         """A request's `resampling` and `undrawn`. A question about the clusters themselves has neither."""
@@ -266,15 +280,17 @@ class Predictions:
         """With `data`, a named column counts the people in each of its rows. Otherwise populations are whole areas'."""
         specification = self.specification
         area, survey_weights = specification.area, specification.weights_column
-        table = specification.data if data is None else with_model_headers(specification, data)
+        weights: Weights = None
+        table, doubt = specification.data, None
+        if data is not None:
+            given = weighted(specification, data, by, population if isinstance(population, str) else None)
+            table, weights, doubt = given.table, given.weights or False, given.doubt
         by = area if by is None else columns.with_area_named(by, area, table.columns)
         everyone = by is None or (columns.is_named(by, "all") and by not in table)
         wanted: list[Any] = list(by) if isinstance(by, list | tuple) else [] if everyone else [by]
         unit = wanted
-        weights: Weights = None if data is None or survey_weights in table else False
         by_row = population is None or (isinstance(population, str) and data is not None)
         if by_row:
-            weights = weights if population is None else population  # type: ignore[assignment]
             # Areas stay apart until the end, so that benchmarking moves each on its own scale.
             apart = area in table and not any(columns.is_named(key, area) for key in wanted)
             unit = [*wanted, area] if apart and not self.reweights(None if data is None else table) else wanted
@@ -286,8 +302,12 @@ class Predictions:
         table = table if request.table is None else request.table
         member, labels, (group, groups) = request.codes, request.labels, specification.groups(wanted, table)
         codes = _constant_within(group, member, labels, f"by={by!r} splits" if isinstance(by, str) else "by splits")
+        if doubt is not None and len(labels) < len(table):
+            warn(doubt)
         if by_row:
-            sizes = request.totals
+            sizes = np.where(request.empty, 0.0, request.totals)
+            if isinstance(population, str):
+                warn_of_added_periods(table, population, wanted, area)
         elif not isinstance(population, str):
             sizes = sizes_by_label(population, labels)
         elif population == survey_weights:
@@ -296,7 +316,7 @@ class Predictions:
             counts = columns.weights(table, population, "population")
             sizes = _constant_within(counts, member, labels, f"population: {population!r} is not one number for")
             warn_of_thousands_points(sizes, f"Column {population!r}")
-        return Units(self._draw(request), sizes, codes, groups)
+        return Units(self._draw(request), sizes, codes, groups, doubt if by_row and len(labels) == len(table) else None)
 
     def adjusted(self, by: By, data: pd.DataFrame | None, weights: Weights) -> Draws:
         """Everyone's prevalence with the columns `by` set to each of their values in turn."""

@@ -6,9 +6,8 @@ variable over its mean, as in Rubin's (1981) Bayesian bootstrap.
 """
 
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -17,31 +16,15 @@ from scipy import sparse
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.direct import Stage
+from bayessel.data.population.sample import URBAN_SHARES, UrbanShares
 from bayessel.results.questions import follows
 
-#: The key of a census table's `attrs` that holds its `UrbanShares`.
-URBAN_SHARES = "estimated urban shares"
 #: A stratum of two clusters would need a concentration of zero. This gives it nine tenths of the design's variance.
 _LEAST_CONCENTRATION = 0.05
 #: Cells are taken so many at a time, so that their draws fit in a hundred megabytes or so.
 _CELLS = 3000
 #: Of the clusters. A band of ages, say, lacks a few by chance.
 _NEARLY_ALL = 0.9
-
-
-@dataclass(frozen=True, eq=False)
-class UrbanShares:
-    """How well each area's urban share is known, as the two parameters of a beta distribution."""
-
-    #: The census's column of residences, and its value for the urban one.
-    column: str
-    urban: object
-    #: By the area's label, or under "all" for a model without areas: the urban parameter, then the rural one.
-    concentrations: Mapping[str, tuple[float, float]]
-
-    def __deepcopy__(self, memo: object) -> Self:
-        """pandas copies `attrs` in every operation."""
-        return self
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,27 @@
 """Questions for several fits to independent data: their difference, and their total."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
-from bayessel.data.areas import match_names
-from bayessel.errors import InputError, warn
+from bayessel.data.areas import find_names, match_names
+from bayessel.data.population.sample import Sample
+from bayessel.data.population.words import LEVELS, Band, in_words, level_of, mentions
+from bayessel.errors import InputError, listing, warn
 from bayessel.results.additive_fit import AdditiveFit
-from bayessel.results.contrasts import between, paired
+from bayessel.results.contrasts import between, label_texts, paired
 from bayessel.results.draws import Draws
 from bayessel.results.estimands import sizes_by_label
 from bayessel.results.fit import Fit
-from bayessel.results.questions import By, Population, Question, Weights
+from bayessel.results.questions import By, Population, Question, Weights, keys_of
+
+#: Surveys' limits of age differ by a whole band or not at all, up to an age beyond which few are sampled.
+_UNLIKE_YEARS, _OLD = 5, 70
+_NOBODY = 1e-200
 
 
 def contrast(
@@ -56,8 +63,38 @@ def contrast(
             "contrast: these look like fits to the same data, so they are not independent and the interval is too "
             "wide. To set two models of one survey side by side, use compare()."
         )
+    _warn_of_unlike_fits(
+        fit,
+        reference,
+        standardised=data is not None or any(mentions(key, "age") for key in keys_of(by) if isinstance(key, str)),
+    )
     question = Question(by, data, weights, population, adjusted)
     return between(fit.joint(question), reference.joint(question), measure, prob)
+
+
+def _warn_of_unlike_fits(fit: Fit[Any], reference: Fit[Any], standardised: bool) -> None:
+    """Two fits differ for no real reason if they treat refusal otherwise, or are of other ages."""
+    if fit.corrects_for_refusal != reference.corrects_for_refusal:
+        corrected, other = ("first", "second") if fit.corrects_for_refusal else ("second", "first")
+        warn(
+            f"contrast: the {corrected} fit is corrected for refusal and the {other} is not, so the correction shows "
+            "as a difference even where nothing changed. Put both under one assumption: fit ImputationModel to each, "
+            "or a SelectionModel to each."
+        )
+    spans = [_ages_in(each) for each in (fit, reference)]
+    if not standardised and spans[0] and spans[1] and np.abs(np.subtract(spans[0], spans[1])).max() >= _UNLIKE_YEARS:
+        warn(
+            f"contrast: one fit is of ages {in_words(spans[0])} and the other of ages {in_words(spans[1])}, which "
+            "alone makes them differ. Give both the same people as data=."
+        )
+
+
+def _ages_in(fit: Fit[Any]) -> Band | None:
+    """The ages that a survey was of, leaving aside a thin tail of the very old."""
+    if not isinstance(fit, AdditiveFit) or not fit.model.has_records:
+        return None
+    ages = Sample(fit.model.specification.data, (), None, None, None, None).ages
+    return None if ages is None else (int(ages["first"].min()), int(min(ages["last"].max(), _OLD)))
 
 
 def split_census(census: pd.DataFrame, column: str, levels: Sequence[Hashable], role: str) -> list[pd.DataFrame]:
@@ -69,35 +106,66 @@ def split_census(census: pd.DataFrame, column: str, levels: Sequence[Hashable], 
     return [census[position == i] for i in range(len(levels))]
 
 
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """Each group's and then the nation's prevalence, and their sizes."""
+
+    draws: Draws
+    sizes: np.ndarray
+    #: Shape (parts, groups and the nation): whether each fit has the group.
+    present: np.ndarray
+
+    def warn_of_absent_parts(self, parts: Sequence[Hashable]) -> None:
+        """A group that one fit lacks is answered by the others alone. That is right if the parts are made of groups."""
+        present, groups = self.present[:, :-1], self.draws.labels[:-1]
+        # Both sexes live in every area, so there no group in common means that the areas are named otherwise.
+        sexes = {level_of(part, "sex") for part in parts} == set(LEVELS["sex"])
+        if present.sum(axis=0).max(initial=0) <= 1 and not (sexes and mentions(groups.name, "place")):
+            return
+        for part, own in zip(parts, present, strict=True):
+            if not own.all():
+                warn(
+                    f"The fit for {listing([part])} has no group {listing(groups[~own], 6)}, so the figure there is of "
+                    "the other parts alone. Spell the groups alike in each, or predict for a census table."
+                )
+
+
 def combined_draws(
     fits: Sequence[AdditiveFit[Any]],
     by: By,
     censuses: Sequence[pd.DataFrame | None],
     counts: str | None,
     shares: np.ndarray | None,
-) -> tuple[Draws, np.ndarray]:
-    """Each group's and then the nation's prevalence, and their sizes."""
-    model, parts = fits[0].model, []
-    for fit, census in zip(fits, censuses, strict=True):
-        parts.append(fit.predictions.units("all" if by is None else by, counts, census).grouped())
-    totals: dict[Hashable, float] = {}
-    cases: dict[Hashable, np.ndarray] = {}
-    labels: dict[Hashable, Hashable] = {}
-    for i, (draws, (_, sizes)) in enumerate(zip(paired([draws for draws, _ in parts]), parts, strict=True)):
-        sizes = sizes if shares is None else sizes / sizes.sum() * shares[i]
-        mapped = model.areas is not None and draws.labels.name == model.area
-        keys = model.areas.positions(draws.labels, "area") if model.areas and mapped else columns.labels(draws.labels)
-        for key, label, size, values in zip(keys, draws.labels, sizes, draws.stacked().T, strict=True):
-            for name, shown in {key: label, "all": "all"}.items():
-                labels.setdefault(name, shown)
-                totals[name], cases[name] = totals.get(name, 0.0) + size, cases.get(name, 0.0) + size * values
-    order = [*(name for name in labels if name != "all"), "all"]
-    with np.errstate(invalid="ignore"):
-        stacked = np.column_stack([cases[name] / totals[name] for name in order])
+) -> Combined:
+    """Groups are matched as areas are: despite case, accents and punctuation."""
+    parts = [
+        fit.predictions.units("all" if by is None else by, counts, census).grouped()
+        for fit, census in zip(fits, censuses, strict=True)
+    ]
+    labels: list[Hashable] = []
+    positions = []
+    for draws, _ in parts:
+        at = find_names(label_texts(draws.labels), label_texts(pd.Index(labels, tupleize_cols=False)))
+        # Two of one fit's own groups stay apart, however alike their names.
+        new = (at < 0) | pd.Index(at).duplicated(keep=False) & ~draws.labels.isin(labels)
+        at[new] = len(labels) + np.arange(new.sum())
+        labels += list(draws.labels[new])
+        positions.append(at)
+    independent = paired([draws for draws, _ in parts])
+    sizes, cases = np.zeros((len(parts), len(labels))), np.zeros((len(independent[0].stacked()), len(labels)))
+    present = np.zeros(sizes.shape, dtype=bool)
+    for i, (draws, (_, own), at) in enumerate(zip(independent, parts, positions, strict=True)):
+        sizes[i, at], present[i, at] = own if shares is None else own / own.sum() * shares[i], True
+        # Where nobody lives the parts count alike, as the units of one fit do.
+        cases[:, at] += draws.stacked() * np.maximum(sizes[i, at], _NOBODY)
+    totals = (np.maximum(sizes, _NOBODY) * present).sum(axis=0)
+    stacked = np.column_stack([cases / totals, cases.sum(axis=1) / totals.sum()])
     if by is not None and any(fit.predictions.reweights(census) for fit, census in zip(fits, censuses, strict=True)):
-        stacked[:, -1] = combined_draws(fits, None, censuses, counts, shares)[0].stacked()[:, -1]
-    index = pd.Index([labels[name] for name in order], name=draws.labels.name or "group", tupleize_cols=False)
-    return draws.like(stacked, index), np.array([totals[name] for name in order])
+        stacked[:, -1] = combined_draws(fits, None, censuses, counts, shares).draws.stacked()[:, -1]
+    kept = [*(i for i, label in enumerate(labels) if label != "all"), len(labels)]
+    index = pd.Index([[*labels, "all"][i] for i in kept], name=draws.labels.name or "group", tupleize_cols=False)
+    people = np.append(sizes.sum(axis=0), sizes.sum())[kept]
+    return Combined(draws.like(stacked[:, kept], index), people, np.c_[present, present.any(axis=1)][:, kept])
 
 
 def combine(
@@ -149,8 +217,11 @@ def combine(
         totals = np.array([fit.predictions.units("all", None, None).grouped()[1].sum() for fit in parts])
         mix = ", ".join(f"{level} {share:.1%}" for level, share in zip(levels, totals / totals.sum(), strict=True))
         warn(f"combine: the fits are weighted by their survey weights ({mix}). If that is wrong, give shares=.")
-    draws, people = combined_draws(parts, by, censuses, population, sizes)
-    return draws.table(prob) if data is None else with_burden(draws.table(prob), people)
+    found = combined_draws(parts, by, censuses, population, sizes)
+    if data is not None:
+        return with_burden(found.draws.table(prob), found.sizes)
+    found.warn_of_absent_parts(levels)
+    return found.draws.table(prob)
 
 
 def with_burden(table: pd.DataFrame, sizes: np.ndarray) -> pd.DataFrame:

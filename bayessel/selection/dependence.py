@@ -90,6 +90,11 @@ class CopulaFit(SurveyFit):
     def _averaged(self) -> bool:
         return "component" in self._tree["posterior"] if isinstance(self.result, Approximated) else False
 
+    @property
+    def corrects_for_refusal(self) -> bool:
+        """Whether tau is other than fixed at zero. It is internal."""
+        return bool(self.mean_tau.values.any())
+
     @cached_property
     def _members(self) -> dict[str, tuple[Survey, float]]:
         return members(self.model.specification)

@@ -25,7 +25,7 @@ from bayessel.terms.links import Link, link_named
 SELECTION_EVENTS: tuple[Event, ...] = ((0, None), (1, 0), (1, 1))
 TEST_WEIGHT = (
     "A weight made for the tested alone, such as DHS's hiv05, does not serve. Use one that everyone eligible has, "
-    "such as the household weight hv005."
+    "such as the household weight hv005, or hv028 where only a subsample was tested."
 )
 
 

@@ -14,11 +14,9 @@ from bayessel.errors import InputError, warn
 from bayessel.report.additive_fit import PlottedFit
 from bayessel.results.additive_model import AdditiveModel
 from bayessel.results.model import Arguments
+from bayessel.results.row_weights import by_trials
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named
-
-#: The weight of a row with no trials, relative to a typical row. It counts only in a group that has no trials at all.
-_UNSAMPLED = 1e-12
 
 
 def _counts(data: pd.DataFrame, response: str, column: str) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +125,6 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         start, shares = link.predictor(np.asarray(cases.sum() / trials.sum())), cases / np.where(trials > 0, trials, 1)
         roles = {"outcome": Role(1, link.unit, trials > 0, float(start), shares, "positive")}
         equations = build_equations(data, formulas, roles, (np.nan,) * 3, areas, known)
-        by_trials = np.where(trials > 0, trials, _UNSAMPLED * trials.mean())
         return Specification(
             data=data,
             formulas=formulas,
@@ -135,12 +132,13 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
             response=BinomialLikelihood(equations, link.name, cases, trials),
             priors=additive_priors(equations, given["priors"]),
             link=link,
-            weights=by_trials if given["weights"] is None else columns.weights(data, given["weights"]),
+            weights=by_trials(trials) if given["weights"] is None else columns.weights(data, given["weights"]),
             weights_column=given["weights"],
             areas=areas,
             area=area,
             cluster=given["cluster"],
             strata=given["strata"],
+            trials_column=given["trials"],
         )
 
     def _equation_lines(self) -> list[str]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result, Sampled
-from bayessel.engines.options import SamplerOptions
+from bayessel.engines.options import SamplerOptions, checked_draws
 from bayessel.engines.smoothing import CRITERIA
 from bayessel.errors import InputError, choose, whole_number
 from bayessel.results.model import Arguments, PriorTable
@@ -183,7 +183,7 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         seed : int
             The seed of the integration points and of the draws.
         draws : int
-            How many joint draws to keep.
+            How many joint draws to keep, at most 1,000,000.
 
         Returns
         -------
@@ -193,7 +193,9 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         from bayessel.smallarea.laplace import approximate
 
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
-        return self._finished(approximate(self.specification, whole_number(draws, "draws", 10), seed), seed, started)
+        # Each draw has an effect, a value and a prevalence for every area.
+        count = checked_draws(draws, 10, 3 * len(self.specification.labels))
+        return self._finished(approximate(self.specification, count, seed), seed, started)
 
     def to_pymc(self, likelihood: bool = True) -> "pm.Model":
         """The model as a PyMC graph, which can be extended and given to `sample(graph=)`.

@@ -11,6 +11,8 @@ from bayessel.additive.effects import effect_coordinates
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.data.counts import warn_of_thousands_points
+from bayessel.data.population.census import area_totals, is_population
+from bayessel.data.population.sample import Sample
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
@@ -20,6 +22,7 @@ from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
+from bayessel.results.row_weights import as_census
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.eblup import AreaMode, joint_draws
 from bayessel.smallarea.held_out import area_validation
@@ -390,6 +393,13 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         return by is None or (isinstance(by, str) and by == self.model.area)
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        if data is not None and is_population(data := columns.table(data), self._specification.table):
+            counts = population if isinstance(population, str) else "people"
+            sample = Sample(
+                self._specification.table.reset_index(drop=True), (), self.model.area, self.model.areas, None, None
+            )
+            data = area_totals(as_census(data, sample, counts), self.model.area, counts)
+            population = counts if population is None else population
         if data is not None:
             wanted = [population, *(by if isinstance(by, list | tuple) else [by])]
             data = checked_area_table(self._specification.table, data, self.model.area, wanted)

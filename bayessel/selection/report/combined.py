@@ -54,17 +54,19 @@ def combined_narrative(
         tables |= {f"{stem}-{level}": table for stem, table in {"estimates": part.estimates, **part.tables}.items()}
     leads = [fits[level][engines[0]] for level in levels]
     targets = [part.targets[0] for part in parts]
-    found = Findings(leads, [part.imputations[0] for part in parts], targets, counts, shares, options)
+    found = Findings(leads, [part.imputations[0] for part in parts], targets, counts, shares, options, levels)
     with quietly(BayesselWarning):
         combined = {
             method: combined_draws([fits[level][method] for level in levels], area, targets, counts, shares)
             for method in engines
         }
-    (draws, sizes), lead = combined[engines[0]], fits[levels[0]][engines[0]]
+    draws, sizes, lead = combined[engines[0]].draws, combined[engines[0]].sizes, fits[levels[0]][engines[0]]
+    if census is None:
+        combined[engines[0]].warn_of_absent_parts(levels)
     estimates = draws.table() if census is None else with_burden(draws.table(), sizes)
     if "map" in engines[1:]:
-        estimates = estimates.join(combined["map"][0].table().drop(columns="sd").add_prefix("mode_"))
-    rows = {method: combined[method][0].table().loc["all"] for method in engines}
+        estimates = estimates.join(combined["map"].draws.table().drop(columns="sd").add_prefix("mode_"))
+    rows = {method: combined[method].draws.table().loc["all"] for method in engines}
     headline = {f"Combined: {ENGINES[method]}": row for method, row in rows.items()} | headlines
     if "threshold" in options:
         estimates["exceedance"] = (draws.values > options["threshold"]).mean(axis=0)

@@ -1,6 +1,6 @@
 """The part of a survey's report that needs no statistics: the first page, the tables by group, and who was tested."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,8 @@ class Findings:
     counts: str | None
     shares: np.ndarray | None
     options: Options
+    #: The value of `separate_by` for each fit.
+    parts: Sequence[Hashable] = ()
 
     @property
     def models(self) -> list[SurveyModel]:
@@ -72,10 +74,12 @@ class Findings:
         if counts is not None:
             targets = [t if t is None else t[columns.weights(t, counts) > 0] for t in targets]
         with quietly(BayesselWarning):
-            draws, sizes = combined_draws(self.fits, column, targets, counts, self.shares)
+            combined = combined_draws(self.fits, column, targets, counts, self.shares)
+        if counts is None and self.parts:
+            combined.warn_of_absent_parts(self.parts)
         for fit in self.fits:
             fit.check_shrinkage(column)
-        table = draws.table() if counts is None else with_burden(draws.table(), sizes)
+        table = combined.draws.table() if counts is None else with_burden(combined.draws.table(), combined.sizes)
         table = table.drop("all").rename_axis(column)
         order = columns.labels(self.models[0].specification.groups(column)[1])
         at = find_names(table.index, order)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.direct import direct_estimates
+from bayessel.data.periods import warn_of_added_periods
 from bayessel.errors import BayesselWarning, InputError
 from bayessel.results.census import checked_census
 from bayessel.selection.assumptions import INTERVAL
@@ -61,6 +62,7 @@ def target(
     if census is None:
         return respondents(model, options)
     census = checked_census(model.specification, census, counts)
+    warn_of_added_periods(census, str(counts), (), model.area)
     return census[of_age(census, options)]
 
 

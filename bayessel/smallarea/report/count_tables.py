@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
+from bayessel.data.periods import in_time_order, warn_of_added_periods
 from bayessel.errors import InputError
 from bayessel.results.census import checked_census, with_model_headers
 from bayessel.results.estimands import checked_number
@@ -28,6 +29,8 @@ class Scope:
     population: str | None
     by: list[str]
     time: str | None
+    #: Its values' labels, earliest first.
+    times: list[str]
     threshold: float | None
     #: Whether the census had no time column, so that one population stands for every time.
     repeated: bool
@@ -56,6 +59,8 @@ def scope_of(specification: Specification, options: Mapping[str, Any]) -> Scope:
             raise InputError(f"[report] time: {time!r} is not in the formula, so the model has no trend. Add it there.")
         if time in (*by, specification.area):
             raise InputError(f"[report] time: {time!r} is also the area or in `by`. Every table is by time already.")
+    elif "times" in options:
+        raise InputError('[report] times orders the values of a column. Name it with time = "COLUMN".')
     repeated = False
     if census is not None:
         census = with_model_headers(specification, census)
@@ -63,10 +68,16 @@ def scope_of(specification: Specification, options: Mapping[str, Any]) -> Scope:
             census = census.merge(data[[time]].drop_duplicates(), how="cross")
         census = checked_census(specification, census, population)
         columns.weights(census, population, "[report] population")
+        warn_of_added_periods(census, str(population), [time], specification.area)
     for name in [*by, *([specification.area] if specification.area else [])]:
         columns.complete(data if census is None else census, name, "[report]")
     threshold = checked_number(options["threshold"], "threshold", True) if "threshold" in options else None
-    return Scope(census, population, by, time, threshold, repeated)
+    times = (
+        []
+        if time is None
+        else in_time_order((data if census is None else census)[time], options.get("times"), "[report] time")
+    )
+    return Scope(census, population, by, time, times, threshold, repeated)
 
 
 def check_report(model: BinomialModel, options: Mapping[str, Any], several: bool) -> None:
@@ -112,7 +123,11 @@ def estimates(fit: BinomialFit, model: BinomialModel, scope: Scope, keys: list[s
         table[["burden", "burden_lower", "burden_upper"]] = table[INTERVAL].mul(table["population"], axis=0)
     if scope.threshold is not None:
         table["exceedance"] = (draws.values > scope.threshold).mean(axis=0)
-    return table
+    if scope.time is None:
+        return table
+    when = pd.Index(scope.times).get_indexer(columns.labels(table.index.get_level_values(-1)))
+    group = pd.factorize(table.index.droplevel(-1))[0] if len(keys) > 1 else np.zeros(len(table))
+    return table.iloc[np.lexsort([when, group])]
 
 
 def changes(fit: BinomialFit, scope: Scope, within: list[str], first: object, last: object) -> pd.DataFrame:

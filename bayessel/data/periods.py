@@ -1,0 +1,124 @@
+"""Tables that span several times: their order, and the counts and labels that repeat between them."""
+
+import calendar
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+import pandas as pd
+
+from bayessel.data import columns
+from bayessel.data.population.words import mentions, words, years_in
+from bayessel.errors import InputError, listing, warn
+
+#: A column with more values than this is of dates or codes, and not of the rounds of a survey or a projection.
+_MOST_PERIODS = 80
+#: Headers such as "year of birth" and "years in school" divide a population, and do not repeat it.
+_OF_A_PERSON = re.compile(r"birth|born|cohort|\bage|school|educ|naissance|nascimento|since")
+_CLUSTER = re.compile(r"\b(cluster|clust|psu|ea|grappe|conglomerado|[hm]?v 0[02]1)\b")
+#: A few clusters straddle a border or are misplaced. More than this share in several areas are different places.
+_STRAYS = 0.2
+_MONTHS = [name.casefold() for name in calendar.month_abbr[1:]]
+
+
+def period_columns(table: pd.DataFrame, others: Collection[object] = ()) -> list[str]:
+    """The columns, apart from `others`, whose header or whose values speak of several times."""
+    found = []
+    for name in [name for name in table.columns[~table.columns.duplicated(keep=False)] if name not in others]:
+        if not isinstance(name, str) or _OF_A_PERSON.search(words(name)) or mentions(name, "place"):
+            continue
+        sample = table[name].dropna().iloc[:: len(table) // 50 + 1]
+        if mentions(name, "period") or (len(sample) and all(map(years_in, sample)) and not mentions(name, "people")):
+            found += [name] * (1 < table[name].nunique() <= _MOST_PERIODS)
+    return found
+
+
+def warn_of_added_periods(table: pd.DataFrame, counts: str, by: Iterable[object], area: str | None) -> None:
+    """A census for several years counts everyone once a year, unless the groups keep the years apart."""
+    keys = [key.name if isinstance(key, pd.Series) else key for key in by]
+    places = table[area] if area in table else pd.Series(0, table.index)
+    apart = [table[key] for key in keys if isinstance(key, str) and key in table]
+    for name in period_columns(table, [counts, area, *keys]):
+        if (times := table[name].groupby([places, *apart], observed=True).nunique().max()) > 1:
+            warn(
+                f"Column {name!r} has {listing(columns.labels(table[name].dropna().unique()), 4)}, and their "
+                f"{counts!r} are added together, which counts people up to {times} times over. Group by {name!r} too, "
+                "or keep the rows of one time."
+            )
+            return
+
+
+def warn_of_reused_labels(
+    data: pd.DataFrame, name: str, within: Sequence[str], area: str | None, role: str, *, is_cluster: bool
+) -> None:
+    """Each survey numbers its clusters from one, and so may each district, but one label is taken for one place.
+
+    `within` are columns inside which the labels are known to be numbered.
+    """
+    places = [area] if area else [other for other in data if isinstance(other, str) and mentions(other, "place")]
+    places = [other for other in places if other != name and 1 < data[other].nunique() < data[name].nunique()]
+    is_cluster = is_cluster or bool(_CLUSTER.search(words(name)))
+    periods = period_columns(data, [name, *within, *places])
+    if name == area or not (is_cluster or periods):
+        return
+
+    def straying(other: str, *keys: str) -> float:
+        """The share of labels that occur with several values of another column."""
+        return float((data.groupby([name, *within, *keys], observed=True)[other].nunique() > 1).mean())
+
+    for place in [place for place in places if straying(place) > _STRAYS]:
+        apart = next((period for period in periods if straying(place, period) < _STRAYS / 4), None)
+        if apart is not None or is_cluster:
+            between = f" from one {apart!r} to the next" if apart else ""
+            warn(
+                f"{role}: {straying(place):.0%} of the values of {name!r} recur in another {place!r}{between}. Places "
+                "that share a number are taken for one, which makes intervals wrong. Give each its own label, as in "
+                f'data["{name}"] = data.groupby(["{apart or place}", "{name}"]).ngroup().'
+            )
+            return
+    surveys = [period for period in periods if "survey" in words(period) and straying(period) > _STRAYS]
+    if is_cluster and surveys and not places:
+        warn(
+            f"{role}: the values of {name!r} recur in more than one {surveys[0]!r}, and are taken for the same places. "
+            f'Unless they are, number them apart: data["{name}"] = data.groupby(["{surveys[0]}", "{name}"]).ngroup().'
+        )
+
+
+def in_time_order(values: pd.Series, given: object, role: str) -> list[str]:
+    """The labels of a column of times, earliest first: as `given`, or by their codes, dates or numbers."""
+    labels = columns.labels(columns.levels(values)[1])
+    if given is not None:
+        if not isinstance(given, list | tuple) or sorted(columns.labels(given)) != sorted(labels):
+            raise InputError(
+                f"{role}s must list each value of {values.name!r} once, earliest first: {listing(labels)}."
+            )
+        return columns.labels(given)
+    if values.dtype.kind in "iufbM":
+        return labels
+    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+    moments = list(zip(numbers)) if numbers.notna().all() else [_moment(label) for label in labels]
+    alike = len({re.sub(r"\d+", "", words(label)) for label in labels}) == 1
+    if (
+        all(moments)
+        and len(set(moments)) == len(labels)
+        and (alike or all(map(years_in, labels)) or numbers.notna().all())
+    ):
+        return [label for _, label in sorted(zip(moments, labels, strict=True))]
+    if isinstance(values.dtype, pd.CategoricalDtype) and (values.dtype.ordered or labels != sorted(labels)):
+        return labels
+    labels = columns.labels(values.unique())
+    warn(
+        f"{role}: the order in time of column {values.name!r} cannot be told from its values, so it is taken to be "
+        f"that of the rows: {listing(labels)}. To say what it is, add times = [...] under [report]."
+    )
+    return labels
+
+
+def _moment(label: str) -> tuple[float, ...]:
+    """The year in a label such as "DHS 2010" or "Q3 2019", then its month or other number. Empty if that is unclear."""
+    tokens, years = words(label).split(), years_in(label)
+    months = [_MONTHS.index(token[:3]) + 1 for token in tokens if token[:3] in _MONTHS]
+    rest = [int(token) for token in tokens if token.isdecimal() and int(token) not in years]
+    # In 03/04/2020 either number may be the month, so such dates are ordered by their years alone.
+    if len(rest) > 1 and years and tokens[0] != str(years[0]):
+        return (years[0],)
+    return (*years[:1], *months[:1], *rest)
