@@ -19,6 +19,7 @@ from bayessel.data.areas import Areas
 from bayessel.data.surveys import layout_of
 from bayessel.data.text import existing_file
 from bayessel.errors import BayesselWarning, InputError, warn
+from bayessel.files import replacing
 from bayessel.threads import quietly
 
 __all__ = ["fit_estimates", "write_analysis"]
@@ -246,12 +247,10 @@ def _from(out: Path, path: str | Path) -> str:
 
 def _write(path: Path, text: str) -> Path:
     """The user may have edited an earlier file, so it is never overwritten."""
-    try:
+    with replacing(path) as partial:
+        partial.write_bytes(text.encode())
         if path.exists() and path.read_bytes() != text.encode():
             (path.parent / EARLIER).mkdir(exist_ok=True)
             kept = path.replace(unused(path.parent / EARLIER / path.name))
             warn(f"A different {path.name} was moved to {kept}. To run an edited file, use `bayessel run`.")
-        path.write_bytes(text.encode())
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder with --out.") from None
     return path

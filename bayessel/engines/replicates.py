@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from bayessel.errors import InputError, warn, whole_number
+from bayessel.files import cannot_write
 from bayessel.threads import one_blas_thread, quietly
 
 #: Starting processes takes a few seconds, so shorter jobs stay in this one.
@@ -286,15 +287,23 @@ class _Journal:
             with suppress(ValueError, TypeError):  # a line that a power cut spoilt also runs again
                 i, result, why = json.loads(line)
                 self.done[i] = i, result, why
-        self._file = path.open("a", encoding="utf-8")
+        self._path, self._file = path, path.open("ab", buffering=0)
         self._file.truncate(len(whole))
         if not lines:
-            print(header, file=self._file, flush=True)
+            self._write(header)
+
+    def _write(self, line: str) -> None:
+        rest = f"{line}\n".encode()
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            raise InputError(cannot_write(self._path, error)) from error
 
     def add(self, outcome: Outcome) -> Outcome:
         """Record an outcome, and return it as a later run would read it."""
         line = json.dumps(outcome, default=_plain)
-        print(line, file=self._file, flush=True)
+        self._write(line)
         return tuple(json.loads(line))
 
     def close(self) -> None:

@@ -135,7 +135,7 @@ def test_what_cannot_be_saved_is_refused_and_the_earlier_file_stays(path):
 
 def test_an_interrupted_save_leaves_the_earlier_file(path, monkeypatch):
     def interrupted(self, partial, **options):
-        partial.write_bytes(b"half")
+        partial.write(b"half")
         raise KeyboardInterrupt
 
     storage.write("earlier", path)

@@ -16,7 +16,10 @@ import pandas as pd
 
 from bayessel.data.statistical import FORMATS, column_titles
 from bayessel.data.tables import read_table
-from bayessel.errors import InputError, listing, warn
+from bayessel.data.text import decoded
+from bayessel.errors import BayesselWarning, InputError, listing, warn
+from bayessel.files import scratch_folder
+from bayessel.threads import quietly
 
 _LAYERS = (".shp", ".gpkg", ".geojson")
 _READABLE = (*FORMATS, *_LAYERS, ".csv", ".tsv")
@@ -65,10 +68,10 @@ def survey_files(folder: str | Path) -> Iterator[list[SurveyFile]]:
     if not (root.is_dir() or (root.is_file() and root.suffix.lower() == ".zip")):
         raise InputError(f"{str(folder)!r} is not a folder or a zip. Give the folder that holds the survey's files.")
     paths = [(p, p.relative_to(root).as_posix()) for p in sorted(root.rglob("*"))] if root.is_dir() else []
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+    with scratch_folder(f"read {root.name}") as scratch:
         found = [
             SurveyFile(path, name, _titles(path, name))
-            for path, name in _unpacked(paths if root.is_dir() else [(root, root.name)], Path(scratch), 0)
+            for path, name in _unpacked(paths if root.is_dir() else [(root, root.name)], scratch, 0)
         ]
         yield sorted(found, key=lambda file: _READABLE.index(file.path.suffix.lower()))
 
@@ -108,8 +111,8 @@ def _titles(path: Path, name: str) -> dict[str, str]:
             import pyogrio
 
             return {field.lower(): "" for field in pyogrio.read_info(path, layer=0)["fields"]}
-        with path.open("rb") as file:
-            first = file.readline().replace(b"\0", b"").decode("ascii", "ignore")
+        with quietly(BayesselWarning):  # reading its rows will warn of its encoding
+            first = decoded(path.read_bytes(), name).partition("\n")[0]
         return {cell.strip().strip('"').lower(): "" for cell in re.split(r"[,;\t\r]", first)}
     except Exception as error:  # each library has its own errors for a damaged file
         warn(f"{name} cannot be read ({error}), so it is not used. If the survey needs it, download it again.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayessel.copulas.families import copula_named
 from bayessel.errors import InputError
+from bayessel.files import cannot_write
 from bayessel.selection.simulated_surveys.country import REGIONS, outlines, simulate_country
 from bayessel.selection.simulated_surveys.fieldwork import draw_clusters, draw_people, visit
 from bayessel.selection.simulated_surveys.layouts import write_dhs, write_phia
@@ -87,14 +88,18 @@ def simulate_survey_files(
     _check_range("refusal", refusal, 0.001, 0.9, Real)
     _check_range("persuasion", persuasion, 0, 3, Real)
     copula_named(copula).eta(tau)
-    folder = _claim(Path(folder), f"{NOTICE}Layout: {layout}\n")
 
     rng, (write, oldest) = np.random.default_rng(seed), LAYOUTS[layout]
-    country = simulate_country(prevalence, rng)
-    drawn = draw_clusters(country.frame, clusters, rng)
-    write(folder, drawn, visit(draw_people(drawn, people, oldest, rng), copula, tau, refusal, persuasion, rng), rng)
-    (folder / "districts.geojson").write_text(json.dumps(outlines()), encoding="utf-8")
-    country.population_table().to_csv(folder / "population.csv", index=False)
+    try:
+        folder = _claim(Path(folder), f"{NOTICE}Layout: {layout}\n")
+        country = simulate_country(prevalence, rng)
+        drawn = draw_clusters(country.frame, clusters, rng)
+        visited = visit(draw_people(drawn, people, oldest, rng), copula, tau, refusal, persuasion, rng)
+        write(folder, drawn, visited, rng)
+        (folder / "districts.geojson").write_text(json.dumps(outlines()), encoding="utf-8")
+        country.population_table().to_csv(folder / "population.csv", index=False)
+    except OSError as error:
+        raise InputError(cannot_write(error.filename or folder, error)) from error
     return country.truth
 
 

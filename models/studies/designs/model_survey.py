@@ -21,7 +21,7 @@ AGES, RELATIVE_RISK = [17, 22, 27, 32, 37, 42, 47, 57], [0.25, 0.6, 1.05, 1.4, 1
 @cache
 def interviewed() -> pd.DataFrame:
     """Each region's clusters are dealt, in their order, into districts."""
-    people = bs.read_dhs(reference() / "dhs").query("interviewed").reset_index(drop=True)
+    people = bs.read_dhs(reference() / "dhs", weights="hv005").query("interviewed").reset_index(drop=True)
     place = people.groupby("region", observed=True)["cluster"].rank(method="dense", pct=True)
     district = people["region"].astype(str) + np.ceil(DISTRICTS_A_REGION * place).astype(int).map("-{}".format)
     return people[["cluster", "region", "sex", "age", "age_group", "residence", "interviewer", "weight"]].assign(
