@@ -1,5 +1,8 @@
 """`bayessel survey`, the table [survey], and population tables as published. The surveys are simulated."""
 
+import json
+
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +10,12 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import bayessel as bs
-from bayessel.analysis.census import Sample, census_for
+from bayessel.analysis.census import census_for
 from bayessel.analysis.file import read_analysis
 from bayessel.analysis.inputs import read_inputs
 from bayessel.analysis.survey import fit_estimates, write_analysis
 from bayessel.cli import app
-from bayessel.data.population import OPEN, age_band
+from bayessel.data.population.sample import Sample
 from bayessel.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayessel.errors.BayesselWarning")
@@ -42,14 +45,6 @@ def shapes():
         sexes.assign(Total=sexes["Male"] + sexes["Female"]),
         both.reset_index(),
     ]
-
-
-@pytest.mark.parametrize(
-    ("text", "band"),
-    [("15-19", (15, 19)), ("15 to 19 years", (15, 19)), ("80+", (80, OPEN)), ("Under 5", (0, 4)), ("2020", None)],
-)
-def test_age_bands(text, band):
-    assert age_band(text) == band
 
 
 @pytest.mark.parametrize("table", shapes())
@@ -86,6 +81,73 @@ def test_any_analysis_takes_a_published_table(tmp_path):
     text = 'family = "imputation"\ndata = "people.csv"\nformula = "hiv ~ age + sex + rural"\narea = "district"\n'
     (tmp_path / "a.toml").write_text(text + '[report]\ncensus = "wide.csv"\n')
     assert read_inputs(read_analysis(tmp_path / "a.toml")).report["census"]["population"].sum() == pytest.approx(6800)
+
+
+def census_of(folder, table, *, people=PEOPLE, more=""):
+    people.to_csv(folder / "people.csv", index=False)
+    table.to_csv(folder / "c.csv", index=False)
+    text = 'family = "imputation"\ndata = "people.csv"\nformula = "hiv ~ age + sex"\narea = "district"\n'
+    (folder / "a.toml").write_text(f'{text}[report]\ncensus = "c.csv"\n{more}')
+    return read_inputs(read_analysis(folder / "a.toml")).report["census"]
+
+
+#: Already in the survey's own terms.
+YEARS = pd.DataFrame(
+    [(d, s, a, 100 + a) for d in ("North", "South") for s in "MF" for a in range(10, 30)],
+    columns=["district", "sex", "age", "population"],
+)
+
+
+def test_single_years_take_the_path_of_bands(tmp_path):
+    right = YEARS.query("15 <= age <= 24")["population"].sum()
+    assert census_of(tmp_path, YEARS)["population"].sum() == right
+    totals = YEARS.groupby(["district", "age"], as_index=False)["population"].sum().assign(sex="Total")
+    assert census_of(tmp_path, pd.concat([YEARS, totals]))["population"].sum() == right
+    with pytest.warns(bs.BayesselWarning, match=r"no count for 'North, male, 17'.*used as it stands"):
+        assert len(census_of(tmp_path, YEARS.drop(7))) == len(YEARS) - 1
+
+
+def test_a_census_in_the_surveys_codes_or_with_its_covariates_stands(tmp_path):
+    codes = {"M": 1, "F": 2}
+    assert len(census_of(tmp_path, YEARS.replace(codes), people=PEOPLE.replace(codes))) == len(YEARS)
+    both = YEARS.merge(pd.DataFrame({"wealth": ["rich", "poor"]}), how="cross")
+    assert len(census_of(tmp_path, both)) == len(both)
+
+
+def test_the_options_of_read_population_stand_in_their_own_table(tmp_path):
+    table = pd.concat([LONG.assign(Year=2019, Population=7000), LONG.assign(Year=2020)])
+    with pytest.raises(InputError, match=r"where=.*under \[population\]"):
+        census_of(tmp_path, table)
+    assert census_of(tmp_path, table, more="[population]\nwhere = { Year = 2020 }")[
+        "population"
+    ].sum() == pytest.approx(6800)
+    with pytest.raises(InputError, match="Did you mean 'where'"):
+        census_of(tmp_path, table, more="[population]\nwher = { Year = 2020 }")
+
+
+@pytest.mark.parametrize(
+    ("provinces", "given", "expected"),
+    [
+        (None, {}, "East"),
+        (["WEST", "WEST", "EAST"], {}, "West"),
+        (["P1", "P1", "P2"], {}, "West"),
+        (None, {"Mid": "West"}, "West"),
+    ],
+)
+def test_an_unsampled_district_is_in_the_province_that_it_is_given(provinces, given, expected):
+    people = PEOPLE.assign(region=PEOPLE["district"].map({"North": "West", "South": "East"}))
+    sample = Sample(
+        people, list(people), "district", bs.Areas.from_edges([("Mid", "South")], ["North"]), None, None, given
+    )
+    table = pd.DataFrame({"District": ["North", "Mid", "South"], "M 15-24": 4000, "F 15-24": 5000})
+    census, _ = census_for(table if provinces is None else table.assign(Province=provinces), sample, None, None)
+    assert census.groupby("district")["region"].first().to_dict() == {"North": "West", "Mid": expected, "South": "East"}
+
+
+def test_fewer_people_than_respondents():
+    people = PEOPLE.loc[PEOPLE.index.repeat(200)].reset_index(drop=True)
+    with pytest.warns(bs.BayesselWarning, match="fewer people than the survey found in 'North'"):
+        census_for(LONG, Sample(people, list(people), "district", None, None, None), None, None)
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +187,51 @@ def test_a_census_in_years_is_used_as_it_stands(tmp_path):
     assert read_inputs(read_analysis(tmp_path / "a.toml")).report["census"]["age"].tolist() == [17, 22]
 
 
-@pytest.mark.parametrize("options", [["--areas-id", "district"], ["--areas", "x.geojson"], ["--population", "no.csv"]])
+def test_flags_choose_a_level_of_the_map_and_the_rows_and_columns_of_the_table(folder, tmp_path, monkeypatch):
+    shapes = json.loads((folder / "districts.geojson").read_text())
+    shapes["features"] = [
+        {**one, "properties": one["properties"] | {"level": level}} for one in shapes["features"] for level in (1, 2)
+    ]
+    (tmp_path / "levels.geojson").write_text(json.dumps(shapes))
+    table = pd.read_csv(folder / "population.csv")
+    pd.concat([table.assign(year=2019, count=1, population=9), table.assign(year=2020, count=1)]).to_csv(
+        tmp_path / "p.csv", index=False
+    )
+    monkeypatch.setattr("bayessel.analysis.run.run_analysis", lambda *_: None)
+    options = ["--areas", tmp_path / "levels.geojson", "--areas-id", "district", "--areas-where", "level=2"]
+    options += ["--population", tmp_path / "p.csv", "--population-where", "year=2020"]
+    options += ["--population-column", "people=population"]
+    result = CliRunner().invoke(app, list(map(str, ["survey", folder, "--out", tmp_path, *options])))
+    assert result.exit_code == 0, result.output
+    census = read_inputs(read_analysis(tmp_path / "analysis.toml")).report["census"]
+    adults = table["age"].isin([f"{age}-{age + 4}" for age in range(15, 50, 5)])
+    assert census.query("age < 50")["population"].sum() == pytest.approx(table["population"][adults].sum())
+
+
+def test_outlines_without_gps_are_matched_to_regions_by_name(tmp_path):
+    raw = tmp_path / "raw"
+    bs.simulate_survey_files(raw, layout="phia", people=400)
+    next(raw.rglob("*centroid*")).unlink()
+    regions = geopandas.read_file(raw / "districts.geojson").dissolve("region").reset_index()
+    regions.assign(code=[f"R{i}" for i in range(len(regions))]).to_file(tmp_path / "regions.geojson")
+    path = write_analysis(raw, tmp_path, tmp_path / "regions.geojson", "code", areas_label="region", region="province")
+    assert 'region = "province"' in path.read_text()
+    inputs = read_inputs(read_analysis(path))
+    named = inputs.data["region"].map(dict(zip(inputs.areas.ids, inputs.areas.names, strict=True)))
+    assert named.tolist() == bs.read_phia(raw).query("interviewed")["region"].tolist()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--areas-id", "district"],
+        ["--areas", "x.geojson"],
+        ["--population", "no.csv"],
+        ["--population-sheet", "A"],
+        ["--areas-where", "level"],
+        ["--region", "zone"],
+    ],
+)
 def test_mistakes_are_plain_lines(folder, tmp_path, options):
     result = CliRunner().invoke(app, ["survey", str(folder), "--out", str(tmp_path), *options])
     assert result.exit_code == 2

@@ -70,8 +70,10 @@ def _check_groups(people: pd.DataFrame, census: Census, sample: Sample, counts: 
     """The table should count everyone whom the survey found, and the survey should show which sex it is of."""
     for role in [role for role in LEVELS if role in people]:
         coding = sample.coding(role)
-        if coding is not None and (lacking := sorted(set(coding.values) - set(people[role]))):
-            warn(f"{ROLE} counts no {lacking[0]} people and the survey has some, so its figures leave them out.")
+        if lacking := sorted(set(LEVELS[role] if coding is None else coding.values) - set(people[role])):
+            warn(
+                f"{ROLE} counts no {lacking[0]} people, so its figures leave them out. If that is not meant, add them."
+            )
         if coding is None and role == "sex" and census.ages and people[role].nunique() > 1:
             warn(f"{ROLE} is by sex and the survey has no column 'sex', so both sexes are counted.")
     if "area" in census.cells and sample.area is not None:

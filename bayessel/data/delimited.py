@@ -11,6 +11,7 @@ from bayessel.data.values import is_number
 from bayessel.errors import InputError, warn
 
 _SEPARATORS = "\t;,|"
+_NAMES_AND_COMMAS = re.compile(r"[^\W\d][^,\"]*(,[^,\"]*[^\W\d][^,\"]*){2,}")
 _LINE_END = re.compile(r"\r\n?|\n")
 
 
@@ -33,7 +34,9 @@ def text_grid(text: str, name: str, separator: str | None, padded: bool = False)
         if len(lines) > 1 and separator not in lines[0] and regular < len(lines):
             if regular < len(lines) / 2:
                 _refuse_bare_records(lines, name)
-            if _parted_by_spaces(lines):
+            # A title may have as many words as the rows have spaces. Commas alone are as common in text and numbers.
+            titled = regular >= len(lines) / 2 and (separator != "," or _NAMES_AND_COMMAS.fullmatch(lines[1]))
+            if not titled and _parted_by_spaces(lines):
                 separator = " "
             elif regular < len(lines) / 2 and (aligned := _aligned(text, lines, name)):
                 return aligned

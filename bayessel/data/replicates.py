@@ -89,18 +89,20 @@ def read_replicates(
         warn(f"replicates: {listing(same)} equals the full sample's weights. If it is no replicate, leave it out.")
     totals = weights[seen].sum(axis=0)
     typical = np.median(totals)
-    if odd := [
-        name for name, total in zip(found, totals, strict=True) if not typical / _FAR <= total <= typical * _FAR
-    ]:
-        warn(
-            f"replicates: {listing(odd)} adds up to far more or less than the others, so it seems to be no replicate "
-            "weight, and the standard errors are then wrong. List the replicates' columns without it."
-        )
-    if not 0.5 < (ratio := weights[seen].sum(axis=0).mean() / weight[seen].sum()) < 2:
+    odd = [name for name, total in zip(found, totals, strict=True) if not typical / _FAR <= total <= typical * _FAR]
+    stray = (
+        f"replicates: {listing(odd)} adds up to far more or less than the others, so it seems to be no replicate "
+        "weight, and the standard errors are then wrong. List the replicates' columns without it."
+    )
+    if not 0.5 < (ratio := totals.mean() / weight[seen].sum()) < 2:
         raise InputError(
-            f"replicates: their totals are {ratio:.3g} times that of weights=. Each must be a whole weight on the "
+            stray
+            if odd
+            else f"replicates: their totals are {ratio:.3g} times that of weights=. Each must be a whole weight on the "
             "same scale, so multiply replicate factors by the full sample's weight first."
         )
+    if odd:
+        warn(stray)
     return Replicates(weights, factors, mse)
 
 

@@ -136,9 +136,9 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         by = "area" if by is None else by
         keys = [] if columns.is_named(by, "all") else list(by) if isinstance(by, list | tuple) else [by]
         units = self._units([*keys, column], population, data)
-        cells = units.groups.to_frame(index=False, allow_duplicates=True)
-        codes, groups = columns.groups(cells, [cells.iloc[:, i] for i in range(len(keys))])
-        region, regions = columns.groups(cells, cells.iloc[:, -1])
+        cells = pd.DataFrame({i: units.groups.get_level_values(i) for i in range(units.groups.nlevels)})
+        *own, last = (cells[i].rename(name) for i, name in enumerate(units.groups.names))
+        (codes, groups), (region, regions) = columns.groups(cells, own), columns.groups(cells, last)
         return replace(units, codes=codes[units.codes], groups=groups), region[units.codes], regions
 
     def _estimands(self, question: Question) -> Draws:

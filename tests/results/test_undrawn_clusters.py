@@ -9,7 +9,8 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.analysis.census import Sample, census_for
+from bayessel.analysis.census import census_for
+from bayessel.data.population.sample import Sample
 from bayessel.results import resampling
 from bayessel.results.additive_model import UNDRAWN
 from bayessel.selection.simulate import responses
@@ -108,7 +109,7 @@ def test_an_estimated_urban_share_has_its_beta_distribution(people):
     known = {"dist": "Normal", "sigma": 1e-6}
     priors = {"outcome:(Intercept)": known | {"mu": -1}, "outcome:urban": known | {"mu": 0.8}}
     fit = bs.ImputationModel("hiv ~ urban", data=data, area="district", priors=priors).fit_laplace()
-    table = pd.DataFrame({"District": range(40), "15-19": 500, "20-24": 400})
+    table = pd.DataFrame({"District": range(40), "15-19": 5000, "20-24": 4000})
     census, _ = census_for(table, Sample(data, ["urban", "age"], "district", None, None, "cluster"), None, None)
     rural, urban = (fit.prevalence("urban")["estimate"]).to_numpy()
     shares = (fit.draws("district", census, "population").to_numpy() - rural) / (urban - rural)

@@ -95,3 +95,35 @@ def test_changes_within_districts_come_from_joint_draws_and_maps_share_a_scale()
     assert [axis.get_title() for axis in maps] == ["year 2010", "year 2015", "year 2020"]
     assert len({axis.collections[0].get_clim() for axis in maps}) == 1
     assert [len(axis.patches) for axis in maps] == [0, 1, 0]
+
+
+def test_named_surveys_are_in_time_order(tmp_path):
+    names = {2010: "DHS 2010", 2015: "PHIA 2015", 2020: "DHS 2020"}
+    CLUSTERS.assign(year=CLUSTERS["year"].map(names)).to_csv(tmp_path / "c.csv", index=False)
+    text = 'family = "binomial"\ndata = "c.csv"\nformula = "cases ~ year * region"\ntrials = "tested"\n'
+    out, raw = run(tmp_path, text + '[report]\ntime = "year"\nby = "region"\n'), rates("region", "year")
+    assert_allclose(pd.read_csv(out / "trends.csv")["estimate"], raw, atol=1e-5)
+    assert_allclose(pd.read_csv(out / "estimates.csv")["estimate"], raw.xs(2020, level="year"), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        HEAD.replace("factor(year) * region", "1") + 'area = "district"\n',
+        f"""family = "smallarea"\ndata = '{FILES / "smallarea_districts.csv"}'\nformula = "prevalence ~ 1"\n"""
+        'area = "district"\nse = "se"\n',
+    ],
+)
+def test_models_of_counts_and_areas_take_a_published_population(tmp_path, model):
+    names = pd.read_csv(FILES / "smallarea_districts.csv")["district"]
+    sizes = 5000 + 100 * np.arange(len(names))
+    table = pd.DataFrame(
+        {"Distrito": names.str.upper(), "H 0-14": 777, "M 0-14": 777, "H 15-49": sizes, "M 15-49": 4000}
+    )
+    table.to_csv(tmp_path / "p.csv", index=False)
+    if "binomial" in model:
+        table[names.isin(CLUSTERS["district"])].to_csv(tmp_path / "p.csv", index=False)
+    out = run(tmp_path, model + '[population]\npath = "p.csv"\nages = [15, 49]\n')
+    found = pd.read_csv(out / "estimates.csv", index_col=0)["population"]
+    assert len(found) > 20
+    assert_allclose(found, pd.Series(sizes + 4000, names)[found.index])

@@ -184,7 +184,10 @@ def _header_rows(rows: list[Row], at: int) -> tuple[int, int]:
     top, bottom = at, at + 1
     while bottom < len(rows) and _continues_the_header(rows[bottom][1], rows[at][1]):
         bottom += 1
-    while top > 0 and _repeats(_joined([cells for _, cells in rows[top:bottom]])) and filled(rows[top - 1][1]) - {0}:
+    used = next((filled(cells) - {0} for _, cells in rows[bottom:] if numbers_in(cells)), set())
+    while (
+        top > 0 and filled(rows[top - 1][1]) - {0} and not _names_each([cells for _, cells in rows[top:bottom]], used)
+    ):
         top -= 1
     return top, bottom
 
@@ -192,12 +195,15 @@ def _header_rows(rows: list[Row], at: int) -> tuple[int, int]:
 def _continues_the_header(cells: Sequence[object], header: Sequence[object]) -> bool:
     if numbers_in(cells) or _is_tags(cells) or cells == header:
         return False
-    return cells[0] in ("", header[0]) or len(_headings(cells)) > max(1, len(filled(cells)) / 2)
+    return (
+        "" in (cells[0], header[0]) or cells[0] == header[0] or len(_headings(cells)) > max(1, len(filled(cells)) / 2)
+    )
 
 
-def _repeats(headers: list[str]) -> bool:
-    named = list(filter(None, headers))
-    return len(set(named)) < len(named)
+def _names_each(rows: Sequence[Sequence[object]], used: set[int]) -> bool:
+    """Whether these rows give each column that is in use a header of its own."""
+    headers = [header for i, header in enumerate(_joined(rows)) if i in used]
+    return "" not in headers and len(set(headers)) == len(headers)
 
 
 def _joined(rows: Sequence[Sequence[object]]) -> list[str]:

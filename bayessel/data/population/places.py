@@ -9,7 +9,7 @@ import pandas as pd
 from bayessel.data.areas import Areas, find_names
 from bayessel.data.population.layout import Published
 from bayessel.data.population.roles import Given, Roles, holds_numbers, holds_periods, numbers_the_rows, rivals
-from bayessel.data.population.words import TOTAL, is_total, means, mentions, words
+from bayessel.data.population.words import TOTAL, is_total, means, mentions, without, words
 from bayessel.errors import listing
 
 #: A column lies within another if it takes at most this many times as many values in pairs with it as alone.
@@ -103,11 +103,12 @@ def _finest(published: Published, roles: Roles, others: list[str]) -> list[str]:
 
 def _on_the_map(published: Published, others: list[str], areas: Areas) -> list[str]:
     """The column that names most of the map's areas, and the fewest others."""
-    matches = {name: _positions(published.labels(name), areas) for name in others}
+    matches = {name: _positions(_bare(published.labels(name), areas), areas) for name in others}
     found = {name: len(set(at[at >= 0])) for name, at in matches.items()}
     counters = [name for name in others if not mentions(name, "place") and numbers_the_rows(published, name)]
-    # Numbers meet a map's numbers by chance, so row numbers count only if no names do.
-    names = [name for name in others if found[name] and name not in counters] or [n for n in counters if found[n]]
+    # Numbers meet a map's numbers by chance, so row numbers count only if no names do nearly as well.
+    names = [name for name in others if found[name] and name not in counters]
+    names += [name for name in counters if found[name] > 2 * max((found[other] for other in names), default=0)]
     if not names:
         if len(areas) == 1:
             return []
@@ -151,6 +152,14 @@ def _doubt_row_numbers(published: Published, name: str, others: list[str], areas
         raise published.error(problem)
     if names:
         published.warn(problem)
+
+
+def _bare(labels: pd.Series, areas: Areas) -> pd.Series:
+    """The names without a word that nearly all of them have and the map's do not, as in "Kafue District"."""
+    distinct = labels.unique()
+    bare = [without(words(label), "place") for label in distinct]
+    given, stripped = (int((_positions(pd.Series(names), areas) >= 0).sum()) for names in (distinct, bare))
+    return labels.map(dict(zip(distinct, bare, strict=True))) if stripped > 2 * given else labels
 
 
 def _positions(labels: pd.Series, areas: Areas) -> np.ndarray:
@@ -197,9 +206,9 @@ def _areas(
         shared = region.groupby(labels).transform("nunique") > 1
         named = labels.mask(shared & (labels != ""), labels + " (" + region + ")")
         return named.mask(total, TOTAL), (labels != "").to_numpy()
-    at = _positions(labels, areas)
-    if areas.names is not None and not np.array_equal(at, find_names(labels, areas.labels)):
-        at = _namesakes_apart(published, labels, region, areas)
+    at = _positions(names := _bare(labels, areas), areas)
+    if areas.names is not None and not np.array_equal(at, find_names(names, areas.labels)):
+        at = _namesakes_apart(published, names, region, areas)
     ids = pd.Series(np.array(areas.labels, dtype=object)[at], labels.index)
     return ids.where(at >= 0, labels.mask(total, TOTAL)), (at >= 0) | total.to_numpy()
 

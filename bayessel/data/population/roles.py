@@ -1,5 +1,6 @@
 """Deciding which columns hold the ages, the sexes, the residences and the counts."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -87,8 +88,9 @@ def holds_numbers(published: Published, name: str) -> bool:
 
 
 def numbers_the_rows(published: Published, name: str) -> bool:
-    """Whether a column's values, in the order in which they first appear, count up by one."""
+    """Whether a column counts up by one as its values first appear or, under a header such as "No", in any order."""
     found = pd.to_numeric(pd.Series(published.table[name].dropna().unique()), errors="coerce").dropna()
+    found = found.sort_values() if means(name, "row number") else found
     return len(found) > 2 and found.iloc[0] in (0, 1) and bool((found.diff().iloc[1:] == 1).all())
 
 
@@ -195,7 +197,12 @@ def _levels(published: Published, role: str, given: Given, free: list[str]) -> t
     names = list(read)
     if role not in given:
         worded = [name for name in few if read[name].notna().mean() >= 0.5 and read[name].isin(LEVELS[role]).any()]
-        names = worded or [name for name in few if means(name, role)]
+        # Areas called A to F are no rival to a column that is all sexes.
+        names = (
+            [name for name in worded if read[name].notna().all()]
+            or worded
+            or [name for name in few if means(name, role)]
+        )
     if not names:
         return None
     if not all(read[name].equals(read[names[0]]) for name in names):
@@ -238,6 +245,15 @@ def _counts(
         found = {name: said for name, said in found.items() if len(whole) == 1 or name not in whole}
     else:
         found = {_only_count(published, whole, numeric, preferred): Heading()}
+    # A header that comes twice is given a suffix when it is read, here or by pandas.
+    again = {name: read.get(re.sub(r" \(column \d+\)$|\.\d$", "", name)) for name in numeric if name not in found}
+    if "people" not in given and (
+        twice := [name for name, said in again.items() if said and said != Heading() and said in found.values()]
+    ):
+        raise published.error(
+            f"repeats its headers, as in {twice[0]!r}. Give each column of counts its own, such as 'Female 15-19', or "
+            'list the columns to read with columns={"people": [...]}.'
+        )
     for said in set(found.values()):
         if len(alike := [name for name in found if found[name] == said]) > 1:
             raise published.error(

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,9 +20,14 @@ _OLDEST = 130
 
 #: Each meaning in English, French, Portuguese and Spanish, as `words` gives it: in lower case and without accents.
 _VOCABULARY = {
-    "male": ("male, males, m, man, men", "masculin, homme, hommes, h", "masculino, masc, homem, homens", "hombres"),
+    "male": (
+        "male, males, m, man, men, mpop, mtotl",
+        "masculin, homme, hommes, h",
+        "masculino, masc, homem, homens",
+        "hombres",
+    ),
     "female": (
-        "female, females, f, woman, women",
+        "female, females, f, woman, women, fpop, ftotl",
         "feminin, femme, femmes",
         "feminino, fem, mulher, mulheres",
         "femenino, mujeres",
@@ -30,7 +35,8 @@ _VOCABULARY = {
     "urban": ("urban", "urbain, urbaine, urbains, urbaines", "urbano, urbana, urbanos, urbanas", ""),
     "rural": ("rural", "rurale, ruraux, rurales", "rurais", ""),
     TOTAL: (
-        "total, totals, subtotal, all, both, both sexes, all ages, all areas, persons, national, overall, t, tl",
+        "total, totals, subtotal, all, both, both sexes, all ages, all areas, persons, national, overall, t, tl, "
+        "b, btotl, tpop",
         "totale, totaux, ensemble, tous, tous ages, deux sexes, les deux sexes",
         "totais, todos, todas, todas as idades, ambos, ambos os sexos, hm, mf",
         "ambos sexos",
@@ -91,6 +97,7 @@ _VOCABULARY = {
 _MEANINGS = {
     meaning: frozenset(filter(None, ", ".join(languages).split(", "))) for meaning, languages in _VOCABULARY.items()
 }
+_ONE = re.compile(r"\b(one|d un|um)\b")
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
@@ -113,7 +120,7 @@ def means(text: object, meaning: str) -> bool:
 
 def mentions(text: object, meaning: str) -> bool:
     """Whether a word for `meaning` stands anywhere in this text."""
-    return _without(words(text), meaning) != words(text)
+    return without(words(text), meaning) != words(text)
 
 
 @lru_cache
@@ -122,7 +129,8 @@ def _pattern(meaning: str) -> re.Pattern[str]:
     return re.compile(rf"(?<!\S)(?:{'|'.join(map(re.escape, longest_first))})(?!\S)")
 
 
-def _without(plain: str, *meanings: str) -> str:
+def without(plain: str, *meanings: str) -> str:
+    """Some `words`, less those for these meanings."""
     for meaning in meanings:
         plain = " ".join(_pattern(meaning).sub(" ", plain).split())
     return plain
@@ -143,12 +151,12 @@ def age_band(text: object) -> Band | None:
     """The first and last age of "15-19", "15 to 19", "80+", "under 5" or "17", and None for anything else."""
     if re.fullmatch(r"\d+\.\d+", columns.label(text)):
         return None
-    plain = _without(words(text), "age", "people")
-    if re.fullmatch(r"\d{1,3}", age := _without(plain, "or more", "years")) and mentions(plain, "or more"):
+    plain = _ONE.sub("1", without(words(text), "age", "people"))
+    if re.fullmatch(r"\d{1,3}", age := without(plain, "or more", "years")) and mentions(plain, "or more"):
         return int(age), OPEN
-    if re.fullmatch(r"\d{1,2}", age := _without(plain, "under", "years")) and mentions(plain, "under"):
+    if re.fullmatch(r"\d{1,2}", age := without(plain, "under", "years")) and mentions(plain, "under"):
         return (0, int(age) - 1) if int(age) else None
-    if found := re.fullmatch(r"(\d{1,3})(?: (\d{1,3}))?", _without(plain, "years")):
+    if found := re.fullmatch(r"(\d{1,3})(?: (\d{1,3}))?", without(plain, "years")):
         first, last = int(found[1]), int(found[2] or found[1])
         return (first, last if last <= _OLDEST else OPEN) if first <= min(last, _OLDEST) else None
     return None
@@ -158,14 +166,14 @@ def ages_of(label: object) -> Band | None:
     """As `age_band`, but a label may also stand for all ages, or for an age that was not stated."""
     plain = words(label)
     for band, meaning in ((NO_AGE, UNSTATED), (ALL_AGES, TOTAL)):
-        if means(plain, meaning) or means(_without(plain, "age"), meaning):
+        if means(plain, meaning) or means(without(plain, "age"), meaning):
             return band
     return ALL_AGES if is_total(plain) and not re.search(r"\d", plain) else age_band(_without_total(label))
 
 
 def _without_total(label: object) -> object:
     """So that "Total 15-49" is a band."""
-    return _without(words(label), TOTAL) if is_total(label) else label
+    return without(words(label), TOTAL) if is_total(label) else label
 
 
 def level_of(label: object, role: str) -> str | None:
@@ -173,7 +181,7 @@ def level_of(label: object, role: str) -> str | None:
     plain = words(label)
     if role == "residence":
         plain = {"u": "urban", "r": "rural"}.get(plain, plain)
-    bare = _without(plain, role, "place", "people")
+    bare = without(plain, role, "place", "people")
     return next((one for one in (*LEVELS[role], TOTAL, UNSTATED) if means(plain, one) or means(bare, one)), None)
 
 
@@ -188,7 +196,14 @@ def spelt_out(labels: Iterable[object]) -> list[str]:
     compact = {t: f"{t[:2]} {t[2:]}" for t in tokens if re.fullmatch(r"\d{4}", t) and int(t[2:]) - int(t[:2]) in (4, 9)}
     if not all(map(_YEAR.fullmatch, compact)):
         changes |= compact | {"04": "0 4", "59": "5 9", "0104": "1 4", "0001": "0"}
-    return [" ".join(changes.get(token, token) for token in words(text).split()) if changes else text for text in texts]
+    return [_respelt(text, changes) if changes else text for text in texts]
+
+
+def _respelt(text: str, changes: Mapping[str, str]) -> str:
+    """A number that follows the band, as in M1519_2024, is still a year."""
+    tokens = words(text).split()
+    later = [i for i, token in enumerate(tokens) if token.isdecimal()][1:]
+    return " ".join(token if i in later else changes.get(token, token) for i, token in enumerate(tokens))
 
 
 def with_starts_as_bands(bands: Iterable[Band]) -> dict[Band, Band]:
@@ -220,9 +235,9 @@ def heading(header: object) -> Heading | None:
     said: dict[str, str] = {}
     for role, levels in LEVELS.items():
         named = [level for level in levels if mentions(plain, level)]
-        said[role], plain = named[0] if len(named) == 1 else TOTAL, _without(plain, *levels)
-    rest = _without(plain, TOTAL, "people", "sex")
-    ages = ALL_AGES if not _without(rest, "years") else ages_of(rest)
+        said[role], plain = named[0] if len(named) == 1 else TOTAL, without(plain, *levels)
+    rest = without(plain, TOTAL, "people", "sex")
+    ages = ALL_AGES if not without(rest, "years") else ages_of(rest)
     counts_someone = rest != words(header) or ages != ALL_AGES
     return Heading(said["sex"], said["residence"], ages) if ages and counts_someone else None
 

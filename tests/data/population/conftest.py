@@ -1,6 +1,7 @@
 """A simulated population of six districts in two provinces, and a map of them."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,14 @@ import pytest
 
 import bayessel as bs
 
-DISTRICTS = {"Chongwe": "North", "Kafue": "North", "Bié": "North", "Mongu": "South", "Sesheke": "South", "Kaoma": "South"}
+DISTRICTS = {
+    "Chongwe": "North",
+    "Kafue": "North",
+    "Bié": "North",
+    "Mongu": "South",
+    "Sesheke": "South",
+    "Kaoma": "South",
+}
 BANDS = [f"{age}-{age + 4}" for age in range(0, 60, 5)] + ["60+"]
 
 
@@ -28,7 +36,7 @@ def long():
 @pytest.fixture(scope="session")
 def districts():
     names = list(DISTRICTS)
-    return bs.Areas.from_edges(zip(names, names[1:], strict=False))
+    return bs.Areas.from_edges(pairwise(names))
 
 
 @pytest.fixture

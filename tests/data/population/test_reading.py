@@ -88,6 +88,32 @@ def test_a_header_of_several_rows(long, tmp_path, read):
     assert_same(read("\n".join([*head, wide.to_csv(header=False), "Source: simulated"])), long)
 
 
+def test_ages_twice_across_with_nothing_to_say_whose(long, read):
+    wide = across(long, "Sex", "Age group").rename(columns=lambda name: name.split("_")[-1])
+    with pytest.raises(bs.InputError, match="repeats its headers"):
+        read(wide)
+
+
+@pytest.mark.parametrize("rows", ["Age group", "Residence"])
+def test_a_pivot_table_with_merged_cells(long, tmp_path, rows):
+    headers = [name for name in ("Residence", "Sex", "Age group") if name != rows]
+    wide = long.pivot_table("Population", ["Province", "District", rows], headers, "sum")
+    wide.to_excel(tmp_path / "p.xlsx")
+    assert_same(bs.read_population(tmp_path / "p.xlsx", quiet=True), long)
+
+
+def test_names_that_all_end_in_district(long, read, districts):
+    assert_same(read(long.assign(District=long["District"] + " District"), districts), long)
+
+
+def test_a_title_with_as_many_words_as_the_rows_have_spaces(read):
+    rows = [
+        f"Kafue;Male;De {age} a {age + 4} anos;{age} 000\nKafue;Female;De {age} a {age + 4} anos;1 000"
+        for age in (15, 20)
+    ]
+    assert read("\n".join(["Table 7 of people by age", "Area;Sex;Age;People", *rows]))["people"].sum() == 37_000
+
+
 def test_a_name_given_once_stands_for_the_rows_under_it(long, read):
     assert_same(read(long.assign(District=long["District"].mask(long["District"].duplicated()))), long)
 
@@ -100,7 +126,7 @@ def test_thousands_marks(long, read, mark):
 def test_points_that_may_be_decimals_are_warned_of(long, read):
     large = long.assign(Population=long["Population"] + 1000)
     table = large.assign(Population=[f"{n / 1000:.3f}" for n in large["Population"]])
-    with pytest.warns(bs.BayesselWarning, match="mark between thousands.*decimal="):
+    with pytest.warns(bs.BayesselWarning, match=r"mark between thousands.*decimal="):
         assert_same(read(table), large)
     assert read(table, decimal=".")["people"].sum() == pytest.approx(large["Population"].sum() / 1000)
     with pytest.warns(bs.BayesselWarning, match="thousands"):
@@ -124,11 +150,11 @@ def test_people_of_no_stated_age_are_counted_and_left_out(long, read):
 def test_several_periods(long, read, districts):
     table = pd.concat([long.assign(Year=2019, Population=1234), long.assign(Year=2020)])
     for areas in (None, districts):
-        with pytest.raises(bs.InputError, match="column 'Year'.*'2019', '2020'.*where="):
+        with pytest.raises(bs.InputError, match=r"column 'Year'.*'2019', '2020'.*where="):
             read(table, areas)
         assert_same(read(table, areas, where={"year": 2020}), long)
     wide = across(table.astype({"Year": str}), "Sex", "Year")
-    with pytest.raises(bs.InputError, match="ale_2019' and '.*ale_2020'"):
+    with pytest.raises(bs.InputError, match=r"ale_2019' and '.*ale_2020'"):
         read(wide)
     assert_same(read(wide, where={"year": 2020}), long)
     with pytest.raises(bs.InputError, match="no row where Year is 2021"):
@@ -137,7 +163,7 @@ def test_several_periods(long, read, districts):
 
 def test_another_split_is_added_up_only_on_request(long, read):
     table = pd.concat([long.assign(Literate=word) for word in ("some", "none")])
-    with pytest.raises(bs.InputError, match="'Literate'.*sum_over"):
+    with pytest.raises(bs.InputError, match=r"'Literate'.*sum_over"):
         read(table)
     assert_same(read(table, columns={"sum_over": "Literate"}), long.assign(Population=2 * long["Population"]))
 
@@ -179,7 +205,7 @@ def test_row_numbers_are_not_matched_to_the_map(long, read, numbered):
     wide.insert(0, "No", range(1, 7))
     people = read(wide, numbered)
     assert_same(people.assign(area=people["area"].map(dict(zip(numbered.ids, numbered.names, strict=True)))), long)
-    with pytest.raises(bs.InputError, match="'No'.*'District'"):
+    with pytest.raises(bs.InputError, match=r"'No'.*'District'"):
         read(wide, replace(numbered, names=None))
     assert read(wide, numbered, columns={"area": "No"})["area"].iloc[0] == 1
 
@@ -218,20 +244,20 @@ def test_the_table_is_found_among_sheets(long, tmp_path, districts):
         summed(long, ["District"], "").drop(columns="District").to_excel(book, sheet_name="adm1", index=False)
         long.to_excel(book, sheet_name="adm2", index=False)
     assert_same(bs.read_population(tmp_path / "p.xlsx", districts, quiet=True), long)
-    with pytest.raises(bs.InputError, match="sheets 'adm1', 'adm2'. Choose one with sheet="):
+    with pytest.raises(bs.InputError, match=r"sheets 'adm1', 'adm2'. Choose one with sheet="):
         bs.read_population(tmp_path / "p.xlsx")
 
 
 def test_a_header_that_is_not_understood_is_named_and_can_be_explained(long, read):
     wide = across(long, "Residence", "Sex", join=" ").rename(columns={"Urban Female": "Urban Ladies"})
-    with pytest.raises(bs.InputError, match="female, urban.*not read: 'Urban Ladies'"):
+    with pytest.raises(bs.InputError, match=r"female, urban.*not read: 'Urban Ladies'"):
         read(wide)
     assert_same(read(wide, columns={"urban female": "Urban Ladies"}), long)
 
 
 def test_a_district_with_no_town(long, read):
     rural = long.query("not (District == 'Kafue' and Residence == 'Urban')")
-    with pytest.warns(bs.BayesselWarning, match="'Kafue, urban'.*zero"):
+    with pytest.warns(bs.BayesselWarning, match=r"'Kafue, urban'.*zero"):
         assert_same(read(rural), rural, ["area", "sex"])
     assert_same(read(pd.concat([rural, summed(rural, ["Residence"], "Total")])), rural, ["area", "sex"])
 
@@ -254,7 +280,7 @@ def test_totals_that_cannot_be_people(long, read):
 def test_ages_keeps_whole_bands(long, read):
     adults = long[long["Age group"].map(lambda band: 15 <= age_band(band)[0] < 50)]
     assert_same(read(long, ages=(15, 49)), adults)
-    with pytest.raises(bs.InputError, match="band 15-19.*would cut"):
+    with pytest.raises(bs.InputError, match=r"band 15-19.*would cut"):
         read(long, ages=(18, 49))
 
 
