@@ -22,13 +22,18 @@ _MONTHS = [name.casefold() for name in calendar.month_abbr[1:]]
 
 def period_columns(table: pd.DataFrame, others: Collection[object] = ()) -> list[str]:
     """The columns, apart from `others`, whose header or whose values speak of several times."""
-    found = []
-    for name in [name for name in table.columns[~table.columns.duplicated(keep=False)] if name not in others]:
-        if not isinstance(name, str) or _OF_A_PERSON.search(words(name)) or mentions(name, "place"):
+    found, first = [], table.iloc[:1].to_numpy(dtype=object)[0]
+    for name, value, twice in zip(table.columns, first, table.columns.duplicated(keep=False), strict=True):
+        if twice or name in others or not isinstance(name, str) or not (mentions(name, "period") or years_in(value)):
             continue
-        sample = table[name].dropna().iloc[:: len(table) // 50 + 1]
-        if mentions(name, "period") or (len(sample) and all(map(years_in, sample)) and not mentions(name, "people")):
-            found += [name] * (1 < table[name].nunique() <= _MOST_PERIODS)
+        if (
+            _OF_A_PERSON.search(words(name))
+            or mentions(name, "place")
+            or not 1 < table[name].nunique() <= _MOST_PERIODS
+        ):
+            continue
+        dated = all(map(years_in, table[name].dropna().unique())) and not mentions(name, "people")
+        found += [name] * (dated or mentions(name, "period"))
     return found
 
 
@@ -54,11 +59,13 @@ def warn_of_reused_labels(
 
     `within` are columns inside which the labels are known to be numbered.
     """
+    if name == area:
+        return
     places = [area] if area else [other for other in data if isinstance(other, str) and mentions(other, "place")]
     places = [other for other in places if other != name and 1 < data[other].nunique() < data[name].nunique()]
     is_cluster = is_cluster or bool(_CLUSTER.search(words(name)))
     periods = period_columns(data, [name, *within, *places])
-    if name == area or not (is_cluster or periods):
+    if not (is_cluster or periods):
         return
 
     def straying(other: str, *keys: str) -> float:

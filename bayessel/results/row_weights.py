@@ -72,6 +72,8 @@ def weighted(specification: Specification, data: pd.DataFrame, by: By, weights: 
 def _doubt(specification: Specification, table: pd.DataFrame) -> str | None:
     """None if the rows may well be people, each of whom does count alike."""
     formula, model = specification.formulas["outcome"], specification.weights_column or specification.trials_column
+    if model is None and formula.response is not None and set(formula.response.names()) <= set(table.columns):
+        return None
     read = [name for name in formula.names() if name in table]
     sizes = [
         name
@@ -81,9 +83,8 @@ def _doubt(specification: Specification, table: pd.DataFrame) -> str | None:
     named = [
         name for name in sizes if mentions(name, "people") or mentions(name, "total") or "weight" in str(name).lower()
     ]
-    has_outcome = formula.response is not None and set(formula.response.names()) <= set(table.columns)
     cells = bool(read) and not table.duplicated(read).any() and any(name not in specification.data for name in sizes)
-    if model is None and (has_outcome or not (named or cells)):
+    if model is None and not (named or cells):
         return None
     hint = f", such as {listing(named or sizes, 2)}," if named or cells else ""
     return (

@@ -1,5 +1,6 @@
 """Reading a population table, step by step, and saying what was decided."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -97,7 +98,8 @@ def read_population(
     published = published_table(path, checked_areas(areas), sheet, header, separator, decimal, encoding)
     people = people_in(published, Choices(areas, where or {}, columns or {}, ages, decimal))
     if not quiet:
-        print(*people.attrs["population"]["notes"], sep="\n")
+        console = getattr(sys.stdout, "encoding", None) or "utf-8"
+        print("\n".join(people.attrs["population"]["notes"]).encode(console, "backslashreplace").decode(console))
     return people
 
 
