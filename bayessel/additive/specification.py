@@ -16,7 +16,7 @@ from bayessel.additive.rows import RowLikelihood
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
 from bayessel.data.direct import Stage, first_stage
-from bayessel.data.periods import warn_of_reused_labels
+from bayessel.data.reused_labels import warn_of_reused_labels
 from bayessel.errors import InputError, listing
 from bayessel.terms.formula import Formula
 from bayessel.terms.links import Link
@@ -62,6 +62,11 @@ class Specification:
         """Whether the outcome has a ridge term on the design's clusters."""
         ridges = (margin for term in self.outcome.predictor.smooths for margin in term.ridges)
         return any(self.cluster in margin.nodes[0].names() for margin in ridges)
+
+    def holds_records(self, table: pd.DataFrame) -> bool:
+        """Whether a table has the outcome, as the survey's own rows do and a census does not."""
+        response = self.formulas["outcome"].response
+        return response is not None and set(response.names()) <= set(table.columns)
 
     def warn_of_reused_labels(self) -> None:
         """Of clusters, or of any places with an effect of their own, whose numbers stand for several places."""

@@ -11,7 +11,7 @@ from bayessel.data.areas import Areas
 from bayessel.data.population.census import ROLE, Census, census_from
 from bayessel.data.population.reading import Choices, people_in, published_table
 from bayessel.data.population.sample import Sample
-from bayessel.data.population.words import LEVELS
+from bayessel.data.vocabulary import LEVELS
 from bayessel.errors import InputError, listing, warn
 
 _FILE_OPTIONS = ("sheet", "header", "separator", "decimal", "encoding")

@@ -8,7 +8,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import find_names
 from bayessel.data.population.sample import Sample
-from bayessel.data.population.words import LEVELS, age_band, heading, mentions, spelt_out
+from bayessel.data.vocabulary import LEVELS, age_band, heading, mentions, spelt_out
 
 #: So many of a column's distinct values are enough to show whether they are ages.
 _LOOKED_AT = 300

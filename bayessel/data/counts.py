@@ -1,20 +1,13 @@
 """Checks on counts of people: rows of totals among them, and thousands points read as decimals."""
 
-import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
+from bayessel.data.vocabulary import is_total, means
 from bayessel.errors import listing, warn
-
-_TOTAL = re.compile(
-    r".*\b((sub|sous)-?)?tota(l|ls|le|ux|al)\b.*|(all|both)( (\w+s|persons|people))?|sum|overall|nation(al|wide)?"
-    r"|(whole |entire )?country|persons|ensemble|tous|todos|ambos( sexos)?|(ins)?gesamt",
-    re.IGNORECASE,
-)
-SEX = re.compile(r"sex[eo]?|gender|hv104", re.IGNORECASE)
 
 
 def warn_of_thousands_points(counts: np.ndarray, what: str) -> None:
@@ -58,7 +51,7 @@ def _candidates(
     coded = {name: pd.factorize(table[name], use_na_sentinel=False) for name in foreign}
     for name, (codes, levels) in coded.items():
         if foreign[name].any():
-            named = np.array([_TOTAL.fullmatch(str(level).strip(" :*.").replace("_", " ")) for level in levels], bool)
+            named = np.array([is_total(level) for level in levels], bool)
             rows = named[codes] & foreign[name]
             yield rows if counts is None else rows & (counts > 0)
     if counts is None or np.ptp(counts) == 0:
@@ -68,7 +61,7 @@ def _candidates(
         return
     for name, (codes, _) in coded.items():
         sums, sizes = np.bincount(codes, counts), np.bincount(codes)
-        for levels in _sums_of_others(sums, of_two=bool(SEX.fullmatch(str(name).strip()))):
+        for levels in _sums_of_others(sums, of_two=means(name, "sex")):
             # A total has a row for each cell at most, whereas a large region is large by having more rows.
             if foreign[name][levels[codes]].all() and sizes[levels].max() <= sizes[~levels].max():
                 yield levels[codes]

@@ -8,7 +8,7 @@ import pandas as pd
 from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.areas import Areas
-from bayessel.data.population.words import years_in
+from bayessel.data.vocabulary import years_in
 from bayessel.engines.base import PenalisedMode
 from bayessel.errors import InputError
 from bayessel.report.area_fit import MappedFit, with_unsampled

@@ -44,20 +44,20 @@ def checked_number(value: object, what: str, proportion: bool) -> float:
     return float(value)
 
 
-def targets(benchmark: object, draws: Draws, proportions: bool, rng: np.random.Generator) -> np.ndarray:
+def targets(benchmark: object, name: str, draws: Draws, proportions: bool, rng: np.random.Generator) -> np.ndarray:
     """What each of `draws.stacked()` is to meet, given a figure, or a pair of the figure and its standard error."""
     figure, se = benchmark if isinstance(benchmark, tuple | list) and len(benchmark) == 2 else (benchmark, 0.0)
-    figure, se = checked_number(figure, "benchmark", proportions), checked_number(se, "The benchmark's se", proportions)
+    figure, se = checked_number(figure, name, proportions), checked_number(se, f"{name}'s se", proportions)
     if se < 0:
-        raise InputError(f"The benchmark's se must be zero or more, not {se}.")
+        raise InputError(f"{name}'s se must be zero or more, not {se}.")
     if proportions and figure in (0, 1):
-        raise InputError(f"benchmark must lie strictly between 0 and 1, not be {figure:g}.")
+        raise InputError(f"{name} must lie strictly between 0 and 1, not be {figure:g}.")
     noise = rng.standard_normal(len(draws.values))
     if not proportions or se == 0:
         found = figure + se * (noise - noise.mean())
     else:
         if (size := figure * (1 - figure) / se**2 - 1) <= 0:
-            raise InputError(f"The benchmark's se, {se:g}, is more than a proportion of {figure:g} can have. Check it.")
+            raise InputError(f"{name}'s se, {se:g}, is more than a proportion of {figure:g} can have. Check it.")
         # A beta distribution has this mean and sd, and the shift takes out the error of simulating it.
         drawn = betaincinv(figure * size, (1 - figure) * size, ndtr(noise))
         found = shifted(drawn[None], np.ones(len(drawn)), np.array([figure]), True)[0]

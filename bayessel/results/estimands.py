@@ -115,17 +115,18 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         column, rng = regional_column(benchmark), np.random.default_rng([self.seed, 1])
         if column is None:
             units = self._units(by, population, data)
-            region, figures = np.zeros(len(units.codes), dtype=np.intp), list[object]([benchmark])
+            region, figures = np.zeros(len(units.codes), dtype=np.intp), dict[str, object](benchmark=benchmark)
         else:
             units, region, regions = self._within_regions(column, by, population, data)
-            figures = regional_figures(benchmark, regions)
+            names = [f"The benchmark for {label!r}" for label in columns.labels(regions)]
+            figures = dict(zip(names, regional_figures(benchmark, regions), strict=True))
         if units.sizes is None:
             raise InputError(_NO_SIZES)
         if units.doubt is not None:
             warn(units.doubt)
         values = units.draws.stacked().copy()
-        for i, figure in enumerate(figures):
-            goal, own = targets(figure, units.draws, self._proportions, rng), region == i
+        for i, (name, figure) in enumerate(figures.items()):
+            goal, own = targets(figure, name, units.draws, self._proportions, rng), region == i
             values[:, own] = shifted(values[:, own], units.sizes[own], goal, self._proportions)
         return replace(units, draws=units.draws.like(values), doubt=None).grouped()
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import find_names
-from bayessel.data.counts import SEX
+from bayessel.data.vocabulary import means
 from bayessel.errors import listing, warn
 from bayessel.terms import variables
 from bayessel.terms.formula import Node
@@ -28,12 +28,12 @@ def plain(name: object) -> str:
 
 def names_groups(name: str) -> bool:
     """Whether a header says that its numbers are codes of places or sexes."""
-    return bool(SEX.fullmatch(plain(name)) or _PLACE.search(plain(name)))
+    return bool(means(name, "sex") or _PLACE.search(plain(name)))
 
 
 def restricting_columns(survey: pd.DataFrame) -> list[str]:
     """The columns that show a survey to be of one sex or one type of residence."""
-    named = [name for name in survey if SEX.fullmatch(plain(name)) or _RESIDENCE.fullmatch(plain(name))]
+    named = [name for name in survey if means(name, "sex") or _RESIDENCE.fullmatch(plain(name))]
     return [name for name in named if survey[[name]].nunique().max() == 1]
 
 
@@ -146,8 +146,8 @@ def warn_of_restrictions(survey: pd.DataFrame, table: pd.DataFrame, used: Collec
                     f"from {low:g} to {high:g}. The fit says nothing of other ages. Remove those rows."
                 )
             continue
-        if SEX.fullmatch(key) and key not in own:
-            key = next((other for other in own if SEX.fullmatch(other)), key)
+        if means(key, "sex") and key not in own:
+            key = next((other for other in own if means(other, "sex")), key)
         if key not in own or _ABOUT_THE_TABLE.search(key) or not 1 <= survey[own[key]].nunique() <= 4:
             continue
         known = columns.labels(survey[own[key]].dropna().unique())

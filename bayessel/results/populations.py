@@ -148,11 +148,8 @@ class Predictions:
 
     def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
-        table, name, doubt = (
-            specification.data,
-            specification.weights_column if weights is None else weights or None,
-            None,
-        )
+        name = specification.weights_column if weights is None else weights or None
+        table, doubt = specification.data, None
         if data is not None:
             given = weighted(specification, data, by, weights)
             if given.doubt is not None and specification.weights_column is not None:
@@ -173,8 +170,9 @@ class Predictions:
         if doubt is not None and len(labels) < len(rows):
             warn(doubt)
         # Where a census has nobody, as on a lake, the rows count alike, so that its burden is zero and not an error.
-        empty = (np.bincount(codes, sizes[rows], len(labels)) == 0) & (name != specification.weights_column)
-        weighting = np.where(empty[codes], 1.0, sizes[rows]) if data is not None else sizes[rows]
+        empty = np.bincount(codes, sizes[rows], len(labels)) == 0
+        empty &= data is not None and not specification.holds_records(table)
+        weighting = np.where(empty[codes], 1.0, sizes[rows])
         return Request(own, rows, codes, weighting, labels, among, *self._doubt(by, own), empty)
 
     def _doubt(self, by: By, table: pd.DataFrame | None) -> tuple[Resampling | None, bool]:

@@ -9,7 +9,7 @@ from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.population.census import ROLE, census_from, is_population
 from bayessel.data.population.sample import Sample
-from bayessel.data.population.words import mentions
+from bayessel.data.vocabulary import mentions
 from bayessel.errors import listing, warn
 from bayessel.results.census import with_model_headers
 from bayessel.results.questions import By, Weights, keys_of
@@ -72,7 +72,7 @@ def weighted(specification: Specification, data: pd.DataFrame, by: By, weights: 
 def _doubt(specification: Specification, table: pd.DataFrame) -> str | None:
     """None if the rows may well be people, each of whom does count alike."""
     formula, model = specification.formulas["outcome"], specification.weights_column or specification.trials_column
-    if model is None and formula.response is not None and set(formula.response.names()) <= set(table.columns):
+    if model is None and specification.holds_records(table):
         return None
     read = [name for name in formula.names() if name in table]
     sizes = [

@@ -10,7 +10,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import find_names, match_names
 from bayessel.data.population.sample import Sample
-from bayessel.data.population.words import LEVELS, Band, in_words, level_of, mentions
+from bayessel.data.vocabulary import LEVELS, Band, in_words, level_of, mentions
 from bayessel.errors import InputError, listing, warn
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.contrasts import between, label_texts, paired

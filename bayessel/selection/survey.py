@@ -18,6 +18,7 @@ from bayessel.errors import InputError, warn
 from bayessel.results.model import Arguments
 from bayessel.selection.linking import link
 from bayessel.selection.refusers import TypicalPerson, kendalls_tau
+from bayessel.selection.subgroups import warn_of_subgroup
 from bayessel.terms.formula import Formula, response_column
 from bayessel.terms.links import Link, link_named
 
@@ -221,6 +222,8 @@ def build_survey(
     areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
     roles = _roles(codes, links, copula, "dependence" in formulas)
     weights = _weights(data, given["weights"], roles["outcome"].informing)
+    if known is None:
+        warn_of_subgroup(data, response_column(formulas["outcome"], "outcome"), roles["outcome"].informing)
     tables = _stand_ins(data, formulas, codes < 0, linked)
     equations = link(build_equations(data, formulas, roles, constants, areas, known, tables), linked)
     fit_weights = weights if given["weighted_fit"] else np.ones(len(data))

@@ -129,6 +129,16 @@ def test_cluster_numbers_that_stand_for_several_places():
     assert sizes == [49, 97, 13]
 
 
+def test_an_outcome_that_only_people_with_hiv_have(people):
+    data = people.assign(vls=(people["age"] > 30).where(people["hiv"] == 1))
+    with warns("'vls' is known only where 'hiv' is 1"):
+        bs.ImputationModel("vls ~ rural", data=data)
+    own = bs.ImputationModel("vls ~ 1", data=data[data["hiv"] == 1]).fit_map()
+    assert_allclose(own.prevalence()["estimate"], data["vls"].dropna().astype(float).mean())
+    few = people.assign(consent=people["age"] < 30, hiv=people["hiv"].where(people["age"] < 30))
+    assert bs.ImputationModel("hiv ~ 1", data=few).fit_map().rows["used, with an outcome"] == few["consent"].sum()
+
+
 def part(names, cases):
     data = pd.DataFrame({"district": names, "cases": cases, "n": 500})
     return bs.BinomialModel("cases ~ district", data=data, trials="n").fit_map()
@@ -176,6 +186,8 @@ def test_the_nations_direct_estimate_is_a_benchmark(people):
     nation, districts = (bs.direct_estimates(people, "hiv", by, "w") for by in (None, "district"))
     for given in (nation, nation.iloc[0], nation["estimate"]):
         assert_allclose(fit.benchmark(given, by="all")["estimate"], nation["estimate"])
+    with pytest.raises(bs.InputError, match="for 'B' must lie strictly"):
+        fit.benchmark(districts["estimate"].mask(districts.index == "B", 0))
     both = pd.concat([districts, nation]).rename_axis("district")
     assert_allclose(fit.benchmark(both)["estimate"], districts["estimate"])
     shares = people["district"].value_counts(normalize=True)

@@ -100,6 +100,19 @@ def test_an_empty_lake_has_no_burden(fit):
     assert_allclose(fit.burden("people", "all", data=people)["estimate"], found["estimate"].sum())
 
 
+def test_a_model_without_area_still_gives_each_district_its_effect(survey):
+    codes = dict(zip(NAMES, [11, 12, 21, 22], strict=True))
+    data = survey.assign(
+        district=survey["district"].map(codes),
+        hiv=survey["hiv"] | (survey["district"] == "Kafue") & (survey["w"] > 1.7),
+    )
+    fit = bs.ImputationModel("hiv ~ s(district, bs='re')", data=data).fit_map()
+    people = read(TABLE.assign(District=TABLE["District"].str.title().map(codes)), ages=(15, 49))
+    assert_allclose(fit.prevalence("district", people)["estimate"], fit.prevalence("district")["estimate"])
+    with pytest.warns(bs.BayesselWarning, match="no area gets its own effect"):
+        fit.prevalence("area", read(ages=(15, 49)))
+
+
 def test_a_table_of_districts_serves_a_model_of_provinces(survey):
     fit = bs.ImputationModel("hiv ~ age + province", data=survey).fit_map()
     found = fit.burden("people", "province", data=read(ages=(15, 49)))["population"]

@@ -5,6 +5,6 @@
 """
 
 from bayessel.data.population.reading import read_population
-from bayessel.data.population.words import OPEN, age_band
+from bayessel.data.vocabulary import OPEN, age_band
 
 __all__ = ["OPEN", "age_band", "read_population"]

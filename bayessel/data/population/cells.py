@@ -8,8 +8,8 @@ from bayessel.data.counts import warn_of_totals
 from bayessel.data.population.layout import Published
 from bayessel.data.population.places import Places
 from bayessel.data.population.roles import Roles, holds_numbers, holds_periods, numbers_the_rows
-from bayessel.data.population.words import ALL_AGES, NO_AGE, TOTAL, UNSTATED, Band, in_words
 from bayessel.data.values import Column
+from bayessel.data.vocabulary import ALL_AGES, NO_AGE, TOTAL, UNSTATED, Band, in_words
 from bayessel.errors import InputError, closest, listing
 
 #: What tells one count of a place from another.

@@ -9,7 +9,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import find_names, match_names
 from bayessel.data.population.sample import BORROWED_CLUSTERS, URBAN_SHARES, Coding, Sample, UrbanShares
-from bayessel.data.population.words import LEVELS, OPEN, Band, in_words
+from bayessel.data.vocabulary import LEVELS, OPEN, Band, in_words, mentions
 from bayessel.errors import InputError, listing, warn
 
 ROLE = "The population table"
@@ -69,20 +69,11 @@ def census_from(people: pd.DataFrame, sample: Sample, counts: str) -> Census:
             f"toward the {'region' if regions else 'nation'}'s share as if that were {BORROWED_CLUSTERS} more "
             f"{'clusters' if sample.cluster else 'people'}. A posterior's intervals allow for the doubt about that."
         )
-    table = pd.DataFrame(_ages_as_in(sample, cells)).assign(**{counts: cells["(people)"]})
-    for role, coding in (("sex", sex), ("residence", residence)):
-        if _OWN[role] in cells and coding is not None:
-            table[coding.column] = cells[_OWN[role]].map(coding.values)
-    if "(area)" in cells and sample.area is not None:
-        table = table.assign(**_places_as_in(sample, cells["(area)"], regions, {*table, *cells}))
-        if sample.region in table:
-            source = (
-                "that the table gives it" if published else "of most of its sample, or else of most of its neighbours"
-            )
-            notes.append(f"{ROLE}: an area is in the region {'that you gave it' if sample.area_regions else source}.")
-    unmatched = [role for role in ("region", *LEVELS, *["area"] * (sample.area is None)) if role not in table]
-    table = table.assign(**{role: cells[_OWN[role]] for role in unmatched if _OWN[role] in cells})
+    table = _in_the_surveys_columns(cells, sample, regions, counts)
     table = table.assign(**{name: cells[name] for name in people if name not in _OWN})
+    if sample.region in table and sample.region in sample.used:
+        source = "that the table gives it" if published else "of most of its sample, or else of most of its neighbours"
+        notes.append(f"{ROLE}: an area is in the region {'that you gave it' if sample.area_regions else source}.")
     if residence is not None and shares is not None:
         area = columns.labels(table[sample.area]) if sample.area in table else ["all"] * len(table)
         pairs = zip(shares["share"] * shares["clusters"], (1 - shares["share"]) * shares["clusters"], strict=True)
@@ -92,34 +83,63 @@ def census_from(people: pd.DataFrame, sample: Sample, counts: str) -> Census:
     return Census(table, notes, ages, left_out, own)
 
 
+def _in_the_surveys_columns(
+    cells: pd.DataFrame, sample: Sample, regions: Mapping[str, object], counts: str
+) -> pd.DataFrame:
+    """What the survey has no column for keeps the table's own name, so that a question can still group by it."""
+    table = pd.DataFrame(_ages_as_in(sample, cells)).assign(**{counts: cells["(people)"]})
+    for role in LEVELS:
+        if _OWN[role] in cells and (coding := sample.coding(role)) is not None:
+            table[coding.column] = cells[_OWN[role]].map(coding.values)
+    if "(area)" in cells and sample.area is not None:
+        table = table.assign(**_places_as_in(sample, cells["(area)"], regions, {*table, *cells}))
+    unmatched = [role for role in ("region", *LEVELS, *["area"] * (sample.area is None)) if role not in table]
+    return table.assign(**{role: cells[_OWN[role]] for role in unmatched if _OWN[role] in cells})
+
+
 def _placed(cells: pd.DataFrame, sample: Sample) -> tuple[Sample, pd.DataFrame]:
     """The sample with its column of areas, and the cells with their areas as it labels them.
 
     A table of districts also serves a model of provinces. A model with no `area` may still read such a column.
     """
-    best = 0, "", ""
-    for own in [name for name in ("(area)", "(region)") if name in cells]:
-        for name in [sample.area] if sample.area else [name for name in sample.used if name in sample.data]:
-            known = [columns.labels(sample.data[name].dropna().unique())]
-            known += [list(sample.areas.labels), list(sample.areas.names or ())] if sample.areas else []
-            found = max(int((find_names(cells[own], names) >= 0).sum()) for names in known)
-            # Row numbers and 0/1 columns match any codes, so a column that is not named as the areas' must be text.
-            plausible = sample.area is not None or not pd.api.types.is_numeric_dtype(sample.data[name])
-            best = (found, own, name) if plausible and found > best[0] else best
-    if not best[0] and not (sample.area and "(area)" in cells):
+    if "(area)" not in cells:
         return sample, cells
-    sample, given = replace(sample, area=best[2] or sample.area), cells[best[1] or "(area)"]
+    # A 0/1 column matches any codes, so one that is not named as a place must be text.
+    names = [name for name in sample.used if name in sample.data and name != sample.cluster]
+    names = [name for name in names if mentions(name, "place") or not pd.api.types.is_numeric_dtype(sample.data[name])]
+    matches = {
+        (own, name): _matches(cells[own], name, sample)
+        for own in ("(area)", "(region)")
+        for name in ([sample.area] if sample.area else names)
+        if own in cells
+    }
+    if sample.area is None and not any(matches.values()):
+        if places := [name for name in names if mentions(name, "place") and name not in cells]:
+            warn(
+                f"{ROLE} has the areas {listing(cells['(area)'].unique(), 3)}, none of which is in the survey's column "
+                f"{places[0]!r}, so no area gets its own effect. Read it with areas=, or name its column in columns=."
+            )
+        return sample, cells
+    own, name = max(matches, key=matches.__getitem__)
+    sample, given = replace(sample, area=name), cells[own]
     if sample.areas is None:
         labels = list(sample.area_of_each.unique())
         at = find_names(given, labels)
         return sample, cells.assign(**{"(area)": np.where(at < 0, columns.labels(given), np.array(labels, object)[at])})
-    names = sample.areas.names or ()
-    by_name = len(set(names)) == len(sample.areas) and (find_names(given, sample.areas.labels) < 0).all()
+    shown = sample.areas.names or ()
+    by_name = len(set(shown)) == len(sample.areas) and (find_names(given, sample.areas.labels) < 0).all()
     try:
-        at = match_names(given, names if by_name else sample.areas.labels, ROLE)
+        at = match_names(given, shown if by_name else sample.areas.labels, ROLE)
     except InputError as error:
         raise InputError(f"{error} Give read_population the map as areas=, and it will find the column.") from None
     return sample, cells.assign(**{"(area)": np.array(sample.areas.labels, dtype=object)[at]})
+
+
+def _matches(areas: pd.Series, name: str, sample: Sample) -> int:
+    """How many of these rows name a value of the survey's column, or an area on its map."""
+    known = [columns.labels(sample.data[name].dropna().unique())]
+    known += [list(sample.areas.labels), list(sample.areas.names or ())] if sample.areas else []
+    return max(int((find_names(areas, names) >= 0).sum()) for names in known)
 
 
 def _checked_coding(sample: Sample, role: str) -> Coding | None:
@@ -169,16 +189,12 @@ def _of_any_age(cells: pd.DataFrame, sex: Coding | None) -> pd.DataFrame:
 
 def _by_year_of_age(cells: pd.DataFrame, sample: Sample, sex: Coding | None, ages: Mapping[str, Band]) -> pd.DataFrame:
     """A row for each year of `(age)` that the survey has, with its share of its band's people."""
-    parts = []
+    assert sample.ages is not None
+    parts, everyone = [], sample.ages.assign(weight=sample.weight)
     for word, span in ages.items():
-        own = cells if word == "all" else cells[cells["(sex)"] == word]
-        rows = sample.data.index if sex is None or word == "all" else sample.data[sex.column] == sex.values[word]
-        assert sample.ages is not None
-        surveyed = (
-            sample.ages.assign(weight=sample.weight)
-            if word == "all"
-            else sample.ages.assign(weight=sample.weight)[rows]
-        )
+        own, surveyed = cells, everyone
+        if sex is not None and word != "all":
+            own, surveyed = cells[cells["(sex)"] == word], everyone[sample.data[sex.column] == sex.values[word]]
         bands = dict.fromkeys(zip(own["(first_age)"], own["(last_age)"], strict=True))
         years = [(*band, age, share) for band in bands for age, share in _shares_of_years(band, span, surveyed).items()]
         spread = pd.DataFrame(years, columns=["(first_age)", "(last_age)", "(age)", "(share)"])
@@ -259,11 +275,7 @@ def _places_as_in(
                     f"population table a column of provinces, or take {name!r} out of `by`."
                 )
             found[name] = area.map(regions)
-        elif (
-            (by_area.nunique() == 1).all()
-            and set(area) <= set(spelt)
-            and sample.data[name].nunique() < len(sample.data)
-        ):
+        elif set(area) <= set(spelt) and (by_area.nunique() == 1).all() and sample.data[name].nunique() > 1:
             found[name] = area.map(by_area.first())
     return found
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayessel.data.population.cells import who
 from bayessel.data.population.layout import Published
-from bayessel.data.population.words import ALL_AGES, LEVELS, OPEN, TOTAL, Band, in_words
+from bayessel.data.vocabulary import ALL_AGES, LEVELS, OPEN, TOTAL, Band, in_words
 from bayessel.errors import listing
 
 #: A count that is missing at these ages, for which prevalence is published, is an error. At others it is a warning.

@@ -13,9 +13,9 @@ from bayessel.data import columns
 from bayessel.data.areas import Areas, find_names
 from bayessel.data.grids import SEARCHED, Grid, Row, check_widths, filled, header_position, numbers_in, quoted
 from bayessel.data.labels import with_labels
-from bayessel.data.population.words import ALL_AGES, Heading, heading, means, mentions, spelt_out, words, years_in
 from bayessel.data.tables import Options, cells_of
 from bayessel.data.values import tidy
+from bayessel.data.vocabulary import ALL_AGES, Heading, heading, means, mentions, spelt_out, words, years_in
 from bayessel.errors import InputError, listing, suggestion, warn
 
 #: What to give in place of a table that cannot be read.

@@ -9,7 +9,7 @@ import pandas as pd
 from bayessel.data.areas import Areas, find_names
 from bayessel.data.population.layout import Published
 from bayessel.data.population.roles import Given, Roles, holds_numbers, holds_periods, numbers_the_rows, rivals
-from bayessel.data.population.words import TOTAL, is_total, means, mentions, without, words
+from bayessel.data.vocabulary import TOTAL, is_total, means, mentions, without, words
 from bayessel.errors import listing
 
 #: A column lies within another if it takes at most this many times as many values in pairs with it as alone.

@@ -21,9 +21,9 @@ from bayessel.data.population.grid import ADULTS, complete_grid
 from bayessel.data.population.layout import Published, from_file, from_frame, restricted
 from bayessel.data.population.places import Places, find_places
 from bayessel.data.population.roles import Roles, find_roles, given_roles, holds_numbers, holds_periods
-from bayessel.data.population.words import ALL_AGES, LEVELS, OPEN, TOTAL, Band, Heading, in_words, mentions, words
 from bayessel.data.tables import Options
 from bayessel.data.text import existing_file
+from bayessel.data.vocabulary import ALL_AGES, LEVELS, OPEN, TOTAL, Band, Heading, in_words, mentions, words
 from bayessel.errors import InputError, listing
 
 #: Few areas that a survey reports on are smaller than this, and no country is larger.

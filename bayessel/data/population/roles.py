@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data.population.layout import ONE_TABLE, Published
-from bayessel.data.population.words import (
+from bayessel.data.values import is_number
+from bayessel.data.vocabulary import (
     ALL_AGES,
     LEVELS,
     OPEN,
@@ -25,7 +26,6 @@ from bayessel.data.population.words import (
     words,
     years_in,
 )
-from bayessel.data.values import is_number
 from bayessel.errors import InputError, listing, suggestion
 
 #: What `columns=` can say of a column. Any other key says whom a column counts, as "female 15-19" does.

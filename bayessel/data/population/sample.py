@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import Areas, find_names
-from bayessel.data.population.words import LEVELS, Band, age_band, level_of, means, mentions, spelt_out
+from bayessel.data.vocabulary import LEVELS, Band, age_band, level_of, means, mentions, spelt_out
 
 #: The key of a census table's `attrs` that holds its `UrbanShares`.
 URBAN_SHARES = "estimated urban shares"

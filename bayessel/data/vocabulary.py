@@ -1,4 +1,4 @@
-"""What the headers and labels of a population table mean."""
+"""What the headers and labels of tables mean: the words for sexes, residences, ages, places, times and totals."""
 
 import re
 import unicodedata
@@ -41,6 +41,7 @@ _VOCABULARY = {
         "totais, todos, todas, todas as idades, ambos, ambos os sexos, hm, mf",
         "ambos sexos",
     ),
+    "everywhere": ("nation, nationwide, country, whole country, entire country, sum", "pays entier", "todo o pais", ""),
     UNSTATED: (
         "not stated, unstated, unknown, not known, dont know, don t know, not reported, unspecified, not specified, "
         "intersex, ns, dk, unk",
@@ -49,7 +50,7 @@ _VOCABULARY = {
         "",
     ),
     # The headers of columns.
-    "sex": ("sex, gender", "sexe, genre", "sexo, genero", ""),
+    "sex": ("sex, gender, hv 104", "sexe, genre", "sexo, genero", ""),
     "residence": ("residence, urban rural, rural urban", "milieu", "residencia, situacao, meio", ""),
     "age": ("age, ages, agegroup, agegrp, ageband", "", "idade, idades, etaria, etario", "edad"),
     "first": ("first, start, from, min, lower", "debut", "inicial", ""),
@@ -97,6 +98,8 @@ _VOCABULARY = {
 _MEANINGS = {
     meaning: frozenset(filter(None, ", ".join(languages).split(", "))) for meaning, languages in _VOCABULARY.items()
 }
+#: A subtotal, or a row such as "All districts". "All Saints" is a place.
+_TOTAL_OF_SOME = re.compile(r"\b(sub)?tota(l|ls|le|ux|is)\b|^(ins)?gesamt$|^(all|both) (?!saints)(\w+s|people)$")
 _ONE = re.compile(r"\b(one|d un|um)\b")
 _YEAR = re.compile(r"(19|20)\d\d")
 
@@ -144,7 +147,8 @@ def years_in(text: object) -> list[int]:
 def is_total(label: object) -> bool:
     """Whether the name of a place stands for all places, as "Total" and "Lusaka total" do. A place may be "T"."""
     plain = words(label)
-    return (len(plain) > 2 and means(plain, TOTAL)) or bool(re.search(r"\b(sub)?tota(l|ls|le|ux|is)\b", plain))
+    whole = (len(plain) > 2 and means(plain, TOTAL)) or means(plain, "everywhere")
+    return whole or bool(_TOTAL_OF_SOME.search(plain))
 
 
 def age_band(text: object) -> Band | None:
