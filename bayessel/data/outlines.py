@@ -53,7 +53,7 @@ def outlined(features: Features, name: str, id: str, label: str | None, gap: flo
             raise InputError(
                 f"In {name}, {id} {listing(distinct[np.bincount(codes) > 1])} names more than one feature. Choose "
                 "an attribute that tells them apart or, if they are parts of one area, give merge=True "
-                "(areas_merge = true in an analysis file)."
+                "(areas_merge = true in an analysis file). If they are of different levels, keep one with where=."
             )
         first = np.unique(codes, return_index=True)[1]
         if names is not None:
@@ -188,5 +188,8 @@ def _links(outlines: np.ndarray, ids: list[Any], gap: float | None) -> np.ndarra
             warn(f"A hairline gap parts {named(a[apart], b[apart], 'from')}: they count as neighbours, unless gap=0.")
     inner, outer = tree.query(shapely.point_on_surface(shapes), predicate="within")
     if (overlap := inner != outer).any():
-        warn(f"Outlines overlap: {named(inner[overlap], outer[overlap], 'lies in')}. Is there more than one level?")
+        warn(
+            f"Outlines overlap: {named(inner[overlap], outer[overlap], 'lies in')}. Is there more than one level? "
+            "Keep one with where=, which is areas_where in an analysis file and --areas-where in `bayessel survey`."
+        )
     return np.unique(np.c_[np.r_[a, b], np.r_[b, a]], axis=0)

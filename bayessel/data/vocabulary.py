@@ -44,9 +44,11 @@ _VOCABULARY = {
     "everywhere": ("nation, nationwide, country, whole country, entire country, sum", "pays entier", "todo o pais", ""),
     UNSTATED: (
         "not stated, unstated, unknown, not known, dont know, don t know, not reported, unspecified, not specified, "
-        "intersex, ns, dk, unk",
-        "non declare, non declaree, non declares, non precise, non determine, indetermine, inconnu, nd, nsp",
-        "ignorado, ignorada, desconhecido, desconhecida, nao declarado, nao declarada, nao especificado",
+        "missing, other, intersex, ns, dk, unk, na, n a",
+        "non declare, non declaree, non declares, non precise, non determine, indetermine, inconnu, nd, nsp, "
+        "non renseigne, autre",
+        "ignorado, ignorada, desconhecido, desconhecida, nao declarado, nao declarada, nao especificado, "
+        "nao informado, nao informada, sem declaracao, outro",
         "",
     ),
     # The headers of columns.
@@ -169,15 +171,12 @@ def age_band(text: object) -> Band | None:
 def ages_of(label: object) -> Band | None:
     """As `age_band`, but a label may also stand for all ages, or for an age that was not stated."""
     plain = words(label)
-    for band, meaning in ((NO_AGE, UNSTATED), (ALL_AGES, TOTAL)):
-        if means(plain, meaning) or means(without(plain, "age"), meaning):
-            return band
-    return ALL_AGES if is_total(plain) and not re.search(r"\d", plain) else age_band(_without_total(label))
-
-
-def _without_total(label: object) -> object:
-    """So that "Total 15-49" is a band."""
-    return without(words(label), TOTAL) if is_total(label) else label
+    if re.search(r"\d", plain) or age_band(label):
+        # "Total 15-49" is a band.
+        return age_band(without(plain, TOTAL) if is_total(plain) else label)
+    if mentions(plain, UNSTATED) and not without(plain, UNSTATED, "age", "years"):
+        return NO_AGE
+    return ALL_AGES if is_total(plain) or means(plain, TOTAL) or means(without(plain, "age"), TOTAL) else None
 
 
 def level_of(label: object, role: str) -> str | None:

@@ -52,7 +52,8 @@ class Published:
 
     def labels(self, name: str) -> pd.Series:
         """A column as text, in which a blank cell is ""."""
-        return self.table[name].map(columns.label, na_action="ignore").fillna("").astype(object)
+        codes, distinct = pd.factorize(self.table[name])
+        return pd.Series(np.array([*columns.labels(distinct), ""], dtype=object)[codes], self.table.index, object)
 
 
 def from_file(path: Path, options: Options, areas: Areas | None) -> Published:
@@ -141,10 +142,12 @@ def _from_grid(grid: Grid, header: int | None) -> Published:
     at = _header_with_ages(grid.rows) if header is None else None
     top, bottom = _header_rows(grid.rows, header_position(grid, header) if at is None else at)
     above, header_rows, below = grid.rows[:top], [cells for _, cells in grid.rows[top:bottom]], grid.rows[bottom:]
-    counted = [i for i, (_, cells) in enumerate(below) if _has_a_number(cells) and not _is_note(cells)]
-    if not counted:
+    end = len(below)
+    while end and (_is_note(below[end - 1][1]) or not numbers_in(below[end - 1][1])):
+        end -= 1
+    if not end:
         raise InputError(f"{grid.name} has a header ({quoted(header_rows[0])}) but no counts under it. Give header=.")
-    body, footer = below[: counted[-1] + 1], below[counted[-1] + 1 :]
+    body, footer = below[:end], below[end:]
     lone = [cells for _, cells in body if len(filled(cells)) == 1 and not numbers_in(cells)]
     body = [(number, cells) for number, cells in body if cells not in header_rows and cells not in lone]
     headers, corner = _joined(header_rows), header_rows[0][0]
@@ -167,11 +170,6 @@ def _from_grid(grid: Grid, header: int | None) -> Published:
             "head the rows under them, put those names in a column of their own."
         )
     return found
-
-
-def _has_a_number(cells: Sequence[object]) -> bool:
-    # The last cell is nearly always a count, which spares a long table the search.
-    return bool(numbers_in(cells[-1:]) or numbers_in(cells))
 
 
 def _is_note(cells: Sequence[object]) -> bool:

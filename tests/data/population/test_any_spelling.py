@@ -20,6 +20,7 @@ KEYS = ["district", "sex", "residence", "age"]
 CELLS = pd.MultiIndex.from_product([DISTRICTS, ["female", "male"], ["urban", "rural"], STARTS], names=KEYS)
 TRUTH = pd.Series(np.random.default_rng(1).integers(200, 60_000, len(CELLS)), CELLS, name="people").reset_index()
 MAP = bs.Areas.from_edges(pairwise(DISTRICTS))
+FEW_THEN_MANY = pytest.mark.parametrize("examples", [10, pytest.param(150, marks=pytest.mark.slow)])
 
 #: The headers, and the words for female, male, urban, rural and a total.
 LANGUAGES = [
@@ -119,12 +120,16 @@ def burden_and_messages(fit, cells, style):
     return burden["estimate"], " ".join(str(warning.message) for warning in caught)
 
 
-@settings(max_examples=20)
-@given(styles)
-def test_every_spelling_and_shape_gives_the_same_burden(fit, right, style):
-    burden, said = burden_and_messages(fit, TRUTH, style)
-    assert said == ""
-    pd.testing.assert_series_equal(burden, right, check_index_type=False)
+@FEW_THEN_MANY
+def test_every_spelling_and_shape_gives_the_same_burden(fit, right, examples):
+    @settings(max_examples=examples)
+    @given(styles)
+    def check(style):
+        burden, said = burden_and_messages(fit, TRUTH, style)
+        assert said == ""
+        pd.testing.assert_series_equal(burden, right, check_index_type=False)
+
+    check()
 
 
 def at(row, **changes):
@@ -150,10 +155,14 @@ DAMAGE = {
 }
 
 
-@settings(max_examples=25)
-@given(styles, st.sampled_from(list(DAMAGE)), st.sampled_from(TRUTH.query("15 <= age < 50").index.tolist()))
-def test_damage_gives_the_same_burden_or_a_message_that_names_it(fit, right, style, kind, row):
-    (damage, cause), cell = DAMAGE[kind], TRUTH.loc[row]
-    burden, said = burden_and_messages(fit, damage(row, cell), style)
-    same = burden is not None and len(burden) == len(right) and np.allclose(burden, right)
-    assert same or re.search(cause.format(**cell), said, re.IGNORECASE), said
+@FEW_THEN_MANY
+def test_damage_gives_the_same_burden_or_a_message_that_names_it(fit, right, examples):
+    @settings(max_examples=examples)
+    @given(styles, st.sampled_from(list(DAMAGE)), st.sampled_from(TRUTH.query("15 <= age < 50").index.tolist()))
+    def check(style, kind, row):
+        (damage, cause), cell = DAMAGE[kind], TRUTH.loc[row]
+        burden, said = burden_and_messages(fit, damage(row, cell), style)
+        same = burden is not None and len(burden) == len(right) and np.allclose(burden, right)
+        assert same or re.search(cause.format(**cell), said, re.IGNORECASE), said
+
+    check()

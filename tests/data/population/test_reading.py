@@ -138,8 +138,9 @@ def test_a_dash_is_nobody(long, read):
     assert_same(read(nil.astype({"Population": object}).replace(0, "-")), nil)
 
 
-def test_people_of_no_stated_age_are_counted_and_left_out(long, read):
-    unstated = long[long["Age group"] == "60+"].assign(Population=3, **{"Age group": "Not Stated"})
+@pytest.mark.parametrize("label", ["Not Stated / Don't know", "Âge non déclaré", "Idade ignorada"])
+def test_people_of_no_stated_age_are_counted_and_left_out(long, read, label):
+    unstated = long[long["Age group"] == "60+"].assign(Population=3, **{"Age group": label})
     people = read(pd.concat([long, unstated]))
     assert_same(people, long)
     assert any("left out 72 people" in note for note in people.attrs["population"]["notes"])
