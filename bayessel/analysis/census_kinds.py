@@ -30,7 +30,7 @@ def is_in_models_terms(table: pd.DataFrame, sample: Sample, counts: str, read: C
 def is_population_table(table: pd.DataFrame, sample: Sample, counts: str, ready: bool) -> bool:
     """Whether `read_population` would lose nothing of a table. `ready` says that it is in the model's terms."""
     keys = [name for name in table if name in (sample.area, sample.region, *_describing_people(sample, coded=True))]
-    covariates = [name for name in table if name in sample.used and name in sample.data and name not in (*keys, counts)]
+    covariates = [name for name in table if name in sample.used and name not in (*keys, counts)]
     if ready:
         return (
             not covariates and (_has_bands(table[keys]) or _has_years(table[keys])) and not table.duplicated(keys).any()

@@ -106,6 +106,15 @@ def test_named_surveys_are_in_time_order(tmp_path):
     assert_allclose(pd.read_csv(out / "estimates.csv")["estimate"], raw.xs(2020, level="year"), atol=1e-5)
 
 
+def test_a_census_keeps_its_own_column_to_group_by(tmp_path):
+    cells = pd.DataFrame({"age_group": ["15-19", "20-24", "25-29"], "cases": [10, 20, 30], "n": 200})
+    cells.to_csv(tmp_path / "d.csv", index=False)
+    cells[["age_group"]].assign(people=5000, youth=["yes", "yes", "no"]).to_csv(tmp_path / "c.csv", index=False)
+    text = 'family = "binomial"\ndata = "d.csv"\nformula = "cases ~ age_group"\ntrials = "n"\n[report]\n'
+    out = run(tmp_path, text + 'census = "c.csv"\npopulation = "people"\nby = "youth"\n')
+    assert_allclose(pd.read_csv(out / "groups.csv")["burden"], [750, 750], rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     "model",
     [

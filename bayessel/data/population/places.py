@@ -34,7 +34,7 @@ def find_places(
     if "area" in given:
         names = list(given["area"])
     else:
-        names = _finest(published, roles, others) if areas is None else _on_the_map(published, others, areas)
+        names = _finest(published, roles, others) if areas is None else _on_the_map(published, roles.others, areas)
     rows = pd.DataFrame({"area": "", "known": True, "region": "", "part": ""}, published.table.index)
     others, region = [name for name in others if name not in names], list[str]()
     if names:
