@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -81,7 +82,9 @@ def _published(
     found: dict[str, np.ndarray] = {}
     for i, (header, column) in enumerate(zip(headers, cells, strict=True)):
         codes, distinct = pd.factorize(np.fromiter(column, object, len(column)))
-        tidied = [(tidy(cell) or None) if isinstance(cell, str) else cell for cell in distinct]
+        tidied = _spelt_alike(
+            [(tidy(cell) or None) if isinstance(cell, str) else cell for cell in distinct], codes, notes
+        )
         header = tidy(header) or f"column_{i + 1}"
         if any(cell is not None for cell in tidied):
             found[header if header not in found else f"{header} (column {i + 1})"] = np.array([*tidied, None])[codes]
@@ -95,6 +98,18 @@ def _published(
             table[header] = table[header].ffill()
             notes.append(f"each label of {header!r} was taken to stand for the blank cells under it.")
     return Published(table, name, title, notes)
+
+
+def _spelt_alike(distinct: list[object], codes: np.ndarray, notes: list[str]) -> list[object]:
+    """A column's distinct cells, with those that differ only in case or a final full stop spelt as the commonest."""
+    commonest: dict[str, str] = {}
+    found = list(distinct)
+    for i in np.argsort(-np.bincount(codes[codes >= 0], minlength=len(distinct)), kind="stable"):
+        if isinstance(cell := distinct[i], str) and cell[0].isalpha():
+            found[i] = commonest.setdefault(unicodedata.normalize("NFKC", cell).casefold().removesuffix("."), cell)
+    if changed := [f"{old!r} as {new!r}" for old, new in zip(distinct, found, strict=True) if old != new]:
+        notes.append(f"read {', '.join(changed[:5])}.")
+    return found
 
 
 def _stands_over_rows(column: pd.Series) -> bool:

@@ -102,6 +102,12 @@ def test_a_pivot_table_with_merged_cells(long, tmp_path, rows):
     assert_same(bs.read_population(tmp_path / "p.xlsx", quiet=True), long)
 
 
+def test_a_name_typed_in_another_case_is_the_same_place(long, read):
+    table = long.copy()
+    table.loc[0, ["Province", "District"]] = "North.", "CHONGWE"
+    assert_same(read(table), long, ["area", "region", "sex", "first_age"])
+
+
 def test_names_that_all_end_in_district(long, read, districts):
     assert_same(read(long.assign(District=long["District"] + " District"), districts), long)
 
