@@ -22,14 +22,14 @@ _OLDEST = 130
 _VOCABULARY = {
     "male": (
         "male, males, m, man, men, mpop, mtotl",
-        "masculin, homme, hommes, h",
-        "masculino, masc, homem, homens",
+        "masculin, masculine, homme, hommes, h",
+        "masculino, masculina, masc, homem, homens",
         "hombres",
     ),
     "female": (
         "female, females, f, woman, women, fpop, ftotl",
-        "feminin, femme, femmes",
-        "feminino, fem, mulher, mulheres",
+        "feminin, feminine, femme, femmes",
+        "feminino, feminina, fem, mulher, mulheres",
         "femenino, mujeres",
     ),
     "urban": ("urban", "urbain, urbaine, urbains, urbaines", "urbano, urbana, urbanos, urbanas", ""),
@@ -240,6 +240,7 @@ def heading(header: object) -> Heading | None:
         named = [level for level in levels if mentions(plain, level)]
         said[role], plain = named[0] if len(named) == 1 else TOTAL, without(plain, *levels)
     rest = without(plain, TOTAL, "people", "sex")
+    rest = rest if said["sex"] == TOTAL else rest.removesuffix("no").strip()  # as in "Males (No.)"
     ages = ALL_AGES if not without(rest, "years") else ages_of(rest)
     counts_someone = rest != words(header) or ages != ALL_AGES
     return Heading(said["sex"], said["residence"], ages) if ages and counts_someone else None

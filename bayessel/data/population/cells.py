@@ -100,15 +100,22 @@ def without_wider_places(published: Published, cells: pd.DataFrame, column: str,
     return cells
 
 
-def check_totals_over_areas(published: Published, totals: pd.DataFrame, cells: pd.DataFrame) -> None:
-    """A table that has lost an area no longer adds up to its own rows of totals."""
-    if len(totals) and not _times(totals, cells):
-        stated, summed = (found.groupby(WHO)["people"].sum() for found in (totals, cells))
-        if (cell := stated.idxmax()) in summed.index:
-            published.warn(
-                f"has rows of totals that count {stated[cell]:,.0f} people ({who('', '', *cell)}), but its areas add "
-                f"up to {summed[cell]:,.0f}. Check that no area is missing or there twice."
-            )
+def check_totals_over_areas(published: Published, totals: pd.DataFrame, cells: pd.DataFrame, everyone: float) -> None:
+    """A table that has lost an area no longer meets its rows of totals. `everyone` adds up its finest cells."""
+    if totals.empty or _times(totals, cells):
+        return
+    stated, summed = (found.groupby(WHO)["people"].sum() for found in (totals, cells))
+    grand = (cell := stated.idxmax()) == (TOTAL, TOTAL, ALL_AGES)
+    if cell not in summed.index and not grand:
+        return
+    parts, unstated = summed.get(cell, everyone), cells["people"][~cells["stated"]].sum()
+    # Subtotals beside a grand total count everyone once more.
+    times = max(round(stated[cell] / parts), 1) if parts else 1
+    if abs(stated[cell] / times - parts) > _ROUNDING * parts + unstated:
+        published.warn(
+            f"has rows of totals that count {stated[cell]:,.0f} people ({who('', '', *cell)}), but its areas add up to "
+            f"{parts:,.0f}. Check that no area is missing or there twice."
+        )
 
 
 def _check_foreign(

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayessel.data.grids import SEARCHED, Grid, Row, check_widths, filled, heade
 from bayessel.data.labels import with_labels
 from bayessel.data.tables import Options, cells_of
 from bayessel.data.values import tidy
-from bayessel.data.vocabulary import ALL_AGES, Heading, heading, means, mentions, spelt_out, words, years_in
+from bayessel.data.vocabulary import ALL_AGES, Heading, heading, is_total, means, mentions, spelt_out, words, years_in
 from bayessel.errors import InputError, listing, suggestion, warn
 
 #: What to give in place of a table that cannot be read.
@@ -52,9 +53,19 @@ class Published:
         return headers[at]
 
     def labels(self, name: str) -> pd.Series:
-        """A column as text, in which a blank cell is ""."""
+        """A column as text. A blank cell is "", or "Total" in a row that another of its cells calls a total."""
         codes, distinct = pd.factorize(self.table[name])
-        return pd.Series(np.array([*columns.labels(distinct), ""], dtype=object)[codes], self.table.index, object)
+        labels = pd.Series(np.array([*columns.labels(distinct), ""], dtype=object)[codes], self.table.index, object)
+        return labels.mask((codes < 0) & self._total_rows, "Total") if (codes < 0).any() else labels
+
+    @cached_property
+    def _total_rows(self) -> np.ndarray:
+        named = [cell for name in self.table for cell in self.table[name].unique() if isinstance(cell, str)]
+        return (
+            self.table.isin([cell for cell in set(named) if cell[0].isalpha() and is_total(cell)])
+            .any(axis=1)
+            .to_numpy()
+        )
 
 
 def from_file(path: Path, options: Options, areas: Areas | None) -> Published:
@@ -158,7 +169,7 @@ def _from_grid(grid: Grid, header: int | None) -> Published:
     top, bottom = _header_rows(grid.rows, header_position(grid, header) if at is None else at)
     above, header_rows, below = grid.rows[:top], [cells for _, cells in grid.rows[top:bottom]], grid.rows[bottom:]
     end = len(below)
-    while end and (_is_note(below[end - 1][1]) or not numbers_in(below[end - 1][1])):
+    while end and _is_note(below[end - 1][1]):
         end -= 1
     if not end:
         raise InputError(f"{grid.name} has a header ({quoted(header_rows[0])}) but no counts under it. Give header=.")
@@ -188,8 +199,10 @@ def _from_grid(grid: Grid, header: int | None) -> Published:
 
 
 def _is_note(cells: Sequence[object]) -> bool:
+    """Whether a row has no counts. A note may end in a year, and Fonte Boa is a place."""
     start = next(str(cell).strip() for cell in cells if str(cell).strip())
-    return start.startswith(("*", "#")) or means(words(start).partition(" ")[0], "note")
+    announced = start.startswith(("*", "#")) or means(words(start).partition(" ")[0], "note")
+    return all(announced and years_in(cells[i]) for i in numbers_in(cells))
 
 
 def _header_rows(rows: list[Row], at: int) -> tuple[int, int]:

@@ -136,7 +136,7 @@ def people_in(published: Published, choices: Choices) -> pd.DataFrame:
     check_once_each(published, every, roles, places)
     cells = without_wider_places(published, every, "".join(places.columns["area"]), areas)
     people = complete_grid(published, cells, ages or ADULTS, unread)
-    check_totals_over_areas(published, every[every["area"] == TOTAL], cells)
+    check_totals_over_areas(published, every[every["area"] == TOTAL], cells, people["people"].sum())
     people.insert(1, "region", people["area"].map(cells.groupby("area")["region"].agg(lambda own: own.mode()[0])))
     _check_believable(published, roles, people, choices)
     if ages is not None:

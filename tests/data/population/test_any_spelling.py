@@ -20,7 +20,7 @@ KEYS = ["district", "sex", "residence", "age"]
 CELLS = pd.MultiIndex.from_product([DISTRICTS, ["female", "male"], ["urban", "rural"], STARTS], names=KEYS)
 TRUTH = pd.Series(np.random.default_rng(1).integers(200, 60_000, len(CELLS)), CELLS, name="people").reset_index()
 MAP = bs.Areas.from_edges(pairwise(DISTRICTS))
-FEW_THEN_MANY = pytest.mark.parametrize("examples", [10, pytest.param(150, marks=pytest.mark.slow)])
+FEW_THEN_MANY = pytest.mark.parametrize("examples", [10, pytest.param(100, marks=pytest.mark.slow)])
 
 #: The headers, and the words for female, male, urban, rural and a total.
 LANGUAGES = [

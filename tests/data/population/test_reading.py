@@ -108,6 +108,12 @@ def test_a_name_typed_in_another_case_is_the_same_place(long, read):
     assert_same(read(table), long, ["area", "region", "sex", "first_age"])
 
 
+def test_a_last_area_that_sounds_like_a_note(long, read):
+    table = long.replace("Kaoma", "Fonte Boa")
+    wide = across(table, "Sex", "Residence", "Age group").drop(columns="Province")
+    assert_same(read(wide.to_csv(index=False) + "Fonte: IBGE, 2022\n"), table)
+
+
 def test_names_that_all_end_in_district(long, read, districts):
     assert_same(read(long.assign(District=long["District"] + " District"), districts), long)
 
@@ -275,6 +281,13 @@ def test_parts_are_checked_against_the_tables_own_totals(long, read):
         read(pd.concat([long.assign(Population=long["Population"] * np.where(long.index == 4, 10, 1)), totals[0]]))
     with pytest.warns(bs.BayesselWarning, match="no area is missing"):
         read(pd.concat([long[long["District"] != "Kafue"], totals[1]]))
+
+
+def test_a_last_row_of_one_total(long, read):
+    total = f"Total,,,,,{long['Population'].sum()}\n"
+    assert_same(read(long.to_csv(index=False) + total), long)
+    with pytest.warns(bs.BayesselWarning, match="no area is missing"):
+        read(long[long["District"] != "Kafue"].to_csv(index=False) + total)
 
 
 def test_totals_that_cannot_be_people(long, read):
