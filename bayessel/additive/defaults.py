@@ -78,7 +78,7 @@ def _effect_prior(placed: Placed, step: float, shared: bool) -> Prior:
 
 
 def _level_prior(placed: Placed, step: float) -> Prior:
-    mean = 0.0 if is_numeric(placed) else 0.0 - placed.equation.mean_offset
+    mean = 0.0 if is_numeric(placed) else placed.equation.role.level - placed.equation.mean_offset
     return Prior.of("Normal", mu=mean, sigma=LEVEL * placed.equation.role.unit / step)
 
 

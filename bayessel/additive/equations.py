@@ -43,6 +43,8 @@ class Role:
     attenuated: bool = False
     #: The bounded scale on which its intercept is read, and given a prior. One equation at most has one.
     reading: Reading | None = None
+    #: The centre of its intercept's default prior.
+    level: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

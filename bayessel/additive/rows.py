@@ -65,6 +65,10 @@ class RowLikelihood(ABC):
         """How many people each of `used` holds."""
         return np.ones(len(self.used))
 
+    def effective_trials(self, eta: np.ndarray) -> np.ndarray:
+        """How many independent people each of `used` is worth, at predictors of shape (k, `used`)."""
+        return self.trials()
+
     def without(self, rows: np.ndarray) -> "RowLikelihood":
         """The same likelihood, in which the marked rows of the table count for nothing."""
         raise InputError("This model cannot leave rows out, so it has no cross_validate().")

@@ -119,7 +119,9 @@ def _separated_levels(equations: Equations) -> Iterator[str]:
 def _separation_check(equations: Equations, variances: np.ndarray) -> Iterator[Check]:
     faults = list(_separated_levels(equations))
     wild = np.sqrt(variances) * equations.sizes > 1e3
-    wild[equations.late] = False
+    for equation in equations:
+        # A dependence or a dispersion runs away for other reasons, which its own check of the boundary gives.
+        wild[equation.span] &= equation.name == "outcome" or equation.role.successes is not None
     if wild.any() and not faults:
         names = listing(np.array(equations.names)[wild])
         faults = [

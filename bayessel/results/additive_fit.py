@@ -261,7 +261,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def _validation(self, by: str) -> Validation:
         if by == "area" and self.model.area is None and by not in self.model.specification.data:
             raise InputError('The model has no areas. Name a column to leave out, as in cross_validate("district").')
-        return additive_validation(self.model, self.result if isinstance(self.result, PenalisedMode) else None, by)
+        mode = self.result if isinstance(self.result, PenalisedMode) else None
+        return additive_validation(self.model, mode, self.coefficients.estimate, by)
 
     def _approximate(self) -> "xr.Dataset":
         import xarray as xr

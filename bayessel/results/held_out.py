@@ -22,13 +22,13 @@ class _Refit(Protocol):
     converged: bool
 
 
-def _direct(specification: Specification, codes: np.ndarray, sampled: np.ndarray) -> pd.DataFrame:
+def _direct(specification: Specification, estimate: np.ndarray, codes: np.ndarray, sampled: np.ndarray) -> pd.DataFrame:
     """By code: `direct`, `direct_sd`, and the `size` of a simple sample with the error that the model leaves."""
     response, successes = specification.response, specification.outcome.role.successes
     if successes is None:
         raise InputError("cross_validate needs a model of cases, which direct estimates can be made of.")
     trials = np.ones(len(codes))
-    trials[response.used] = response.trials()
+    trials[response.used] = response.effective_trials(specification.equations.eta(estimate)[:, response.used])
     own, weights = codes[sampled], specification.weights[sampled]
     totals = np.bincount(own, weights)
     direct = np.bincount(own, weights * successes[sampled]) / totals
@@ -83,12 +83,15 @@ class _Refitter:
         return HeldOut(estimates, rng.binomial(whole, risk) / whole, below, log_density, fit.converged)
 
 
-def additive_validation(model: AdditiveModel[Any, Any], mode: PenalisedMode | None, by: str) -> Validation:
+def additive_validation(
+    model: AdditiveModel[Any, Any], mode: PenalisedMode | None, estimate: np.ndarray, by: str
+) -> Validation:
+    """`estimate` holds the coefficients of the fit to everyone."""
     specification = model.specification
     codes, labels = specification.groups(by)
     sampled = specification.outcome.role.informing & (specification.weights > 0)
     seen = np.unique(codes[sampled])
     codes = pd.Index(seen).get_indexer(codes)
-    direct = _direct(specification, codes, sampled)
+    direct = _direct(specification, estimate, codes, sampled)
     refitter = _Refitter(model, mode, by, codes, sampled, direct)
     return Validation(direct.drop(columns="size").set_axis(labels[seen]), specification.data, codes, refitter)

@@ -1,8 +1,12 @@
 """Counts of cases by cluster, or by cell of district, year, sex and age."""
 
+from collections.abc import Iterable
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 
+from bayessel.additive.beta_binomial import BetaBinomialLikelihood
 from bayessel.additive.counts import BinomialLikelihood
 from bayessel.additive.equations import Known, Role, build_equations
 from bayessel.additive.priors import GivenPriors, additive_priors
@@ -10,11 +14,14 @@ from bayessel.additive.specification import Specification, checked_map
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
+from bayessel.engines.checks import Check
 from bayessel.errors import InputError, warn
 from bayessel.report.additive_fit import PlottedFit
 from bayessel.results.additive_model import AdditiveModel
+from bayessel.results.draws import Draws
 from bayessel.results.model import Arguments
 from bayessel.results.row_weights import by_trials
+from bayessel.smallarea.dispersion import boundary_check, correlation_draws, dispersion_formula, dispersion_role
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named
 
@@ -58,6 +65,10 @@ class BinomialFit(PlottedFit[Specification]):
         sampled = self.model.specification.outcome.role.informing
         return {"read": len(sampled), "used": int(sampled.sum()), "predicted, with no trials": int((~sampled).sum())}
 
+    def _derive(self) -> list[Draws]:
+        own = self.model.specification
+        return [correlation_draws(own, self.coefficients)] if "dispersion" in own.equations else []
+
 
 class BinomialModel(AdditiveModel[Specification, BinomialFit]):
     """Cases out of trials, with an additive predictor: cases ~ Binomial(trials, inverse link(eta)).
@@ -87,6 +98,9 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
     priors : mapping or "wide", optional
         Priors by the names that printing the model shows. Every effect has a wide prior by default, so "wide" changes
         nothing.
+    dispersion : str, optional
+        A formula such as "~ 1", which makes the counts beta-binomial. It is for the logit of the correlation between
+        two people of one row.
 
     Examples
     --------
@@ -96,6 +110,7 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
     """
 
     _shaping_arguments = frozenset({"data", "areas", "formula", "trials"})
+    _added_arguments: ClassVar[Arguments] = {"dispersion": None}
     _column_arguments = ("trials", "area", "weights", "cluster", "strata")
 
     def __init__(
@@ -111,25 +126,35 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         cluster: str | None = None,
         strata: str | None = None,
         priors: GivenPriors = None,
+        dispersion: str | None = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
     def _specify(self, given: Arguments, known: Known | None) -> Specification:
         data, link = columns.table(given["data"]), link_named(given["link"])
         formulas = {"outcome": parse(given["formula"], "formula")}
+        if dispersed := given["dispersion"] is not None:
+            formulas["dispersion"] = dispersion_formula(given["dispersion"])
         for name in ("cluster", "strata"):
             if given[name] is not None:
                 columns.complete(data, given[name], name)
         cases, trials = _counts(data, response_column(formulas["outcome"], "formula"), given["trials"])
         areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
         start, shares = link.predictor(np.asarray(cases.sum() / trials.sum())), cases / np.where(trials > 0, trials, 1)
-        roles = {"outcome": Role(1, link.unit, trials > 0, float(start), shares, "positive")}
-        equations = build_equations(data, formulas, roles, (np.nan,) * 3, areas, known)
+        # The binomial shares the copula kernel, whose outcome is the second of three predictors.
+        roles = {"outcome": Role(0 if dispersed else 1, link.unit, trials > 0, float(start), shares, "positive")}
+        roles |= {"dispersion": dispersion_role(trials, given["trials"])} if dispersed else {}
+        equations = build_equations(data, formulas, roles, (np.nan,) * (2 if dispersed else 3), areas, known)
+        response = (
+            BetaBinomialLikelihood(link, cases, trials)
+            if dispersed
+            else BinomialLikelihood(equations, link.name, cases, trials)
+        )
         return Specification(
             data=data,
             formulas=formulas,
             equations=equations,
-            response=BinomialLikelihood(equations, link.name, cases, trials),
+            response=response,
             priors=additive_priors(equations, given["priors"]),
             link=link,
             weights=by_trials(trials) if given["weights"] is None else columns.weights(data, given["weights"]),
@@ -146,9 +171,18 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         return [
             "BinomialModel",
             f"  outcome ({own.link.name}): {' '.join(given['formula'].split())}, out of {given['trials']}",
+            *(
+                f"  dispersion (logit of the correlation): {' '.join(text.split())}"
+                for text in [given["dispersion"]]
+                if text
+            ),
             f"  {len(own.data):,} rows, {len(own.response.used):,} with trials; {own.equations.width} coefficients; "
             f"{given['weights'] or given['trials']} weights the prevalence",
         ]
+
+    def _mode_checks(self, coefficients: np.ndarray) -> Iterable[Check]:
+        own = self.specification
+        return boundary_check(own, coefficients) if "dispersion" in own.equations else ()
 
     def _fit(self, result: Result, seed: int, seconds: float) -> BinomialFit:
         return BinomialFit(self, result, seed, seconds)
