@@ -277,8 +277,7 @@ def test_an_instrument_that_is_blank_for_refusers(tmp_path, people):
 @pytest.mark.slow
 def test_interviewer_numbers_that_repeat_between_regions(tmp_path, people):
     tables = dhs(people.assign(interviewer=people["interviewer"] % 100))
-    with pytest.warns(BayesselWarning, match="recur in many regions"):
-        read(tmp_path, tables)
+    assert read(tmp_path, tables)["interviewer"].nunique() == 4
     touring = tables["pr"].assign(hv007=2020, hv006=people["region"], hv016=people["cluster"] % 12)
     for pr, count in ((touring, 4), (touring.assign(hv006=1), 16), (tables["pr"].assign(hv000="IA5"), 16)):
         assert read(tmp_path, tables | {"pr": pr})["interviewer"].nunique() == count

@@ -91,7 +91,7 @@ def _default(people: pd.DataFrame, interviewed: pd.Series, account: Account) -> 
 def _numbered_within_regions(
     values: pd.Series, people: pd.DataFrame, region: pd.Series, source: str, account: Account
 ) -> bool:
-    """Whether one number is different people in different regions. Where the files cannot tell, this warns."""
+    """Whether one number is different people in different regions. Teams do tour, so without evidence it is not."""
     counts = pd.crosstab(values, region).to_numpy()
     at_home = counts.max(axis=1).sum() / counts.sum()
     if at_home == 1:
@@ -103,10 +103,5 @@ def _numbered_within_regions(
     if all(part.notna().any() for part in date):
         return bool((region.groupby([values, *date]).nunique() > 1).mean() > _DAYS_IN_TWO_REGIONS)
     if at_home < _AT_HOME:
-        account.caution(
-            f"The numbers in {source} recur in many regions, and without the day of interview (hv016) the files do not "
-            "show whether each is one person. They are taken to be.",
-            "If each region numbered its own staff, this weakens the correction for refusal: add a column that "
-            "numbers them apart, and name it with instrument=.",
-        )
+        account.choices.append(f"The numbers in {source} recur in many regions, and each is taken for one person.")
     return False
