@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy import special
 
-from bayessel.additive.events import BINARY_EVENTS
+from bayessel.additive.counts import log_ways, simulated_cases, symbolic_log_ways
+from bayessel.additive.events import BINARY_EVENTS, digest_of
 from bayessel.additive.rows import RowLikelihood
 from bayessel.copulas.cells import log_cell
 from bayessel.terms.links import Link
@@ -62,8 +63,7 @@ class BetaBinomialLikelihood(RowLikelihood):
         super().__init__(np.flatnonzero(trials > 0) if used is None else used)
         self._link, self._all = link, (cases, trials)
         self._cases, self._trials = cases[self.used], trials[self.used]
-        others = self._trials - self._cases
-        self._log_ways = special.gammaln(self._trials + 1) - special.gammaln([self._cases + 1, others + 1]).sum(axis=0)
+        self._log_ways = log_ways(self._cases, self._trials)
 
     def observed(self) -> np.ndarray:
         return self._cases
@@ -83,8 +83,7 @@ class BetaBinomialLikelihood(RowLikelihood):
 
     def digest(self) -> tuple[float, ...]:
         """That of the binomial likelihood of the same counts, with which this one can be compared."""
-        counts = np.column_stack([self._trials - self._cases, self._cases])
-        return tuple(np.round([*counts.sum(axis=0), np.sum(counts**2)], 4))
+        return digest_of(np.column_stack([self._trials - self._cases, self._cases]))
 
     def derivatives(self, eta: np.ndarray) -> np.ndarray:
         """The binomial's, plus the `rising_excess` of each shape, less that of their sum."""
@@ -113,15 +112,11 @@ class BetaBinomialLikelihood(RowLikelihood):
         type Tensor = TensorVariable
 
         def log_density(cases: Tensor, alpha: Tensor, beta: Tensor, n: Tensor) -> Tensor:
-            ways = pt.gammaln(n + 1) - pt.gammaln(cases + 1) - pt.gammaln(n - cases + 1)
+            ways = symbolic_log_ways(cases, n)
             return ways + pt.special.betaln(cases + alpha, n - cases + beta) - pt.special.betaln(alpha, beta)
 
         def simulate(alpha: Tensor, beta: Tensor, n: Tensor, size: Tensor) -> Tensor:
-            # A fractional number of trials is rounded, and the cases are scaled back to it.
-            whole = pt.maximum(pt.round(n), 1)
-            return pm.Binomial.dist(whole.astype("int64"), pm.Beta.dist(alpha, beta, size=size), size=size) * (
-                n / whole
-            )
+            return simulated_cases(n, pm.Beta.dist(alpha, beta, size=size), size)
 
         risk, size = self._link.symbolic(pt, eta[:, 0]), pt.exp(-eta[:, 1])
         shapes = risk * size, (1 - risk) * size

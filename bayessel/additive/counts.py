@@ -17,6 +17,27 @@ if TYPE_CHECKING:
     from bayessel.additive.tensors import AsTensor
 
 
+def log_ways(cases: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """The log of the binomial coefficient."""
+    return gammaln(trials + 1) - gammaln([trials - cases + 1, cases + 1]).sum(axis=0)
+
+
+def symbolic_log_ways(cases: "TensorVariable", trials: "TensorVariable") -> "TensorVariable":
+    """`log_ways` in a graph."""
+    import pytensor.tensor as pt
+
+    return pt.gammaln(trials + 1) - pt.gammaln(cases + 1) - pt.gammaln(trials - cases + 1)
+
+
+def simulated_cases(trials: "TensorVariable", risk: "TensorVariable", size: "TensorVariable") -> "TensorVariable":
+    """Binomial counts in a graph. A fractional number of trials is rounded, and the cases are scaled back to it."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    whole = pt.maximum(pt.round(trials), 1)
+    return pm.Binomial.dist(whole.astype("int64"), risk, size=size) * (trials / whole)
+
+
 class BinomialLikelihood(EventLikelihood):
     """A row is its non-cases and its cases, as two weighted events. The binomial coefficient is included, as in R."""
 
@@ -28,7 +49,7 @@ class BinomialLikelihood(EventLikelihood):
 
     @cached_property
     def _log_ways(self) -> np.ndarray:
-        return gammaln(self._weights + 1) - gammaln(self._counts[self.used] + 1).sum(axis=1)
+        return log_ways(self.observed(), self._weights)
 
     def peopled(self, rows: int) -> np.ndarray:
         return np.isin(np.arange(rows), self.used)
@@ -58,13 +79,10 @@ class BinomialLikelihood(EventLikelihood):
         from bayessel.copulas.distribution import log_cells
 
         def log_density(cases: "TensorVariable", cells: "TensorVariable", n: "TensorVariable") -> "TensorVariable":
-            ways = pt.gammaln(n + 1) - pt.gammaln(cases + 1) - pt.gammaln(n - cases + 1)
-            return ways + (n - cases) * cells[..., 0] + cases * cells[..., 1]
+            return symbolic_log_ways(cases, n) + (n - cases) * cells[..., 0] + cases * cells[..., 1]
 
         def simulate(cells: "TensorVariable", n: "TensorVariable", size: "TensorVariable") -> "TensorVariable":
-            # A fractional number of trials is rounded, and the cases are scaled back to it.
-            whole = pt.maximum(pt.round(n), 1)
-            return pm.Binomial.dist(whole.astype("int64"), pt.exp(cells[..., 1]), size=size) * (n / whole)
+            return simulated_cases(n, pt.exp(cells[..., 1]), size)
 
         pm.CustomDist(
             "response",

@@ -33,6 +33,11 @@ class _Merged:
     first_only: int
 
 
+def digest_of(counts: np.ndarray) -> tuple[float, ...]:
+    """Numbers that tell one table of counts from another, whatever the order of its rows. A column is an event."""
+    return tuple(np.round([*counts.sum(axis=0), np.sum(counts**2)], 4))
+
+
 class EventLikelihood(RowLikelihood):
     """`counts[i, j]` is the weight with which row i of the table shows `events[j]`."""
 
@@ -123,7 +128,7 @@ class EventLikelihood(RowLikelihood):
         return self._counts[self.used].sum(axis=1)
 
     def digest(self) -> tuple[float, ...]:
-        return tuple(np.round([*self._counts.sum(axis=0), np.sum(self._counts**2)], 4))
+        return digest_of(self._counts)
 
     def observed(self) -> np.ndarray:
         return self._codes[self.used]

@@ -54,7 +54,7 @@ def read_delivered(settings: Mapping[str, Any], areas: Areas | None, area: str |
         data["district"], areas = _with_unlocated(data, areas)
     if area == "region" and areas is not None and (regions := regions_on_the_map(data["region"], areas)) is not None:
         data["region"] = regions
-    return Delivered(data, areas, dict(account["left_out"]), choices, dict(account.get("district_regions", {})))
+    return Delivered(data, areas, dict(account["left_out"]), choices, dict(account["district_regions"]))
 
 
 def _with_unlocated(data: pd.DataFrame, areas: Areas) -> tuple[pd.Series, Areas]:

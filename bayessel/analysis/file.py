@@ -183,10 +183,15 @@ def _check_tables(
         raise InputError("In [nuts], seed and random_seed are two names for one seed. Keep seed.")
     keys.check_keys(tables["save"], ["data"], "[save]", outer)
     tables["save"] = {"data": _kept(tables["save"].get("data", True))}
-    report = tables["report"]
-    keys.check_keys(report, family.report_keys, "[report]", outer)
+    keys.check_keys(tables["report"], family.report_keys, "[report]", outer)
+    if tables["population"] or "census" in tables["report"]:
+        _check_population(tables["population"], tables["report"], outer, path)
+
+
+def _check_population(population: dict[str, Any], report: dict[str, Any], outer: list[str], path: Path) -> None:
+    """Check [population], and leave the table's resolved path as the report's census, whichever of the two named it."""
     options = keys.parameters(bayessel.read_population, without=("path", "areas", "quiet"))
-    if "path" in (population := tables["population"]):
+    if "path" in population:
         if "census" in report:
             raise InputError("[population] path and [report] census both name the population table. Keep one.")
         report["census"] = keys.typed(population["path"], str, "In [population], path")
@@ -194,11 +199,10 @@ def _check_tables(
     population |= keys.arguments(
         {key: population[key] for key in options if key in population}, options, "[population]"
     )
-    if "census" in report:
-        name = keys.typed(report["census"], str, "In [report], census is a file's name, so it")
-        report["census"] = _beside(path, name, "census")
-    elif population:
+    if "census" not in report:
         raise InputError('[population] says how to read a table, but none is named. Add a line: path = "FILE"')
+    name = keys.typed(report["census"], str, "In [report], census is a file's name, so it")
+    report["census"] = _beside(path, name, "census")
 
 
 def _survey(table: dict[str, Any], outer: list[str], path: Path) -> dict[str, Any]:

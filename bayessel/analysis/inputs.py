@@ -122,10 +122,10 @@ def _read_census(analysis: Analysis, report: dict[str, Any], sample: Sample) -> 
             by_area = analysis.kind.has_a_row_an_area and sample.area in census
             report["census"] = area_totals(census, str(sample.area), counts) if by_area else census
             report["population"] = counts
-            _compare_with_survey(census, "The census table", sample.data, tables | {"recode": {}})
+            _compare_with_survey(census, sample.data, tables | {"recode": {}})
             return notes
     report["census"], respelt = _spelt_as(bayessel.read_table(path), list(sample.used))
-    _compare_with_survey(report["census"], "The census table", sample.data, tables)
+    _compare_with_survey(report["census"], sample.data, tables)
     return [f"In the census table: {sentence}" for sentence in respelt]
 
 
@@ -155,8 +155,9 @@ def _ages(report: dict[str, Any]) -> list[int] | None:
     return keys.typed(report["ages"], list[int], "In [report], ages") if "ages" in report else None
 
 
-def _compare_with_survey(table: pd.DataFrame, name: str, data: pd.DataFrame, tables: dict[str, Any]) -> None:
+def _compare_with_survey(table: pd.DataFrame, data: pd.DataFrame, tables: dict[str, Any]) -> None:
     """[recode] and [filter] change the survey alone, and a table to predict for must agree with what they leave."""
+    name = "The census table"
     for column in [column for column in tables["recode"] if column in table.columns]:
         new, found = (set(columns.labels(frame[column].dropna().unique())) for frame in (data, table))
         old = "" if found <= new else f", but it holds {listing(sorted(found - new))}"

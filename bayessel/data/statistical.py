@@ -96,9 +96,10 @@ def _with_text(frame: pd.DataFrame, books: Books, file: str) -> tuple[pd.DataFra
         if not isinstance(cell, str) or cell.isascii():
             return cell
         raw = cell.encode("latin1")
+        found = decoded_cell(raw)
         if encoding_of(raw) != "utf_8":
-            guessed.append(decoded_cell(raw))
-        return decoded_cell(raw)
+            guessed.append(found)
+        return found
 
     for name in frame.columns:
         if pd.api.types.infer_dtype(frame[name]) == "string":

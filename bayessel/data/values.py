@@ -13,8 +13,8 @@ from bayessel.errors import InputError, listing, warn
 
 #: Missing in any column.
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!", "\\n", "?", ".", "..", "..."}
-_DASHES = {"-", "--", "\u2013", "\u2014"}
-_MISSING |= _DASHES
+DASHES = {"-", "--", "\u2013", "\u2014"}
+_MISSING |= DASHES
 #: Missing only among numbers or yes and no. Elsewhere "none" may be an answer, as for schooling.
 _MISSING_NUMBER = {"none", "missing", "-nan"}
 _TRUTHS = {"true", "false", "yes", "no"}
@@ -75,7 +75,7 @@ class Column:
         if as_text and padded:
             found = [raw if cell and isinstance(raw, str) else cell for raw, cell in zip(distinct, found, strict=True)]
         # Beside a plus sign, a dash is a negative result.
-        missing = {""} if as_text else _MISSING - _DASHES if "+" in found else _MISSING
+        missing = {""} if as_text else _MISSING - DASHES if "+" in found else _MISSING
         self._cells = [None if isinstance(cell, str) and cell.casefold() in missing else cell for cell in found]
         texts = {} if as_text else {i: _narrow(cell) for i, cell in enumerate(self._cells) if isinstance(cell, str)}
         #: By decimal mark, the cells that are numbers under it.

@@ -21,6 +21,7 @@ from bayessel.results.questions import By, Population, Question, Weights, keys_o
 
 #: Surveys' limits of age differ by a whole band or not at all, up to an age beyond which few are sampled.
 _UNLIKE_YEARS, _OLD = 5, 70
+#: The size given to an empty group, so that it has a mean and yet moves no total.
 _NOBODY = 1e-200
 
 
@@ -81,8 +82,10 @@ def _warn_of_unlike_fits(fit: Fit[Any], reference: Fit[Any], standardised: bool)
             "as a difference even where nothing changed. Put both under one assumption: fit ImputationModel to each, "
             "or a SelectionModel to each."
         )
+    if standardised:
+        return
     spans = [_ages_in(each) for each in (fit, reference)]
-    if not standardised and spans[0] and spans[1] and np.abs(np.subtract(spans[0], spans[1])).max() >= _UNLIKE_YEARS:
+    if spans[0] and spans[1] and np.abs(np.subtract(spans[0], spans[1])).max() >= _UNLIKE_YEARS:
         warn(
             f"contrast: one fit is of ages {in_words(spans[0])} and the other of ages {in_words(spans[1])}, which "
             "alone makes them differ. Give both the same people as data=."

@@ -8,7 +8,7 @@ from bayessel.data.counts import warn_of_totals
 from bayessel.data.population.layout import Published
 from bayessel.data.population.places import Places
 from bayessel.data.population.roles import Roles, holds_numbers, holds_periods, numbers_the_rows
-from bayessel.data.values import Column
+from bayessel.data.values import DASHES, Column
 from bayessel.data.vocabulary import ALL_AGES, NO_AGE, TOTAL, UNSTATED, Band, in_words
 from bayessel.errors import InputError, closest, listing
 
@@ -18,7 +18,7 @@ WHO = ["sex", "residence", "ages"]
 #: by more than this share of their people.
 _ROUNDING = 0.003
 #: Statistics offices print a dash for nil.
-_NIL = dict.fromkeys(("-", "--", "\u2013", "\u2014"), 0)
+_NIL = dict.fromkeys(DASHES, 0)
 
 
 def who(area: str, part: str, sex: str, residence: str, ages: Band | None) -> str:
@@ -122,10 +122,11 @@ def _check_foreign(
     published: Published, foreign: pd.DataFrame, cells: pd.DataFrame, column: str, areas: Areas | None
 ) -> None:
     """Refuse places that are not areas, unless together they count everyone over again."""
-    absent = [] if areas is None else [i for i, label in enumerate(areas.labels) if label not in set(cells["area"])]
+    counted = set(cells["area"])
+    absent = [] if areas is None else [i for i, label in enumerate(areas.labels) if label not in counted]
     known = [] if areas is None else [names[i] for names in (areas.labels, areas.names) if names for i in absent]
     names = list(foreign["area"].unique())
-    if cells["area"].nunique() > 1 and _times(foreign, cells) and not any(closest(name, known) for name in names[:50]):
+    if len(counted) > 1 and _times(foreign, cells) and not any(closest(name, known) for name in names[:50]):
         return
     if "" in names:
         row = foreign["row"][foreign["area"] == ""].iloc[0]

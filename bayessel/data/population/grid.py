@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ class _Grid:
     residences: list[int]
     narrowest: list[int]
 
-    @property
+    @cached_property
     def finest(self) -> np.ndarray:
         return self.counts[np.ix_(range(len(self.places)), self.sexes, self.residences, self.narrowest)]
 

@@ -47,7 +47,7 @@ def find_places(
         parts += _within(published, roles, rows["area"], others)
     for name in parts:
         labels = published.labels(name)
-        total = labels.isin([label for label in labels.unique() if is_total(label) or not label])
+        total = _blank_or_total(labels)
         rows["part"] = (
             (rows["part"] + ", " + labels).str.removeprefix(", ").mask(total | (rows["part"] == TOTAL), TOTAL)
         )
@@ -58,9 +58,18 @@ def _pairs(first: pd.Series, second: pd.Series) -> int:
     return len(set(zip(first, second, strict=True)))
 
 
+def _totals(labels: pd.Series) -> pd.Series:
+    """Marks the rows of totals."""
+    return labels.isin([label for label in labels.unique() if is_total(label)])
+
+
+def _blank_or_total(labels: pd.Series) -> pd.Series:
+    return _totals(labels) | (labels == "")
+
+
 def _real(labels: pd.Series) -> pd.Series:
-    """Without the rows of totals."""
-    return labels[labels.isin([label for label in labels.unique() if label and not is_total(label)])]
+    """The labels that name a place."""
+    return labels[~_blank_or_total(labels)]
 
 
 def _could_name_places(published: Published, roles: Roles, name: str) -> bool:
@@ -183,9 +192,10 @@ def _wider(published: Published, area: pd.Series, others: list[str], regions: Se
 
 def _within(published: Published, roles: Roles, area: pd.Series, others: list[str]) -> list[str]:
     """The column that names the smallest places inside the areas, if there is one."""
-    keys = roles.rows.assign(area=area)[area != TOTAL]
+    if not roles.rows.assign(area=area)[area != TOTAL].duplicated().any():
+        return []
     sizes = {}
-    for name in [name for name in others if keys.duplicated().any() and _could_name_places(published, roles, name)]:
+    for name in [name for name in others if _could_name_places(published, roles, name)]:
         labels = _real(published.labels(name))
         if area[labels.index].nunique() < (pairs := _pairs(area[labels.index], labels)) <= _NESTED * labels.nunique():
             sizes[name] = pairs
@@ -201,7 +211,7 @@ def _areas(
     published: Published, labels: pd.Series, region: pd.Series, areas: Areas | None
 ) -> tuple[pd.Series, np.ndarray]:
     """Each row's area, as the map's id if there is a map, and whether it is known to be an area."""
-    total = labels.isin([label for label in labels.unique() if is_total(label)])
+    total = _totals(labels)
     if areas is None:
         shared = region.groupby(labels).transform("nunique") > 1
         named = labels.mask(shared & (labels != ""), labels + " (" + region + ")")

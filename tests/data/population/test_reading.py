@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayessel as bs
-from bayessel.data.population import OPEN, age_band
+from bayessel.data.vocabulary import OPEN, age_band
 
 
 def assert_same(people, long, by=("area", "sex", "residence", "first_age")):
