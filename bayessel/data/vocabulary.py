@@ -101,7 +101,9 @@ _MEANINGS = {
     meaning: frozenset(filter(None, ", ".join(languages).split(", "))) for meaning, languages in _VOCABULARY.items()
 }
 #: A subtotal, or a row such as "All districts". "All Saints" is a place.
-_TOTAL_OF_SOME = re.compile(r"\b(sub)?tota(l|ls|le|ux|is)\b|^(ins)?gesamt$|^(all|both) (?!saints)(\w+s|people)$")
+_TOTAL_OF_SOME = re.compile(
+    r"\b(sub|sous)?tota(l|ls|le|ux|is|al)\b|^(ins)?gesamt$|^(all|both) (?!saints)(\w+s|people)$"
+)
 _ONE = re.compile(r"\b(one|d un|um)\b")
 _YEAR = re.compile(r"(19|20)\d\d")
 

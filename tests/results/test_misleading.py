@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayessel as bs
 from bayessel.data.periods import in_time_order
+from bayessel.data.vocabulary import is_total
 
 pytestmark = pytest.mark.filterwarnings("error::bayessel.errors.BayesselWarning")
 
@@ -219,3 +220,14 @@ def test_draws_have_a_limit(counts, monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: pd.Series({"total": 8.4e6}))
     with pytest.raises(bs.InputError, match="Ask for at most 50,000"):
         counts.model.fit_laplace(draws=100_000)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        *("Total", "Lusaka total", "Sub-total", "Subtotal", "Sous-total", "Soustotal", "Totaux", "Totaal", "Gesamt"),
+        *("All", "All districts", "Both sexes", "Sum", "Overall", "Nationwide", "Whole country", "Ensemble", "Todos"),
+    ],
+)
+def test_words_for_a_total(label):
+    assert is_total(label)
