@@ -1,5 +1,6 @@
 """The plots that a fit of any model with additive predictors offers. Matplotlib is imported only when one is drawn."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,8 +40,11 @@ def unsampled(specification: Specification, labels: pd.Index, rows: np.ndarray |
     return labels[~np.isin(areas.positions(labels, "area"), seen)]
 
 
-def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"]:
-    """A map for each value of a column, from rates indexed by area and that column. Each has its own hatching."""
+def panel_layers(specification: Specification, rates: pd.Series, order: Sequence[str] = ()) -> list["Layer"]:
+    """A map for each value of a column, from rates indexed by area and that column. Each has its own hatching.
+
+    The maps follow `order`, the values' labels, or else any years that the values name.
+    """
     from bayessel.report.maps import Layer
 
     name, data, layers = rates.index.names[1], specification.data, []
@@ -48,7 +52,9 @@ def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"
         raise InputError(f"{name!r} has {count} values, and a figure holds {_MOST_PANELS} maps. Merge some.")
     seen = np.array(columns.labels(data[name])) if name in data else None
     parts = list(rates.groupby(level=1, observed=True))
-    if all(years_in(value) for value, _ in parts):
+    if order:
+        parts.sort(key=lambda part: order.index(columns.label(part[0])))
+    elif all(years_in(value) for value, _ in parts):
         parts.sort(key=lambda part: years_in(part[0])[0])
     for value, part in parts:
         label, own = columns.label(value), part.droplevel(1)

@@ -106,6 +106,33 @@ def test_named_surveys_are_in_time_order(tmp_path):
     assert_allclose(pd.read_csv(out / "estimates.csv")["estimate"], raw.xs(2020, level="year"), atol=1e-5)
 
 
+def test_a_reports_maps_follow_the_given_times(tmp_path, monkeypatch):
+    from bayessel.smallarea.report import counts
+
+    titles, draw = [], counts.draw_maps
+
+    def noting_titles(areas, layers):
+        titles.extend(layer.title for layer in layers)
+        return draw(areas, layers)
+
+    monkeypatch.setattr(counts, "draw_maps", noting_titles)
+    names = {2010: "baseline", 2015: "midline", 2020: "endline"}
+    CLUSTERS.assign(year=CLUSTERS["year"].map(names)).to_csv(tmp_path / "c.csv", index=False)
+    text = f"""family = "binomial"
+data = "c.csv"
+formula = "cases ~ year + s(district, bs='re')"
+trials = "tested"
+areas = '{FILES / "smallarea_outlines.geojson"}'
+areas_id = "district"
+area = "district"
+[report]
+time = "year"
+times = ["baseline", "midline", "endline"]
+"""
+    run(tmp_path, text)
+    assert titles[:3] == ["year baseline", "year midline", "year endline"]
+
+
 def test_a_census_keeps_its_own_column_to_group_by(tmp_path):
     cells = pd.DataFrame({"age_group": ["15-19", "20-24", "25-29"], "cases": [10, 20, 30], "n": 200})
     cells.to_csv(tmp_path / "d.csv", index=False)

@@ -118,7 +118,7 @@ def _maps(found: _Findings) -> Picture:
     chosen = [found.times[i] for i in np.linspace(0, len(found.times) - 1, _MOST_MAPS).round().astype(int)]
     rates = rates[np.isin(columns.labels(rates.index.get_level_values(-1)), chosen)]
     reach = float(change.abs().max()) or 1.0
-    layers = restyled(panel_layers(own, rates), None, None, None)
+    layers = restyled(panel_layers(own, rates, chosen), None, None, None)
     layers.append(Layer(f"Change {found.span}", change, "RdBu_r", limits=(-reach, reach), change=True))
     which = "each time" if len(found.times) <= _MOST_MAPS else f"{_MOST_MAPS} of the {len(found.times)} times"
     return Picture(draw_maps(found.outlines, layers), f"Prevalence at {which} on one scale, and the change.")
