@@ -29,9 +29,9 @@ _HOMES = {
     "SelectionFit": "selection.result",
     "SelectionModel": "selection.model",
     "SmallAreaFit": "smallarea.result",
-    "combine": "results.several",
+    "combine": "results.between_fits",
     "compare": "results.comparison",
-    "contrast": "results.several",
+    "contrast": "results.between_fits",
     "copula_cells": "selection.graph",
     "direct_estimates": "data.direct",
     "load": "loading",
@@ -95,9 +95,9 @@ if TYPE_CHECKING:
     from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError
     from bayessel.loading import load
     from bayessel.report.maps import plot_areas
+    from bayessel.results.between_fits import combine, contrast
     from bayessel.results.comparison import compare
     from bayessel.results.fit import Fit
-    from bayessel.results.several import combine, contrast
     from bayessel.rtm.model import RegressionToMean
     from bayessel.rtm.normal import NormalRegressionToMean
     from bayessel.rtm.normal_plan import NormalRegressionToMeanPlan

@@ -10,6 +10,7 @@ from numba.core import cgutils, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
+from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
@@ -38,6 +39,18 @@ class NativeOp(Op):
         found = self.function()(*map(np.ascontiguousarray, inputs))
         for output, value in zip(outputs, found if len(outputs) > 1 else [found], strict=True):
             output[0] = value
+
+
+class FirstInputOp(NativeOp):
+    """An Op whose first input alone is differentiable."""
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[i == 0] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def _only_first(self, inputs: Any, cotangents: Any, gradient: Any) -> list[Any]:
+        if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            gradient = grad_not_implemented(self, 0, inputs[0], "Derivatives of this order are not available.")
+        return [gradient, *(DisconnectedType()() for _ in inputs[1:])]
 
 
 def linked(function: Dispatcher, name: str) -> Callable[[tuple[np.ndarray, ...]], Any]:

@@ -10,8 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from bayessel.additive.readings import LATENT_REACH
-from bayessel.additive.tensors import constant, prior_vector, tabulated
+from bayessel.algebra.tensors import constant, tabulated
+from bayessel.model.dependence import LATENT_REACH
+from bayessel.model.prior_variables import prior_vector
 
 
 def normal_cdf(x):
@@ -41,9 +42,9 @@ def coefficients(equations, priors):
     effects = pm.StudentT("t", tails, sigma=1) * scale[priors.scale_index[shrunk]]
     others = pm.Normal("z", shape=len(normal)) * pt.concatenate([sd, [1.0]])[equations.penalty_index[normal]]
     centred = priors.centres + priors.widths * pt.concatenate([effects, others])[np.argsort(np.r_[shrunk, normal])]
-    latent = centred[priors.leading.index]
-    attenuation = tabulated(priors.leading.attenuation_at_latent, latent, LATENT_REACH, constant)
-    centred = latent.set(tabulated(priors.leading.from_latent, latent, LATENT_REACH, constant))
+    latent = centred[priors.dependence.index]
+    attenuation = tabulated(priors.dependence.attenuation_at_latent, latent, LATENT_REACH, constant)
+    centred = latent.set(tabulated(priors.dependence.from_latent, latent, LATENT_REACH, constant))
     centred = centred * pt.switch(priors.attenuated, attenuation, 1.0)
     return pm.Deterministic("beta", centred[priors.centring.rows].inc(-priors.centring.means @ centred))
 

@@ -156,7 +156,7 @@ def test_a_cache_that_has_no_room_is_passed_over_and_revives_no_old_code(tmp_pat
 
 DENSITY = """
 import numpy as np, pymc as pm
-from bayessel.engines.density import Density
+from bayessel.engines.nuts.density import Density
 with pm.Model() as graph:
     pm.Normal("x", 2.0, 0.5)
 print(Density(graph)(np.zeros(1))[1][0])

@@ -20,10 +20,12 @@ LAYERS = [
     ["files", "threads", "compiling"],
     ["native"],
     ["data"],
+    ["algebra"],
     ["terms"],
-    ["copulas"],
-    ["additive"],
+    ["likelihoods"],
+    ["model"],
     ["engines"],
+    ["fitting"],
     ["results"],
     ["report"],
     ["selection", "smallarea", "rtm"],
@@ -187,7 +189,9 @@ def undocumented(name, value):
     taken = () if is_class and issubclass(value, bayessel.Fit) else inspect.signature(value).parameters
     section = re.search(r"^Parameters\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)", text, re.S | re.M)
     entries = re.findall(r"^(\S[^:\n]*)", section[1], re.M) if section else []
-    listed = {"self", *re.findall(r"\w+", " ".join(entries))}
+    # A function that serves as a method takes its fit first, by position alone.
+    listed = {"self", *(name for name in taken if taken[name].kind == inspect.Parameter.POSITIONAL_ONLY)}
+    listed |= {*re.findall(r"\w+", " ".join(entries))}
     gaps = [f"{name} does not describe {parameter}" for parameter in taken if parameter not in listed]
     if is_class:
         if not re.search(r"^Examples\n-+\n.*>>>", text, re.S | re.M):

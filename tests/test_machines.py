@@ -67,9 +67,9 @@ def test_overlapping_runs_leave_warnings_and_blas_as_they_were():
 RACE = """
 import threading, time, numpy as np
 from numba.core.compiler_lock import global_compiler_lock
-from bayessel.copulas import ops
-from bayessel.copulas.families import BOTH
-from bayessel.copulas.kernel import kernel
+from bayessel.likelihoods.copulas import ops
+from bayessel.likelihoods.copulas.families import BOTH
+from bayessel.likelihoods.copulas.kernel import kernel
 if len(names) > 1:
     for name in names:
         kernel(name, 1)
@@ -99,7 +99,7 @@ def test_threads_do_not_swap_kernels(tmp_path):
 def test_threads_compile_a_graph_once_and_keep_their_own_data(monkeypatch):
     import pymc as pm
 
-    from bayessel.engines import density
+    from bayessel.engines.nuts import density
 
     def sample(centre):
         with pm.Model() as graph:
@@ -123,8 +123,8 @@ def test_a_read_only_install_and_home_work(tmp_path):
     copy_of_package(tmp_path)
     env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "PYTENSOR_FLAGS")}
     code = """
-import bayessel.rtm.kernel, bayessel.terms.lookups, pytensor.link.numba.cache, numpy as np
-from bayessel.copulas.kernel import kernel
+import bayessel.rtm.kernel, bayessel.algebra.lookups, pytensor.link.numba.cache, numpy as np
+from bayessel.likelihoods.copulas.kernel import kernel
 out = np.empty((4, 8))
 kernel("none", 1)(np.zeros((3, 8)), np.array([[0, 8, 0, 0, 1, 0, 0, 0, 0]]), out)
 print(np.exp(out[0, 0]))

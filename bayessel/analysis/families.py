@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Protocol, cast
 
+from bayessel.fitting.model import Model
 from bayessel.report.sections import Narrative
 from bayessel.results.fit import Fit
-from bayessel.results.model import Model
 
 type AnyModel = Model[Any, Any]
 #: One model's fits by method: any of "nuts", "laplace" and "map".

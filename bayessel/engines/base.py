@@ -1,13 +1,15 @@
 """What the engines return. A family may extend `Mode` with the quantities that its own method finds."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from bayessel.additive.arrow import ArrowFactor
+from bayessel.algebra.arrow import ArrowFactor
 from bayessel.engines.checks import Check
+from bayessel.model.specification import Specification
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 
 #: How many draws of the Gaussian approximation stand in for a posterior at the mode.
 MODE_DRAWS = 4000
+#: The attribute of a posterior whose answers allow for the clusters that were not drawn. Older fits lack it.
+UNDRAWN = "allows_for_undrawn_clusters"
 
 
 def own_seed(seed: int, *numbers: float | np.ndarray) -> int:
@@ -134,6 +138,16 @@ class Approximated(Posterior):
     checks: tuple[Check, ...]
     #: Where models were averaged, each one's posterior probability. The variable `component` says whose each draw is.
     probabilities: np.ndarray | None = None
+
+
+def posterior_tree(specification: Specification, groups: Mapping[str, "xr.Dataset"]) -> "xr.DataTree":
+    """An engine's groups, with the observed data."""
+    import xarray as xr
+
+    response = specification.response
+    observed = xr.Dataset({"response": (response.dim, response.observed())}, {response.dim: response.used})
+    posterior = groups["posterior"].assign_attrs({UNDRAWN: 1} if specification.has_cluster_effects else {})
+    return xr.DataTree.from_dict({**groups, "posterior": posterior, "observed_data": observed})
 
 
 type Result = Mode | Posterior

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from bayessel.additive.algebra import cholesky, inverse, positive
-from bayessel.additive.arrow import Arrow, ArrowFactor
-from bayessel.additive.equations import Equations, Placed
-from bayessel.additive.likelihood import ArrowEvaluation, Evaluation, Likelihood
+from bayessel.algebra.arrow import Arrow, ArrowFactor
+from bayessel.algebra.dense import cholesky, inverse, positive
+from bayessel.algebra.design import Design
 from bayessel.engines.base import PenalisedMode
 from bayessel.engines.checks import Check
 from bayessel.engines.smoothing import CRITERIA, SETTLED, Smoothed, fit_smoothed, given_smoothing
 from bayessel.engines.wald import curve_test
 from bayessel.errors import choose, listing
-from bayessel.terms.design import Design
+from bayessel.model.equations import Equations, LatentTerm
+from bayessel.model.likelihood import ArrowEvaluation, Evaluation, Likelihood
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.smooths import Smooth
@@ -38,10 +38,17 @@ def find_mode(
     many = levels > _DENSE_LEVELS and not expected and criterion == "aic"
     evaluate = partial(ArrowEvaluation if many else Evaluation, likelihood, expected)
     given = given_smoothing(smoothing, [placed.name for placed in equations.smooths]) * equations.strengths
-    early = np.array([placed.equation.role.early for placed in equations.smooths], dtype=bool)
+    smoothed_first = np.array([placed.equation.role.smoothed_first for placed in equations.smooths], dtype=bool)
     start = equations.starting_values()
     found = fit_smoothed(
-        evaluate, start, equations.sizes, equations.penalty_index, given, equations.late, early, criterion
+        evaluate,
+        start,
+        equations.sizes,
+        equations.penalty_index,
+        given,
+        equations.weakly_identified,
+        smoothed_first,
+        criterion,
     )
     point, penalty = found.ascent.point, equations.penalty(found.precisions)
     if many:
@@ -56,7 +63,9 @@ def find_mode(
         variances = np.diag(covariance)
     edf = 1 - variances * penalty
     checks = [
-        *_engine_checks(found, definite is not None, bool(np.isnan(given).any()), bool(start[equations.late].size))
+        *_engine_checks(
+            found, definite is not None, bool(np.isnan(given).any()), bool(start[equations.weakly_identified].size)
+        )
     ]
     checks += [*own_checks(point.coefficients), *_separation_check(equations, variances)]
     return PenalisedMode(
@@ -152,7 +161,7 @@ def _test_of_clusters(mode: PenalisedMode, factor: ArrowFactor, precision: float
     return (float(squares * mean / spread), float(mean**2 / spread)) if mean > 0 else (0.0, 1.0)
 
 
-def _test(placed: Placed, mode: PenalisedMode, penalty: np.ndarray, edf: float) -> tuple[float, float]:
+def _test(placed: LatentTerm, mode: PenalisedMode, penalty: np.ndarray, edf: float) -> tuple[float, float]:
     """A chi-squared statistic and its degrees of freedom."""
     if mode.factor is not None and mode.factor.start == placed.span.start:
         return _test_of_clusters(mode, mode.factor, penalty[placed.span.start])

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayessel.additive.arrow import Arrow
+from bayessel.algebra.arrow import Arrow
 
 #: Stop when a full step would gain less log-likelihood than this.
 TOLERANCE = 1e-11

@@ -13,8 +13,8 @@ from numbers import Real
 
 import numpy as np
 
-from bayessel.additive.algebra import cholesky, inverse, positive, solve
-from bayessel.additive.arrow import Arrow
+from bayessel.algebra.arrow import Arrow
+from bayessel.algebra.dense import cholesky, inverse, positive, solve
 from bayessel.engines.newton import Ascent, Point, maximise
 from bayessel.errors import InputError, listing, suggestion
 
@@ -257,14 +257,14 @@ def fit_smoothed[P: Point](
     scale: np.ndarray,
     term: np.ndarray,
     given: np.ndarray,
-    late: np.ndarray,
-    early: np.ndarray,
+    weakly_identified: np.ndarray,
+    smoothed_first: np.ndarray,
     criterion: str = "aic",
 ) -> Smoothed[P]:
     """The penalised fit. `term[i]` is the term that penalises coefficient i, or -1; `given` is NaN where to choose.
 
-    Terms are scaled so that precision^-1/2 is the typical size of their effect. The coefficients marked `late` stay
-    at their start until the terms marked `early` have been smoothed once.
+    Terms are scaled so that precision^-1/2 is the typical size of their effect. The coefficients that are
+    `weakly_identified` stay at their start until the terms marked `smoothed_first` have been smoothed once.
     """
     chosen, judge = np.isnan(given), MarginalCriterion if criterion == "marginal" else Criterion
     position = np.r_[np.where(chosen, np.cumsum(chosen) - 1, -1), -1][term]
@@ -276,12 +276,12 @@ def fit_smoothed[P: Point](
         judge = ArrowCriterion
     if chosen.any():
         # A huge scale pins a coefficient, as the trust region then leaves it no room.
-        pinned = np.where(late, 1e6, 1.0) * scale
+        pinned = np.where(weakly_identified, 1e6, 1.0) * scale
         point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.1).point
         rho = np.clip(_first_guess(Arrow.of(point.information).whole_diagonal(), position, len(rho)), 0.0, high)
-        first = judge(point, fixed_penalty, position, len(rho), late).minimise(rho, low, high, 8)[0]
-        rho = np.where(early[chosen], first, rho)
-    if (wiggles := late & (term >= 0)).any():
+        first = judge(point, fixed_penalty, position, len(rho), weakly_identified).minimise(rho, low, high, 8)[0]
+        rho = np.where(smoothed_first[chosen], first, rho)
+    if (wiggles := weakly_identified & (term >= 0)).any():
         # In a small group, a late term can have two modes, one of each sign. The better one is found by fitting
         # the level that all groups share before the groups' own effects.
         pinned = np.where(wiggles, 1e6, 1.0) * scale

@@ -1,7 +1,6 @@
 """A panel for each smooth term."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,26 +9,10 @@ from matplotlib.figure import Figure
 
 from bayessel.errors import InputError, suggestion
 from bayessel.report.plots import BLUE, GREY, ORANGE, Target, panels, plain
-from bayessel.results.draws import Draws
+from bayessel.results.smooths import FittedSmooth
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.margins import grid_bases, value_grids
-from bayessel.terms.smooths import Smooth
-
-
-@dataclass(frozen=True, eq=False)
-class FittedSmooth:
-    """A smooth term, the draws of its own coefficients, and the rows that informed it."""
-
-    term: Smooth
-    coefficients: Draws
-    rows: pd.DataFrame
-    edf: float
-
-    @classmethod
-    def among(cls, term: Smooth, span: slice, every: Draws, rows: pd.DataFrame, edf: np.ndarray) -> "FittedSmooth":
-        """From draws and degrees of freedom of all a model's coefficients, of which the term has `span`."""
-        return cls(term, every.like(every.stacked()[:, span], every.labels[span]), rows, float(edf[span].sum()))
 
 
 def _effect(smooth: FittedSmooth, basis: np.ndarray | None, prob: float) -> pd.DataFrame:

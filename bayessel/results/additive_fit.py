@@ -2,26 +2,28 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.effects import effect_coordinates
-from bayessel.additive.specification import Specification
-from bayessel.engines.base import Approximated, PenalisedMode, Sampled, own_seed
+from bayessel.engines.base import UNDRAWN, Approximated, PenalisedMode, Sampled, own_seed
 from bayessel.engines.mode import term_table
 from bayessel.errors import InputError, warn
-from bayessel.results.additive_model import UNDRAWN, AdditiveModel, whole_sds
+from bayessel.fitting.additive import AdditiveModel
+from bayessel.model.effects import effect_coordinates
+from bayessel.model.specification import Specification
+from bayessel.results.area_fit import AreaFit, Units, absent_areas
 from bayessel.results.cross_validation import Validation
-from bayessel.results.design import Linearised, linearise
 from bayessel.results.draws import Draws, normal_table
-from bayessel.results.estimands import AreaFit, Units
 from bayessel.results.held_out import additive_validation
+from bayessel.results.linearisation import Linearised, linearise
 from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
 from bayessel.results.questions import By, Population, Question, Weights, follows, keys_of
 from bayessel.results.saved.schema import register
 from bayessel.results.shrinkage import Residuals, judged_term, warn_of_shrinkage
+from bayessel.results.smooths import FittedSmooth
+from bayessel.terms.smooths import Smooth
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,9 +61,15 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """The family's own rows of the summary, from the coefficients and the records."""
         return []
 
+    @property
+    def is_average(self) -> bool:
+        """Whether the draws come from several models. It is internal."""
+        return isinstance(self.result, Approximated) and "component" in self._tree["posterior"]
+
     def _shown(self, name: str) -> bool:
         """Whether a coefficient, term or scale belongs in the summary and among the named effects."""
-        return True
+        # The coefficients of the dependence mean something different in each model of an average.
+        return not (self.is_average and name.removeprefix("sd(").startswith("dependence:"))
 
     def derived_rows(self) -> list[Draws]:
         """Draws of the family's own rows of the summary. It is internal."""
@@ -96,8 +104,9 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     @cached_property
     def _whole_sds(self) -> np.ndarray:
-        at_mode = isinstance(self.result, PenalisedMode)
-        return self.sds if at_mode else whole_sds(self.model.specification, self._tree["posterior"].to_dataset())
+        """The sd of each smooth's whole effect, with what a linked term takes from its source."""
+        equations = self.model.specification.equations
+        return equations.whole_sds(self.sds, self._variable("loading")) if equations.loadings else self.sds
 
     @cached_property
     def predictions(self) -> Predictions | KeptPredictions:
@@ -106,26 +115,29 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     def components(self) -> list[tuple[S, np.ndarray]]:
         """Each model that the fit averages over, with the positions of its draws. It is internal."""
-        return [(self.model.specification, np.arange(len(self.coefficients.values)))]
+        if not self.is_average:
+            return [(self.model.specification, np.arange(len(self.coefficients.values)))]
+        component = self._variable("component")
+        return [
+            (cast("S", self.model.members[i].specification), np.flatnonzero(component == i))
+            for i in np.unique(component)
+        ]
 
     @cached_property
     def from_records(self) -> Predictions:
         """`predictions`, for the questions that need the records. It is internal."""
-        mode = self.result if isinstance(self.result, PenalisedMode) else None
-        nation = None if mode else Draws(pd.Index(["all"]), self._variable("prevalence")[:, None])
+        specification, mode = self.model.specification, self.result if isinstance(self.result, PenalisedMode) else None
         seed = own_seed(self.seed, mode.estimate if mode else self._variable("beta")[0])
-        areas = None
-        if isinstance(self.result, Approximated) and "area_prevalence" in self._tree["posterior"]:
-            areas = self._variable("area_prevalence")
-        specification, conditioning = self.model.specification, self._conditioning()
+        known = mode is None and "prevalence" in self._tree["posterior"]
+        nation = Draws(pd.Index(["all"]), self._variable("prevalence")[:, None]) if known else None
         undrawn = mode is None and UNDRAWN in self._tree["posterior"].attrs
         if mode is None and specification.has_cluster_effects and not undrawn:
             warn(
                 "This fit was saved by an earlier release. Without a census as data=, its answers describe only the "
                 "clusters that were sampled, and are too narrow for the population. Refit it with fit.model."
             )
-        known = nation, conditioning, areas, undrawn
-        return Predictions(specification, lambda: self.coefficients, self._whole_sds, mode, seed, *known)
+        settings = mode, seed, nation, self._conditioning(), undrawn
+        return Predictions(specification, lambda: self.coefficients, self._whole_sds, *settings)
 
     @cached_property
     def _linearised(self) -> Linearised:
@@ -258,6 +270,33 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         self.check_shrinkage(by)
         return self.predictions.units(by, population, data)
 
+    def unsampled_areas(self) -> list[object]:
+        """The ids of the map's areas that have no sample. It is internal."""
+        model = self.model
+        if model.areas is None or not model.has_records:
+            return absent_areas(model.areas, self.prevalence(model.area).index)
+        return list(model.specification.unsampled(pd.Index(model.areas.ids)))
+
+    def _coefficient_edf(self) -> np.ndarray:
+        """For a posterior: at the mean coefficients and the median standard deviations."""
+        if isinstance(self.result, PenalisedMode):
+            return self.result.coefficient_edf
+        likelihood = self.model.specification.likelihood
+        penalty = likelihood.equations.penalty(np.median(self.sds, axis=0) ** -2)
+        factor = likelihood.arrow(likelihood.derivatives(self.coefficients.estimate)).factor(penalty, repair=True)
+        assert factor is not None
+        return np.clip(1 - factor.selected_inverse.whole_diagonal() * penalty, 0, 1)
+
+    def fitted_smooths(self) -> dict[str, FittedSmooth]:
+        """Each smooth term, by name. It is internal."""
+        own, found = self.model.specification, {}
+        edf = self._coefficient_edf() if own.equations.smooths else np.empty(0)
+        for placed in own.equations.smooths:
+            assert isinstance(placed.term, Smooth)
+            rows = own.data[placed.equation.role.informing]
+            found[placed.name] = FittedSmooth.among(placed.term, placed.span, self.coefficients, rows, edf)
+        return found
+
     def _validation(self, by: str) -> Validation:
         if by == "area" and self.model.area is None and by not in self.model.specification.data:
             raise InputError('The model has no areas. Name a column to leave out, as in cross_validate("district").')
@@ -280,6 +319,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         effects = [effect for effect in effects if self._shown(effect.name)]
         named = {effect.name: (("chain", "draw", *effect.dims), effect.of(beta)) for effect in effects}
         named |= {part.labels[0]: (("chain", "draw"), self._by_chain(part.values[:, 0])) for part in self._derived}
+        named["prevalence"] = ("chain", "draw"), self._by_chain(self.predictions.draws().values[:, 0])
         return xr.Dataset(named, effect_coordinates(effects))
 
     def _parameters(self) -> Draws:
@@ -336,18 +376,18 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
         equations, priors = self.model.specification.equations, self.model.specification.priors
         centred, sds, found = priors.centring.centred(self.coefficients.values), self.sds.copy(), {}
-        leading = np.empty(len(centred))
+        dependence = np.empty(len(centred))
         for own, rows in self.components():
-            if own.priors.leading is not None:
-                leading[rows] = own.priors.leading.log_density(centred[rows, own.priors.leading.index])
+            if own.priors.dependence is not None:
+                dependence[rows] = own.priors.dependence.log_density(centred[rows, own.priors.dependence.index])
             sds[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated_smooths)
             centred[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated)
         for placed in equations.terms:
             fixed = [
                 (i, p) for i in range(equations.width)[placed.span] if (p := priors.coefficients[i]) and not p.times
             ]
-            if priors.leading is not None and priors.leading.index == placed.span.start:
-                found[priors.leading.on or placed.name] = leading
+            if priors.dependence is not None and priors.dependence.index == placed.span.start:
+                found[priors.dependence.on or placed.name] = dependence
             elif fixed:
                 name = placed.name if placed.term.free == placed.term.width else f"{placed.name}:linear"
                 found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in fixed], axis=0)

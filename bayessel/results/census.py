@@ -10,13 +10,12 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.areas import Areas, find_names
 from bayessel.data.counts import warn_of_thousands_points, warn_of_totals
 from bayessel.errors import InputError, listing, warn
-from bayessel.results import meanings
-from bayessel.terms import variables
+from bayessel.model.specification import Specification
+from bayessel.terms import column_values, variables
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
@@ -28,7 +27,7 @@ def with_headers(data: object, wanted: Iterable[object]) -> pd.DataFrame:
     """The table, with each wanted column that it heads in another case or spacing also under the wanted name."""
     table = columns.table(data)
     for name in dict.fromkeys(name for name in wanted if isinstance(name, str) and name not in table.columns):
-        alike = [other for other in table.columns if meanings.plain(other) == meanings.plain(name)]
+        alike = [other for other in table.columns if column_values.plain(other) == column_values.plain(name)]
         if len(alike) > 1:
             raise InputError(f"data has no column {name!r}, but has {listing(alike)}. Rename the one that is meant.")
         if alike:
@@ -48,7 +47,7 @@ def checked_census(specification: Specification, data: object, weights: str | No
     """A table to predict for, spelt as the survey is. `weights` names its column of counts or weights, if any."""
     survey, table = specification.data, with_model_headers(specification, data)
     found = [pair for pair in _variables(specification.outcome.predictor) if set(pair[0].names()) <= set(table.columns)]
-    tests = list(dict.fromkeys(test for node, _ in found for test in meanings.comparisons(node)))
+    tests = list(dict.fromkeys(test for node, _ in found for test in column_values.comparisons(node)))
     worded = [test for test in tests if any(part.kind == "text" for part in test.arguments)]
     labelled = [name for test in worded for name in test.names()]
     for name in dict.fromkeys(
@@ -66,13 +65,13 @@ def checked_census(specification: Specification, data: object, weights: str | No
     for name in dict.fromkeys(name for node, kind in found if kind == "number" for name in node.names()):
         if name not in labelled:
             seen, given = (_numbers(frame, name) for frame in (survey, lived))
-            reported |= {name} if meanings.warn_of_range(name, seen, given) else set()
+            reported |= {name} if column_values.warn_of_range(name, seen, given) else set()
     for test in tests:
         if not reported & set(test.names()):
-            meanings.warn_of_comparison(test, survey, lived, [label for names in real.values() for label in names])
+            column_values.warn_of_comparison(test, survey, lived, [label for names in real.values() for label in names])
     responses = [name for own in specification.formulas.values() if own.response for name in own.response.names()]
     read = [name for node, _ in found for name in node.names()]
-    meanings.warn_of_restrictions(survey, lived, [*read, *responses, *real, weights or ""])
+    column_values.warn_of_restrictions(survey, lived, [*read, *responses, *real, weights or ""])
     return table
 
 
@@ -80,7 +79,7 @@ def checked_area_table(own: pd.DataFrame, data: object, area: str, wanted: Colle
     """A table with a row an area, from which the `wanted` columns are read in place of the fit's `own`."""
     table = with_headers(data, [*wanted, *([] if area in columns.table(data).index.names else [area])])
     regrouped = [name for name in wanted if isinstance(name, str) and name in own and own[name].nunique() > 1]
-    meanings.warn_of_restrictions(own, table, [area, *regrouped])
+    column_values.warn_of_restrictions(own, table, [area, *regrouped])
     return table
 
 
@@ -109,19 +108,19 @@ def _variables(predictor: Predictor) -> list[tuple[Node, str]]:
             kinds = ["labels" if levels else "number" for levels in term.levels]
             found += zip(term.variables, kinds, strict=True)
             continue
-        for margin in term.readings:
+        for margin in term.bases:
             kind = "re" if margin.kind == "re" else "labels" if margin.levels else "number"
             found += [(text, kind) for text in margin.variables]
         found += [] if term.by is None else [(term.by, "labels" if term.by_levels else "number")]
     nodes = [(parse_variable(text), kind) for text, kind in dict.fromkeys(found)]
     # In factor(age >= 25), age is still a number.
-    return [(node, "number" if any(meanings.comparisons(node)) else kind) for node, kind in nodes]
+    return [(node, "number" if any(column_values.comparisons(node)) else kind) for node, kind in nodes]
 
 
 def _numbers(table: pd.DataFrame, name: str) -> np.ndarray:
     values = columns.complete(table, name, "data")
     if pd.api.types.is_numeric_dtype(values):
-        return meanings.numbers_in(values)
+        return column_values.numbers_in(values)
     return variables.numeric_values(Node("name", name), table, "data")
 
 
@@ -157,9 +156,9 @@ def _foreign(
         values, seen = table[name], survey.get(name)
         if name == weights or (values.dtype == object and not values.map(pd.api.types.is_scalar).all()):
             continue
-        if pd.api.types.is_numeric_dtype(values) and name not in real and not meanings.names_groups(name):
+        if pd.api.types.is_numeric_dtype(values) and name not in real and not column_values.names_groups(name):
             if isinstance(seen, pd.Series) and pd.api.types.is_numeric_dtype(seen) and seen.notna().any():
-                numbers = meanings.numbers_in(values)
+                numbers = column_values.numbers_in(values)
                 found[name] = ~((numbers >= seen.min()) & (numbers <= seen.max()))
             continue
         known = [*(columns.labels(seen.dropna().unique()) if isinstance(seen, pd.Series) else []), *real.get(name, [])]

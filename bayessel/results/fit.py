@@ -12,10 +12,10 @@ import pandas as pd
 from bayessel.engines.base import Approximated, Mode, Posterior, Result, Sampled
 from bayessel.engines.checks import Check, mixing, sampler_checks, width_checks
 from bayessel.errors import InputError, choose, listing, warn
-from bayessel.results import notebook
+from bayessel.fitting import notebook
+from bayessel.fitting.model import Model
 from bayessel.results.contrasts import against_reference, against_reference_within
 from bayessel.results.draws import Draws
-from bayessel.results.model import Model
 from bayessel.results.questions import By, Population, Question, Weights
 from bayessel.results.saved.file import write
 
@@ -140,8 +140,14 @@ class Fit[M: Model[Any, Any]](ABC):
             raise AttributeError(f"{what} belongs to a fit from fit_map(). For a posterior, use {instead}.")
         return self.result
 
-    def _warn_if_extended(self, what: str) -> None:
-        """Call this from a method that refits the model or simulates from its likelihood."""
+    def warn_if_extended(self, what: str) -> None:
+        """For a method that refits the model or simulates from its likelihood. It is internal.
+
+        Parameters
+        ----------
+        what : str
+            That method's name.
+        """
         if isinstance(self.result, Sampled) and self.result.extended:
             warn(f"{what} uses the model's own likelihood, and not what was added to the graph given to sample().")
 

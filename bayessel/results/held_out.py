@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessel.additive.specification import Specification
 from bayessel.data.direct import direct_estimates
 from bayessel.engines.base import PenalisedMode
 from bayessel.errors import BayesselWarning, InputError
-from bayessel.results.additive_model import AdditiveModel
+from bayessel.fitting.additive import AdditiveModel
+from bayessel.model.specification import Specification
 from bayessel.results.cross_validation import DRAWS, HeldOut, Validation
 from bayessel.results.populations import Predictions
 from bayessel.threads import quietly

@@ -8,16 +8,16 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.counts import warn_of_thousands_points
 from bayessel.data.periods import warn_of_added_periods
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.errors import InputError, choose, listing, suggestion, warn
+from bayessel.fitting.model import NO_RECORDS
+from bayessel.model.specification import Specification
+from bayessel.results.area_fit import Units, sizes_by_label
 from bayessel.results.census import checked_census, real_areas
 from bayessel.results.draws import Draws
-from bayessel.results.estimands import Units, sizes_by_label
-from bayessel.results.model import NO_RECORDS
 from bayessel.results.prediction import People, Prevalence, check_totals, people
 from bayessel.results.questions import By, Population, Weights, keys_of
 from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters, told_apart
@@ -138,11 +138,9 @@ class Predictions:
     sds: np.ndarray
     mode: PenalisedMode | None
     seed: int
-    #: The nation's draws, if the engine has already found them.
+    #: The nation's draws, if the fit already holds them.
     known_nation: Draws | None = None
     conditioning: Conditioning | None = None
-    #: The same for the areas of the model's own table, shape (draws, areas).
-    known_areas: np.ndarray | None = None
     #: Whether the survey's own rows stand for clusters that were not drawn.
     undrawn: bool = False
 
@@ -223,8 +221,21 @@ class Predictions:
         return np.array_equal(request.codes, own.groups(own.area)[0])
 
     def _marginal(self, request: Request) -> Draws:
-        if self.known_areas is not None and self._is_of_own_areas(request):
-            return Draws(request.labels, self.known_areas)
+        if self._is_of_own_areas(request) and self._own_areas is not None:
+            return Draws(request.labels, self._own_areas.values)
+        return self._predicted(request)
+
+    @cached_property
+    def _own_areas(self) -> Draws | None:
+        """A posterior's draws for the survey's areas, if the nation is their fixed average. One pass serves both."""
+        own = self.specification
+        if self.mode is not None or self.undrawn or own.area is None:
+            return None
+        codes, labels = own.groups(own.area)
+        request = Request(None, np.arange(len(codes)), codes, own.weights, labels, None)
+        return self._predicted(request) if request.totals.all() else None
+
+    def _predicted(self, request: Request) -> Draws:
         everyone, span, beta = self._people(request), self.specification.outcome.span, self.coefficients()
 
         def stacked(part: Request) -> np.ndarray:
@@ -257,7 +268,12 @@ class Predictions:
 
     @cached_property
     def _nation(self) -> Draws:
-        return self.known_nation or self._draw(self.request(None, None, None))
+        if self.known_nation is not None:
+            return self.known_nation
+        if self._own_areas is not None:
+            own = self.specification
+            return self._own_areas.pooled(np.bincount(own.groups(own.area)[0], own.weights))
+        return (self._draw if self.mode else self._marginal)(self.request(None, None, None))
 
     def draws(
         self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
@@ -346,7 +362,7 @@ class Predictions:
         specification, found = self.specification, []
         for term in specification.outcome.predictor.terms:
             factors = (
-                term.levels if isinstance(term, Parametric) else [m.levels for m in term.readings for _ in m.variables]
+                term.levels if isinstance(term, Parametric) else [m.levels for m in term.bases for _ in m.variables]
             )
             for text, levels in zip(term.variables, factors, strict=False):
                 found += parse_variable(text).names() if levels and len(levels) <= _MOST_GROUPS else []

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayessel.additive.equations import Equations
+from bayessel.algebra.design import Block, Design, distinct_rows, row_keys
 from bayessel.data.areas import find_names
 from bayessel.errors import InputError, listing, warn
+from bayessel.model.equations import Equations
 from bayessel.results.risk_sums import capped_sums, risk_sums
-from bayessel.terms.design import Block, Design, distinct_rows, row_keys
 from bayessel.terms.links import Link
 from bayessel.terms.margins import combinations, margin_bases, row_product
 from bayessel.terms.normal import probabilities

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.direct import Stage
 from bayessel.data.population.sample import URBAN_SHARES, UrbanShares
+from bayessel.model.specification import Specification
 from bayessel.results.questions import follows
 
 #: A stratum of two clusters would need a concentration of zero. This gives it nine tenths of the design's variance.

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from bayessel.algebra.design import Block, Design, distinct_rows
 from bayessel.compiling import disk_cached
-from bayessel.terms.design import Block, Design, distinct_rows
 from bayessel.terms.links import LINKS, Link
 
 #: With fewer predictions than this, NumPy takes less time than compiling or setting up the loop.

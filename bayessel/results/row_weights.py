@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.population.census import ROLE, census_from, is_population
 from bayessel.data.population.sample import Sample
 from bayessel.data.vocabulary import mentions
 from bayessel.errors import listing, warn
+from bayessel.model.specification import Specification
 from bayessel.results.census import with_model_headers
 from bayessel.results.questions import By, Weights, keys_of
 

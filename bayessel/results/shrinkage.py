@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessel.additive.specification import Specification
 from bayessel.errors import listing, warn
+from bayessel.model.specification import Specification
 from bayessel.results.questions import follows
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayessel.copulas.plackett import plackett
+from bayessel.likelihoods.copulas.plackett import plackett
 
 STATES = ("00", "01", "10", "11")
 X, Y = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.distributions import Prior
 from bayessel.engines.base import Mode
 from bayessel.engines.checks import Check
 from bayessel.engines.replicates import run_replicates
 from bayessel.errors import InputError, listing, warn, whole_number
-from bayessel.results.model import Checked, Model
+from bayessel.fitting.model import Checked, Model
+from bayessel.model.distributions import Prior
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from bayessel.additive.tensors import prior_vector, run_time
+from bayessel.algebra.tensors import run_time
+from bayessel.model.prior_variables import prior_vector
 from bayessel.rtm.chain import STATES
 from bayessel.rtm.histories import ALLOWED, Histories
 from bayessel.rtm.op import log_likelihoods

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from bayessel.compiling import disk_cached, source_hash
-from bayessel.copulas import plackett
+from bayessel.likelihoods.copulas import plackett
 from bayessel.rtm import chain, scalars
 from bayessel.rtm.chain import MAX_LOG_ODDS, TREES
 

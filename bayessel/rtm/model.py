@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv, ndtri
 
-from bayessel.additive.distributions import Prior, parse_prior, resolve_priors
 from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
 from bayessel.engines.options import SamplerOptions
 from bayessel.errors import InputError, choose, whole_number
-from bayessel.results.model import Arguments, PriorTable
+from bayessel.fitting.model import Arguments, PriorTable
+from bayessel.model.distributions import Prior, parse_prior, resolve_priors
 from bayessel.rtm import records
 from bayessel.rtm.chain import Chain
 from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
@@ -246,7 +246,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         return by_person(self.structure, self.specification, likelihood)
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
-        from bayessel.engines.nuts import run_nuts
+        from bayessel.engines.nuts.sampler import run_nuts
         from bayessel.rtm.graph import by_pattern, named
 
         tree = run_nuts(by_pattern(self.structure, self.specification), options)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from bayessel.additive.distributions import Prior, resolve_priors
 from bayessel.engines.base import Result
 from bayessel.engines.options import SamplerOptions
 from bayessel.errors import InputError, choose, whole_number
-from bayessel.results.model import NO_RECORDS, Arguments, PriorTable
+from bayessel.fitting.model import NO_RECORDS, Arguments, PriorTable
+from bayessel.model.distributions import Prior, resolve_priors
 from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
 from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, EFFECTS, NormalTotals, Pairs, read_pairs
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
@@ -185,7 +185,7 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         return {name: _unbounded(peak[name], prior) for name, prior in self._priors.items()}
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
-        from bayessel.engines.nuts import run_nuts
+        from bayessel.engines.nuts.sampler import run_nuts
         from bayessel.rtm.normal_graph import from_sums
 
         if not self.has_records:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr
 
-from bayessel.additive.distributions import Prior
+from bayessel.model.distributions import Prior
 from bayessel.rtm.change import Values, split
 from bayessel.rtm.normal_likelihood import EFFECTS, NormalTotals, log_likelihood
 from bayessel.rtm.optimise import Objective, Peak, climb

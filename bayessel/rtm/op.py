@@ -10,7 +10,7 @@ from pytensor.gradient import disconnected_type
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from bayessel.copulas import plackett
+from bayessel.likelihoods.copulas import plackett
 from bayessel.rtm import chain, kernel
 from bayessel.rtm.kernel import evaluate
 

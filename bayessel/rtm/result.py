@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayessel.engines.checks import Check
 from bayessel.errors import BayesselWarning, InputError
+from bayessel.fitting.model import NO_RECORDS
 from bayessel.results.draws import Draws
-from bayessel.results.model import NO_RECORDS
 from bayessel.rtm.chain import X, Y, given_x, steady
 from bayessel.rtm.change_result import ChangeFit
 from bayessel.rtm.histories import Histories
@@ -134,7 +134,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
             raise InputError(f"This prevalence is by outcome and visit, and cannot be by {by!r}. Fit each group apart.")
         if self.model.structure.counted:
             raise InputError("Transition counts do not say who was missing at each visit. See plot_visits().")
-        self._warn_if_extended("prevalence(), to impute missing values,")
+        self.warn_if_extended("prevalence(), to impute missing values,")
         paths = {name: draws.estimate for name, draws in self._paths(interval).items()}
         return self._imputation(interval).table(prob).join(self._observed()).assign(**paths)
 
@@ -151,7 +151,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
         from bayessel.rtm.report.plots import visits
 
         if not self.model.structure.counted:
-            self._warn_if_extended("plot_visits(), to impute missing values,")
+            self.warn_if_extended("plot_visits(), to impute missing values,")
         paths = {name: draws.table(prob) for name, draws in self._paths(None).items()}
         imputed = None if self.model.structure.counted else self._imputation(None).table(prob)
         return visits(self._observed(), imputed, paths, prob, ax)
@@ -174,7 +174,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
         ratios = list(psi_ratios) if isinstance(psi_ratios, Iterable) and not isinstance(psi_ratios, str | dict) else []
         if not ratios:
             raise InputError(f"psi_ratios must be a list of numbers, such as [0.5, 1, 2], not {psi_ratios!r}.")
-        self._warn_if_extended("sensitivity()")
+        self.warn_if_extended("sensitivity()")
         priors = {name: prior for name, prior in model.priors.items() if name != "psi_ratio"}
         rows = []
         for ratio in ratios:

@@ -1,7 +1,7 @@
 """How fits of regression to the mean are saved, and how those of format 1 are read."""
 
 from bayessel.engines.base import Result, Sampled
-from bayessel.results.model import PriorTable
+from bayessel.fitting.model import PriorTable
 from bayessel.results.saved.schema import FORMAT_1, MODE_FIELDS, Fields, register, register_family
 from bayessel.rtm.change import BootstrapMode
 from bayessel.rtm.model import RegressionToMean

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessel.additive.distributions import Prior
+from bayessel.model.distributions import Prior
 from bayessel.rtm.chain import Chain, given_x, steady
 from bayessel.rtm.change import Values, split
 from bayessel.rtm.histories import Histories

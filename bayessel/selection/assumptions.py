@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessel.copulas.families import COPULAS, copula_named
 from bayessel.data.direct import direct_estimates
 from bayessel.errors import BayesselWarning, InputError, tail, warn
-from bayessel.results import notebook
+from bayessel.fitting import notebook
+from bayessel.likelihoods.copulas.families import COPULAS, copula_named
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
-from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.dependence import copula_table, mean_tau
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.refits import refit, stated_dependence, trouble, with_copula
 from bayessel.threads import quietly
@@ -77,11 +77,11 @@ def design_based(model: SurveyModel, refusers: float, prob: float, by: By = None
     )
 
 
-def candidates(fit: CopulaFit, copulas: Sequence[str] | None, method: str) -> list[str]:
+def candidates(fit: SurveyFit, copulas: Sequence[str] | None, method: str) -> list[str]:
     """The fit's own copula first, if it has one. By default the rest allow the sign of dependence that it found."""
     model = fit.model
     if copulas is None:
-        tau = fit.mean_tau.estimate[0]
+        tau = mean_tau(fit).estimate[0]
         same_side = [code for code, copula in COPULAS.items() if copula.family.one_sided and copula.sign * tau > 0]
         copulas = ["N", "F", *(same_side if method != "nuts" else [])]
     own = [] if model.specification.averaged else [model.specification.joining.code]
@@ -96,8 +96,8 @@ def copula_codes(copulas: object) -> list[str]:
 
 def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
     row = fit.prevalence(prob=prob).iloc[0].to_dict() | {"note": trouble(fit), "converged": fit.converged}
-    if isinstance(fit, CopulaFit):
-        row["tau"] = float(fit.mean_tau.estimate[0])
+    if fit.model.specification.copula is not None:
+        row["tau"] = float(mean_tau(fit).estimate[0])
     if fit.method == "map":
         # Even quantiles of the normal stand for the delta method's distribution.
         row["draws"] = row["estimate"] + row["sd"] * special.ndtri((np.arange(4000) + 0.5) / 4000)
@@ -134,10 +134,10 @@ def own_row(fit: SurveyFit, prob: float) -> dict[str, Any]:
     return _kept(prob, False, fit)
 
 
-def _averaged_rows(fit: CopulaFit, prob: float) -> dict[str, dict[str, Any]]:
+def _averaged_rows(fit: SurveyFit, prob: float) -> dict[str, dict[str, Any]]:
     """The parts of a fit with copula="average", which need no refit."""
     rows = {}
-    for code, part in fit.copulas(prob).reindex(columns=["probability", *INTERVAL]).iterrows():
+    for code, part in copula_table(fit, prob).reindex(columns=["probability", *INTERVAL]).iterrows():
         note = "too few draws for an estimate" if np.isnan(part["estimate"]) else ""
         found = {"weight": part["probability"], "note": note, "converged": fit.converged and not note}
         rows[f"{COPULAS.get(str(code), code)} copula"] = part[INTERVAL].to_dict() | found
@@ -145,7 +145,7 @@ def _averaged_rows(fit: CopulaFit, prob: float) -> dict[str, dict[str, Any]]:
 
 
 def copula_rows(
-    fit: CopulaFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool
+    fit: SurveyFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool
 ) -> dict[str, dict[str, Any]]:
     """A row for each of the `candidates`, and their average."""
     survey = fit.model.specification
@@ -157,7 +157,7 @@ def copula_rows(
 
 
 def _refitted_rows(
-    fit: CopulaFit, codes: list[str], method: str, prob: float, progress: bool
+    fit: SurveyFit, codes: list[str], method: str, prob: float, progress: bool
 ) -> dict[str, dict[str, Any]]:
     model, keep = fit.model, partial(_kept, prob, len(codes) > 1 or method == "map")
     own_code = None if model.specification.averaged else model.specification.joining.code
@@ -194,12 +194,12 @@ def assumption_table(model: SurveyModel, modelled: dict[str, dict[str, Any]], pr
     return table[[name for name in wanted if name in table]].fillna({"note": ""})
 
 
-def imputation_row(fit: CopulaFit, method: str, prob: float) -> dict[str, Any]:
+def imputation_row(fit: SurveyFit, method: str, prob: float) -> dict[str, Any]:
     run = refit(fit, [imputation_of(fit.model)], method, partial(_kept, prob, False), False)
     return run.results[0] or {"note": f"failed: {run.failures[0]}"}
 
 
-def assumptions(fit: CopulaFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool) -> Assumptions:
+def assumptions(fit: SurveyFit, copulas: Sequence[str] | None, method: str, prob: float, progress: bool) -> Assumptions:
     tail(prob)
     modelled = copula_rows(fit, copulas, method, prob, progress)
     rows = {IMPUTATION: imputation_row(fit, method, prob)} | modelled

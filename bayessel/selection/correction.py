@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayessel.engines.checks import Check
-from bayessel.results import notebook
+from bayessel.fitting import notebook
 from bayessel.results.saved.schema import register
-from bayessel.selection.dependence import CopulaFit, prior_tau
+from bayessel.selection.base import SurveyFit
+from bayessel.selection.dependence import mean_tau, prior_tau
 from bayessel.selection.identification import flat_likelihood, stand_ins, unweighted_untested
 from bayessel.selection.places import related_places
 from bayessel.selection.refits import stated_dependence
@@ -72,7 +73,7 @@ def in_words(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def prior_draws(fit: CopulaFit) -> np.ndarray:
+def prior_draws(fit: SurveyFit) -> np.ndarray:
     """Draws of mean tau under the model's prior."""
     return prior_tau(fit.model.specification, np.random.default_rng([fit.seed, 3]), _PRIOR_DRAWS)
 
@@ -85,7 +86,7 @@ def _without_instrument(names: list[str]) -> str:
     return f"The instruments, {in_words(names)}, do not clearly move consent"
 
 
-def correction(fit: CopulaFit) -> Correction:
+def correction(fit: SurveyFit) -> Correction:
     survey = fit.model.specification
     names = list(survey.instruments)
     if survey.fixed_tau is not None:
@@ -109,7 +110,7 @@ def correction(fit: CopulaFit) -> Correction:
             f"{sign} fit_laplace() says how far the data settle it."
         )
         return Correction("data", np.nan, names, text)
-    before, after = float(prior_draws(fit).std()), float(fit.mean_tau.values.std())
+    before, after = float(prior_draws(fit).std()), float(mean_tau(fit).values.std())
     share = float(np.clip(1 - (after / before) ** 2, 0, 1))
     narrowing = f"the standard deviation of Kendall's tau goes from {before:.2f} in the prior to {after:.2f}"
     if not working:
@@ -146,11 +147,11 @@ def _covariate_caution(found: list[Strength]) -> Iterator[Check]:
         )
 
 
-def _bound_caution(fit: CopulaFit) -> Iterator[Check]:
+def _bound_caution(fit: SurveyFit) -> Iterator[Check]:
     prior = fit.model.priors.get("tau", {})
     if fit.method == "map" or stated_dependence(fit.model) or not {"lower", "upper"} <= set(prior):
         return
-    low, high, taus = float(prior["lower"]), float(prior["upper"]), fit.mean_tau.values[:, 0]
+    low, high, taus = float(prior["lower"]), float(prior["upper"]), mean_tau(fit).values[:, 0]
     near = min(_NEAR, (high - low) / 10)
     share, end = max((float(np.mean(taus < low + near)), low), (float(np.mean(taus > high - near)), high))
     if share < _PILED:
@@ -165,7 +166,7 @@ def _bound_caution(fit: CopulaFit) -> Iterator[Check]:
     yield Check("tau at its prior's bound", share, False, f"{text} {advice}", caution=True)
 
 
-def cautions(fit: CopulaFit) -> list[Check]:
+def cautions(fit: SurveyFit) -> list[Check]:
     """Only the checks that fail are listed."""
     survey = fit.model.specification
     found = [*unweighted_untested(survey), *stand_ins(survey, large=True)]

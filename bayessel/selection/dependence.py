@@ -1,23 +1,23 @@
 """The dependence between consent and the outcome, as a fit reports it."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from bayessel.algebra.design import distinct_rows, row_keys
 from bayessel.engines.base import Approximated
 from bayessel.engines.checks import Check
-from bayessel.errors import InputError, choose
+from bayessel.errors import InputError
 from bayessel.results.draws import Draws
-from bayessel.results.model import NO_RECORDS
 from bayessel.results.questions import By
-from bayessel.selection.average import members
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.survey import Survey
-from bayessel.terms.design import distinct_rows, row_keys
 
 MEASURES = ("theta", "tau")
+#: A copula of an average needs this many draws to be given an estimate of its own.
+_FEWEST_DRAWS = 50
 
 
 def dependence_draws(survey: Survey, beta: Draws, by: By, measure: str) -> Draws:
@@ -43,14 +43,14 @@ def prior_tau(survey: Survey, rng: np.random.Generator, size: int) -> np.ndarray
     sds = priors.draw_sds(rng, size)
     scales = {name: prior.draw(rng, size) for name, prior in priors.scales.items()}
     centred = np.zeros((size, equations.width))
-    for i in np.flatnonzero(equations.late):
+    for i in np.flatnonzero(equations.weakly_identified):
         prior = priors.coefficients[i]
         if prior is None:
             centred[:, i] = sds[equations.penalty_index[i]] * rng.standard_normal(size)
         else:
             centred[:, i] = prior.location + (prior.draw(rng, size) - prior.location) * scales.get(prior.times or "", 1)
-    if priors.leading is not None and priors.leading.on_reading:
-        centred[:, priors.leading.index] = priors.leading.from_latent(centred[:, priors.leading.index])
+    if priors.dependence is not None and priors.dependence.on_tau:
+        centred[:, priors.dependence.index] = priors.dependence.from_latent(centred[:, priors.dependence.index])
     beta = Draws(pd.Index(equations.names), priors.centring.uncentred(centred))
     return dependence_draws(survey, beta, None, "tau").values[:, 0]
 
@@ -83,90 +83,31 @@ def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
     )
 
 
-class CopulaFit(SurveyFit):
-    """A selection fit, before the methods that refit it are added."""
+def fitted_dependence(fit: SurveyFit, by: By, measure: str) -> Draws:
+    """`dependence_draws` of a fit, each of whose draws has its own copula in an average."""
+    survey, beta = fit.model.specification, fit.coefficients
+    if not fit.is_average:
+        return dependence_draws(survey, beta, by, measure)
+    labels = survey.groups(by)[1]
+    values = np.empty((len(beta.values), len(labels)))
+    for own, rows in fit.components():
+        values[rows] = dependence_draws(own, Draws(beta.labels, beta.values[rows]), by, measure).values
+    return Draws(labels, values)
 
-    @property
-    def _averaged(self) -> bool:
-        return "component" in self._tree["posterior"] if isinstance(self.result, Approximated) else False
 
-    @property
-    def corrects_for_refusal(self) -> bool:
-        """Whether tau is other than fixed at zero. It is internal."""
-        return bool(self.mean_tau.values.any())
+def mean_tau(fit: SurveyFit) -> Draws:
+    """A selection fit's draws of Kendall's tau, averaged over everyone."""
+    return fit.derived_rows()[-1]
 
-    @cached_property
-    def _members(self) -> dict[str, tuple[Survey, float]]:
-        return members(self.model.specification)
 
-    def components(self) -> list[tuple[Survey, np.ndarray]]:
-        """The survey under each copula that has draws, with their positions. It is internal."""
-        if not self._averaged:
-            return super().components()
-        found = [
-            (own, np.flatnonzero(self._variable("component") == i)) for i, (own, _) in enumerate(self._members.values())
-        ]
-        return [(own, rows) for own, rows in found if len(rows)]
-
-    def _shown(self, name: str) -> bool:
-        # The coefficients of the dependence mean something different under each copula.
-        return not (self._averaged and name.removeprefix("sd(").startswith("dependence:"))
-
-    def copulas(self, prob: float = 0.95) -> pd.DataFrame:
-        """For `copula="average"`: each copula's `prior` and posterior `probability`, and its prevalence.
-
-        Parameters
-        ----------
-        prob : float
-            The probability that each interval holds. A copula with under 50 draws gets no estimate.
-        """
-        if not isinstance(self.result, Approximated) or not self._averaged:
-            raise InputError('copulas() belongs to a fit with copula="average". To compare copulas, see assumptions().')
-        component, prevalence = self._variable("component"), self.predictions.draws().values
-        own = {code: prevalence[component == i] for i, code in enumerate(self._members)}
-        tables = [Draws(pd.Index([code]), draws).table(prob) for code, draws in own.items() if len(draws) >= 50]
-        chances = {"prior": [chance for _, chance in self._members.values()], "probability": self.result.probabilities}
-        table = pd.DataFrame(chances, pd.Index(list(own), name="copula"))
-        return table.join(pd.concat(tables)) if tables else table
-
-    def _dependence(self, by: By, measure: str) -> Draws:
-        survey, beta = self.model.specification, self.coefficients
-        if not self._averaged:
-            return dependence_draws(survey, beta, by, measure)
-        labels = survey.groups(by)[1]
-        values = np.empty((len(beta.values), len(labels)))
-        for own, rows in self.components():
-            values[rows] = dependence_draws(own, Draws(beta.labels, beta.values[rows]), by, measure).values
-        return Draws(labels, values)
-
-    def _derive(self) -> list[Draws]:
-        found = {name: self._dependence(None, name) for name in MEASURES[self._averaged :]}
-        return [draws.like(draws.stacked(), pd.Index([name])) for name, draws in found.items()]
-
-    @property
-    def mean_tau(self) -> Draws:
-        """Draws of Kendall's tau, averaged over everyone. It is internal: `idata` has the same draws."""
-        return self._derived[-1]
-
-    def dependence(self, by: By = None, *, measure: str = "tau", prob: float = 0.95) -> pd.DataFrame:
-        """The dependence, averaged over each group's people, with GJRM's signs.
-
-        Below zero, those less willing to be tested are more often positive.
-
-        Parameters
-        ----------
-        by : str or list of str, optional
-            The columns to group by. The default is the nation.
-        measure : {"tau", "theta"}
-            Kendall's tau, or the copula's own parameter.
-        prob : float
-            The probability that each interval holds.
-        """
-        measure = choose(measure, MEASURES[::-1], "measure")
-        if measure == "theta" and self._averaged:
-            raise InputError("Each copula has its own theta, so an average over copulas has none. Use tau.")
-        if self.model.has_records:
-            return self._dependence(by, measure).table(prob)
-        if not (by is None or (isinstance(by, str) and by == "all")):
-            raise InputError(f"{NO_RECORDS} It holds the nation's dependence alone.")
-        return self._derived[-1 if measure == "tau" else 0].table(prob).set_axis(["all"])
+def copula_table(fit: SurveyFit, prob: float) -> pd.DataFrame:
+    """Each copula of an average, with its probabilities and its prevalence."""
+    if not isinstance(fit.result, Approximated) or not fit.is_average:
+        raise InputError('copulas() belongs to a fit with copula="average". To compare copulas, see assumptions().')
+    members, prevalence = fit.model.members, fit.predictions.draws().values
+    codes = [cast("Survey", member.specification).joining.code for member in members]
+    drawn = {own.joining.code: prevalence[rows] for own, rows in fit.components() if len(rows) >= _FEWEST_DRAWS}
+    tables = [Draws(pd.Index([code]), draws).table(prob) for code, draws in drawn.items()]
+    chances = {"prior": [member.probability for member in members], "probability": fit.result.probabilities}
+    table = pd.DataFrame(chances, pd.Index(codes, name="copula"))
+    return table.join(pd.concat(tables)) if tables else table

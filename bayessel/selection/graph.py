@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from bayessel.additive.tensors import AsTensor, constant, tabulated
-from bayessel.copulas.distribution import log_cells
-from bayessel.copulas.families import Copula, copula_named
+from bayessel.algebra.design import distinct_rows, row_keys
+from bayessel.algebra.tensors import AsTensor, constant, tabulated
 from bayessel.errors import InputError
+from bayessel.likelihoods.copulas.distribution import log_cells
+from bayessel.likelihoods.copulas.families import Copula, copula_named
 from bayessel.selection.survey import SELECTION_EVENTS, Survey, link_pair
-from bayessel.terms.design import distinct_rows, row_keys
 
 
 def tau_tensor(copula: Copula, eta: TensorVariable, as_tensor: AsTensor = constant) -> TensorVariable:

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from bayessel.algebra.design import distinct_rows, row_keys
 from bayessel.data import columns
 from bayessel.engines.base import PenalisedMode
 from bayessel.engines.checks import Check
 from bayessel.errors import listing
-from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.base import SurveyFit
 from bayessel.selection.strength import selection_terms
 from bayessel.selection.survey import TEST_WEIGHT, Survey
-from bayessel.terms.design import distinct_rows, row_keys
 from bayessel.terms.smooths import Smooth
 
 FLAT = "flat likelihood"
@@ -27,7 +27,7 @@ _CHANCE = 1e-3
 _MANY_REFUSALS = 0.1
 
 
-def flat_likelihood(fit: CopulaFit) -> Iterator[Check]:
+def flat_likelihood(fit: SurveyFit) -> Iterator[Check]:
     """At the mode, a dependence that stopped on a plateau. A posterior averages over the plateau, and is sound."""
     survey, mode = fit.model.specification, fit.result
     if not isinstance(mode, PenalisedMode) or "dependence" not in survey.equations:

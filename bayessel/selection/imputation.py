@@ -6,22 +6,26 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.equations import Known
-from bayessel.additive.priors import GivenPriors
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
-from bayessel.results.additive_model import AdditiveModel
-from bayessel.results.model import Arguments
-from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.fitting.additive import AdditiveModel
+from bayessel.fitting.model import Arguments
+from bayessel.model.equations import Known
+from bayessel.model.priors import GivenPriors
+from bayessel.report import area_plots, prevalence_maps
+from bayessel.results.additive_fit import AdditiveFit
+from bayessel.selection import predictive
+from bayessel.selection.base import SurveyModel
+from bayessel.selection.given_consent import GivenConsent
 from bayessel.selection.identification import unweighted_untested
 from bayessel.selection.survey import Survey, build_survey, imputation_codes
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named
 
 
-class ImputationFit(SurveyFit):
+class ImputationFit(AdditiveFit[Survey]):
     """A fitted `ImputationModel`.
 
     Examples
@@ -29,6 +33,16 @@ class ImputationFit(SurveyFit):
     >>> fit = bs.ImputationModel("hiv ~ s(age) + rural", data=survey).fit_map()
     >>> fit.prevalence(by="rural")
     """
+
+    plot_map = prevalence_maps.plot_map
+    plot_burden = area_plots.plot_burden
+    plot_exceedance = area_plots.plot_exceedance
+    plot_smooths = area_plots.plot_smooths
+    predictive_check = predictive.predictive_check
+    plot_predictive_check = predictive.plot_predictive_check
+
+    def _conditioning(self) -> GivenConsent:
+        return GivenConsent(self.model.specification, self.components, None)
 
     def _cautions(self) -> list[Check]:
         return list(unweighted_untested(self.model.specification)) if self.model.has_records else []

@@ -9,10 +9,10 @@ from scipy import special
 
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError, suggestion
-from bayessel.results import notebook
-from bayessel.selection.base import SurveyModel
+from bayessel.fitting import notebook
+from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.correction import DECISIVE, prior_draws
-from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.dependence import mean_tau
 from bayessel.selection.identification import FLAT, is_number, tested_nobody
 from bayessel.selection.refits import with_copula
 from bayessel.selection.strength import effect_on_consent, selection_terms, strengths
@@ -120,7 +120,7 @@ def _mean_characteristics(model: SurveyModel, codes: np.ndarray) -> np.ndarray:
     return components
 
 
-def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, str]]:
+def _means_test(mode: SurveyFit, codes: np.ndarray) -> dict[str, tuple[float, str]]:
     """Section 5.2 of the paper: do the covariates of an interviewer's other respondents predict the outcome?
 
     Where the model has no mode, `mode` is a posterior, whose mean and covariance stand in.
@@ -165,7 +165,7 @@ def _means_test(mode: CopulaFit, codes: np.ndarray) -> dict[str, tuple[float, st
     }
 
 
-def _strength(mode: CopulaFit, column: str) -> dict[str, tuple[float, str]]:
+def _strength(mode: SurveyFit, column: str) -> dict[str, tuple[float, str]]:
     """From the tests of the terms at a mode, or from a posterior's own draws."""
     survey = mode.model.specification
     terms, effect = selection_terms(survey, column), effect_on_consent(mode, column)
@@ -187,7 +187,7 @@ def _strength(mode: CopulaFit, column: str) -> dict[str, tuple[float, str]]:
 
 
 def instrument_check(
-    fit: CopulaFit, column: str | None, mode: CopulaFit | None = None, refit: bool = True
+    fit: SurveyFit, column: str | None, mode: SurveyFit | None = None, refit: bool = True
 ) -> InstrumentCheck:
     """Without `refit`, the strength is read from the fit itself, and the means test is left out."""
     model, survey = fit.model, fit.model.specification
@@ -214,7 +214,9 @@ def instrument_check(
             # A mode on a boundary or plateau is no basis for a test, so hold the dependence where this fit has it.
             low, high = survey.joining.tau_range
             mode = with_copula(
-                model, model.specification.joining.code, float(np.clip(fit.mean_tau.estimate[0], 0.8 * low, 0.8 * high))
+                model,
+                model.specification.joining.code,
+                float(np.clip(mean_tau(fit).estimate[0], 0.8 * low, 0.8 * high)),
             ).fit_map()
         rows = {"levels": (float(len(labels)), ""), **_strength(mode, column)}
         for check in tested_nobody(survey, column):
@@ -223,7 +225,7 @@ def instrument_check(
         taus = {}
         if model.specification.fixed_tau is None:
             engine = "mode" if fit.method == "map" else "posterior"
-            taus = {"prior": prior_draws(fit), engine: fit.mean_tau.values[:, 0]}
+            taus = {"prior": prior_draws(fit), engine: mean_tau(fit).values[:, 0]}
             ratio = taus[engine].std() / taus["prior"].std()
             little = 1 - ratio**2 < DECISIVE
             learnt = "The data say little about the dependence." if little else "The data narrow the dependence."

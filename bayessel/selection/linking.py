@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayessel.additive.equations import Equations, Loading, Placed
+from bayessel.algebra.design import Design
 from bayessel.errors import InputError, suggestion
-from bayessel.terms.design import Design
+from bayessel.model.equations import Equations, LatentTerm, Loading
 from bayessel.terms.formula import Formula, Node, parse, parse_variable
 from bayessel.terms.smooths import FIELDS, Smooth, basis_kind, is_smooth
 from bayessel.terms.variables import option
@@ -56,7 +56,7 @@ def with_twins(formulas: Mapping[str, Formula], linked: Sequence[str]) -> Formul
     return parse(" + ".join([outcome.text, *added]), "outcome") if added else outcome
 
 
-def place_of(placed: Placed) -> str | None:
+def place_of(placed: LatentTerm) -> str | None:
     """The column to each of whose values this term gives an effect, if it is such a term."""
     term = placed.term
     if not isinstance(term, Smooth) or term.kind not in _KINDS or term.by is not None or len(term.variables) > 1:

@@ -2,24 +2,25 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.defaults import FEW, effects_of
-from bayessel.additive.equations import Known
-from bayessel.additive.priors import GivenPriors
-from bayessel.copulas.families import copula_named
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
-from bayessel.engines.laplace.grid import Grid
 from bayessel.errors import InputError, warn
-from bayessel.results.additive_model import AdditiveModel
-from bayessel.results.model import Arguments
-from bayessel.selection.average import AVERAGE, check_average, copula_grids, is_average
+from bayessel.fitting.additive import AdditiveModel
+from bayessel.fitting.model import Arguments
+from bayessel.likelihoods.copulas.families import copula_named
+from bayessel.model.defaults import FEW, effects_of
+from bayessel.model.equations import Known
+from bayessel.model.priors import GivenPriors
+from bayessel.model.specification import Member
+from bayessel.selection.average import AVERAGE, check_average, is_average, members
 from bayessel.selection.dependence import boundary_check
 from bayessel.selection.identification import stand_ins
 from bayessel.selection.imputation import ImputationModel, imputation_of
@@ -173,12 +174,12 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
 
     def _equation_lines(self) -> list[str]:
         survey, given = self.specification, self._arguments
-        dependence = given["dependence"] if self.tau is None else f"Kendall's tau fixed at {self.tau:g}"
+        formula = given["dependence"] if self.tau is None else f"Kendall's tau fixed at {self.tau:g}"
         return [
             f"SelectionModel, {'averaged over copulas' if survey.averaged else f'{survey.copula} copula'}",
             f"  selection ({survey.links[0].name}): {' '.join(given['selection'].split())}",
             f"  outcome ({survey.links[1].name}): {survey.formulas['outcome'].text}",
-            f"  dependence: {' '.join(dependence.split())}",
+            f"  dependence: {' '.join(formula.split())}",
             f"  instruments (in the selection equation only): {', '.join(survey.instruments) or 'none'}",
             *[f"  linked (the effect on consent enters the outcome): {', '.join(survey.linked)}"] * bool(survey.linked),
             survey.describe_data(),
@@ -187,10 +188,10 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         ]
 
     def _describe(self) -> list[str]:
-        leading = self.specification.priors.leading if self.has_records else None
-        if leading is None:
+        dependence = self.specification.priors.dependence if self.has_records else None
+        if dependence is None:
             return super()._describe()
-        sentence = implied_odds_ratio(leading) + " That is for the Gaussian copula." * self.specification.averaged
+        sentence = implied_odds_ratio(dependence) + " That is for the Gaussian copula." * self.specification.averaged
         return [*super()._describe(), *textwrap.wrap(sentence, 110, initial_indent="  ", subsequent_indent="  ")]
 
     def _fit(self, result: Result, seed: int, seconds: float) -> SelectionFit:
@@ -211,8 +212,10 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
                 "mode. Use fit_laplace() or sample(). For the model that R fits, use model.replace(linked=None)."
             )
 
-    def _grids(self, specification: Survey) -> tuple[list[Grid], np.ndarray]:
-        return copula_grids(specification) if specification.averaged else super()._grids(specification)
+    @cached_property
+    def members(self) -> list[Member]:
+        """The model under each copula of an average, or else itself alone. It is internal."""
+        return members(self.specification) if self.specification.averaged else super().members
 
     def _predictor_slots(self) -> dict[str, int]:
         return {name: slot for slot, name in enumerate(_EQUATIONS)}

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayessel.additive.equations import Placed
 from bayessel.engines.checks import Check
+from bayessel.model.equations import LatentTerm
 from bayessel.results.draws import Draws
-from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.base import SurveyFit
 from bayessel.selection.linking import place_of, smooths_of
 
 #: Chance gives a score this far out in about one survey in a hundred.
 _PLAINLY = 2.5
 
 
-def correlations(fit: CopulaFit) -> Draws:
+def correlations(fit: SurveyFit) -> Draws:
     """For each linked column, the correlation of a place's effects on refusal and on the outcome."""
     equations, found = fit.model.specification.equations, []
     loadings = fit.idata["posterior"]["loading"].to_numpy().reshape(len(fit.sds), -1)
@@ -26,7 +26,7 @@ def correlations(fit: CopulaFit) -> Draws:
     return Draws(pd.Index(fit.model.specification.linked, name="place"), np.column_stack(found))
 
 
-def _score(fit: CopulaFit, sources: list[Placed], target: Placed) -> float:
+def _score(fit: SurveyFit, sources: list[LatentTerm], target: LatentTerm) -> float:
     """The score of a loading at zero, in standard errors.
 
     The outcome's effects are proportional to its residuals, summed by place. So the score is a sum of one term for each
@@ -45,7 +45,7 @@ def _score(fit: CopulaFit, sources: list[Placed], target: Placed) -> float:
     return float(joined.sum() / max(np.linalg.norm(joined), 1e-300))
 
 
-def related_places(fit: CopulaFit) -> Iterator[Check]:
+def related_places(fit: SurveyFit) -> Iterator[Check]:
     """A failed check for each column that is not linked, and whose two effects are plainly related."""
     survey = fit.model.specification
     smooths = survey.equations.smooths

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessel.copulas.cells import log_cell
 from bayessel.errors import tail
-from bayessel.results.additive_fit import AdditiveFit
+from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.results.questions import By
+from bayessel.selection.base import SurveyFit
 from bayessel.selection.survey import Survey
 from bayessel.terms.normal import probabilities
 
@@ -52,7 +52,7 @@ def _tested_positive(survey: Survey, eta: np.ndarray, draw: np.ndarray, rng: np.
     return positive
 
 
-def _repeats(fit: AdditiveFit[Survey], among: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _repeats(fit: SurveyFit, among: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each simulated survey of the rows `among`, the positions of those untested and of those tested positive."""
     rng, draws = np.random.default_rng([fit.seed, 2]), fit.coefficients.values
     every = -(-len(draws) // int(np.clip(_PEOPLE // among.sum(), _FEWEST_REPEATS, _REPEATS)))
@@ -63,7 +63,7 @@ def _repeats(fit: AdditiveFit[Survey], among: np.ndarray) -> Iterator[tuple[np.n
             yield np.flatnonzero(~tested), np.flatnonzero(_tested_positive(own, eta, draw, rng) & tested)
 
 
-def predictive_checks(fit: AdditiveFit[Survey], groupings: Sequence[By], prob: float) -> list[pd.DataFrame]:
+def predictive_checks(fit: SurveyFit, groupings: Sequence[By], prob: float) -> list[pd.DataFrame]:
     """A table for each grouping, all from the same simulated surveys."""
     survey, quantiles = fit.model.specification, [tail(prob), 1 - tail(prob)]
     # Ignorable people are no part of what is modelled, and may have no interviewer.
@@ -119,3 +119,35 @@ def predictive_plot(table: pd.DataFrame, ax: "Target" = None) -> "Figure":
         as_percent(axis.yaxis)
     legend(axes, ax, 2)
     return figure
+
+
+def predictive_check(fit: SurveyFit, /, by: By = None, *, prob: float = 0.95) -> pd.DataFrame:
+    """Consent and positivity in each group, beside what the fit predicts for a repeat of the survey.
+
+    Parameters
+    ----------
+    by : str or list of str, optional
+        The columns to group by. The default is the model's areas.
+    prob : float
+        The probability that each predicted range holds.
+
+    Returns
+    -------
+    DataFrame
+        Its `p_value` is the two-sided chance of a rate at least as far out as the one observed.
+    """
+    fit.warn_if_extended("predictive_check()")
+    return predictive_checks(fit, [by], prob)[0]
+
+
+def plot_predictive_check(fit: SurveyFit, /, by: By = None, *, ax: "Target" = None) -> "Figure":
+    """`predictive_check` as a plot.
+
+    Parameters
+    ----------
+    by : str or list of str, optional
+        The columns to group by. The default is the model's areas.
+    ax : Axes or list of Axes, optional
+        Where to draw, with one for each panel.
+    """
+    return predictive_plot(predictive_check(fit, by), ax)

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from bayessel.additive.readings import ODDS_RATIO
 from bayessel.engines.replicates import Replicates, run_replicates
 from bayessel.errors import InputError
+from bayessel.model.dependence import ODDS_RATIO
 from bayessel.selection.base import SurveyFit, SurveyModel
 
 #: The draws of a Laplace refit. A curve or a table needs fewer than an estimate does.
@@ -34,7 +34,7 @@ def refit(
         if method == "nuts":
             return keep(model.sample(seed=int(rng.integers(2**31)), progress=False, **options))
         # One seed for every model, so that differences between rows are not noise.
-        return keep(model.fit_map(seed) if method == "map" else model.laplace_refit(seed, LAPLACE_DRAWS))
+        return keep(model.fit_map(seed) if method == "map" else model.fit_laplace(seed, draws=LAPLACE_DRAWS))
 
     return run_replicates(work, models, seed=seed, workers=1 if method == "nuts" else None, progress=progress)
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bayessel.additive.distributions import Prior
-from bayessel.additive.readings import ODDS_RATIO, Consequences, Leading, Reading
-from bayessel.copulas.cells import log_cell
-from bayessel.copulas.families import Copula
+from bayessel.likelihoods.copulas.cells import log_cell
+from bayessel.likelihoods.copulas.families import Copula
+from bayessel.model.dependence import ODDS_RATIO, Consequences, Dependence, KendallsTau
+from bayessel.model.distributions import Prior
 from bayessel.terms.links import Link
 
 TAU_BOUND = 0.85
@@ -66,7 +66,7 @@ class TypicalPerson:
         return 2e-3 / (predictor(up) - predictor(down))
 
 
-def kendalls_tau(copula: Copula, person: TypicalPerson) -> Reading:
+def kendalls_tau(copula: Copula, person: TypicalPerson) -> KendallsTau:
     """The dependence as people read it. By default it is uniform, short of where the likelihood turns to a ridge."""
     low, high = (round(float(np.clip(0.95 * end, -TAU_BOUND, TAU_BOUND)), 3) + 0.0 for end in copula.tau_range)
     bend = (copula.eta(0.5 * copula.sign), 0.5) if copula.family.one_sided else (0.0, 1 / (3 * copula.family.unit))
@@ -74,20 +74,20 @@ def kendalls_tau(copula: Copula, person: TypicalPerson) -> Reading:
 
     def tabulate() -> Consequences:
         taus = _FURTHEST_TAU * np.linspace(copula.tau_range[0], copula.tau_range[1], _POINTS)
-        dependence, informative = reading.inverse(taus), float(np.clip(person.positivity, _RARE, 1 - _RARE))
+        dependence, informative = tau.inverse(taus), float(np.clip(person.positivity, _RARE, 1 - _RARE))
         attenuation = replace(person, positivity=informative).attenuation(copula, dependence)
         return Consequences(taus, attenuation, np.minimum.accumulate(person.log_odds_ratio(copula, dependence)))
 
-    reading = Reading("tau", copula.tau, copula.tau_range, f"the {copula} copula", default, bend, tabulate)
-    return reading
+    tau = KendallsTau("tau", copula.tau, copula.tau_range, f"the {copula} copula", default, bend, tabulate)
+    return tau
 
 
-def implied_odds_ratio(leading: Leading) -> str:
+def implied_odds_ratio(dependence: Dependence) -> str:
     """What the prior on the dependence says of the refusers' odds, in a sentence."""
-    consequences = leading.reading.consequences
-    median = consequences.odds_ratio(leading.quantile(np.array([0.5])))[0]
+    consequences = dependence.tau.consequences
+    median = consequences.odds_ratio(dependence.quantile(np.array([0.5])))[0]
     # Tau falls as the ratio rises.
-    above_a_tenth, above_ten = leading.cdf(consequences.at_odds_ratio(np.array([0.1, 10.0])))
+    above_a_tenth, above_ten = dependence.cdf(consequences.at_odds_ratio(np.array([0.1, 10.0])))
     return (
         f"Under the prior, the refusers' odds over those of tested people like them ({ODDS_RATIO}) have a median of "
         f"{float(f'{median:.2g}'):g}, are below 0.1 with probability {1 - above_a_tenth:.0%}, and above 10 with "

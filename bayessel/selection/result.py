@@ -7,24 +7,31 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayessel.copulas.families import copula_named
 from bayessel.engines.checks import Check
 from bayessel.errors import BayesselWarning, InputError, choose
-from bayessel.results.additive_fit import KeptAnswers
+from bayessel.fitting.model import NO_RECORDS
+from bayessel.likelihoods.copulas.families import copula_named
+from bayessel.report import area_plots, prevalence_maps
+from bayessel.results.additive_fit import AdditiveFit, KeptAnswers
+from bayessel.results.draws import Draws
 from bayessel.results.questions import By, Weights
 from bayessel.results.saved.schema import register
+from bayessel.selection import predictive
 from bayessel.selection.assumptions import Assumptions, assumptions
 from bayessel.selection.correction import UNKNOWN, Correction, cautions, correction
-from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.dependence import MEASURES, copula_table, fitted_dependence, mean_tau
+from bayessel.selection.given_consent import GivenConsent
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.instrument import InstrumentCheck, instrument_check
 from bayessel.selection.sensitivity import Sensitivity, ratio_sensitivity, sensitivity
+from bayessel.selection.survey import Survey
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-    from bayessel.report.maps import Layer
+    from bayessel.report.maps import Labels, Layer
     from bayessel.report.plots import Target
 
 METHODS = ("map", "laplace", "nuts")
@@ -43,7 +50,7 @@ register(
 )
 
 
-class SelectionFit(CopulaFit):
+class SelectionFit(AdditiveFit[Survey]):
     """A fitted `SelectionModel`.
 
     Examples
@@ -54,11 +61,34 @@ class SelectionFit(CopulaFit):
     >>> fit.sensitivity().plot()
     """
 
+    plot_burden = area_plots.plot_burden
+    plot_exceedance = area_plots.plot_exceedance
+    plot_smooths = area_plots.plot_smooths
+    predictive_check = predictive.predictive_check
+    plot_predictive_check = predictive.plot_predictive_check
+
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.correction()!r}"
 
     def _remarks(self) -> list[str]:
         return [self.correction().text]
+
+    def _count_rows(self) -> dict[str, int]:
+        aside = int(self.model.specification.ignorable.sum())
+        return super()._count_rows() | ({"of those, ignorable: predicted and not fitted": aside} if aside else {})
+
+    def _conditioning(self) -> GivenConsent:
+        return GivenConsent(self.model.specification, self.components, self.model.arguments.get("ignorable"))
+
+    def _derive(self) -> list[Draws]:
+        # Each copula of an average has its own theta.
+        found = {name: fitted_dependence(self, None, name) for name in MEASURES[self.is_average :]}
+        return [draws.like(draws.stacked(), pd.Index([name])) for name, draws in found.items()]
+
+    @property
+    def corrects_for_refusal(self) -> bool:
+        """Whether tau is other than fixed at zero. It is internal."""
+        return bool(mean_tau(self).values.any())
 
     def _cautions(self) -> list[Check]:
         if isinstance(self.kept, KeptSelectionAnswers):
@@ -85,16 +115,81 @@ class SelectionFit(CopulaFit):
         """
         return self._correction
 
-    def _map_layers(
-        self, table: pd.DataFrame, data: pd.DataFrame | None, weights: Weights
-    ) -> tuple[list["Layer"], list["Layer"]]:
+    def dependence(self, by: By = None, *, measure: str = "tau", prob: float = 0.95) -> pd.DataFrame:
+        """The dependence, averaged over each group's people, with GJRM's signs.
+
+        Below zero, those less willing to be tested are more often positive.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns to group by. The default is the nation.
+        measure : {"tau", "theta"}
+            Kendall's tau, or the copula's own parameter.
+        prob : float
+            The probability that each interval holds.
+        """
+        measure = choose(measure, MEASURES[::-1], "measure")
+        if measure == "theta" and self.is_average:
+            raise InputError("Each copula has its own theta, so an average over copulas has none. Use tau.")
+        if self.model.has_records:
+            return fitted_dependence(self, by, measure).table(prob)
+        if not (by is None or (isinstance(by, str) and by == "all")):
+            raise InputError(f"{NO_RECORDS} It holds the nation's dependence alone.")
+        return self._derived[-1 if measure == "tau" else 0].table(prob).set_axis(["all"])
+
+    def copulas(self, prob: float = 0.95) -> pd.DataFrame:
+        """For `copula="average"`: each copula's `prior` and posterior `probability`, and its prevalence.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval holds. A copula with under 50 draws gets no estimate.
+        """
+        return copula_table(self, prob)
+
+    def plot_map(
+        self,
+        *,
+        by: str | None = None,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        ax: "Target" = None,
+        cmap: "str | Colormap | None" = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        title: str | None = None,
+        labels: "Labels" = None,
+    ) -> "Figure":
+        """Maps of prevalence, of imputation, of the interval's width, and of any dependence that differs by area.
+
+        Areas with no sample are hatched.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column, such as the year. The figure is then a map of prevalence for each of its values, on one scale.
+        data, weights
+            As in `prevalence`.
+        ax, title, labels
+            As in `plot_areas`.
+        cmap, vmin, vmax
+            The colour map and the limits of prevalence. Give two figures the same limits to compare them.
+        """
+        from bayessel.report.maps import draw_maps, restyled
         from bayessel.selection.report.plots import selection_layers
 
-        # Imputation is shown at its mode, which is close to its posterior.
-        with quietly(BayesselWarning):
-            imputed = imputation_of(self.model).fit_map().prevalence(self.model.area, data, weights)
-        learnt = self.correction().source == "data"
-        return selection_layers(table, imputed, self.dependence(self.model.area), self.method, learnt)
+        def beside_imputation(table: pd.DataFrame) -> tuple[list["Layer"], list["Layer"]]:
+            # Imputation is shown at its mode, which is close to its posterior.
+            with quietly(BayesselWarning):
+                imputed = imputation_of(self.model).fit_map().prevalence(self.model.area, data, weights)
+            learnt = self.correction().source == "data"
+            return selection_layers(table, imputed, self.dependence(self.model.area), self.method, learnt)
+
+        areas, hatched = area_plots.map_of(self)
+        rates, others = prevalence_maps.prevalence_layers(self, by, data, weights, beside_imputation)
+        layers = [*restyled(rates, cmap, vmin, vmax), *others]
+        return draw_maps(areas, layers, () if by else hatched, ax=ax, title=title, labels=labels)
 
     def plot_copula(self, *, ax: "Target" = None) -> "Figure":
         """Contours of the fitted copula's density, with normal margins, at the average dependence.
@@ -108,7 +203,7 @@ class SelectionFit(CopulaFit):
         """
         from bayessel.selection.report.plots import copula_contours
 
-        copula, tau = self.model.specification.joining, float(self.mean_tau.estimate[0])
+        copula, tau = self.model.specification.joining, float(mean_tau(self).estimate[0])
         if self.model.specification.averaged:
             ranked = map(copula_named, self.copulas()["probability"].sort_values(ascending=False).index)
             copula = next((one for one in ranked if one.tau_range[0] < tau < one.tau_range[1]), copula)
@@ -142,7 +237,7 @@ class SelectionFit(CopulaFit):
         Assumptions
             It has a `table` and a `plot()`.
         """
-        self._warn_if_extended("assumptions()")
+        self.warn_if_extended("assumptions()")
         return assumptions(self, copulas, choose(method or self.method, METHODS, "method"), prob, progress)
 
     def sensitivity(
@@ -179,7 +274,7 @@ class SelectionFit(CopulaFit):
         Sensitivity
             It has a `table`, `crossing(threshold)` and `plot(threshold)`.
         """
-        self._warn_if_extended("sensitivity()")
+        self.warn_if_extended("sensitivity()")
         posterior = self.method == "laplace" or self.model.specification.linked
         method = choose(method or ("laplace" if posterior else "map"), METHODS, "method")
         if risk_ratios is None:
@@ -201,5 +296,5 @@ class SelectionFit(CopulaFit):
         InstrumentCheck
             It has a `table`, `consent` by level, and a `plot()`.
         """
-        self._warn_if_extended("instrument_check()")
+        self.warn_if_extended("instrument_check()")
         return instrument_check(self, column)

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from bayessel.additive.distributions import Prior, resolve_priors
-from bayessel.additive.equations import Equations, Placed
 from bayessel.engines.base import PenalisedMode, Result, Sampled
+from bayessel.fitting.additive import Outline
+from bayessel.fitting.model import PriorTable
+from bayessel.model.distributions import Prior, resolve_priors
+from bayessel.model.equations import Equations, LatentTerm
 from bayessel.results.additive_fit import KeptAnswers
-from bayessel.results.additive_model import Outline
-from bayessel.results.model import PriorTable
 from bayessel.results.populations import KeptGroups, KeptPredictions
 from bayessel.results.saved.schema import FORMAT_1, Fields, register_family
 from bayessel.selection.base import SurveyFit, SurveyModel
@@ -24,7 +24,7 @@ register_family("selection", SelectionModel, SelectionFit)
 register_family("imputation", ImputationModel, ImputationFit)
 
 
-def _format_1_step(placed: Placed) -> float:
+def _format_1_step(placed: LatentTerm) -> float:
     if not isinstance(placed.term, Parametric) or None not in placed.term.levels:
         return 1.0
     values = placed.block.dot(np.ones(placed.block.width))[placed.equation.role.informing]

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayessel.copulas.families import Copula
 from bayessel.errors import InputError, listing, tail, warn
-from bayessel.results import notebook
+from bayessel.fitting import notebook
+from bayessel.likelihoods.copulas.families import Copula
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
-from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.refits import refit, trouble, with_copula
 from bayessel.selection.risk_ratios import checked_ratios, ratio_draws
@@ -133,7 +132,7 @@ def _checked_groups(model: SurveyModel, by: By, prob: float) -> By:
 
 
 def sensitivity(
-    fit: CopulaFit, taus: Iterable[float] | None, by: By, method: str, prob: float, progress: bool
+    fit: SurveyFit, taus: Iterable[float] | None, by: By, method: str, prob: float, progress: bool
 ) -> Sensitivity:
     model = fit.model
     by = _checked_groups(model, by, prob)
@@ -178,7 +177,7 @@ def ratio_curve(
     return Sensitivity(_curve(points, by, "risk_ratio").table.assign(converged=imputation.converged))
 
 
-def ratio_sensitivity(fit: CopulaFit, risk_ratios: object, by: By, method: str, prob: float) -> Sensitivity:
+def ratio_sensitivity(fit: SurveyFit, risk_ratios: object, by: By, method: str, prob: float) -> Sensitivity:
     ratios = checked_ratios(risk_ratios)
     _checked_groups(fit.model, by, prob)
     run = refit(fit, [imputation_of(fit.model)], method, lambda imputation: imputation, False)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayessel.copulas.cells import log_cell
-from bayessel.copulas.families import copula_named
 from bayessel.data.areas import Areas
 from bayessel.data.boundaries import read_areas
+from bayessel.likelihoods.copulas.cells import log_cell
+from bayessel.likelihoods.copulas.families import copula_named
 from bayessel.terms.icar import icar_precision
 
 #: Natural Earth's provinces of Zambia (public domain), simplified.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayessel.additive.equations import Placed
-from bayessel.selection.dependence import CopulaFit
+from bayessel.model.equations import LatentTerm
+from bayessel.selection.base import SurveyFit
 from bayessel.selection.survey import Survey
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
@@ -38,12 +38,12 @@ def term_columns(term: Parametric | Smooth) -> set[str]:
     return {name for text in (*term.variables, *by) for name in parse_variable(text).names()}
 
 
-def selection_terms(survey: Survey, column: str) -> list[Placed]:
+def selection_terms(survey: Survey, column: str) -> list[LatentTerm]:
     """The selection equation's terms that read this column."""
     return [p for p in survey.equations.terms if p.equation.name == "selection" and column in term_columns(p.term)]
 
 
-def effect_on_consent(fit: CopulaFit, column: str) -> np.ndarray:
+def effect_on_consent(fit: SurveyFit, column: str) -> np.ndarray:
     """The column's part of the selection predictor, for each person who was asked."""
     survey, estimate = fit.model.specification, fit.coefficients.estimate
     parts = [placed.block.dot(estimate[placed.span]) for placed in selection_terms(survey, column)]
@@ -56,7 +56,7 @@ def _like_interviewer(term: Parametric | Smooth, column: str) -> bool:
     return len(term.variables) == 1 and len(term.levels[0] or ()) >= _MANY_LEVELS
 
 
-def _wald(fit: CopulaFit, placed: Placed) -> tuple[float, float]:
+def _wald(fit: SurveyFit, placed: LatentTerm) -> tuple[float, float]:
     """A term's Wald statistic and effective degrees of freedom. Penalised columns are taken as independent."""
     beta, estimate = fit.coefficients.values, fit.coefficients.estimate
     free = slice(placed.span.start, placed.penalised.start)
@@ -72,7 +72,7 @@ def _wald(fit: CopulaFit, placed: Placed) -> tuple[float, float]:
     return statistic, df
 
 
-def strengths(fit: CopulaFit) -> list[Strength]:
+def strengths(fit: SurveyFit) -> list[Strength]:
     """Each of the model's instruments."""
     survey, found = fit.model.specification, []
     for column in survey.instruments:

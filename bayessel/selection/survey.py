@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.equations import Known, Role, build_equations
-from bayessel.additive.events import BINARY_EVENTS, EventLikelihood
-from bayessel.additive.priors import additive_priors
-from bayessel.additive.specification import Specification, checked_map
-from bayessel.copulas.families import Copula, Event
 from bayessel.data import columns
 from bayessel.errors import InputError, warn
-from bayessel.results.model import Arguments
+from bayessel.fitting.model import Arguments
+from bayessel.likelihoods.copulas.families import Copula, Event
+from bayessel.likelihoods.events import BINARY_EVENTS, EventLikelihood
+from bayessel.model.equations import Known, Role, build_equations
+from bayessel.model.priors import additive_priors
+from bayessel.model.specification import Specification, checked_map
 from bayessel.selection.linking import link
 from bayessel.selection.refusers import TypicalPerson, kendalls_tau
 from bayessel.selection.subgroups import warn_of_subgroup
@@ -169,9 +169,9 @@ def _roles(codes: np.ndarray, links: tuple[Link, Link], copula: Copula | None, l
         return roles
     # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
     start = float(links[0].predictor(np.asarray(tested[codes >= 0].mean())))
-    roles["selection"] = Role(0, links[0].unit, codes >= 0, start, tested, "consent", early=True)
-    start, reading = -1.0 if copula.family.one_sided else 0.0, kendalls_tau(copula, TypicalPerson.of(codes, links))
-    return roles | {"dependence": Role(2, copula.family.unit, tested, start, late=True, reading=reading)}
+    roles["selection"] = Role(0, links[0].unit, codes >= 0, start, tested, "consent", smoothed_first=True)
+    start, tau = -1.0 if copula.family.one_sided else 0.0, kendalls_tau(copula, TypicalPerson.of(codes, links))
+    return roles | {"dependence": Role(2, copula.family.unit, tested, start, weakly_identified=True, tau=tau)}
 
 
 def _stand_ins(
@@ -240,7 +240,7 @@ def build_survey(
         data=data,
         formulas=formulas,
         equations=equations,
-        response=EventLikelihood.of_individuals(equations, copula, names, events, codes, fit_weights),
+        response=EventLikelihood.of_individuals(equations.row_keys, copula, names, events, codes, fit_weights),
         priors=additive_priors(equations, given["priors"]),
         link=links[1],
         weights=weights,

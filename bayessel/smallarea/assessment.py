@@ -13,7 +13,7 @@ from bayessel.engines.wald import curve_test
 from bayessel.errors import InputError, listing
 from bayessel.smallarea.eblup import AreaMode
 from bayessel.smallarea.mode import Prediction, rho_limits
-from bayessel.smallarea.specification import Specification
+from bayessel.smallarea.specification import AreaData
 from bayessel.terms.predictor import Predictor
 
 _SIMULATIONS = 999
@@ -25,9 +25,7 @@ _VANISHED = 1e-6
 _TOO_PRECISE = 200
 
 
-def cautions(
-    specification: Specification, mode: AreaMode | None, intervals: Callable[[], pd.DataFrame]
-) -> Iterator[Check]:
+def cautions(specification: AreaData, mode: AreaMode | None, intervals: Callable[[], pd.DataFrame]) -> Iterator[Check]:
     """What a reader must know of a fit that has converged. `mode` is None for a posterior."""
     observed, problem = specification.observed, specification.problem
     if observed.proportions:
@@ -134,7 +132,7 @@ def terms(fit: Prediction, predictor: Predictor) -> pd.DataFrame:
 
 
 def pointwise(
-    specification: Specification, theta: np.ndarray, coefficients: np.ndarray, sigma2: np.ndarray, rho: np.ndarray
+    specification: AreaData, theta: np.ndarray, coefficients: np.ndarray, sigma2: np.ndarray, rho: np.ndarray
 ) -> np.ndarray:
     """The log density of each direct estimate at each draw, shape (draws, sampled areas).
 

@@ -6,20 +6,21 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.beta_binomial import BetaBinomialLikelihood
-from bayessel.additive.counts import BinomialLikelihood
-from bayessel.additive.equations import Known, Role, build_equations
-from bayessel.additive.priors import GivenPriors, additive_priors
-from bayessel.additive.specification import Specification, checked_map
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, warn
-from bayessel.report.additive_fit import PlottedFit
-from bayessel.results.additive_model import AdditiveModel
+from bayessel.fitting.additive import AdditiveModel
+from bayessel.fitting.model import Arguments
+from bayessel.likelihoods.beta_binomial import BetaBinomialLikelihood
+from bayessel.likelihoods.binomial import BinomialLikelihood
+from bayessel.model.equations import Known, Role, build_equations
+from bayessel.model.priors import GivenPriors, additive_priors
+from bayessel.model.specification import Specification, checked_map
+from bayessel.report import area_plots, prevalence_maps
+from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.draws import Draws
-from bayessel.results.model import Arguments
 from bayessel.results.row_weights import by_trials
 from bayessel.smallarea.dispersion import boundary_check, correlation_draws, dispersion_formula, dispersion_role
 from bayessel.terms.formula import parse, response_column
@@ -52,7 +53,7 @@ def _counts(data: pd.DataFrame, response: str, column: str) -> tuple[np.ndarray,
     return cases, trials
 
 
-class BinomialFit(PlottedFit[Specification]):
+class BinomialFit(AdditiveFit[Specification]):
     """A fitted `BinomialModel`.
 
     Examples
@@ -60,6 +61,11 @@ class BinomialFit(PlottedFit[Specification]):
     >>> fit = model.fit_laplace()
     >>> fit.prevalence(by="district", data=census, weights="population")
     """
+
+    plot_map = prevalence_maps.plot_map
+    plot_burden = area_plots.plot_burden
+    plot_exceedance = area_plots.plot_exceedance
+    plot_smooths = area_plots.plot_smooths
 
     def _count_rows(self) -> dict[str, int]:
         sampled = self.model.specification.outcome.role.informing
@@ -148,7 +154,7 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         response = (
             BetaBinomialLikelihood(link, cases, trials)
             if dispersed
-            else BinomialLikelihood(equations, link.name, cases, trials)
+            else BinomialLikelihood(equations.row_keys, link.name, cases, trials)
         )
         return Specification(
             data=data,

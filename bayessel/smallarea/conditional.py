@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 from scipy import linalg, special
 
-from bayessel.additive.distributions import Prior
+from bayessel.model.distributions import Prior
 from bayessel.smallarea.mode import Problem
-from bayessel.smallarea.specification import Specification
+from bayessel.smallarea.specification import AreaData
 
 
 def _as_mixture(prior: Prior) -> tuple[float, float, Prior | None]:
@@ -39,7 +39,7 @@ class Hyperparameters:
     A point holds them on the whole real line: as logarithms, or as logits where the prior is bounded.
     """
 
-    def __init__(self, specification: Specification) -> None:
+    def __init__(self, specification: AreaData) -> None:
         problem, priors = specification.problem, specification.priors
         self.has_rho, self._penalty = problem.effects.rho_range is not None, problem.penalty
         self.priors = [priors[name] for name in ["sigma", *["rho"] * self.has_rho, *specification.smooth_names]]

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayessel.additive.equations import Role
-from bayessel.additive.specification import Specification
+from bayessel.algebra.design import distinct_rows, row_keys
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError
+from bayessel.model.equations import Role
+from bayessel.model.specification import Specification
 from bayessel.results.draws import Draws
-from bayessel.terms.design import distinct_rows, row_keys
 from bayessel.terms.formula import Formula, parse
 
 #: The default prior's median. With its sd of 1.5 logits, 95% of it lies between correlations of 0.002 and 0.36, which

@@ -15,7 +15,7 @@ from bayessel.errors import InputError, choose
 from bayessel.smallarea import mse
 from bayessel.smallarea.effects import Effects
 from bayessel.smallarea.mode import METHODS, Prediction, Variances, estimate, rho_limits
-from bayessel.smallarea.specification import Specification
+from bayessel.smallarea.specification import AreaData
 from bayessel.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class AreaMode(Mode):
         return found if effects.rho_range is None else found | {"rho": (self.rho, sd[1], *rho_limits(effects))}
 
 
-def find_mode(specification: Specification, method: str, smoothing: Mapping[str, float] | None) -> AreaMode:
+def find_mode(specification: AreaData, method: str, smoothing: Mapping[str, float] | None) -> AreaMode:
     problem, method = specification.problem, choose(method, METHODS, "method")
     if method == "FH" and (problem.effects.kind != "iid" or problem.smooths):
         raise InputError("method='FH' is defined for independent effects without smooths. Use 'REML' or 'ML'.")
@@ -90,7 +90,7 @@ def find_mode(specification: Specification, method: str, smoothing: Mapping[str,
     )
 
 
-def joint_draws(specification: Specification, mode: AreaMode, fit: Prediction, seed: int) -> "xr.Dataset":
+def joint_draws(specification: AreaData, mode: AreaMode, fit: Prediction, seed: int) -> "xr.Dataset":
     """Joint draws of the prediction errors, each area's widened or narrowed to its MSE, under the graph's names."""
     import xarray as xr
 

@@ -12,11 +12,11 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from bayessel.algebra.sparse_lu import SparseLu, unit_columns
 from bayessel.smallarea.pattern import Pattern
 from bayessel.smallarea.selected_inverse import SelectedInverse
 from bayessel.smallarea.spectrum import eigenvalues, spectral_radius, symmetric_twin
 from bayessel.terms.icar import IcarStructure
-from bayessel.terms.sparse_factor import SparseFactor, unit_columns
 
 KINDS = ("iid", "sar", "icar", "bym2")
 #: A difference smaller than this share of its terms is worked out another way.
@@ -158,9 +158,9 @@ class Sar(Effects):
         self._logdets[rho] = found
         return found
 
-    def inverse_root(self, rho: float) -> SparseFactor:
+    def inverse_root(self, rho: float) -> SparseLu:
         """(I - rho W)^-1."""
-        return SparseFactor(self.root.matrix(self.root.values([-rho], 1.0)), self.root.size)
+        return SparseLu(self.root.matrix(self.root.values([-rho], 1.0)), self.root.size)
 
     def at(self, sigma2: float, rho: float, weights: np.ndarray) -> Covariance:
         return _SarCovariance(self, sigma2, rho, weights) if sigma2 > 0 else Independent(0.0, weights)
@@ -250,7 +250,7 @@ class Icar(Effects):
 
     def factor(self, diagonal: np.ndarray) -> FieldFactor:
         """The inverse of the field's precision plus a diagonal, under the field's constraints."""
-        return SparseFactor(self.precision.matrix(self.precision.values([1.0], diagonal)), self.structure.size)
+        return SparseLu(self.precision.matrix(self.precision.values([1.0], diagonal)), self.structure.size)
 
     def prior_factor(self) -> FieldFactor:
         """The field's covariance, as a function."""

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable as Tensor
 from scipy import linalg
 
-from bayessel.additive.distributions import Prior
-from bayessel.additive.effects import effect_coordinates
-from bayessel.additive.tensors import AsTensor, constant, prior_vector, run_time
+from bayessel.algebra.tensors import AsTensor, constant, run_time
 from bayessel.data import columns
 from bayessel.errors import InputError
+from bayessel.model.distributions import Prior
+from bayessel.model.effects import effect_coordinates
+from bayessel.model.prior_variables import prior_vector
 from bayessel.smallarea.effects import Icar, Sar
 from bayessel.smallarea.mode import Problem
 from bayessel.smallarea.scores import Formula, Scores, score_about, scored, scored_independent, scored_normal
-from bayessel.smallarea.specification import Specification
+from bayessel.smallarea.specification import AreaData
 from bayessel.terms.icar import MAX_AREAS
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
@@ -115,7 +116,7 @@ def _rough_weights(problem: Problem) -> tuple[np.ndarray, float]:
     return problem.weights / (1 + sigma2 * problem.weights), sigma2**0.5
 
 
-def _regression(store: AsTensor, specification: Specification, level_variance: Tensor | None) -> Tensor:
+def _regression(store: AsTensor, specification: AreaData, level_variance: Tensor | None) -> Tensor:
     """The formula's part of theta. `level_variance` is that of the area effects' mean, times their number."""
     problem, graph = specification.problem, pm.modelcontext(None)
     weights, free = _rough_weights(problem)[0], problem.penalty < 0
@@ -182,7 +183,7 @@ def _coefficients(
     return pm.Deterministic("beta", pt.concatenate(parts)[order], dims="coefficient")
 
 
-def _prior_graph(specification: Specification, store: AsTensor, follow_rho: bool) -> pm.Model:
+def _prior_graph(specification: AreaData, store: AsTensor, follow_rho: bool) -> pm.Model:
     """All but the likelihood. With `follow_rho`, the intercept's score widens as a SAR field's mean rivals it."""
     problem, effects = specification.problem, specification.problem.effects
     labels = np.array(columns.labels(specification.labels), dtype=object)
@@ -215,7 +216,7 @@ def _prior_graph(specification: Specification, store: AsTensor, follow_rho: bool
     return graph
 
 
-def _observe(graph: pm.Model, specification: Specification, store: AsTensor) -> None:
+def _observe(graph: pm.Model, specification: AreaData, store: AsTensor) -> None:
     problem, df = specification.problem, specification.observed.modelled_df
     with graph:
         sampled = store(np.flatnonzero(problem.sampled), any_length=True)
@@ -228,14 +229,14 @@ def _observe(graph: pm.Model, specification: Specification, store: AsTensor) -> 
             pm.StudentT("direct", nu=store(df)[sampled], **seen)
 
 
-def samplers_graph(specification: Specification) -> pm.Model:
+def samplers_graph(specification: AreaData) -> pm.Model:
     """The same density as `users_graph`, with run-time data, so that new data of the same shape compile nothing."""
     graph = _prior_graph(specification, run_time, follow_rho=True)
     _observe(graph, specification, run_time)
     return graph
 
 
-def users_graph(specification: Specification, likelihood: bool) -> pm.Model:
+def users_graph(specification: AreaData, likelihood: bool) -> pm.Model:
     """The graph that `to_pymc()` returns, in which each term's effect has its own name."""
     graph = _prior_graph(specification, constant, follow_rho=False)
     order = np.argsort(np.argsort(specification.problem.penalty >= 0, kind="stable"))
@@ -248,7 +249,7 @@ def users_graph(specification: Specification, likelihood: bool) -> pm.Model:
     return graph
 
 
-def starting_values(specification: Specification) -> dict[str, ArrayLike]:
+def starting_values(specification: AreaData) -> dict[str, ArrayLike]:
     """Log standard deviations of the data's own size, and zero for the coefficients, which are standard scores."""
     priors, log_sd = specification.priors, float(np.log(_rough_weights(specification.problem)[1]))
     fixed = [priors[name] for name in specification.coefficient_names]

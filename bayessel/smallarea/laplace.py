@@ -19,7 +19,7 @@ from bayessel.smallarea.propagation import Propagation
 from bayessel.smallarea.refactoring import for_refactoring
 from bayessel.smallarea.reweighting import reweighted_draws
 from bayessel.smallarea.rivals import rival_probability
-from bayessel.smallarea.specification import Specification
+from bayessel.smallarea.specification import AreaData
 from bayessel.smallarea.student import StudentErrors
 
 #: The integration is doubtful if its nodes are worth fewer independent points than this.
@@ -45,7 +45,7 @@ class _Draws:
     checks: tuple[Check, ...]
 
 
-def approximate(specification: Specification, draws: int, seed: int) -> Approximated:
+def approximate(specification: AreaData, draws: int, seed: int) -> Approximated:
     """The posterior under the graph's own priors, as draws with the graph's names."""
     rng, problem, df = np.random.default_rng(seed), specification.problem, specification.observed.modelled_df
     hyperparameters = Hyperparameters(specification)
@@ -117,7 +117,7 @@ def _rival_check(probability: float) -> Check:
 
 
 def _tree(
-    specification: Specification,
+    specification: AreaData,
     hyperparameters: Hyperparameters,
     values: np.ndarray,
     coefficients: np.ndarray,

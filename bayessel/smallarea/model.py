@@ -14,7 +14,7 @@ from bayessel.engines.base import Result, Sampled
 from bayessel.engines.options import SamplerOptions, checked_draws
 from bayessel.engines.smoothing import CRITERIA
 from bayessel.errors import InputError, choose, whole_number
-from bayessel.results.model import Arguments, PriorTable
+from bayessel.fitting.model import Arguments, PriorTable
 from bayessel.smallarea.eblup import find_mode
 from bayessel.smallarea.mode import METHODS
 from bayessel.smallarea.result import SmallAreaFit
@@ -227,7 +227,7 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         return starting_values(self.specification)
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
-        from bayessel.engines.nuts import run_nuts
+        from bayessel.engines.nuts.sampler import run_nuts
         from bayessel.smallarea.graph import samplers_graph
 
         return run_nuts(samplers_graph(self.specification), replace(options, thin=_THIN), start=self._graph_start())

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 
-from bayessel.terms.sparse_factor import SparseFactor
+from bayessel.algebra.sparse_lu import SparseLu
 
 #: The widest bands at which LAPACK's Cholesky and LU factorisations still beat a general sparse one.
 _WIDEST_CHOLESKY = 500
@@ -43,7 +43,7 @@ class Pattern:
     def matrix(self, values: np.ndarray) -> sparse.csc_array:
         return sparse.csc_array((values, self.rows, self._starts), (self.size, self.size))
 
-    def factor(self, values: np.ndarray) -> "BandCholesky | SparseFactor":
+    def factor(self, values: np.ndarray) -> "BandCholesky | SparseLu":
         """The inverse of a symmetric positive definite matrix, as a function, with the matrix's `logdet`."""
         if self._band.width <= _WIDEST_CHOLESKY:
             try:
@@ -51,7 +51,7 @@ class Pattern:
             except linalg.LinAlgError:
                 # Rounding can cost a nearly singular matrix its definiteness, which LU does not need.
                 pass
-        return SparseFactor(self.matrix(values), self.size)
+        return SparseLu(self.matrix(values), self.size)
 
     def logdet(self, values: np.ndarray) -> float:
         """The logarithm of the absolute determinant of a matrix that need not be symmetric."""
@@ -61,7 +61,7 @@ class Pattern:
             if singular:
                 raise linalg.LinAlgError("The matrix is singular.")
             return float(np.log(np.abs(factor[2 * width])).sum())
-        return SparseFactor(self.matrix(values), self.size).logdet
+        return SparseLu(self.matrix(values), self.size).logdet
 
     @cached_property
     def _band(self) -> "Band":

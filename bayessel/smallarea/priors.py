@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayessel.additive.distributions import Prior
 from bayessel.errors import InputError, listing
+from bayessel.model.distributions import Prior
 from bayessel.smallarea.mode import Problem
 from bayessel.terms.predictor import Predictor
 

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bayessel.algebra.sparse_lu import SparseLu
 from bayessel.smallarea.effects import Effects, FieldFactor, Icar, Sar
 from bayessel.smallarea.pattern import Pattern
 from bayessel.smallarea.selected_inverse import SelectedInverse
-from bayessel.terms.sparse_factor import SparseFactor
 
 
 def for_refactoring(effects: Effects) -> Effects:
@@ -27,9 +27,9 @@ def for_refactoring(effects: Effects) -> Effects:
 class CachedSar(Sar):
     """SAR effects that keep the latest (I - rho W)^-1, as many draws in a row are made at one rho."""
 
-    _latest: tuple[float, SparseFactor] | None = None
+    _latest: tuple[float, SparseLu] | None = None
 
-    def inverse_root(self, rho: float) -> SparseFactor:
+    def inverse_root(self, rho: float) -> SparseLu:
         if self._latest is None or self._latest[0] != rho:
             self._latest = rho, super().inverse_root(rho)
         return self._latest[1]

@@ -7,28 +7,28 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayessel.additive.effects import effect_coordinates
 from bayessel.data import columns
-from bayessel.data.areas import Areas
 from bayessel.data.counts import warn_of_thousands_points
 from bayessel.data.population.census import area_totals, is_population
 from bayessel.data.population.sample import Sample
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
-from bayessel.report.area_fit import MappedFit, with_unsampled
+from bayessel.model.effects import effect_coordinates
+from bayessel.report import area_plots
+from bayessel.results.area_fit import AreaFit, Units, absent_areas, sizes_by_label
 from bayessel.results.census import check_area_sizes, checked_area_table
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
-from bayessel.results.estimands import Units, sizes_by_label
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
 from bayessel.results.row_weights import as_census
+from bayessel.results.smooths import FittedSmooth
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.eblup import AreaMode, joint_draws
 from bayessel.smallarea.held_out import area_validation
 from bayessel.smallarea.mode import Prediction, Variances
 from bayessel.smallarea.observations import NO_SAMPLE
-from bayessel.smallarea.specification import AreaModel, Specification
+from bayessel.smallarea.specification import AreaData, AreaModel
 from bayessel.terms.smooths import Smooth
 
 if TYPE_CHECKING:
@@ -38,10 +38,9 @@ if TYPE_CHECKING:
 
     from bayessel.report.maps import Labels
     from bayessel.report.plots import Target
-    from bayessel.report.smooths import FittedSmooth
 
 
-class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
+class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
     """Estimates for every area, on the scale of the direct estimates.
 
     Each of `FayHerriot`'s engines returns one. Its attributes are those of every `Fit`.
@@ -53,6 +52,10 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
     >>> fit.burden("population", by="region")
     >>> fit.plot_map(threshold=0.10)
     """
+
+    plot_burden = area_plots.plot_burden
+    plot_exceedance = area_plots.plot_exceedance
+    plot_smooths = area_plots.plot_smooths
 
     def estimates(
         self,
@@ -133,7 +136,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
 
     def residuals(self) -> pd.DataFrame:
         """For each sampled area, on the model's scale: the formula's `fitted` value, and the residual from it."""
-        self._warn_if_extended("residuals()")
+        self.warn_if_extended("residuals()")
         own = self._specification
         table = assessment.residuals(self._prediction, own.labels)
         return table.assign(fitted=table["fitted"] + own.offset[own.problem.sampled])
@@ -143,7 +146,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
 
         A small `p_value` says that neighbours are more alike than the model allows.
         """
-        self._warn_if_extended("moran()")
+        self.warn_if_extended("moran()")
         return assessment.moran(self._prediction, self.model.areas, self._specification.labels, self.seed)
 
     def plot_map(
@@ -171,9 +174,9 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         from bayessel.report.maps import draw_maps, restyled
         from bayessel.smallarea.report import plots
 
-        areas, hatched = self._map()
+        areas, hatched = area_plots.map_of(self)
         above = None if threshold is None else (threshold, self.exceedance(threshold)["probability"])
-        estimate, *others = plots.layers(self.estimates(), above, self._proportions)
+        estimate, *others = plots.layers(self.estimates(), above, self.is_proportion)
         layers = [*restyled([estimate], cmap, vmin, vmax), *others]
         return draw_maps(areas, layers, hatched, ax=ax, title=title, labels=labels)
 
@@ -187,7 +190,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         """
         from bayessel.smallarea.report import plots
 
-        return plots.caterpillar(self.estimates(), self._proportions, ax)
+        return plots.caterpillar(self.estimates(), self.is_proportion, ax)
 
     def plot_shrinkage(self, *, ax: "Target" = None) -> "Figure":
         """Direct against smoothed estimates, and their standard errors.
@@ -199,7 +202,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         """
         from bayessel.smallarea.report import plots
 
-        return plots.shrinkage(self.estimates(), self._proportions, ax)
+        return plots.shrinkage(self.estimates(), self.is_proportion, ax)
 
     def plot_residuals(self, *, ax: "Target" = None) -> "Figure":
         """Standardised residuals against the fit, against normal quantiles and against their neighbours'.
@@ -215,13 +218,13 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         means = assessment.neighbour_means(self.model.areas, table.index)
         return plots.residuals(table, None if means is None else (means, self.moran()), ax)
 
-    def _map(self) -> tuple[Areas, list[object]]:
+    def unsampled_areas(self) -> list[object]:
+        """The ids of the map's areas that have no sample. It is internal."""
         own = self._specification
-        return with_unsampled(own.areas, own.labels[own.observed.flags != NO_SAMPLE])
+        return absent_areas(own.areas, own.labels[own.observed.flags != NO_SAMPLE])
 
-    def _fitted_smooths(self) -> dict[str, "FittedSmooth"]:
-        from bayessel.report.smooths import FittedSmooth
-
+    def fitted_smooths(self) -> dict[str, FittedSmooth]:
+        """Each smooth term, by name. It is internal."""
         own, point = self._specification, self.result.estimate if isinstance(self.result, AreaMode) else None
         every = Draws(pd.Index(own.predictor.column_names), self._coefficients(), point)
         return {
@@ -231,7 +234,7 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         }
 
     @property
-    def _specification(self) -> Specification:
+    def _specification(self) -> AreaData:
         return self.model.specification
 
     @property
@@ -241,7 +244,8 @@ class SmallAreaFit(MappedFit[AreaModel["SmallAreaFit"]]):
         return self.result
 
     @property
-    def _proportions(self) -> bool:
+    def is_proportion(self) -> bool:
+        """Whether the estimates are known to be proportions. It is internal."""
         return bool(self._specification.observed.proportions)
 
     def _transformed_back(self, eblup: np.ndarray, errors: np.ndarray, prob: float) -> pd.DataFrame:

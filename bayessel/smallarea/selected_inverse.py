@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayessel.algebra.sparse_lu import SparseLu
 from bayessel.smallarea.pattern import Pattern
-from bayessel.terms.sparse_factor import SparseFactor
 
 type _Series = dict[str, np.ndarray]
 
@@ -176,7 +176,7 @@ def _pivot_groups(pattern: Pattern) -> list[np.ndarray]:
     # A dominant diagonal keeps the factorisation from pivoting, so its order and fill are the pattern's own.
     values = np.full(len(pattern.rows), -1.0)
     values[pattern.diagonal] = np.bincount(pattern.rows)
-    order, lower = SparseFactor(pattern.matrix(values), size).elimination()
+    order, lower = SparseLu(pattern.matrix(values), size).elimination()
     below = np.where(lower.indices > np.repeat(np.arange(size), np.diff(lower.indptr)), lower.indices, size)
     parents = np.minimum.reduceat(below, lower.indptr[:-1])
     # A front is copied whole however few its pivots, so a large one should have more of them.

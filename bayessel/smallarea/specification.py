@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.distributions import Prior, parse_prior, resolve_priors
-from bayessel.additive.effects import TermEffect, term_effects
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
 from bayessel.errors import InputError, choose, listing, warn
-from bayessel.results.estimands import positions_in_fit
-from bayessel.results.model import Arguments, Checked, Model
+from bayessel.fitting.model import Arguments, Checked, Model
+from bayessel.model.distributions import Prior, parse_prior, resolve_priors
+from bayessel.model.effects import TermEffect, term_effects
+from bayessel.results.area_fit import positions_in_fit
 from bayessel.smallarea.effects import KINDS, Effects, Icar, Sar
 from bayessel.smallarea.mode import Problem
 from bayessel.smallarea.observations import ErrorColumns, Observations, observe, with_column
@@ -29,7 +29,7 @@ _TAKEN = ("field", "direct", "direct_estimate", "sampled_area")
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
+class AreaData:
     """A Fay-Herriot model after its arguments have been checked. Arrays have an entry for each row of `table`."""
 
     formula: Formula
@@ -95,7 +95,7 @@ class Specification:
         return pd.concat([own.drop(columns=data.columns, errors="ignore"), data], axis=1)
 
 
-class AreaModel[F: Checked](Model[Specification, F]):
+class AreaModel[F: Checked](Model[AreaData, F]):
     """What a small-area fit knows of its model."""
 
     @property
@@ -115,7 +115,7 @@ class AreaModel[F: Checked](Model[Specification, F]):
     def fit_laplace(self, seed: int = 0, *, draws: int = 4000) -> F: ...
 
 
-def specify(given: Arguments, predictor: Predictor | None = None) -> Specification:
+def specify(given: Arguments, predictor: Predictor | None = None) -> AreaData:
     """Check the arguments of `FayHerriot`. A saved fit brings the `predictor` that it was fitted with."""
     formula, restored = parse(given["formula"]), predictor is not None
     response = response_column(formula, "formula")
@@ -147,9 +147,7 @@ def specify(given: Arguments, predictor: Predictor | None = None) -> Specificati
         # SAR's range comes from an eigenvalue, whose last digit may differ on the machine that opens the file.
         defaults["rho"] = parse_prior(given["priors"]["rho"], "the prior of 'rho'")
     priors = resolve_priors(defaults, given["priors"])
-    return Specification(
-        formula, scale, area, areas, table, len(data), errors, observed, predictor, problem, priors, offset
-    )
+    return AreaData(formula, scale, area, areas, table, len(data), errors, observed, predictor, problem, priors, offset)
 
 
 def _area_table(

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayessel.terms.sparse_factor import SparseFactor
+from bayessel.algebra.sparse_lu import SparseLu
 
 #: Up to this many areas, finding every eigenvalue is as quick as searching for the largest.
 _MOST_DENSE = 200
@@ -48,7 +48,7 @@ def _perron_root(weights: sparse.csr_array) -> float | None:
         if bound == 0:
             return bound
         try:
-            shifted = SparseFactor(bound * (1 - _TOLERANCE) * identity - cycles, size, pivot=False)
+            shifted = SparseLu(bound * (1 - _TOLERANCE) * identity - cycles, size, pivot=False)
         except RuntimeError:
             # The shifted matrix is singular, so the shift is itself an eigenvalue.
             return bound

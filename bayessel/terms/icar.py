@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from bayessel.algebra.sparse_lu import SparseLu
 from bayessel.errors import InputError
-from bayessel.terms.sparse_factor import SparseFactor
 
 #: Fields are diagonalised with dense algebra, which costs the cube of the areas.
 MAX_AREAS = 5_000
@@ -39,7 +39,7 @@ class IcarStructure:
     @cached_property
     def scale(self) -> np.ndarray:
         """What each area's part of the Laplacian is multiplied by: its group's typical variance before scaling."""
-        variances = SparseFactor(self._bordered(self._unscaled_root), self.size).diagonal()
+        variances = SparseLu(self._bordered(self._unscaled_root), self.size).diagonal()
         return np.exp(self.means @ np.log(variances))[self.group]
 
     @cached_property

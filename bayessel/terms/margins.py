@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayessel.algebra.design import distinct_rows
 from bayessel.data import columns
 from bayessel.data.areas import match_names
 from bayessel.terms import variables
-from bayessel.terms.design import distinct_rows
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.splines import Spline
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayessel.algebra.design import Block
 from bayessel.errors import InputError
 from bayessel.terms import variables
-from bayessel.terms.design import Block
 from bayessel.terms.formula import Formula, Node, parse_variable
 
 INTERCEPT = "(Intercept)"

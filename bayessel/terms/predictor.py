@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bayessel.algebra.design import Design
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
 from bayessel.terms import smooths, tensors, variables
-from bayessel.terms.design import Design
 from bayessel.terms.formula import Formula, parse_variable
 from bayessel.terms.parametric import MAX_COEFFICIENTS, Parametric, parametric_terms
 from bayessel.terms.smooths import Smooth

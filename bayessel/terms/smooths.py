@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayessel.algebra.design import Block
 from bayessel.data.areas import Areas, match_names
 from bayessel.errors import InputError, choose, listing, warn
 from bayessel.terms import icar, splines, variables
-from bayessel.terms.design import Block
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.margins import Margin, combinations, distinct_points, margin_bases, ridge_levels, row_product
 from bayessel.terms.penalties import diagonalise, penalty_scale
@@ -52,14 +52,14 @@ class Smooth:
         return self.name.removesuffix(f":{self.parts}") if self.parts else self.name
 
     @property
-    def readings(self) -> tuple[Margin, ...]:
+    def bases(self) -> tuple[Margin, ...]:
         """How each variable is read. A term of one basis is its own margin."""
         return self.margins or (Margin(self.kind, self.variables, self.free, self.spline, self.levels, self.table),)
 
     @property
     def ridges(self) -> list[Margin]:
         """The margins whose labels are exchangeable, so that a new label can be given an effect."""
-        return [margin for margin in self.readings if margin.kind == "re"]
+        return [margin for margin in self.bases if margin.kind == "re"]
 
     @property
     def column_names(self) -> list[str]:

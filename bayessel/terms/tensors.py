@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bayessel.algebra.design import Block, Design
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, choose
 from bayessel.terms import smooths, variables
-from bayessel.terms.design import Block, Design
 from bayessel.terms.formula import Node
 from bayessel.terms.margins import Margin, distinct_points, margin_bases, ridge_levels, row_product
 from bayessel.terms.parametric import MAX_COEFFICIENTS

@@ -10,7 +10,7 @@ from selection_common import markdown
 
 import bayessel as bs
 from bayessel.analysis.file import read_analysis
-from bayessel.copulas.families import COPULAS
+from bayessel.likelihoods.copulas.families import COPULAS
 from bayessel.report.plots import BLUE, ORANGE, as_percent, panels
 
 MODELS = Path(__file__).parents[1]

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayessel as bs
-from bayessel.copulas.cells import log_cell
-from bayessel.copulas.families import COPULAS, copula_named
-from bayessel.copulas.kernel import DERIVATIVES
+from bayessel.likelihoods.copulas.cells import log_cell
+from bayessel.likelihoods.copulas.families import COPULAS, copula_named
+from bayessel.likelihoods.copulas.kernel import DERIVATIVES
 from bayessel.terms.links import link_named
 
 CELLS = [(1, 1), (1, 0), (0, 1), (0, 0)]

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pytensor.raise_op import CheckAndRaise
 from scipy import stats
 
-from bayessel.engines.nuts import run_nuts
+from bayessel.engines.nuts.sampler import run_nuts
 from bayessel.engines.options import SamplerOptions
 
 pytestmark = pytest.mark.slow
@@ -66,7 +66,7 @@ def test_a_density_that_always_fails_says_why():
 
 SCRIPT = """
 import sys, numpy as np, pymc as pm
-from bayessel.engines.density import Density
+from bayessel.engines.nuts.density import Density
 with pm.Model() as graph:
     pm.Normal("x", pm.Data("centre", np.array([float(sys.argv[1])])), float(sys.argv[2]), shape=1)
 density = Density(graph)
@@ -88,7 +88,8 @@ def test_a_later_process_loads_the_code_only_if_the_graph_is_the_same(tmp_path):
 
 ENDLESS = """
 import signal, pymc as pm
-from bayessel.engines import density, nuts
+from bayessel.engines.nuts import density
+from bayessel.engines.nuts import sampler as nuts
 from bayessel.engines.options import SamplerOptions
 signal.signal(signal.SIGINT, signal.default_int_handler)
 calls, call = [], density.Density.__call__

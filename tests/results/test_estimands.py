@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 import bayessel as bs
+from bayessel.results.area_fit import AreaFit, Units, sizes_by_label
 from bayessel.results.draws import Draws
-from bayessel.results.estimands import AreaFit, Units, sizes_by_label
 
 LABELS = pd.Index(["a", "b", "c"])
 SIZES = {"c": 100, "a": 100, "b": 200}
@@ -18,10 +18,11 @@ class Given(AreaFit):
     """A fit that is nothing but the draws it is given."""
 
     _approximate = _parameters = headline = _rows = _log_likelihood = _log_prior = None
-    _proportions = True
+    unsampled_areas = fitted_smooths = None
+    is_proportion = True
 
     def __init__(self, values, proportions=True):
-        self.draws, self.seed, self._proportions = Draws(LABELS, np.array(values, float)), 0, proportions
+        self.draws, self.seed, self.is_proportion = Draws(LABELS, np.array(values, float)), 0, proportions
 
     def _units(self, by, population, data):
         sizes = None if population is None else sizes_by_label(population, LABELS)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayessel as bs
-from bayessel.results import notebook
+from bayessel.fitting import notebook
 from bayessel.selection.assumptions import TESTED, Assumptions
 from bayessel.selection.correction import Correction
 from bayessel.selection.instrument import InstrumentCheck

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from bayessel import InputError
-from bayessel.additive.distributions import Prior, parse_prior, resolve_priors
+from bayessel.model.distributions import Prior, parse_prior, resolve_priors
 
 DEFAULTS = {
     "beta": Prior.of("Normal", sigma=2.5),

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
+from bayessel.algebra.design import Block, Design
 from bayessel.results import risk_sums as module
-from bayessel.terms.design import Block, Design
 from bayessel.terms.links import LINKS
 
 RISKS = {"probit": stats.norm.cdf, "logit": stats.logistic.cdf, "cloglog": stats.gumbel_l.cdf}

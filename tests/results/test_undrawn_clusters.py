@@ -11,8 +11,8 @@ from scipy import special, stats
 import bayessel as bs
 from bayessel.analysis.census import census_for
 from bayessel.data.population.sample import Sample
+from bayessel.engines.base import UNDRAWN
 from bayessel.results import resampling
-from bayessel.results.additive_model import UNDRAWN
 from bayessel.selection.simulate import responses
 
 DESIGN = {"weights": "weight", "cluster": "cluster", "strata": "region"}

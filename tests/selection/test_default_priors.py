@@ -77,7 +77,7 @@ def test_a_curve_that_its_prior_has_flattened_says_so():
 
 def test_the_attenuation_and_odds_ratio_are_those_of_the_bivariate_normal():
     model, tau = trial(0), -0.5
-    data, leading = model.arguments["data"], model.specification.priors.leading
+    data, dependence = model.arguments["data"], model.specification.priors.dependence
     u, q, rho = data["consent"].mean(), data["hiv"].mean(), np.sin(np.pi * tau / 2)
 
     def among_tested(eta):
@@ -85,10 +85,10 @@ def test_the_attenuation_and_odds_ratio_are_those_of_the_bivariate_normal():
 
     eta = optimize.brentq(lambda eta: among_tested(eta) - q, -3, 3)
     slope = np.diff(special.ndtri([among_tested(eta - 0.01), among_tested(eta + 0.01)]))[0] / 0.02
-    assert_allclose(leading.attenuation(np.arctanh(rho)), 1 / slope, rtol=1e-3)
+    assert_allclose(dependence.attenuation(np.arctanh(rho)), 1 / slope, rtol=1e-3)
     ratio = np.exp(special.logit((special.ndtr(eta) - u * q) / (1 - u)) - special.logit(q))
-    assert_allclose(leading.reading.consequences.odds_ratio(tau), ratio, rtol=1e-3)
-    above_ten = (0.85 + optimize.brentq(lambda t: leading.reading.consequences.odds_ratio(t) - 10, -0.85, 0)) / 1.7
+    assert_allclose(dependence.tau.consequences.odds_ratio(tau), ratio, rtol=1e-3)
+    above_ten = (0.85 + optimize.brentq(lambda t: dependence.tau.consequences.odds_ratio(t) - 10, -0.85, 0)) / 1.7
     assert f"above 10 with probability {above_ten:.0%}" in " ".join(str(model).split())
 
 
@@ -101,10 +101,10 @@ def test_priors_among_the_tested_match_numerical_integration():
     with pytest.warns(bs.BayesselWarning, match="exclusion"):
         data = pd.DataFrame(rows, columns=["x", "consent", "hiv"])
         model = bs.SelectionModel(selection="consent ~ 1", outcome="hiv ~ x", data=data, copula="F", priors=priors)
-    leading = model.specification.priors.leading
-    thetas = leading.reading.inverse(np.linspace(-0.85, 0.85, 69)[1::2])
+    dependence = model.specification.priors.dependence
+    thetas = dependence.tau.inverse(np.linspace(-0.85, 0.85, 69)[1::2])
     level, seen, theta = np.meshgrid(np.linspace(-1.3, 0.6, 191), np.linspace(0.35, 0.85, 41), thetas, sparse=True)
-    effect, density = seen * leading.attenuation(theta), stats.norm.logpdf(seen, 0.6, 0.05) - level**2 / 4.5
+    effect, density = seen * dependence.attenuation(theta), stats.norm.logpdf(seen, 0.6, 0.05) - level**2 / 4.5
     for x, (_, negative, positive) in counts.items():
         v = special.ndtr(level + (x - 0.5) * effect)
         both = -np.log1p(np.expm1(-theta * 0.7) * np.expm1(-theta * v) / np.expm1(-theta)) / theta

@@ -13,10 +13,10 @@ from pytensor.graph import clone_replace
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.additive import graph as graphs
-from bayessel.additive.likelihood import Evaluation
-from bayessel.copulas.families import COPULAS
-from bayessel.engines import density
+from bayessel.engines.nuts import density
+from bayessel.engines.nuts import graph as graphs
+from bayessel.likelihoods.copulas.families import COPULAS
+from bayessel.model.likelihood import Evaluation
 from bayessel.selection.graph import tau_tensor
 from bayessel.selection.simulate import simulate_survey
 

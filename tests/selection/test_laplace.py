@@ -13,10 +13,10 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.copulas.families import COPULAS
+from bayessel.algebra.design import Block, Design
+from bayessel.likelihoods.copulas.families import COPULAS
 from bayessel.selection.refusers import TypicalPerson, kendalls_tau
 from bayessel.selection.simulate import simulate_survey
-from bayessel.terms.design import Block, Design
 from bayessel.terms.links import LINKS
 
 SMALL = {"selection": "consent ~ rural + s(interviewer, bs='re')", "outcome": "hiv ~ rural"}

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.additive.arrow import Arrow, Pairs
+from bayessel.algebra.arrow import Arrow, Pairs
 from bayessel.selection.simulate import provinces, responses
 
 SELECTION, OUTCOME = "consent ~ s(place, bs='re') + s(interviewer, bs='re')", "hiv ~ s(place, bs='re')"
@@ -53,7 +53,7 @@ def test_twin_clusters_are_eliminated_as_dense_algebra_would(related):
     )
     likelihood, rng = model.specification.likelihood, np.random.default_rng(0)
     equations = likelihood.equations
-    derivatives = likelihood.derivatives(equations.starting_values() + 0.05 * equations.late)
+    derivatives = likelihood.derivatives(equations.starting_values() + 0.05 * equations.weakly_identified)
     arrow, added = likelihood.arrow(derivatives), rng.uniform(5000, 9000, equations.width)
     rows, columns = np.hstack([(loading.source, loading.target) for loading in equations.loadings])
     pairs, prior = Pairs(rows, columns, rng.uniform(-3000, 3000, len(rows))), np.diag(added)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayessel as bs
-from bayessel.additive.likelihood import Evaluation
 from bayessel.engines.smoothing import Criterion
+from bayessel.model.likelihood import Evaluation
 from bayessel.selection.simulate import simulate_survey
 
 SMALL = {"selection": "consent ~ age + rural + s(interviewer, bs='re')", "outcome": "hiv ~ age + rural"}

@@ -1,4 +1,4 @@
-"""Refits take short cuts, which must not change their answers."""
+"""Fits share work between questions, which must not change their answers."""
 
 import pytest
 from numpy.testing import assert_allclose
@@ -8,17 +8,9 @@ from bayessel.selection.predictive import predictive_checks
 pytestmark = pytest.mark.filterwarnings("ignore::bayessel.errors.BayesselWarning")
 
 
-@pytest.mark.parametrize("change", [{"copula": "F"}, {"tau": -0.4}])
-def test_a_refit_gives_the_usual_posterior(model, change):
-    variant = model.replace(**change)
-    usual, refitted = variant.fit_laplace(1, draws=500), variant.laplace_refit(1, 500)
-    assert refitted.log_evidence == usual.log_evidence
-    for by in (None, "province", "rural"):
-        assert_allclose(refitted.prevalence(by), usual.prevalence(by), rtol=1e-9)
-
-
 def test_kept_area_draws_are_those_that_a_prediction_gives(model, survey):
-    fit = model.replace(tau=-0.3).laplace_refit(1, 200)
+    fit = model.replace(tau=-0.3).fit_laplace(1, draws=200)
+    assert_allclose(fit.prevalence(), fit.prevalence(data=survey), rtol=1e-9)
     for weights in (None, False):
         found, expected = (fit.prevalence("province", weights=weights, data=data) for data in (None, survey))
         assert_allclose(found, expected, rtol=1e-9)

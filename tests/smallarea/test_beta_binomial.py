@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.additive.beta_binomial import BetaBinomialLikelihood
+from bayessel.likelihoods.beta_binomial import BetaBinomialLikelihood
 from bayessel.terms.links import LINKS
 
 HERE = Path(__file__).parent / "glmmtmb"

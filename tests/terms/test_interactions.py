@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import bayessel as bs
-from bayessel.additive.effects import term_effects
+from bayessel.model.effects import term_effects
 from bayessel.results.prediction import people
 from bayessel.terms.formula import parse
 from bayessel.terms.predictor import build_predictor, field_columns

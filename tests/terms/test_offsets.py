@@ -93,9 +93,9 @@ def test_bad_offsets_are_refused(right, message):
 def test_the_graphs_hold_the_offset():
     import pymc as pm
 
-    from bayessel.additive.graph import _program
-    from bayessel.additive.tensors import constant
-    from bayessel.copulas.ops import Predictors
+    from bayessel.algebra.lookup_op import Predictors
+    from bayessel.algebra.tensors import constant
+    from bayessel.engines.nuts.graph import _program
 
     model, beta = bs.BinomialModel(COUNTS, data=DATA, trials="n"), np.array([0.2, -0.3])
     eta = (0.2 - 0.3 * DATA["x"] + logit(DATA["anc"])).to_numpy()

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayessel import Areas, BayesselWarning, InputError
-from bayessel.terms import design as designs
-from bayessel.terms.design import Block, Design
+from bayessel.algebra import design as designs
+from bayessel.algebra.design import Block, Design
 from bayessel.terms.formula import parse
 from bayessel.terms.predictor import build_predictor
 

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayessel.additive.arrow import Arrow
-from bayessel.additive.centring import centred_sizes
-from bayessel.additive.equations import Placed
-from bayessel.additive.likelihood import Likelihood
-from bayessel.additive.priors import AdditivePriors
-from bayessel.additive.rows import second_derivative
+from bayessel.algebra.arrow import Arrow
 from bayessel.engines.laplace.loadings import LoadingGroup, LoadingPosterior
 from bayessel.engines.laplace.prior import GaussianPrior
 from bayessel.engines.laplace.scales import CommonSd, ScalePosterior, scale_groups
 from bayessel.engines.laplace.skewness import skewness
+from bayessel.likelihoods.rows import second_derivative
+from bayessel.model.centring import centred_sizes
+from bayessel.model.equations import LatentTerm
+from bayessel.model.likelihood import Likelihood
+from bayessel.model.priors import AdditivePriors
 
 _MOST_ROUNDS = 40
 #: A round's marginal likelihood has errors of the second order, so these need not be tight.
@@ -73,7 +73,7 @@ class Conditional:
         self.groups, links = scale_groups(self.equations, priors), self.equations.loadings
         self.loadings = [LoadingGroup(*pair) for pair in zip(links, priors.loadings, strict=True)]
         #: The leading coefficient's position, as a list that is empty without one.
-        self.held = [] if priors.leading is None else [priors.leading.index]
+        self.held = [] if priors.dependence is None else [priors.dependence.index]
         spans = [list(range(equation.span.start, equation.span.stop)) for equation in self.equations]
         self._uncertain = [i for i, own in enumerate(spans) if own != self.held]
         self._sizes = centred_sizes(self.equations)
@@ -83,7 +83,7 @@ class Conditional:
             self._sources[loading.target], self._loading[loading.target] = loading.source, i
         sources = {i for loading in links for i, _ in loading.twins}
         #: By their groups' positions, the ridge terms whose own parts move one predictor alone.
-        self.ridges: dict[int, Placed] = {
+        self.ridges: dict[int, LatentTerm] = {
             i: placed for i, placed in enumerate(self.equations.smooths) if placed.is_ridge and i not in sources
         }
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayessel.additive.equations import Equations
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import Grid
+from bayessel.model.equations import Equations
 
 #: Draws come in batches that share their prior sds, so that one factorisation serves a batch.
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 60, 20, 48
@@ -34,11 +34,11 @@ class LaplaceDraws:
     roughness: np.ndarray
 
 
-def _loadings(grid: Grid, reading: float, shares: np.ndarray) -> np.ndarray:
+def _loadings(grid: Grid, tau: float, shares: np.ndarray) -> np.ndarray:
     """Quantiles of each loading's posterior at a reading: the nearest node's, moved to the grid's path."""
-    node = grid.nearest(reading)
+    node = grid.nearest(tau)
     quantiles = [own.quantile(share) - own.mean for own, share in zip(node.loadings, shares, strict=True)]
-    return np.transpose(quantiles) + grid.loadings(reading)
+    return np.transpose(quantiles) + grid.loadings(tau)
 
 
 def _batch(
@@ -87,24 +87,24 @@ def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None
     priors, groups, width = grid.conditional.priors, grid.conditional.groups, grid.conditional.equations.width
     batches = np.clip((of or count) // _BATCH, _FEWEST_BATCHES, _MOST_BATCHES) * count / (of or count)
     batches = int(np.clip(np.ceil(batches), min(3, count), count))
-    readings = grid.quantile((np.arange(count) + rng.random(count)) / count)
+    taus = grid.quantile((np.arange(count) + rng.random(count)) / count)
     unknowns, loadings = len(groups) + len(priors.loadings), np.empty((count, len(priors.loadings)))
     strata = rng.permuted(np.tile(np.arange(batches), (unknowns + width, 1)), axis=1).T
-    coefficients = grid.means(readings)
-    held = readings if priors.leading is None else priors.leading.reading.inverse(readings)
+    coefficients = grid.means(taus)
+    held = taus if priors.dependence is None else priors.dependence.tau.inverse(taus)
     scales, roughness = np.empty((count, len(priors.smooths) + len(priors.scales))), np.empty(count)
     for rows, stratum in zip(np.array_split(np.arange(count), batches), strata, strict=True):
         at, shares = rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
         pairs = 1 if rows[0] and roughness[: rows[0]].mean() < _SMOOTH else _PAIRS
         found, sds, roughness[rows] = _batch(
-            grid, readings[at], held[at], shares[:unknowns], shares[unknowns:], len(rows), pairs, rng
+            grid, taus[at], held[at], shares[:unknowns], shares[unknowns:], len(rows), pairs, rng
         )
         coefficients[rows] += found
-        for j, scale in enumerate(grid.nearest(readings[at]).scales[: scales.shape[1]]):
+        for j, scale in enumerate(grid.nearest(taus[at]).scales[: scales.shape[1]]):
             scales[rows, j] = scale.scale((stratum[j] + rng.random(len(rows))) / batches)
         if priors.loadings:
             within = (stratum[len(groups) : unknowns, None] + rng.random((len(priors.loadings), len(rows)))) / batches
-            loadings[rows] = _loadings(grid, readings[at], within)
+            loadings[rows] = _loadings(grid, taus[at], within)
         for j in (j for term in priors.mixed for j in (term.spatial, term.iid)):
             scales[rows, j] = sds[np.argmax(grid.conditional.equations.penalty_index == j)]
     coefficients[:, grid.conditional.held] = held[:, None]
@@ -114,7 +114,7 @@ def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None
 
 def _vague_fields(equations: Equations, coefficients: np.ndarray) -> Iterator[Check]:
     """A field's sd has no correction for skewness, which it needs once areas' effects are this uncertain."""
-    for equation in (equation for equation in equations if not equation.role.late):
+    for equation in (equation for equation in equations if not equation.role.weakly_identified):
         fields = [placed for placed in equations.smooths if placed.equation is equation and placed.is_field]
         if not fields:
             continue
@@ -150,10 +150,10 @@ def laplace_checks(grids: Sequence[Grid], probabilities: np.ndarray, parts: Sequ
         "Check it against sample().",
         caution=True,
     )
-    if any(equation.role.late for equation in grids[0].conditional.equations) and not grids[0].conditional.held:
-        late = next(equation.name for equation in grids[0].conditional.equations if equation.role.late)
+    weak = [equation.name for equation in grids[0].conditional.equations if equation.role.weakly_identified]
+    if weak and not grids[0].conditional.held:
         advice = (
-            f"The {late} formula has no intercept for the Laplace engine to integrate over, so its approximation is "
+            f"The {weak[0]} formula has no intercept for the Laplace engine to integrate over, so its approximation is "
             "doubtful. Add one, or use sample()."
         )
-        yield Check(f"intercept in the {late} formula", 0.0, False, advice, caution=True)
+        yield Check(f"intercept in the {weak[0]} formula", 0.0, False, advice, caution=True)

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
-from bayessel.additive.algebra import cholesky
-from bayessel.additive.arrow import Arrow
-from bayessel.additive.distributions import Prior
-from bayessel.additive.equations import Loading
+from bayessel.algebra.arrow import Arrow
+from bayessel.algebra.dense import cholesky
 from bayessel.engines.laplace.prior import GaussianPrior
+from bayessel.model.distributions import Prior
+from bayessel.model.equations import Loading
 
 #: With more coefficients than this, places are taken as independent of each other, as a term's are for its sd.
 _DENSE = 300

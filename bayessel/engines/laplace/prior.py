@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessel.additive.arrow import Arrow, ArrowFactor, Pairs
+from bayessel.algebra.arrow import Arrow, ArrowFactor, Pairs
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from bayessel.additive.bym2 import Bym2
-from bayessel.additive.distributions import Prior
-from bayessel.additive.equations import Equations
-from bayessel.additive.priors import AdditivePriors
 from bayessel.engines.laplace.skewness import NONE, Correction
+from bayessel.model.bym2 import Bym2
+from bayessel.model.distributions import Prior
+from bayessel.model.equations import Equations
+from bayessel.model.priors import AdditivePriors
 
 #: A wider term, such as one of clusters, has nearly independent coefficients and is not rotated to its own axes.
 _ROTATED = 150
@@ -254,7 +254,7 @@ def scale_groups(equations: Equations, priors: AdditivePriors) -> list[ScaleGrou
     groups = [pairs.get(i) or CommonSd(members[i], prior) for i, prior in enumerate(priors.smooths)]
     kinds: dict[object, list[int]] = {name: [] for name in priors.scales}
     for i, prior in enumerate(priors.coefficients):
-        if prior and prior.dist != "Normal" and not (priors.leading and i == priors.leading.index):
+        if prior and prior.dist != "Normal" and not (priors.dependence and i == priors.dependence.index):
             kinds.setdefault(prior.times or (prior.dist, prior.parameters.get("nu")), []).append(i)
     for alike in kinds.values():
         tails = priors.coefficients[alike[0]]

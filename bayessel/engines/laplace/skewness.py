@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessel.additive.equations import Placed
-from bayessel.additive.likelihood import Likelihood
+from bayessel.model.equations import LatentTerm
+from bayessel.model.likelihood import Likelihood
 
 #: In sds of a level's effect given the other coefficients. They reach far, for the side that the data leave open.
 _NODES = np.linspace(-4.8, 4.8, 13)
@@ -53,7 +53,7 @@ def _profile(log_likelihood: np.ndarray, effects: np.ndarray, sd: float) -> floa
 
 def skewness(
     likelihood: Likelihood,
-    placed: Placed,
+    placed: LatentTerm,
     eta: np.ndarray,
     effects: np.ndarray,
     sd: float,

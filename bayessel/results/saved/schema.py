@@ -11,13 +11,14 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from bayessel.additive.arrow import ArrowFactor
-from bayessel.additive.distributions import Prior
+from bayessel.algebra.arrow import ArrowFactor
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Approximated, PenalisedMode, Sampled
 from bayessel.engines.checks import Check
+from bayessel.fitting.additive import Outline
+from bayessel.fitting.model import Model
+from bayessel.model.distributions import Prior
 from bayessel.results.draws import Draws
-from bayessel.results.model import Model
 from bayessel.terms.margins import Margin
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
@@ -69,6 +70,7 @@ def register_family(tag: str, model: type[Model[Any, Any]], fit: type) -> None:
     register(f"{tag} fit", fit, "model result seed seconds kept")
 
 
+register("model outline", Outline, "description area areas")
 register("areas", Areas, "ids links link_weights geometry names", format_1="Areas")
 register("check", Check, "name value ok advice caution", format_1="Check")
 register("draws", Draws, "labels values point", format_1="Draws")

@@ -10,8 +10,8 @@ import pandas as pd
 from bayessel.errors import BayesselWarning, warnings_about
 from bayessel.report.sections import Narrative, Section, Table, Text
 from bayessel.report.wording import named
-from bayessel.results.estimands import sizes_by_label
-from bayessel.results.several import combined_draws, split_census, with_burden
+from bayessel.results.area_fit import sizes_by_label
+from bayessel.results.between_fits import combined_draws, split_census, with_burden
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.report.first_page import Findings, first_page

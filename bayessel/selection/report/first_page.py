@@ -10,11 +10,10 @@ from bayessel.data import columns
 from bayessel.data.areas import find_names
 from bayessel.data.surveys.official import STATUSES, coverage_table
 from bayessel.errors import BayesselWarning
-from bayessel.report.additive_fit import unsampled
 from bayessel.report.maps import Layer, named_map
 from bayessel.report.sections import FirstPage, KeyFigure, Picture, Section, Table, Text
 from bayessel.report.wording import about, named, share
-from bayessel.results.several import combined_draws, with_burden
+from bayessel.results.between_fits import combined_draws, with_burden
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.correction import in_words
 from bayessel.selection.report.opening import standing
@@ -213,7 +212,7 @@ def first_page(found: Findings, estimates: pd.DataFrame) -> tuple[FirstPage, dic
         sections.append(Section(f"Prevalence by {place}", [_shown(named(estimates, model.areas), found, note)]))
         if model.areas is not None and model.areas.geometry is not None:
             rates = estimates["estimate"].drop("all")
-            empty = set.intersection(*(set(unsampled(own.specification, rates.index)) for own in found.models))
+            empty = set.intersection(*(set(own.specification.unsampled(rates.index)) for own in found.models))
             what = "Prevalence" if found.condition == "the condition" else f"{found.condition} prevalence"
             figure = named_map(model.areas, Layer(f"{what} by {place}", rates), empty)
             picture = Picture(figure, f"Estimated prevalence among people{aged(options)}. Darker is higher.{note}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from bayessel.data.areas import Areas
 from bayessel.errors import BayesselWarning, warn
-from bayessel.report.additive_fit import unsampled
 from bayessel.report.maps import Layer, draw_maps
 from bayessel.report.sections import FAILED, Narrative, Picture, Section, Table, Text
 from bayessel.report.wording import display_names, named
-from bayessel.results.several import with_burden
+from bayessel.results.between_fits import with_burden
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.imputation import ImputationFit
 from bayessel.selection.report import supporting_sections
 from bayessel.selection.report.first_page import Findings, first_page
 from bayessel.selection.report.opening import (
@@ -169,9 +169,9 @@ def method_narrative(
         }
     if model.areas is not None and model.areas.geometry is not None:
         if "burden" in estimates or people is not None or is_costly(model):
-            figure = burden_maps(model.areas, estimates, unsampled(model.specification, estimates.index[:-1]), options)
+            figure = burden_maps(model.areas, estimates, model.specification.unsampled(estimates.index[:-1]), options)
         else:
-            figure = lead.plot_map()
+            figure = cast("SelectionFit | ImputationFit", lead).plot_map()
     sections = [area_section(named(estimates, model.areas), figure, options, lead.method)] if len(estimates) > 1 else []
     more, tables = supporting_sections.sections(fits, imputation, options, progress)
     table = Table(

@@ -9,7 +9,6 @@ from bayessel.errors import BayesselWarning
 from bayessel.report.sections import Text
 from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST
 from bayessel.selection.base import SurveyFit, SurveyModel
-from bayessel.selection.dependence import CopulaFit
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.places import correlations
 from bayessel.selection.refits import LAPLACE_DRAWS
@@ -72,7 +71,7 @@ def correction_sentence(fit: SelectionFit, prefix: str = "") -> Text:
     return Text(prefix + found.text, "plain" if found.source == "data" else "warning")
 
 
-def places_sentence(fit: CopulaFit) -> Text:
+def places_sentence(fit: SurveyFit) -> Text:
     """What a linked model found."""
     parts = []
     for column, row in correlations(fit).table().iterrows():

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayessel.copulas.cells import log_cell
-from bayessel.copulas.families import Copula
+from bayessel.likelihoods.copulas.cells import log_cell
+from bayessel.likelihoods.copulas.families import Copula
 from bayessel.report.maps import Layer
 from bayessel.report.plots import BLUE, GREY, ORANGE, Target, as_percent, intervals, legend, panels, plain
 

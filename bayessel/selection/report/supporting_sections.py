@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import BayesselWarning
+from bayessel.report.area_plots import plot_smooths
 from bayessel.report.sections import FAILED, Picture, Section, Table, Text
 from bayessel.selection import assumptions as rows
 from bayessel.selection.assumptions import INTERVAL, Assumptions
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.correction import in_words
-from bayessel.selection.dependence import CopulaFit
+from bayessel.selection.dependence import mean_tau
 from bayessel.selection.instrument import instrument_check
 from bayessel.selection.places import correlations
 from bayessel.selection.predictive import predictive_checks, predictive_plot
@@ -29,7 +30,7 @@ RISK_RATIOS = [0.5, 1.0, 1.5, 2.0, 3.0]
 
 
 def _assumptions(
-    fits: Mapping[str, CopulaFit], imputation: SurveyFit, options: Mapping[str, Any], progress: bool, tables: Tables
+    fits: Mapping[str, SurveyFit], imputation: SurveyFit, options: Mapping[str, Any], progress: bool, tables: Tables
 ) -> Section:
     lead = next(iter(fits.values()))
     found = {rows.IMPUTATION: rows.own_row(imputation, 0.95)}
@@ -83,7 +84,7 @@ def _ratios(lead: SurveyFit, imputation: SurveyFit, options: Mapping[str, Any], 
     return Section("If those who refused were at higher risk", [Text(text), picture, table])
 
 
-def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
+def _curve(lead: SurveyFit, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
     curve, threshold = sensitivity(lead, options.get("taus"), None, "laplace", 0.95, progress), options.get("threshold")
     tables["sensitivity"] = curve.table
     text = (
@@ -92,7 +93,7 @@ def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: 
     )
     text += " The curve uses the Gaussian copula." * lead.model.specification.averaged
     if lead.model.specification.fixed_tau is None:
-        tau = lead.mean_tau.table().iloc[0]
+        tau = mean_tau(lead).table().iloc[0]
         text += f" The fit puts tau at {tau['estimate']:.2f} ({tau['lower']:.2f} to {tau['upper']:.2f})."
     if failed := curve.table.index[~curve.table["converged"].astype(bool)].unique(1).tolist():
         text += f" {FAILED}: the fits at tau = {', '.join(f'{tau:g}' for tau in failed)}."
@@ -116,7 +117,7 @@ def _curve(lead: CopulaFit, options: Mapping[str, Any], progress: bool, tables: 
 
 
 def _instrument(
-    lead: CopulaFit, mode: CopulaFit | None, options: Mapping[str, Any], tables: Tables
+    lead: SurveyFit, mode: SurveyFit | None, options: Mapping[str, Any], tables: Tables
 ) -> tuple[Section, str | None]:
     if not lead.model.specification.instruments and "instrument" not in options:
         text = (
@@ -135,7 +136,7 @@ def _instrument(
     ), check.column
 
 
-def _places(lead: CopulaFit, tables: Tables) -> Section:
+def _places(lead: SurveyFit, tables: Tables) -> Section:
     draws, names = correlations(lead), [f"loading({column})" for column in lead.model.specification.linked]
     loadings = lead.summary().loc[names, ["estimate", "lower", "upper"]].set_axis(draws.labels).add_prefix("loading ")
     table = draws.table().drop(columns="sd").assign(probability=(draws.values > 0).mean(axis=0))
@@ -173,7 +174,12 @@ def _terms(lead: SurveyFit, mode: SurveyFit | None) -> Section:
     parts: list[Text | Table | Picture] = []
     if lead.model.specification.equations.smooths:
         parts.append(
-            Picture(lead.plot_smooths(), "Smooth terms, with 95% bands and effective degrees of freedom (edf).")
+            Picture(
+                plot_smooths(
+                    lead,
+                ),
+                "Smooth terms, with 95% bands and effective degrees of freedom (edf).",
+            )
         )
     if isinstance(lead, SelectionFit):
         which = "The most probable copula" if lead.model.specification.averaged else "The fitted copula"

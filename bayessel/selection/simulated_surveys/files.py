@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayessel.copulas.families import copula_named
 from bayessel.errors import InputError
 from bayessel.files import cannot_write
+from bayessel.likelihoods.copulas.families import copula_named
 from bayessel.selection.simulated_surveys.country import REGIONS, outlines, simulate_country
 from bayessel.selection.simulated_surveys.fieldwork import draw_clusters, draw_people, visit
 from bayessel.selection.simulated_surveys.layouts import write_dhs, write_phia

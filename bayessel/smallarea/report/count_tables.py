@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayessel.additive.specification import Specification
 from bayessel.data import columns
 from bayessel.data.periods import in_time_order, warn_of_added_periods
 from bayessel.errors import InputError
+from bayessel.model.specification import Specification
+from bayessel.results.area_fit import checked_number
 from bayessel.results.census import checked_census, with_model_headers
-from bayessel.results.estimands import checked_number
 from bayessel.results.questions import Question
 from bayessel.smallarea.binomial import BinomialFit, BinomialModel
 from bayessel.terms.formula import response_column

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.errors import listing
-from bayessel.report.additive_fit import panel_layers, unsampled
 from bayessel.report.maps import Layer, draw_maps, named_map, restyled
 from bayessel.report.plots import BLUE, GREY, as_percent, legend, panels, plain
+from bayessel.report.prevalence_maps import panel_layers
 from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, Section, Table, Text
 from bayessel.report.wording import about, display_names, named, share
 from bayessel.smallarea.binomial import BinomialFit, BinomialModel
@@ -112,7 +112,7 @@ def _maps(found: _Findings) -> Picture:
     if not found.times:
         layers = [Layer("Prevalence", table["estimate"])]
         layers.append(Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples"))
-        figure = draw_maps(found.outlines, layers, unsampled(own, table.index))
+        figure = draw_maps(found.outlines, layers, own.unsampled(table.index))
         return Picture(figure, "The estimate for each area, and how certain it is.")
     rates, change = found.trends["areas"]["estimate"], found.change["areas"]["estimate"]
     chosen = [found.times[i] for i in np.linspace(0, len(found.times) - 1, _MOST_MAPS).round().astype(int)]

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bayessel.errors import InputError, listing
-from bayessel.report.area_fit import in_words
+from bayessel.report.area_plots import in_words
 from bayessel.report.maps import Layer, named_map
 from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, Section, Table, Text
 from bayessel.report.wording import about, display_names, named

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import ndtri
 
-from bayessel.report.area_fit import in_words
+from bayessel.report.area_plots import in_words
 from bayessel.report.maps import Layer
 from bayessel.report.plots import BLUE, GREY, ORANGE, Target, as_percent, intervals, legend, panels, plain
 from bayessel.smallarea.observations import NO_SAMPLE

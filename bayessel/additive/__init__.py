@@ -1,1 +1,0 @@
-"""Equations, priors, information and the PyMC graph of any model with additive predictors."""

@@ -1,0 +1,64 @@
+"""The posterior of a model, or of an average over several, by nested Laplace approximation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayessel.engines.base import Approximated, own_seed, posterior_tree
+from bayessel.engines.laplace.draws import LaplaceDraws, draw, laplace_checks
+from bayessel.engines.laplace.grid import Grid, fit_grid
+from bayessel.model.likelihood import Likelihood
+from bayessel.model.specification import Member, Specification
+from bayessel.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _grids(members: Sequence[Member]) -> list[Grid]:
+    """Later models start from the first one's fit at independence, and stop where they are far below the best."""
+    grids: list[Grid] = []
+    for own, _ in members:
+        # A likelihood keeps large arrays, so this one is not left on the model.
+        likelihood = Likelihood(own.equations, own.response)
+        if not grids:
+            grids.append(fit_grid(likelihood, own.priors))
+            continue
+        start = grids[0].nearest(0.0).start
+        start = replace(start, mean=np.where(own.equations.weakly_identified, 0.0, start.mean))
+        grids.append(fit_grid(likelihood, own.priors, start, max(grid.log_evidence for grid in grids)))
+    return grids
+
+
+def _dataset(specification: Specification, parts: Sequence[LaplaceDraws], order: np.ndarray) -> "xr.Dataset":
+    import xarray as xr
+
+    scales = np.vstack([part.scales for part in parts])[None, order]
+    sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)
+    beta = np.vstack([part.coefficients for part in parts])[None, order]
+    named = {"beta": ("coefficient", beta), "sd": ("smooth", sd), "scale": ("shared_scale", scale)}
+    named["loading"] = "linked_place", np.vstack([part.loadings for part in parts])[None, order]
+    return xr.Dataset(
+        {name: (("chain", "draw", dim), values) for name, (dim, values) in named.items() if values.size},
+        {"chain": [0], "draw": np.arange(len(order)), **specification.coordinates},
+    )
+
+
+def approximate(members: Sequence[Member], seed: int, count: int) -> Approximated:
+    """`count` independent draws, which the models share by their posterior probabilities."""
+    specification, rng = members[0].specification, np.random.default_rng([seed, 3])
+    with one_blas_thread():
+        grids = _grids(members)
+        evidence = np.log([member.probability for member in members]) + [grid.log_evidence for grid in grids]
+        probabilities = np.exp(evidence - np.logaddexp.reduce(evidence))
+        member = np.searchsorted(np.cumsum(probabilities[:-1]), (np.arange(count) + rng.random()) / count)
+        parts = [draw(grid, int(n), rng, count) for grid, n in zip(grids, np.bincount(member), strict=False) if n]
+    order = np.random.default_rng(own_seed(seed, evidence)).permutation(count)
+    posterior = _dataset(specification, parts, order)
+    if len(grids) > 1:
+        posterior["component"] = ("chain", "draw"), member[None, order]
+    checks = tuple(laplace_checks(grids, probabilities, parts))
+    tree = posterior_tree(specification, {"posterior": posterior})
+    return Approximated(tree, float(np.logaddexp.reduce(evidence)), checks, probabilities)

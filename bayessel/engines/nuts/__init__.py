@@ -1,0 +1,1 @@
+"""NUTS, with the PyMC graphs that it runs and their coordinates."""

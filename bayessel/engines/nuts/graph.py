@@ -1,0 +1,224 @@
+"""A model with additive predictors as a PyMC graph.
+
+The graph that users get has a log-likelihood for each row. The sampler's has the same priors and the same total,
+computed in one pass over the distinct rows, and reads its data at run time.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from bayessel.algebra.design import Block, Design
+from bayessel.algebra.lookup_op import Predictors
+from bayessel.algebra.lookups import write_program
+from bayessel.algebra.tensors import AsTensor, constant, run_time, tabulated
+from bayessel.engines.nuts.whitening import APART, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
+from bayessel.engines.nuts.whitening_op import unwhitened
+from bayessel.engines.preconditioner import Preconditioner
+from bayessel.model.bym2 import Bym2
+from bayessel.model.dependence import LATENT_REACH
+from bayessel.model.distributions import Prior
+from bayessel.model.effects import effect_coordinates
+from bayessel.model.equations import Equations
+from bayessel.model.prior_variables import prior_vector
+from bayessel.model.priors import AdditivePriors
+from bayessel.model.specification import Specification
+from bayessel.terms.smooths import Smooth
+
+#: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
+_DENSE = 400
+#: The free variable behind `sd`, where some smooths' priors are on their effects among the tested.
+SD_AMONG_TESTED = "sd_among_tested"
+
+
+def _heavy_tails(priors: list[Prior | None], as_tensor: AsTensor) -> Iterator[tuple[list[int], TensorVariable]]:
+    """Student, Cauchy and Laplace priors are normals with random sds. This gives their coefficients and those sds."""
+    student = {i: p.parameters.get("nu", 1.0) for i, p in enumerate(priors) if p and p.dist in ("StudentT", "Cauchy")}
+    laplace = [i for i, prior in enumerate(priors) if prior and prior.dist == "Laplace"]
+    if student:
+        half = as_tensor(np.array(list(student.values())) / 2)
+        yield list(student), 1 / pt.sqrt(pm.Gamma("student_precision", half, half, shape=len(student)))
+    if laplace:
+        yield laplace, pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace)))
+
+
+def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner) -> Stages:
+    stages = np.where(priors.scale_index >= 0, SHRUNK, FREE)
+    for placed in equations.smooths:
+        assert isinstance(placed.term, Smooth)
+        large = equations.width > _DENSE and placed.term.width > _DENSE // 3
+        stages[placed.penalised] = APART if large else RIDGE if placed.block.table is None else SMOOTH
+    if priors.dependence is not None:
+        stages[priors.dependence.index] = LEADING
+    return Stages.of(guess, stages)
+
+
+def _smooth_sds(priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
+    """The sds that have the priors. With any attenuation they are not yet `sd`."""
+    attenuated = priors.attenuated_smooths.any()
+    if not priors.mixed:
+        return prior_vector(SD_AMONG_TESTED if attenuated else "sd", priors.smooths, as_tensor, "smooth")
+    sds = free = prior_vector("sd_or_share", priors.smooths, as_tensor)
+    for term in priors.mixed:
+        logit = tabulated(partial(_logit_share, term), free[term.iid], LATENT_REACH, as_tensor, pieces=40)
+        sds = sds[[term.spatial, term.iid]].set(free[term.spatial] * pt.sqrt(pt.sigmoid(pt.stack([logit, -logit]))))
+    return pm.Deterministic(SD_AMONG_TESTED if attenuated else "sd", sds, dims="smooth")
+
+
+def _logit_share(term: Bym2, latent: np.ndarray) -> np.ndarray:
+    return special.logit(term.share_at(special.ndtr(latent)))
+
+
+def _multipliers(
+    equations: Equations, priors: AdditivePriors, as_tensor: AsTensor
+) -> tuple[TensorVariable, np.ndarray]:
+    """A vector, and for each coefficient a column that picks two of its elements. They multiply its prior's width."""
+    parts = [pt.ones(1), *([_smooth_sds(priors, as_tensor)] if priors.smooths else [])]
+    if priors.scales:
+        parts.append(prior_vector("scale", list(priors.scales.values()), as_tensor, "shared_scale"))
+    choice, count = np.zeros((2, equations.width), dtype=np.int64), 1 + len(priors.smooths) + len(priors.scales)
+    choice[0] = 1 + np.where(priors.scale_index >= 0, len(priors.smooths) + priors.scale_index, equations.penalty_index)
+    for members, sds in _heavy_tails(priors.coefficients, as_tensor):
+        parts.append(sds)
+        choice[1, members] = np.arange(count, count := count + len(members))
+    return pt.concatenate(parts), choice
+
+
+def _attenuated_sds(priors: AdditivePriors, attenuation: TensorVariable) -> TensorVariable:
+    """Adds `sd`, and gives each of its elements over the one that has the prior."""
+    among_tested = pm.modelcontext(None)[SD_AMONG_TESTED]
+    sds = among_tested * pt.switch(priors.attenuated_smooths, attenuation, 1.0)
+    return pm.Deterministic("sd", sds, dims="smooth") / among_tested
+
+
+def _with_loadings(specification: Specification, beta: TensorVariable, as_tensor: AsTensor) -> TensorVariable:
+    """Adds `loading` and `beta`, from coefficients whose twins hold only their own parts."""
+    loadings, priors = specification.equations.loadings, specification.priors
+    if loadings:
+        values = prior_vector("loading", priors.loadings, as_tensor, "linked_place")
+        sides = [(own.source, own.target, np.full(len(own.source), i)) for i, own in enumerate(loadings)]
+        source, target, which = map(as_tensor, np.hstack(sides))
+        beta = beta[target].inc(values[which] * beta[source])
+    return pm.Deterministic("beta", beta, dims="coefficient")
+
+
+def _coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
+    """`beta`, with its priors.
+
+    Those are on `centred`, which holds intercepts at the covariates' means, attenuated effects as they are among the
+    tested, and a twin's own part alone. Where the leading coefficient's prior is on its reading, `centred` holds a
+    standard normal variable, which a curve turns into that coefficient.
+    """
+    equations, priors = specification.equations, specification.priors
+    (multipliers, choice), dependence = _multipliers(equations, priors, constant), priors.dependence
+    centred = pm.Normal(
+        "centred",
+        constant(priors.centres),
+        constant(priors.widths) * multipliers[choice[0]] * multipliers[choice[1]],
+        shape=equations.width,
+        dims="coefficient",
+        default_transform=Whitening(_stages(equations, priors, guess)),
+    )
+    if dependence is not None and dependence.on_tau:
+        latent = centred[dependence.index]
+        attenuation = tabulated(dependence.attenuation_at_latent, latent, LATENT_REACH, constant)
+        centred = latent.set(tabulated(dependence.from_latent, latent, LATENT_REACH, constant))
+        factors = pt.switch(priors.attenuated, attenuation, 1.0)
+        if priors.attenuated_smooths.any():
+            # The smooths' factors come by way of `sd`, so that pm.do on it reaches their coefficients.
+            penalised = np.flatnonzero(equations.penalty_index >= 0)
+            factors = factors[penalised].set(_attenuated_sds(priors, attenuation)[equations.penalty_index[penalised]])
+        centred = centred * factors
+    if len(priors.centring.rows):
+        centred = centred[priors.centring.rows].inc(-constant(priors.centring.means) @ centred)
+    return _with_loadings(specification, centred, constant)
+
+
+def _samplers_coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
+    """The same `beta` and `centred`, with the transform written out, because PyMC's cannot read run-time data."""
+    equations, priors = specification.equations, specification.priors
+    multipliers, choice = _multipliers(equations, priors, run_time)
+    value = pm.Flat("whitened", shape=equations.width, dims="whitened_dim")
+    beta, centred, log_prior, attenuation = unwhitened(
+        value, multipliers, choice, _stages(equations, priors, guess), priors
+    )
+    pm.Deterministic("centred", centred, dims="coefficient")
+    pm.Potential("prior", log_prior)
+    if priors.attenuated_smooths.any():
+        _attenuated_sds(priors, attenuation)
+    return _with_loadings(specification, beta, run_time)
+
+
+def _program(
+    equations: Equations, beta: TensorVariable, rows: np.ndarray, first_only: int, as_tensor: AsTensor
+) -> list[TensorVariable]:
+    """The inputs of an Op that finds the predictors of these rows. The leading `first_only` need one equation."""
+    parts, width, count = [], equations.width, len(rows)
+    for i, equation in enumerate(equations):
+        skip = first_only if i else 0
+        parts.append((equation.design.take(rows[skip:]), equation.span.start, equation.role.slot * count + skip))
+    for design, _, at in list(parts):
+        if design.offset is not None:
+            # An offset is one more column, whose coefficient is fixed at one.
+            column = Block(np.zeros(design.rows, dtype=np.intp), None, 1, design.offset)
+            parts.append((Design([column], design.rows), width, at))
+            beta, width = pt.concatenate([beta, as_tensor([1.0])]), width + 1
+    for slot, value in enumerate(equations.constants):
+        if not np.isnan(value) and all(equation.role.slot != slot for equation in equations):
+            parts.append((Design([Block(np.zeros(count, dtype=np.intp), None, 1)], count), width, slot * count))
+            beta, width = pt.concatenate([beta, as_tensor([value])]), width + 1
+    program = write_program(parts, width, len(equations.constants) * count)
+    return [beta, *(as_tensor(values, any_length=True) for values in (program.steps, program.indices, program.numbers))]
+
+
+def _predictors(equations: Equations, beta: TensorVariable, rows: np.ndarray) -> TensorVariable:
+    """Shape (slots, rows)."""
+    flat = Predictors().outputs_of(*_program(equations, beta, rows, 0, constant))[0]
+    return flat.reshape((len(equations.constants), len(rows)))
+
+
+def users_graph(
+    specification: Specification, guess: Preconditioner, predictors: dict[str, int], likelihood: bool
+) -> pm.Model:
+    """The graph of `to_pymc()`. `predictors` gives the slot of each one that is to have a name."""
+    equations, response, weights = specification.equations, specification.response, specification.weights
+    coords = {**specification.coordinates, **effect_coordinates(specification.effects), response.dim: response.used}
+    everyone = response.dim if len(response.used) == equations.rows else "table_row"
+    with pm.Model(coords={everyone: np.arange(equations.rows)} | coords) as graph:
+        beta = _coefficients(specification, guess)
+        for effect in specification.effects:
+            pm.Deterministic(effect.name, effect.of(beta), dims=effect.dims or None)
+        eta = _predictors(equations, beta, np.arange(equations.rows))
+        for name, slot in predictors.items():
+            if likelihood:
+                # A Deterministic would make pm.sample() store a value for every row in every draw.
+                graph.add_named_variable(eta[slot].copy(f"eta_{name}"), dims=(everyone,))
+            else:
+                pm.Deterministic(f"eta_{name}", eta[slot], dims=everyone)
+        risk = specification.link.symbolic(pt, eta[specification.outcome.role.slot])
+        pm.Deterministic("prevalence", risk @ (weights / weights.sum()))
+        if likelihood:
+            response.observe(eta.T if everyone == response.dim else eta.T[response.used])
+    return graph
+
+
+def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Model:
+    equations, response = specification.equations, specification.response
+    with pm.Model(
+        coords=specification.coordinates | {"whitened_dim": range(equations.width)}, check_bounds=False
+    ) as graph:
+        beta = _samplers_coefficients(specification, guess)
+        total = response.total(
+            lambda: _program(equations, beta, response.rows, response.first_only, run_time), run_time
+        )
+        if total is None:
+            graph.add_coord(response.dim, response.used)
+            response.observe(_predictors(equations, beta, response.used).T)
+        else:
+            pm.Potential("response", total)
+    return graph

@@ -1,0 +1,239 @@
+"""What every model with additive predictors does. A family adds a row likelihood and a constructor."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayessel.data.areas import Areas
+from bayessel.engines.base import UNDRAWN
+from bayessel.engines.checks import Check
+from bayessel.engines.laplace.grid import fit_grid
+from bayessel.engines.laplace.posterior import approximate
+from bayessel.engines.mode import find_mode
+from bayessel.engines.options import SamplerOptions, checked_draws
+from bayessel.engines.preconditioner import Preconditioner
+from bayessel.errors import InputError, choose, whole_number
+from bayessel.fitting.model import NO_RECORDS, Arguments, Checked, Model
+from bayessel.model.distributions import parse_prior
+from bayessel.model.equations import Known
+from bayessel.model.low_rank import warn_of_low_ranks
+from bayessel.model.specification import Member, Specification
+from bayessel.terms.column_values import restricting_columns
+from bayessel.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What is left of a model without its records."""
+
+    description: list[str]
+    area: str | None
+    areas: Areas | None
+
+
+class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
+    """A model of a binary outcome whose predictors are sums of terms.
+
+    Attributes
+    ----------
+    area : str or None
+        The column that names the areas.
+    areas : Areas or None
+        The map.
+    """
+
+    _tune, _target_accept = 400, 0.8
+    #: The arguments that set the bases or the rows that inform them, and those that name a column.
+    _shaping_arguments: ClassVar[frozenset[str]] = frozenset({"data", "areas", "formula"})
+    _column_arguments: ClassVar[tuple[str, ...]] = ("area", "weights")
+
+    @abstractmethod
+    def _specify(self, given: Arguments, known: Known | None) -> S:
+        """Check the arguments, and build the equations and the row likelihood."""
+
+    @abstractmethod
+    def _equation_lines(self) -> list[str]:
+        """The model's title, equations and data, a line each."""
+
+    def _mode_checks(self, coefficients: np.ndarray) -> Iterable[Check]:
+        """The family's own checks of the mode."""
+        return ()
+
+    def _check_engine(self, name: str) -> None:
+        """Refuse a method, other than `fit_laplace()`, that cannot serve this model."""
+
+    @property
+    def members(self) -> list[Member]:
+        """The models that this one averages over, or else itself alone. It is internal."""
+        return [Member(self.specification, 1.0)]
+
+    def _predictor_slots(self) -> dict[str, int]:
+        """The predictors that the graph names."""
+        return {equation.name: equation.role.slot for equation in self.specification.equations}
+
+    def _extend_graph(self, graph: "pm.Model") -> None:
+        """Add the family's own derived quantities to the current graph."""
+
+    def _build(self, given: Arguments, fixed: object) -> None:
+        self._outline = fixed if isinstance(fixed, Outline) else None
+        if self._outline is not None:
+            self.area, self.areas = self._outline.area, self._outline.areas
+            self._priors = {name: parse_prior(prior, name) for name, prior in given["priors"].items()}
+            return
+        self._specification = built = self._specify(given, fixed if isinstance(fixed, Mapping) else None)
+        self.area, self.areas, self._priors = built.area, built.areas, built.priors.named
+        if fixed is None:
+            warn_of_low_ranks(built.outcome)
+            built.warn_of_reused_labels()
+
+    def leaving_out(self, rows: np.ndarray) -> Self:
+        """This model, for `fit_map()` or `fit_laplace()`, without the responses of some rows. It is internal.
+
+        Parameters
+        ----------
+        rows : array of bool
+            Marks those rows, which are still predicted.
+        """
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), _specification=self.specification.without(rows))
+        return model
+
+    @property
+    def fixed(self) -> object:
+        """The bases, or what stands in for the records. It is internal."""
+        return self._outline or {equation.name: equation.predictor for equation in self.specification.equations}
+
+    def _argument(self, name: str) -> Any:
+        """A constructor's argument. Without records, format 1 kept none."""
+        if name not in self._arguments:
+            raise InputError(NO_RECORDS)
+        return self._arguments[name]
+
+    def _reusable(self, changes: Arguments) -> Known | None:
+        if changes.keys() & self._shaping_arguments:
+            return None
+        return {equation.name: equation for equation in self.specification.equations if equation.name not in changes}
+
+    def _aggregates(self) -> Outline:
+        return Outline(self._describe(), self.area, self.areas)
+
+    def _used_columns(self) -> list[str]:
+        formulas = self.specification.formulas.values()
+        responses = [name for formula in formulas if formula.response for name in formula.response.names()]
+        named = [self._arguments[key] for key in self._column_arguments if self._arguments[key] is not None]
+        named += restricting_columns(self.specification.data)
+        return [*responses, *(name for formula in formulas for name in formula.names()), *named]
+
+    def _describe(self) -> list[str]:
+        if self._outline is not None:
+            return self._outline.description
+        note = "  An intercept's prior holds at the covariates' means. A smooth's is on its standard deviation."
+        return [*self._equation_lines(), note]
+
+    def fit_map(
+        self,
+        seed: int = 0,
+        *,
+        smoothing: Mapping[str, float] | None = None,
+        information: str = "observed",
+        criterion: str = "aic",
+    ) -> F:
+        """Penalised maximum likelihood, as in R's GJRM. It uses no prior beyond the smooths' penalties.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of the intervals that are simulated. The estimate does not depend on it.
+        smoothing : mapping, optional
+            Fixes some or all smoothing parameters, on mgcv's scale, as in {"outcome:s(age)": 2.0}.
+        information : {"observed", "expected"}
+            The information matrix behind the standard errors and the choice of smoothing.
+        criterion : {"aic", "marginal"}
+            What chooses the smoothing: GJRM's criterion, or the Laplace marginal likelihood, as mgcv's method="REML".
+
+        Returns
+        -------
+        Fit
+            The mode, with draws from its Gaussian approximation.
+        """
+        started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        self._check_engine("fit_map()")
+        expected = choose(information, ("observed", "expected"), "information") == "expected"
+        mode = find_mode(self.specification.likelihood, smoothing, expected, self._mode_checks, criterion)
+        return self._finished(mode, seed, started)
+
+    def fit_laplace(self, seed: int = 0, *, draws: int = 4000) -> F:
+        """The posterior by nested Laplace approximation, in seconds and without PyMC.
+
+        It uses the same priors as `sample()`, which stays the reference, and warns where its approximation is doubtful.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of the draws.
+        draws : int
+            The number of joint draws, at most 1,000,000.
+
+        Returns
+        -------
+        Fit
+            The posterior, with the log marginal likelihood as `log_evidence`.
+        """
+        count = checked_draws(draws, 4, self.specification.equations.width)
+        started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
+        return self._finished(approximate(self.members, seed, count), seed, started)
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        with one_blas_thread():
+            return fit_grid(self.specification.likelihood, self.specification.priors).preconditioner()
+
+    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+        """The model as a PyMC graph.
+
+        It has the coefficients `beta`, the smooths' standard deviations `sd`, any `loading`, each term's effect under
+        its own name, each predictor as `eta_outcome` and so on, the `prevalence` of the table's own rows, and the
+        observed `response`.
+
+        Parameters
+        ----------
+        likelihood : bool
+            False leaves out `response`, so that you can write your own likelihood and pass the graph to `sample`.
+        """
+        from bayessel.engines.nuts.graph import users_graph
+
+        self._check_engine("to_pymc()")
+        with users_graph(self.specification, self._preconditioner, self._predictor_slots(), likelihood) as graph:
+            self._extend_graph(graph)
+        return graph
+
+    def _graph_variables(self) -> Sequence[str]:
+        priors = self.specification.priors
+        loadings = ["loading"] * bool(priors.loadings)
+        return ["beta", "prevalence", *["sd"] * bool(priors.smooths), *["scale"] * bool(priors.scales), *loadings]
+
+    def _graph_start(self) -> Mapping[str, ArrayLike]:
+        return {"centred": 0.0}
+
+    def _sample(self, options: SamplerOptions) -> "xr.DataTree":
+        self._check_engine("sample()")
+
+        from bayessel.engines.nuts.posterior import sample
+
+        return sample(self.specification, self._preconditioner, options)
+
+    def _completed(self, tree: "xr.DataTree", seed: int) -> "xr.DataTree":
+        if self.specification.has_cluster_effects:
+            # The graph's prevalence is the sample's. The fit finds the population's.
+            tree["posterior"] = tree["posterior"].to_dataset().drop_vars("prevalence").assign_attrs({UNDRAWN: 1})
+        return tree

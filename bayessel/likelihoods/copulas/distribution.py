@@ -1,0 +1,67 @@
+"""The copula's cells as tensors, and as an observed variable of a PyMC graph."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayessel.likelihoods.copulas.families import Copula, Event, plan
+from bayessel.likelihoods.copulas.ops import Pointwise
+
+
+def _log_probability(
+    family: str, instructions: np.ndarray, codes: TensorVariable, eta: TensorVariable, weight: TensorVariable | float
+) -> TensorVariable:
+    eta = pt.broadcast_to(eta, (*codes.shape, 3)).reshape((-1, 3))
+    found = Pointwise(family).outputs_of(eta, codes.ravel(), instructions)[0]
+    return found.reshape(codes.shape) * weight
+
+
+def _every_cell(family: str, instructions: np.ndarray, eta: TensorVariable) -> TensorVariable:
+    codes = [pt.full(eta.shape[:-1], code, dtype="int64") for code in range(len(instructions))]
+    return pt.stack([_log_probability(family, instructions, code, eta, 1.0) for code in codes], axis=-1)
+
+
+def _random(
+    family: str, instructions: np.ndarray, eta: TensorVariable, weight: TensorVariable, size: TensorVariable
+) -> TensorVariable:
+    return pm.Categorical.dist(pt.exp(_every_cell(family, instructions, eta)), size=size)
+
+
+def _settings(copula: Copula | None, links: Sequence[str], events: Sequence[Event]) -> tuple[str, np.ndarray]:
+    return "none" if copula is None else copula.family.name, plan(copula, links, events, [0] * (len(events) + 1))
+
+
+def log_cells(
+    copula: Copula | None, links: Sequence[str], events: Sequence[Event], eta: TensorVariable
+) -> TensorVariable:
+    """The log-probability of each event, shape (..., events), from predictors of shape (..., 3)."""
+    return _every_cell(*_settings(copula, links, events), eta)
+
+
+def observe_events(
+    name: str,
+    copula: Copula | None,
+    links: Sequence[str],
+    events: Sequence[Event],
+    eta: TensorVariable,
+    weights: np.ndarray,
+    codes: np.ndarray,
+    dim: str,
+) -> None:
+    """Add to the current graph a variable that is observed at `codes`, each row's position in `events`."""
+    settings = _settings(copula, links, events)
+    pm.CustomDist(
+        name,
+        eta,
+        weights,
+        logp=partial(_log_probability, *settings),
+        dist=partial(_random, *settings),
+        signature="(3),()->()",
+        dtype="int64",
+        observed=codes,
+        dims=dim,
+    )

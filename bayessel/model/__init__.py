@@ -1,0 +1,1 @@
+"""A model as one value: latent terms, equations, a likelihood, priors and an estimand."""

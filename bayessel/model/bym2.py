@@ -1,0 +1,67 @@
+"""The joint prior of a BYM2 term: a total sd, and the spatial share of the variance (Riebler et al. 2016)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayessel.model.distributions import Prior
+from bayessel.model.equations import Equations, LatentTerm
+from bayessel.terms.smooths import Smooth
+
+_SPATIAL = ":spatial"
+
+
+def is_bym2(placed: LatentTerm) -> bool:
+    return isinstance(placed.term, Smooth) and placed.term.kind == "bym2"
+
+
+def _prior_names(placed: LatentTerm) -> list[str]:
+    """Of the total sd and the share, under the name of the whole term. Only its first part has them."""
+    name = placed.name.replace(_SPATIAL, "", 1)
+    return [name, f"{name}:share"] if is_bym2(placed) and _SPATIAL in placed.name else []
+
+
+def default_priors(placed: LatentTerm, sd: Prior) -> dict[str, Prior]:
+    """The share has a penalised-complexity prior (Simpson et al. 2017), and is below a half with probability 2/3."""
+    return dict(zip(_prior_names(placed), (sd, Prior.of("PCShare", u=0.5, alpha=2 / 3)), strict=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Bym2:
+    #: The positions of its two parts among the smooths.
+    spatial: int
+    iid: int
+    sd: Prior
+    share: Prior
+    #: The eigenvalues of the scaled field's covariance, without the zeros.
+    variances: np.ndarray
+
+    @cached_property
+    def _below(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior is exponential in the distance from no spatial structure, and is cut at a share of one."""
+        shares = special.expit(np.linspace(-16, 16, 1601))
+        excess = np.outer(shares, self.variances - 1)
+        # Where every area is an island, the two parts are one model, and distance is measured by the share itself.
+        distance = np.sqrt((excess - np.log1p(excess)).sum(axis=1).clip(0)) + 1e-6 * shares
+        distance /= distance[-1]
+        rates = np.sinh(np.linspace(-6, 8, 2000))
+        at = np.interp(self.share.parameters["u"], shares, distance)
+        rate = np.interp(self.share.parameters["alpha"], np.expm1(-rates * at) / np.expm1(-rates), rates)
+        return np.expm1(-rate * distance) / np.expm1(-rate), shares
+
+    def share_at(self, quantiles: np.ndarray) -> np.ndarray:
+        """The share's prior quantile function."""
+        found = np.interp(quantiles, *self._below) if self.share.dist == "PCShare" else self.share.quantile(quantiles)
+        return np.clip(found, 1e-7, 1 - 1e-7)
+
+
+def bym2_terms(equations: Equations, named: dict[str, Prior]) -> list[Bym2]:
+    found, names = [], [placed.name for placed in equations.smooths]
+    for i, placed in enumerate(equations.smooths):
+        if own := _prior_names(placed):
+            assert placed.block.table is not None
+            partner = names.index(placed.name.replace(_SPATIAL, ":iid", 1))
+            found.append(Bym2(i, partner, named[own[0]], named[own[1]], (placed.block.table**2).sum(axis=0)))
+    return found

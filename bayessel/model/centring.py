@@ -1,0 +1,112 @@
+"""Coordinates in which a covariate's origin does not matter.
+
+An intercept is the predictor where every covariate is zero, and with `sex * year` the effect of sex is the one in year
+zero. No prior can be stated for those. So each numeric column is replaced by what the simpler terms leave of it, and
+those terms' coefficients then hold at the covariates' means.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from bayessel.algebra.design import Design
+from bayessel.model.equations import Equations, LatentTerm
+from bayessel.terms.formula import parse_variable
+from bayessel.terms.parametric import INTERCEPT, Parametric
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """The coefficients are the centred ones, less `means @ centred` at the positions `rows`."""
+
+    #: In rising order. A row of `means` is zero up to its own position.
+    rows: np.ndarray
+    means: np.ndarray
+
+    def uncentred(self, centred: np.ndarray) -> np.ndarray:
+        """Along the last axis."""
+        found = centred.copy()
+        found[..., self.rows] -= centred @ self.means.T
+        return found
+
+    def centred(self, coefficients: np.ndarray) -> np.ndarray:
+        found = coefficients.copy()
+        for row, means in zip(self.rows[::-1], self.means[::-1], strict=True):
+            found[..., row] += found @ means
+        return found
+
+
+def parametric(equations: Equations) -> list[LatentTerm]:
+    return [placed for placed in equations.terms if isinstance(placed.term, Parametric)]
+
+
+def is_level(placed: LatentTerm) -> bool:
+    """Whether this is the intercept or, without one, the first term, which stands in for it."""
+    return placed.span.start == placed.equation.span.start
+
+
+def is_numeric(placed: LatentTerm) -> bool:
+    return isinstance(placed.term, Parametric) and None in placed.term.levels
+
+
+def _columns(placed: LatentTerm) -> set[str]:
+    return {name for text in placed.term.variables for name in parse_variable(text).names()}
+
+
+def simpler_terms(equations: Equations, placed: LatentTerm) -> list[LatentTerm]:
+    """The earlier terms that this one is measured from: the level, and for a number those of its own columns."""
+    earlier = [p for p in parametric(equations) if p.equation is placed.equation and p.span.start < placed.span.start]
+    if not is_numeric(placed):
+        return [other for other in earlier if other.term.name == INTERCEPT]
+    own = _columns(placed)
+    return [other for other in earlier if (is_level(other) and not is_numeric(other)) or _columns(other) <= own]
+
+
+def _dense(terms: list[LatentTerm], informing: np.ndarray) -> np.ndarray:
+    return Design([placed.block for placed in terms], len(informing)).take(np.flatnonzero(informing)).dense()
+
+
+def _regression(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares, on columns of one size so that their units cannot make them look collinear."""
+    sizes = np.linalg.norm(columns, axis=0)
+    return (linalg.lstsq(columns / sizes, values, lapack_driver="gelsy")[0].T / sizes).T
+
+
+def step_of(equations: Equations, placed: LatentTerm) -> float:
+    """The change in a term's column whose effect has the prior: a step if it has two values, and otherwise 2 sd."""
+    if not is_numeric(placed):
+        return 1.0
+    informing, simpler = placed.equation.role.informing, simpler_terms(equations, placed)
+    values = placed.block.dot(np.ones(placed.block.width))[informing]
+    if not simpler or np.ptp(values) == 0:
+        return float(np.sqrt(np.mean(values**2)))
+    if len(np.unique(values)) == 2 and len(simpler) == 1:
+        return float(np.ptp(values))
+    columns = _dense(simpler, informing)
+    return float(2 * np.std(values - columns @ _regression(columns, values)))
+
+
+def centring(equations: Equations, at_means: np.ndarray) -> Centring:
+    """`at_means` marks the coefficients whose priors hold at the covariates' means."""
+    rows = np.flatnonzero(at_means)
+    means = np.zeros((len(rows), equations.width))
+    for placed in parametric(equations):
+        informing, simpler = placed.equation.role.informing, simpler_terms(equations, placed)
+        at = np.array([i for other in simpler for i in range(other.span.start, other.span.stop)], dtype=np.intp)
+        if not at_means[at].any():
+            continue
+        if [other.term.name for other in simpler] == [INTERCEPT]:
+            found = placed.block.sums(informing / informing.sum())
+        else:
+            found = _regression(_dense(simpler, informing)[:, at_means[at]], _dense([placed], informing))
+        means[np.searchsorted(rows, at[at_means[at]]), placed.span] = found
+    return Centring(rows, means)
+
+
+def centred_sizes(equations: Equations) -> np.ndarray:
+    """`Equations.sizes` for the centred coefficients."""
+    sizes = equations.sizes.copy()
+    for placed in filter(is_numeric, parametric(equations)):
+        sizes[placed.span] = step_of(equations, placed) / 2 / placed.equation.role.unit
+    return sizes
