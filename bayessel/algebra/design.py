@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 if TYPE_CHECKING:
     from bayessel.algebra.sparse_rows import SparseRows
@@ -23,24 +24,45 @@ _LONG = 1000
 _MOST_DENSE = 40
 
 
+#: Values with a row a level. Those that would be too many to store are known by their products alone.
+type Table = np.ndarray | LinearOperator
+
+
+def stored(table: Table) -> np.ndarray:
+    return table if isinstance(table, np.ndarray) else table @ np.eye(table.shape[1])
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Some columns of a design: row i is `table[index[i]] * scale[i]`. No table means the identity."""
 
     index: np.ndarray
-    table: np.ndarray | None
+    table: Table | None
     width: int
     scale: np.ndarray | None = None
 
     @property
     def levels(self) -> int:
-        return self.width if self.table is None else len(self.table)
+        return self.width if self.table is None else self.table.shape[0]
+
+    @property
+    def array(self) -> np.ndarray | None:
+        """The table's own values."""
+        return None if self.table is None else stored(self.table)
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return np.ones(len(self.index)) if self.scale is None else self.scale
+
+    def first_columns(self, count: int) -> "Block":
+        assert self.table is not None
+        return replace(self, table=stored(self.table)[:, :count], width=count)
 
     def take(self, rows: np.ndarray | slice) -> "Block":
         return replace(self, index=self.index[rows], scale=None if self.scale is None else self.scale[rows])
 
     def dense(self) -> np.ndarray:
-        values = self.indicator().toarray() if self.table is None else self.table[self.index]
+        values = self.indicator().toarray() if self.table is None else stored(self.table)[self.index]
         return values if self.scale is None or self.table is None else values * self.scale[:, None]
 
     def indicator(self, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
@@ -183,8 +205,8 @@ class Design:
                     result[span_a, span_b] = a.collect(b.collect(table.T).T)
                 else:
                     pairs = sparse.csr_array((values, (a.index, b.index)), shape=(a.levels, b.levels))
-                    half = pairs if b.table is None else pairs @ b.table
-                    whole = half if a.table is None else (half.T @ a.table).T
+                    half = pairs if b.table is None else pairs @ b.array
+                    whole = half if a.table is None else (half.T @ a.array).T
                     result[span_a, span_b] = whole.toarray() if sparse.issparse(whole) else whole
         return result
 
@@ -226,7 +248,7 @@ def _joined(left: Block, right: Block, most: float) -> Block | None:
 
 def _sparse_rows(design: Design) -> "SparseRows | None":
     """None for a design that is mostly dense, or that has a wide block with very many levels, as a map's spline has."""
-    from bayessel.algebra.sparse_rows import SparseRows, Table
+    from bayessel.algebra.sparse_rows import LookedUp, SparseRows
 
     most, looked_up, dense = min(design.rows**0.5, 200), list[tuple[Block, slice]](), list[tuple[Block, slice]]()
     for block, span in zip(design.blocks, design.spans, strict=True):
@@ -243,7 +265,7 @@ def _sparse_rows(design: Design) -> "SparseRows | None":
     tables, starts = [], np.cumsum([0, *(block.levels for block, _ in looked_up)]).tolist()
     places, scales = np.empty((design.rows, len(looked_up)), np.uint32), np.empty((design.rows, len(looked_up)))
     for k, (block, span) in enumerate(looked_up):
-        tables.append(Table(slice(starts[k], starts[k + 1]), span, block.table))
+        tables.append(LookedUp(slice(starts[k], starts[k + 1]), span, block.array))
         places[:, k], scales[:, k] = starts[k] + block.index, 1.0 if block.scale is None else block.scale
     values = Design([block for block, _ in dense], design.rows).dense()
     return SparseRows(tables, places, scales, np.ascontiguousarray(values.T), columns, design.width)

@@ -10,7 +10,7 @@ from itertools import batched
 
 import numpy as np
 
-from bayessel.algebra.design import Block, Design, distinct_rows
+from bayessel.algebra.design import Block, Design, distinct_rows, stored
 from bayessel.compiling import disk_cached
 
 #: `_THREE` makes three look-ups in one pass. Its indices take turns, and count from the start of the buffer.
@@ -63,7 +63,7 @@ class _Writer:
         """Where the block's value at each of its levels stands."""
         if block.table is None:
             return source
-        self.dense(source, target := self.space(block.levels), block.table)
+        self.dense(source, target := self.space(block.levels), stored(block.table))
         return target
 
 

@@ -13,7 +13,7 @@ from bayessel.compiling import disk_cached
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class LookedUp:
     """Some neighbouring columns of a design, at each of their levels. No `values` means the identity."""
 
     levels: slice
@@ -25,7 +25,7 @@ class Table:
 class SparseRows:
     """Row i has `scales[i, k]` times level `places[i, k]` of table k, and `dense[:, i]` in the `dense_columns`."""
 
-    tables: Sequence[Table]
+    tables: Sequence[LookedUp]
     places: np.ndarray
     scales: np.ndarray
     dense: np.ndarray

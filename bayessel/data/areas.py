@@ -243,10 +243,9 @@ class Areas:
 
     def adjacency(self) -> sparse.csr_array:
         """The symmetric 0/1 matrix that an ICAR prior uses."""
-        given = self.link_matrix(np.ones(len(self.links)))
-        both = given.maximum(given.T)
-        if both.nnz > given.nnz:
-            warn(f"An ICAR field needs mutual neighbours, so {both.nnz - given.nnz} one-way links now run both ways.")
+        both = mutual_neighbours(self)
+        if added := both.nnz - self.link_matrix(np.ones(len(self.links))).nnz:
+            warn(f"An ICAR field needs mutual neighbours, so {added} one-way links now run both ways.")
         if self.link_weights is not None and np.ptp(self.link_weights if len(self.links) else 0) > 0:
             warn("An ICAR field counts every neighbour alike, so the edge weights are not used. SAR effects use them.")
         return both
@@ -346,6 +345,12 @@ def _pairs_and_weights(edges: Edges) -> tuple[list[tuple[Hashable, ...]], np.nda
     if wrong := [pair for pair in pairs if len(pair) != 2]:
         raise InputError(f"from_edges: each edge is a pair of ids, not {wrong[0]!r}. For weights, pass a DataFrame.")
     return pairs, None
+
+
+def mutual_neighbours(areas: Areas) -> sparse.csr_array:
+    """`Areas.adjacency`, without its warnings."""
+    given = areas.link_matrix(np.ones(len(areas.links)))
+    return given.maximum(given.T)
 
 
 def checked_areas(areas: object) -> Areas | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from bayessel.algebra.arrow import ArrowFactor
+from bayessel.algebra.information import Factor
 from bayessel.engines.checks import Check
 from bayessel.model.specification import Specification
 
@@ -68,12 +68,12 @@ class PenalisedMode(Mode):
     coefficient_edf: np.ndarray
     #: Whether the expected information was used in place of the observed.
     expected: bool
-    #: With hundreds of cluster effects, this factor of the penalised information stands in for `covariance`, which is
+    #: With hundreds of clusters or areas, this factor of the penalised information stands in for `covariance`, which is
     #: then empty. The methods below read whichever there is.
-    factor: ArrowFactor | None = None
+    factor: Factor | None = None
 
     def variances(self) -> np.ndarray:
-        return np.diag(self.covariance) if self.factor is None else self.factor.selected_inverse.whole_diagonal()
+        return np.diag(self.covariance) if self.factor is None else self.factor.variances
 
     def covariance_times(self, span: slice, values: np.ndarray) -> np.ndarray:
         """The covariance of these coefficients, times a matrix."""
@@ -88,14 +88,14 @@ class PenalisedMode(Mode):
         at = np.arange(len(self.estimate))[positions]
         if self.factor is None:
             return self.covariance[np.ix_(at, at)]
-        if self.factor.is_apart(at).any():
-            return self.factor.dense_inverse()[np.ix_(at, at)]
+        if self.factor.layout.is_sparse[at].any():
+            return self.factor.columns(at)[at]
         return self.factor.selected_inverse.block(at, at)
 
     def simulate(self, rng: np.random.Generator, draws: int = MODE_DRAWS) -> np.ndarray:
         if self.factor is None:
             return super().simulate(rng, draws)
-        return self.estimate + self.factor.spread(rng.standard_normal((len(self.estimate), draws))).T
+        return self.estimate + self.factor.draw(rng, draws).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,36 +7,39 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from bayessel.algebra.arrow import Arrow, ArrowFactor
-from bayessel.algebra.dense import cholesky, inverse, positive
+from bayessel.algebra.dense import inverse, positive
 from bayessel.algebra.design import Design
+from bayessel.algebra.information import Factor
 from bayessel.engines.base import PenalisedMode
 from bayessel.engines.checks import Check
-from bayessel.engines.smoothing import CRITERIA, SETTLED, Smoothed, fit_smoothed, given_smoothing
+from bayessel.engines.criteria import SETTLED
+from bayessel.engines.smoothing import CRITERIA, Smoothed, fit_smoothed, given_smoothing
 from bayessel.engines.wald import curve_test
 from bayessel.errors import choose, listing
 from bayessel.model.equations import Equations, LatentTerm
-from bayessel.model.likelihood import ArrowEvaluation, Evaluation, Likelihood
+from bayessel.model.likelihood import Evaluation, Likelihood
+from bayessel.model.specification import Specification
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.smooths import Smooth
 
-#: A ridge term with more levels than this is eliminated first.
+#: Sparse terms with no more effects than this in all are taken as dense, which gives the criterion's exact curvature.
 _DENSE_LEVELS = 300
 
 
 def find_mode(
-    likelihood: Likelihood,
+    specification: Specification,
     smoothing: object,
     expected: bool,
     own_checks: Callable[[np.ndarray], Iterable[Check]],
     criterion: str = "aic",
 ) -> PenalisedMode:
     """`smoothing` and `criterion` are the user's. `own_checks` gives a family's checks of the coefficients."""
-    equations, criterion = likelihood.equations, choose(criterion, CRITERIA, "criterion")
-    levels = sum(placed.term.width for placed in equations.apart)
-    many = levels > _DENSE_LEVELS and not expected and criterion == "aic"
-    evaluate = partial(ArrowEvaluation if many else Evaluation, likelihood, expected)
+    equations, criterion = specification.equations, choose(criterion, CRITERIA, "criterion")
+    likelihood = specification.likelihood
+    if 0 < equations.width - equations.dense_width <= _DENSE_LEVELS:
+        likelihood = Likelihood(equations, specification.response, dense=True)
+    evaluate = partial(Evaluation, likelihood, expected)
     given = given_smoothing(smoothing, [placed.name for placed in equations.smooths]) * equations.strengths
     smoothed_first = np.array([placed.equation.role.smoothed_first for placed in equations.smooths], dtype=bool)
     start = equations.starting_values()
@@ -51,15 +54,13 @@ def find_mode(
         criterion,
     )
     point, penalty = found.ascent.point, equations.penalty(found.precisions)
-    if many:
-        arrow = Arrow.of(point.information)
-        factor = arrow.factor(penalty)
-        definite, factor = factor and factor.root, factor or arrow.factor(penalty, repair=True)
-        assert factor is not None
-        covariance, variances = np.empty((0, 0)), factor.selected_inverse.whole_diagonal()
+    information = point.information
+    definite = information.factor(penalty)
+    if information.layout.terms:
+        factor = definite or information.repaired_factor(penalty)
+        covariance, variances = np.empty((0, 0)), factor.selected_inverse.variances()
     else:
-        factor, definite = None, cholesky(point.information, penalty)
-        covariance = inverse(_repaired(point.information, penalty) if definite is None else definite)
+        factor, covariance = None, inverse(definite.root if definite else _repaired(information.core, penalty))
         variances = np.diag(covariance)
     edf = 1 - variances * penalty
     checks = [
@@ -152,19 +153,21 @@ def term_table(equations: Equations, mode: PenalisedMode) -> pd.DataFrame:
     return table.rename_axis("term")
 
 
-def _test_of_clusters(mode: PenalisedMode, factor: ArrowFactor, precision: float) -> tuple[float, float]:
+def _test_of_sparse_term(mode: PenalisedMode, factor: Factor, span: slice, precision: float) -> tuple[float, float]:
     """The test of a fully penalised term in `_test`, without its dense covariance. Random signs find the spread."""
-    span = slice(factor.start, factor.stop)
     once = mode.covariance_times(span, np.random.default_rng(0).choice([-1.0, 1.0], (span.stop - span.start, 64)))
     spread = np.sum((once - precision * mode.covariance_times(span, once)) ** 2) / 64
-    mean, squares = mode.variances()[span].sum() - precision * factor.squares_apart(), np.sum(mode.estimate[span] ** 2)
+    own = np.zeros((len(mode.estimate), 1))
+    own[span] = 1.0
+    mean = factor.selected_inverse.variances()[span].sum() - precision * factor.squares(own)[0, 0]
+    squares = np.sum(mode.estimate[span] ** 2)
     return (float(squares * mean / spread), float(mean**2 / spread)) if mean > 0 else (0.0, 1.0)
 
 
 def _test(placed: LatentTerm, mode: PenalisedMode, penalty: np.ndarray, edf: float) -> tuple[float, float]:
     """A chi-squared statistic and its degrees of freedom."""
-    if mode.factor is not None and mode.factor.start == placed.span.start:
-        return _test_of_clusters(mode, mode.factor, penalty[placed.span.start])
+    if mode.factor is not None and mode.factor.layout.is_sparse[placed.span].all():
+        return _test_of_sparse_term(mode, mode.factor, placed.span, penalty[placed.span.start])
     estimate, covariance = mode.estimate[placed.span], mode.block(placed.span)
     if not isinstance(placed.term, Smooth) or not penalty[placed.span].any():
         return float(estimate @ linalg.lstsq(covariance, estimate)[0]), len(estimate)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayessel.algebra.arrow import Arrow
+from bayessel.algebra.information import Information
 
 #: Stop when a full step would gain less log-likelihood than this.
 TOLERANCE = 1e-11
@@ -22,7 +22,7 @@ class Point(Protocol):
     @property
     def gradient(self) -> np.ndarray: ...
     @property
-    def information(self) -> np.ndarray | Arrow: ...
+    def information(self) -> Information: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +34,10 @@ class Ascent[P: Point]:
 
 
 def _step(
-    information: Arrow, penalty: np.ndarray, gradient: np.ndarray, metric: np.ndarray, radius: float
+    information: Information, penalty: np.ndarray, gradient: np.ndarray, metric: np.ndarray, radius: float
 ) -> tuple[np.ndarray, bool]:
     """The best step no longer than about `radius`, and whether it is Newton's own (More and Sorensen 1983)."""
-    shift, floor = 0.0, 1e-10 * np.max(np.abs(information.whole_diagonal()) / metric)
+    shift, floor = 0.0, 1e-10 * np.max(np.abs(information.diagonal()) / metric)
     for _ in range(80):
         factor = information.factor(penalty + shift * metric)
         step = None if factor is None else factor.solve(gradient)
@@ -64,7 +64,7 @@ def maximise[P: Point](
     for steps in range(most):
         at = point.coefficients
         gradient = point.gradient - penalty * at
-        information = Arrow.of(point.information)
+        information = point.information
         step, whole = _step(information, penalty, gradient, metric, radius)
         promised = gradient @ step - 0.5 * (step @ information.times(step) + penalty @ step**2)
         if whole or radius >= 1:

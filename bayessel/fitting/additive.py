@@ -169,7 +169,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
         self._check_engine("fit_map()")
         expected = choose(information, ("observed", "expected"), "information") == "expected"
-        mode = find_mode(self.specification.likelihood, smoothing, expected, self._mode_checks, criterion)
+        mode = find_mode(self.specification, smoothing, expected, self._mode_checks, criterion)
         return self._finished(mode, seed, started)
 
     def fit_laplace(self, seed: int = 0, *, draws: int = 4000) -> F:
@@ -195,6 +195,7 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
+        self.specification.equations.check_dense("a graph", "Use fit_laplace().")
         with one_blas_thread():
             return fit_grid(self.specification.likelihood, self.specification.priors).preconditioner()
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
+from scipy.interpolate import CubicSpline
 
+from bayessel.algebra.fields import FactorBasis, bordered_log_determinant
 from bayessel.model.distributions import Prior
 from bayessel.model.equations import Equations, LatentTerm
 from bayessel.terms.smooths import Smooth
@@ -28,6 +30,26 @@ def default_priors(placed: LatentTerm, sd: Prior) -> dict[str, Prior]:
     return dict(zip(_prior_names(placed), (sd, Prior.of("PCShare", u=0.5, alpha=2 / 3)), strict=False))
 
 
+def _divergence(basis: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Twice the Kullback-Leibler divergence from a share of zero. The basis's columns are the field's own axes."""
+    excess = np.outer(shares, np.einsum("ij,ij->j", basis, basis) - 1)
+    return (excess - np.log1p(excess)).sum(axis=1)
+
+
+def _sparse_divergence(basis: FactorBasis, shares: np.ndarray) -> np.ndarray:
+    """The same from determinants at a few shares. Over the share's square it is smooth, and level at both ends."""
+    (areas, rank), logits = basis.shape, np.linspace(-11, 9, 21)
+    excess, identity = basis.variances().sum() - rank, sparse.eye_array(areas, format="csr")
+
+    def log_determinant(share: float) -> float:
+        return bordered_log_determinant((1 - share) * basis.precision + share * identity, basis.means)
+
+    base = log_determinant(0.0)
+    ratios = [(share * excess - log_determinant(share) + base) / share**2 for share in special.expit(logits)]
+    curve = CubicSpline(logits, np.log(np.maximum(ratios, 1e-300)))
+    return shares**2 * np.exp(curve(np.clip(special.logit(shares), logits[0], logits[-1])))
+
+
 @dataclass(frozen=True, eq=False)
 class Bym2:
     #: The positions of its two parts among the smooths.
@@ -35,16 +57,16 @@ class Bym2:
     iid: int
     sd: Prior
     share: Prior
-    #: The eigenvalues of the scaled field's covariance, without the zeros.
-    variances: np.ndarray
+    #: Of the scaled field.
+    basis: np.ndarray | FactorBasis
 
     @cached_property
     def _below(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior is exponential in the distance from no spatial structure, and is cut at a share of one."""
-        shares = special.expit(np.linspace(-16, 16, 1601))
-        excess = np.outer(shares, self.variances - 1)
+        shares, basis = special.expit(np.linspace(-16, 16, 1601)), self.basis
+        divergence = _divergence(basis, shares) if isinstance(basis, np.ndarray) else _sparse_divergence(basis, shares)
         # Where every area is an island, the two parts are one model, and distance is measured by the share itself.
-        distance = np.sqrt((excess - np.log1p(excess)).sum(axis=1).clip(0)) + 1e-6 * shares
+        distance = np.sqrt(divergence.clip(0)) + 1e-6 * shares
         distance /= distance[-1]
         rates = np.sinh(np.linspace(-6, 8, 2000))
         at = np.interp(self.share.parameters["u"], shares, distance)
@@ -63,5 +85,5 @@ def bym2_terms(equations: Equations, named: dict[str, Prior]) -> list[Bym2]:
         if own := _prior_names(placed):
             assert placed.block.table is not None
             partner = names.index(placed.name.replace(_SPATIAL, ":iid", 1))
-            found.append(Bym2(i, partner, named[own[0]], named[own[1]], (placed.block.table**2).sum(axis=0)))
+            found.append(Bym2(i, partner, named[own[0]], named[own[1]], placed.block.table))
     return found

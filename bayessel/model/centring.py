@@ -26,9 +26,12 @@ class Centring:
 
     def uncentred(self, centred: np.ndarray) -> np.ndarray:
         """Along the last axis."""
-        found = centred.copy()
-        found[..., self.rows] -= centred @ self.means.T
-        return found
+        return self.uncentre(centred.copy())
+
+    def uncentre(self, values: np.ndarray) -> np.ndarray:
+        """The same, in place."""
+        values[..., self.rows] -= values @ self.means.T
+        return values
 
     def centred(self, coefficients: np.ndarray) -> np.ndarray:
         found = coefficients.copy()

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayessel.algebra.design import Table, stored
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
-from bayessel.terms.margins import grid_bases, value_grids
+from bayessel.terms.margins import grid_blocks, value_grids
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
 from bayessel.terms.smooths import Smooth
@@ -38,7 +39,7 @@ class TermEffect:
     #: None for a term that is one number.
     dim: str | None = None
     labels: tuple[str | float, ...] = ()
-    basis: np.ndarray | None = None
+    basis: Table | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -49,10 +50,10 @@ class TermEffect:
         if self.dim is None:
             return coefficients[..., self.span.start]
         own = coefficients[..., self.span]
-        return own if self.basis is None else own @ self.basis.T
+        return own if self.basis is None else own @ stored(self.basis).T
 
 
-def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | float, ...], np.ndarray | None]:
+def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | float, ...], Table | None]:
     """The labels at which to give a term's effect, and its basis there."""
     if isinstance(term, Parametric):
         if len(term.levels) == 1 and (levels := term.levels[0]):
@@ -67,7 +68,7 @@ def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | 
         if math.prod(map(len, grids)) <= _GRID_POINTS:
             words = [[value if isinstance(value, str) else f"{value:.10g}" for value in grid] for grid in grids]
             labels = tuple(map(":".join, itertools.product(*words)))
-            return labels, term.product(grid_bases(term.margins, grids)) / term.by_size
+            return labels, term.product(grid_blocks(term.margins, grids)) / term.by_size
     if term.spline is None or len(term.variables) > 1:
         return tuple(term.column_names), None
     values = np.unique(variables.numeric_values(parse_variable(term.variables[0]), data, term.name))

@@ -11,12 +11,11 @@ from bayessel.algebra.design import Block, Design, row_keys
 from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
 from bayessel.model.dependence import KendallsTau
+from bayessel.model.sparse_terms import SparsePart, sparse_parts
 from bayessel.terms.formula import Formula
-from bayessel.terms.parametric import INTERCEPT, MAX_COEFFICIENTS, Parametric
+from bayessel.terms.parametric import INTERCEPT, MAX_COEFFICIENTS, MAX_WITH_SPARSE, Parametric
 from bayessel.terms.predictor import Predictor, build_predictor
 from bayessel.terms.smooths import FIELDS, Smooth
-
-_MANY_LEVELS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +74,8 @@ class LatentTerm:
     equation: Equation
     span: slice
     block: Block
+    #: If it has many levels: its penalised coefficients as nodes with a sparse prior.
+    sparse: tuple[SparsePart, ...]
 
     @property
     def penalised(self) -> slice:
@@ -87,10 +88,6 @@ class LatentTerm:
     @property
     def is_field(self) -> bool:
         return isinstance(self.term, Smooth) and any(margin.kind in FIELDS for margin in self.term.bases)
-
-
-def _width(placed: LatentTerm) -> int:
-    return placed.term.width
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +116,8 @@ class Equations:
     #: A value for each of the likelihood's predictors, which stands wherever no equation fills that slot. It is
     #: NaN for a predictor that the likelihood does not read.
     constants: tuple[float, ...]
+    #: The map of any fields.
+    areas: Areas | None
     loadings: tuple[Loading, ...] = ()
 
     def __iter__(self) -> Iterator[Equation]:
@@ -145,7 +144,8 @@ class Equations:
             predictor, first = equation.predictor, equation.span.start
             for term, span, block in zip(predictor.terms, predictor.spans, equation.design.blocks, strict=True):
                 at = slice(first + span.start, first + span.stop)
-                found.append(LatentTerm(f"{equation.name}:{term.name}", term, equation, at, block))
+                parts = sparse_parts(term, block, at.start, self.areas)
+                found.append(LatentTerm(f"{equation.name}:{term.name}", term, equation, at, block, parts))
         return found
 
     @cached_property
@@ -166,13 +166,28 @@ class Equations:
         return index
 
     @cached_property
-    def apart(self) -> tuple[LatentTerm, ...]:
-        """The widest ridge term, with any twin, if it has so many levels that it is worth eliminating first."""
-        ridges = [placed for placed in self.smooths if placed.block.table is None and len(self.terms) > 1]
-        ridges = [placed for placed in ridges if not placed.equation.role.weakly_identified and not placed.is_field]
-        widest = max((placed for placed in ridges if placed.term.width > _MANY_LEVELS), key=_width, default=None)
-        twins = [(self.smooths[i], self.smooths[j]) for loading in self.loadings for i, j in loading.twins]
-        return () if widest is None else next((pair for pair in twins if widest in pair), (widest,))
+    def sparse_terms(self) -> tuple[LatentTerm, ...]:
+        """The terms that the engines keep sparse. There are none in a model that would have no other coefficient."""
+        found = tuple(latent for latent in self.terms if latent.sparse)
+        return found if sum(latent.term.width - latent.term.free for latent in found) < self.width else ()
+
+    @property
+    def dense_width(self) -> int:
+        """The number of coefficients outside those."""
+        return self.width - sum(latent.term.width - latent.term.free for latent in self.sparse_terms)
+
+    @property
+    def fixed_slots(self) -> dict[int, float]:
+        """The likelihood's predictors that are constants."""
+        filled = {equation.role.slot for equation in self}
+        return {slot: value for slot, value in enumerate(self.constants) if slot not in filled and not np.isnan(value)}
+
+    def check_dense(self, needs: str, instead: str) -> None:
+        """Refuse something that `needs` a dense matrix over all the coefficients, if they are too many."""
+        if self.width > MAX_COEFFICIENTS:
+            raise InputError(
+                f"The model has {self.width:,} coefficients, and {needs} takes {MAX_COEFFICIENTS:,} at most. {instead}"
+            )
 
     def whole_sds(self, sds: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The sd of each smooth's whole effect, with what a twin takes from its source. Arrays have a row a draw."""
@@ -192,7 +207,7 @@ class Equations:
 
     @cached_property
     def weakly_identified(self) -> np.ndarray:
-        """Marks the coefficients of late equations."""
+        """Marks the coefficients of weakly identified equations."""
         return np.concatenate([np.full(equation.predictor.width, equation.role.weakly_identified) for equation in self])
 
     @cached_property
@@ -262,6 +277,9 @@ def build_equations(
             predictor, design = build_predictor(formula, table, role=name, areas=areas, informing=some)
         members.append(Equation(predictor, design, slice(width, width + predictor.width), roles[name]))
         width += predictor.width
-    if width > MAX_COEFFICIENTS:
-        raise InputError(f"The model has {width} coefficients, past the limit of {MAX_COEFFICIENTS}. Use fewer.")
-    return Equations(tuple(members), constants)
+    equations = Equations(tuple(members), constants, areas)
+    for count, limit in (width, MAX_WITH_SPARSE), (equations.dense_width, MAX_COEFFICIENTS):
+        if count > limit:
+            which = "" if count == width else " outside its large fields and ridge terms"
+            raise InputError(f"The model has {count} coefficients{which}, past the limit of {limit}. Use fewer.")
+    return equations

@@ -7,17 +7,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayessel.algebra.design import Table
 from bayessel.errors import InputError, suggestion
 from bayessel.report.plots import BLUE, GREY, ORANGE, Target, panels, plain
 from bayessel.results.smooths import FittedSmooth
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
-from bayessel.terms.margins import grid_bases, value_grids
+from bayessel.terms.margins import grid_blocks, value_grids
 
 
-def _effect(smooth: FittedSmooth, basis: np.ndarray | None, prob: float) -> pd.DataFrame:
+def _effect(smooth: FittedSmooth, basis: Table | None, prob: float) -> pd.DataFrame:
     stacked = smooth.coefficients.stacked() / smooth.term.by_size
-    values = stacked if basis is None else stacked @ basis.T
+    values = stacked if basis is None else (basis @ stacked.T).T
     return smooth.coefficients.like(values, pd.RangeIndex(values.shape[1])).table(prob)
 
 
@@ -56,9 +57,9 @@ def _tensor_panel(axis: Axes, pieces: list[FittedSmooth], prob: float) -> None:
     term = pieces[0].term
     grids, names = value_grids(term.margins, pieces[0].rows, 30), [plain(text.strip("`")) for text in term.variables]
     grids[2:] = [grid[[len(grid) // 2]] for grid in grids[2:]]
-    bases = grid_bases(term.margins, grids)
-    values = np.sum([p.coefficients.stacked() @ p.term.product(bases).T for p in pieces], axis=0) / term.by_size
-    table = pieces[0].coefficients.like(values, pd.RangeIndex(len(bases[0]))).table(prob)
+    bases = grid_blocks(term.margins, grids)
+    values = np.sum([p.term.product(bases) @ p.coefficients.stacked().T for p in pieces], axis=0).T / term.by_size
+    table = pieces[0].coefficients.like(values, pd.RangeIndex(values.shape[1])).table(prob)
     effect = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(grids[0]), len(grids[1]), 3)
     held = [plain(grid[0]) if grid.dtype == object else f"{grid[0]:.4g}" for grid in grids[2:]]
     note = "".join(f", at {name} {value}" for name, value in zip(names[2:], held, strict=True))

@@ -283,9 +283,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             return self.result.coefficient_edf
         likelihood = self.model.specification.likelihood
         penalty = likelihood.equations.penalty(np.median(self.sds, axis=0) ** -2)
-        factor = likelihood.arrow(likelihood.derivatives(self.coefficients.estimate)).factor(penalty, repair=True)
-        assert factor is not None
-        return np.clip(1 - factor.selected_inverse.whole_diagonal() * penalty, 0, 1)
+        factor = likelihood.information(likelihood.derivatives(self.coefficients.estimate)).repaired_factor(penalty)
+        return np.clip(1 - factor.selected_inverse.variances() * penalty, 0, 1)
 
     def fitted_smooths(self) -> dict[str, FittedSmooth]:
         """Each smooth term, by name. It is internal."""

@@ -80,6 +80,7 @@ def linearise(specification: Specification, mode: PenalisedMode) -> Linearised:
     if specification.cluster is None:
         warn('The model has no cluster=, so interval="design" takes each row to have been sampled on its own.')
     stage, equations = specification.first_stage, specification.equations
+    equations.check_dense('interval="design"', 'Use interval="delta", or fit_laplace().')
     check_first_stage(stage, specification.data, specification.strata)
     response, rows = specification.response, len(stage.unit)
     slopes = np.zeros((len(equations.constants), rows))

@@ -15,7 +15,7 @@ from bayessel.errors import InputError, listing, warn
 from bayessel.model.equations import Equations
 from bayessel.results.risk_sums import capped_sums, risk_sums
 from bayessel.terms.links import Link
-from bayessel.terms.margins import combinations, margin_bases, row_product
+from bayessel.terms.margins import combinations, margin_blocks, margin_parts, row_product
 from bayessel.terms.normal import probabilities
 from bayessel.terms.smooths import Smooth
 
@@ -88,8 +88,8 @@ def _within_level(term: Smooth, data: pd.DataFrame) -> tuple[np.ndarray, np.ndar
     if not others:
         return np.zeros(len(data), dtype=np.intp), np.full((1, 1), term.gain)
     margins = [term.margins[i] for i in others]
-    index, bases = margin_bases(margins, data, f"data: {term.name}")
-    return index, term.gain * row_product(margins, bases, "".join(term.parts[i] for i in others))
+    index, blocks = margin_blocks(margins, data, f"data: {term.name}")
+    return index, term.gain * row_product(margin_parts(margins, blocks, "".join(term.parts[i] for i in others)))
 
 
 def _has_known_labels(term: Smooth, data: pd.DataFrame, real: Mapping[str, list[str]]) -> np.ndarray:
@@ -238,7 +238,7 @@ class Prevalence:
         slope = _averaged("density", self._link, eta, variance)
         by_level = ((block, (self._shares @ block.indicator(slope))) for block in design.blocks)
         jacobian = np.hstack(
-            [sums.toarray() if block.table is None else sums @ block.table for block, sums in by_level]
+            [sums.toarray() if block.table is None else sums @ block.array for block, sums in by_level]
         ).T
         new_sds = sds[[smooth for smooth, _ in self._rows.unseen]]
         found = self._shares @ _averaged("probability", self._link, eta, variance)

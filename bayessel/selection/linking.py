@@ -101,4 +101,4 @@ def link(equations: Equations, linked: Sequence[str]) -> Equations:
     design = Design(blocks, outcome.design.rows, outcome.design.offset)
     twinned = replace(outcome, predictor=replace(outcome.predictor, terms=tuple(terms)), design=design)
     members = tuple(twinned if equation is outcome else equation for equation in equations)
-    return Equations(members, equations.constants, tuple(loadings))
+    return replace(equations, members=members, loadings=tuple(loadings))

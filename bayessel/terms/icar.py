@@ -6,11 +6,16 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from bayessel.algebra.fields import FactorBasis, Field
 from bayessel.algebra.sparse_lu import SparseLu
 from bayessel.errors import InputError
 
-#: Fields are diagonalised with dense algebra, which costs the cube of the areas.
+#: Diagonalising a field costs the cube of the areas, so that is done for no more than this many.
 MAX_AREAS = 5_000
+#: On a larger map a BYM2 field is not diagonalised, which would take longer than all the rest of a fit.
+_DIAGONALISED = 1_500
+#: Up to this many areas, a solve for each is quicker than loading the compiled selected inverse.
+_FEW_AREAS = 300
 
 
 class IcarStructure:
@@ -39,7 +44,11 @@ class IcarStructure:
     @cached_property
     def scale(self) -> np.ndarray:
         """What each area's part of the Laplacian is multiplied by: its group's typical variance before scaling."""
-        variances = SparseLu(self._bordered(self._unscaled_root), self.size).diagonal()
+        root = self._unscaled_root
+        if self.size <= _FEW_AREAS:
+            variances = SparseLu(self._bordered(root), self.size).diagonal()
+        else:
+            variances = FactorBasis((root.T @ root).tocsr()).variances()
         return np.exp(self.means @ np.log(variances))[self.group]
 
     @cached_property
@@ -58,13 +67,25 @@ class IcarStructure:
         return self._bordered(self.root)
 
     def _bordered(self, root: sparse.csr_array) -> sparse.csc_array:
-        constraints = self.means[np.flatnonzero(self.sizes > 1)]
-        return sparse.block_array([[root.T @ root, constraints.T], [constraints, None]], format="csc")
+        return sparse.block_array([[root.T @ root, self.constraints.T], [self.constraints, None]], format="csc")
+
+    @property
+    def constraints(self) -> sparse.csr_array:
+        """The mean of each group that is not an island."""
+        return self.means[np.flatnonzero(self.sizes > 1)]
+
+    @property
+    def typical_variance(self) -> float:
+        """Of a connected area, before scaling."""
+        return 1.0 if self.island.all() else float(np.exp(np.log(self.scale[~self.island]).mean()))
 
 
 def _small_structure(adjacency: sparse.csr_array) -> IcarStructure:
     if adjacency.shape[0] > MAX_AREAS:
-        raise InputError(f"A field can span {MAX_AREAS} areas, and the map has {adjacency.shape[0]}. Merge some.")
+        raise InputError(
+            f"A field can span {MAX_AREAS} areas, and the map has {adjacency.shape[0]}. "
+            "Merge some, or use bs='bym2', which has no such limit."
+        )
     return IcarStructure(adjacency)
 
 
@@ -76,6 +97,44 @@ def scaled_field(adjacency: sparse.csr_array) -> np.ndarray:
     return vectors[:, levels:] / np.sqrt(values[levels:])
 
 
+def bym2_basis(adjacency: sparse.csr_array) -> np.ndarray | FactorBasis:
+    """`scaled_field`, or on a large map a basis with the same covariance that is not stored."""
+    if adjacency.shape[0] <= _DIAGONALISED:
+        return scaled_field(adjacency)
+    root = IcarStructure(adjacency).root
+    return FactorBasis((root.T @ root).tocsr())
+
+
+def bym2_field(adjacency: sparse.csr_array, basis: np.ndarray | FactorBasis) -> Field:
+    """The sparse form of a `bym2_basis`."""
+    structure = IcarStructure(adjacency)
+    precision = basis.precision if isinstance(basis, FactorBasis) else (structure.root.T @ structure.root).tocsr()
+    return Field(basis, sparse.eye_array(structure.size, format="csr"), precision, structure.constraints)
+
+
+def markov_field(adjacency: sparse.csr_array, basis: np.ndarray) -> Field:
+    """The sparse form of a basis that turns `icar_precision` into a multiple of a sum of squares.
+
+    The basis has a column for all but one area, so some weighted mean of the areas is zero in all its columns.
+    """
+    structure = IcarStructure(adjacency)
+    differences, areas, groups = structure.differences(), structure.size, len(structure.sizes)
+    extension, precision = sparse.eye_array(areas, format="csr"), differences.T @ differences
+    if groups > 1:
+        # The prior of the groups' levels is dense among the areas, but sparse among the levels and their mean.
+        extension = sparse.vstack([extension, structure.means, sparse.csr_array([structure.means.mean(axis=0)])], "csr")
+        contrasts = sparse.hstack([sparse.eye_array(groups), sparse.csr_array(-np.ones((groups, 1)))])
+        precision = sparse.block_diag([precision, contrasts.T @ contrasts / structure.typical_variance])
+    first = extension @ basis[:, 0]
+    precision = sparse.csr_array(precision / (first @ (precision @ first)))
+    # B B' Q takes that mean away from any values, so its first row shows the weights.
+    weights = np.eye(1, areas)[0] - extension.T @ (precision @ (extension @ (basis @ basis[0])))
+    spare = extension.shape[0] - areas
+    definitions = sparse.hstack([extension[areas:], -sparse.eye_array(spare)])
+    constraints = sparse.vstack([sparse.csr_array([np.pad(weights, (0, spare))]), definitions], "csr")
+    return Field(basis, extension, precision, constraints)
+
+
 def icar_precision(adjacency: sparse.csr_array) -> np.ndarray:
     """The ICAR precision, completed so that only the overall level is free.
 
@@ -83,14 +142,13 @@ def icar_precision(adjacency: sparse.csr_array) -> np.ndarray:
     Those levels are exchangeable here, with the variance of a typical connected area.
     """
     structure = _small_structure(adjacency)
-    differences, connected = structure.differences(), ~structure.island
+    differences = structure.differences()
     precision = (differences.T @ differences).toarray()
     if len(structure.sizes) == 1:
         return precision
-    typical = np.exp(np.log(structure.scale[connected]).mean()) if connected.any() else 1.0
     means = structure.means.toarray()
     contrasts = means - means.mean(axis=0)
-    return precision + contrasts.T @ contrasts / typical
+    return precision + contrasts.T @ contrasts / structure.typical_variance
 
 
 def reduced_field(precision: np.ndarray, counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

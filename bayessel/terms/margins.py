@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayessel.algebra.design import distinct_rows
+from bayessel.algebra.design import Block, distinct_rows
 from bayessel.data import columns
 from bayessel.data.areas import match_names
 from bayessel.terms import variables
@@ -30,19 +30,21 @@ class Margin:
     def nodes(self) -> list[Node]:
         return [parse_variable(text) for text in self.variables]
 
-    def look_up(self, data: pd.DataFrame, role: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's position in a table of the basis, and that table."""
+    @property
+    def is_whole(self) -> bool:
+        """Whether it can give each of its labels any effect, as a ridge can, and a field that has all its patterns."""
+        return self.levels is not None and (self.table is None or self.table.shape[1] == len(self.levels))
+
+    def block(self, data: pd.DataFrame, role: str) -> Block:
         if self.spline is not None:
             points, index = distinct_points(self.nodes, data, role)
-            return index, self.spline(points)
+            table = self.spline(points)
+            return Block(index, table, table.shape[1])
         assert self.levels is not None
         if self.table is None:
-            return variables.factor_codes(self.nodes[0], self.levels, data, role), np.eye(len(self.levels))
-        return match_names(variables.factor_values(self.nodes[0], data, role), self.levels, role), self.table
-
-    def part(self, basis: np.ndarray, letter: str) -> np.ndarray:
-        """The columns in the penalty's null space, "n", or in its range, "r"."""
-        return basis[:, : self.null] if letter == "n" else basis[:, self.null :]
+            return Block(variables.factor_codes(self.nodes[0], self.levels, data, role), None, len(self.levels))
+        index = match_names(variables.factor_values(self.nodes[0], data, role), self.levels, role)
+        return Block(index, self.table, self.table.shape[1])
 
 
 def distinct_points(nodes: Sequence[Node], data: pd.DataFrame, role: str) -> tuple[np.ndarray, np.ndarray]:
@@ -52,11 +54,11 @@ def distinct_points(nodes: Sequence[Node], data: pd.DataFrame, role: str) -> tup
     return np.column_stack(values)[first], index
 
 
-def margin_bases(margins: Sequence[Margin], data: pd.DataFrame, role: str) -> tuple[np.ndarray, list[np.ndarray]]:
+def margin_blocks(margins: Sequence[Margin], data: pd.DataFrame, role: str) -> tuple[np.ndarray, list[Block]]:
     """Each row's position among the distinct combinations of the margins' values, and each margin's basis at those."""
-    found = [margin.look_up(data, role) for margin in margins]
-    first, index = distinct_rows([at for at, _ in found])
-    return index, [table[at[first]] for at, table in found]
+    found = [margin.block(data, role) for margin in margins]
+    first, index = distinct_rows([block.index for block in found])
+    return index, [block.take(first) for block in found]
 
 
 def value_grids(margins: Sequence[Margin], data: pd.DataFrame, most: int) -> list[np.ndarray]:
@@ -72,25 +74,38 @@ def value_grids(margins: Sequence[Margin], data: pd.DataFrame, most: int) -> lis
     return grids
 
 
-def grid_bases(margins: Sequence[Margin], grids: Sequence[np.ndarray]) -> list[np.ndarray]:
+def grid_blocks(margins: Sequence[Margin], grids: Sequence[np.ndarray]) -> list[Block]:
     """Each margin's basis at every combination of the variables' values. The last variable varies fastest."""
-    mesh, bases = (axis.ravel() for axis in np.meshgrid(*grids, indexing="ij")), []
+    mesh, blocks = (axis.ravel() for axis in np.meshgrid(*grids, indexing="ij")), []
     for margin in margins:
         values = [next(mesh) for _ in margin.variables]
         if margin.spline is not None:
-            bases.append(margin.spline(np.column_stack(values).astype(float)))
+            table = margin.spline(np.column_stack(values).astype(float))
+            blocks.append(Block(np.arange(len(table)), table, table.shape[1]))
             continue
         labels = pd.Index(margin.levels)
-        bases.append((np.eye(len(labels)) if margin.table is None else margin.table)[labels.get_indexer(values[0])])
-    return bases
+        width = len(labels) if margin.table is None else margin.table.shape[1]
+        blocks.append(Block(labels.get_indexer(values[0]), margin.table, width))
+    return blocks
 
 
-def row_product(margins: Sequence[Margin], bases: Sequence[np.ndarray], parts: str) -> np.ndarray:
-    """Every product of one column from each margin's part, row by row. The last margin varies fastest."""
-    found = np.ones((len(bases[0]), 1))
-    for margin, basis, letter in zip(margins, bases, parts, strict=True):
-        found = (found[:, :, None] * margin.part(basis, letter)[:, None, :]).reshape(len(found), -1)
+def row_product(parts: Sequence[Block]) -> np.ndarray:
+    """Every product of one column from each part, row by row. The last part varies fastest."""
+    found = np.ones((len(parts[0].index), 1))
+    for part in parts:
+        found = (found[:, :, None] * part.dense()[:, None, :]).reshape(len(found), -1)
     return found
+
+
+def margin_parts(margins: Sequence[Margin], blocks: Sequence[Block], letters: str) -> list[Block]:
+    """Of each margin's block, the columns in the penalty's null space, "n", or in its range, "r"."""
+    parts = []
+    for margin, block, letter in zip(margins, blocks, letters, strict=True):
+        if margin.null and (table := block.array) is not None:
+            table = np.ascontiguousarray(table[:, : margin.null] if letter == "n" else table[:, margin.null :])
+            block = Block(block.index, table, table.shape[1])
+        parts.append(block)
+    return parts
 
 
 def ridge_levels(node: Node, data: pd.DataFrame, role: str) -> tuple[str, ...]:

@@ -14,6 +14,8 @@ from bayessel.terms.formula import Formula, Node, parse_variable
 
 INTERCEPT = "(Intercept)"
 MAX_COEFFICIENTS = 10_000
+#: With the fields and ridge terms that are kept sparse. The usual 4,000 draws of so many take 1.6 GB.
+MAX_WITH_SPARSE = 50_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from bayessel.data.areas import Areas
 from bayessel.errors import InputError, listing
 from bayessel.terms import smooths, tensors, variables
 from bayessel.terms.formula import Formula, parse_variable
-from bayessel.terms.parametric import MAX_COEFFICIENTS, Parametric, parametric_terms
+from bayessel.terms.parametric import MAX_WITH_SPARSE, Parametric, parametric_terms
 from bayessel.terms.smooths import Smooth
 
 
@@ -93,8 +93,8 @@ def build_predictor(
     predictor = replace(predictor, offsets=tuple(map(str, formula.offsets)))
     if not predictor.terms:
         raise InputError(f"{role}: the formula has no terms. For an intercept alone, write '~ 1'.")
-    if predictor.width > MAX_COEFFICIENTS:
-        raise InputError(f"{role}: {predictor.width} coefficients is past the limit of {MAX_COEFFICIENTS}. Use fewer.")
+    if predictor.width > MAX_WITH_SPARSE:
+        raise InputError(f"{role}: {predictor.width} coefficients is past the limit of {MAX_WITH_SPARSE}. Use fewer.")
     if repeated := pd.Index(predictor.column_names)[pd.Index(predictor.column_names).duplicated()].tolist():
         raise InputError(f"{role}: two coefficients would be named {listing(repeated)}. Remove or rename a column.")
     design = predictor.design(data)
@@ -144,9 +144,7 @@ def _check_identified(predictor: Predictor, design: Design, weights: np.ndarray)
     """Name the first unpenalised column that earlier ones determine, and those that determine it."""
     free = np.flatnonzero(predictor.penalty_index < 0)
     blocks = [
-        replace(block, table=block.table[:, : term.free], width=term.free)
-        if isinstance(term, Smooth) and block.table is not None
-        else block
+        block.first_columns(term.free) if isinstance(term, Smooth) else block
         for term, block in zip(predictor.terms, design.blocks, strict=True)
         if term.free
     ]

@@ -5,18 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayessel.algebra.design import Block
+from bayessel.algebra.design import Block, Table
+from bayessel.algebra.fields import FactorBasis
+from bayessel.algebra.tensor_table import TensorTable
 from bayessel.data.areas import Areas, match_names
 from bayessel.errors import InputError, choose, listing, warn
 from bayessel.terms import icar, splines, variables
 from bayessel.terms.formula import Node, parse_variable
-from bayessel.terms.margins import Margin, combinations, distinct_points, margin_bases, ridge_levels, row_product
+from bayessel.terms.margins import (
+    Margin,
+    combinations,
+    distinct_points,
+    margin_blocks,
+    margin_parts,
+    ridge_levels,
+    row_product,
+)
 from bayessel.terms.penalties import diagonalise, penalty_scale
 
 BASES = ("tp", "ts", "cr", "cs", "ps", "re", "mrf", "bym2")
 #: The bases over the areas of a map.
 FIELDS = ("mrf", "bym2")
 MAX_BASIS = 500
+#: A ridge term or a field with more levels than this is kept sparse. With fewer, dense algebra is faster.
+MANY_LEVELS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +44,7 @@ class Smooth:
     spline: splines.Spline | None = None
     #: For `re` and `mrf`: the labels, and for `mrf` the basis at each.
     levels: tuple[str, ...] | None = None
-    table: np.ndarray | None = None
+    table: np.ndarray | FactorBasis | None = None
     #: The variable that multiplies the smooth: a number divided by `by_size`, or one level of a factor.
     by: str | None = None
     by_size: float = 1.0
@@ -54,7 +66,8 @@ class Smooth:
     @property
     def bases(self) -> tuple[Margin, ...]:
         """How each variable is read. A term of one basis is its own margin."""
-        return self.margins or (Margin(self.kind, self.variables, self.free, self.spline, self.levels, self.table),)
+        table = self.table if isinstance(self.table, np.ndarray) else None
+        return self.margins or (Margin(self.kind, self.variables, self.free, self.spline, self.levels, table),)
 
     @property
     def ridges(self) -> list[Margin]:
@@ -75,19 +88,32 @@ class Smooth:
             factors.append(variables.numeric_values(parse_variable(self.by), data, role))
         return np.prod(factors, axis=0) / self.by_size if factors else None
 
-    def product(self, bases: list[np.ndarray]) -> np.ndarray:
+    def wide_margin(self, parts: list[Block]) -> int | None:
+        """For a `t2` term that is kept sparse: the margin of which it is a few copies."""
+        whole = [i for i, margin in enumerate(self.margins) if margin.is_whole and self.parts[i] == "r"]
+        widest = max(whole, key=lambda i: parts[i].width, default=None)
+        if widest is None or self.free or self.width <= MANY_LEVELS or self.width > parts[widest].width ** 2:
+            return None
+        return widest
+
+    def product(self, blocks: list[Block]) -> Table:
         """The columns of a `t2` term, from each margin's basis at the same points."""
-        penalised = self.gain * row_product(self.margins, bases, self.parts)
+        parts = margin_parts(self.margins, blocks, self.parts)
+        if (wide := self.wide_margin(parts)) is not None:
+            positions = np.moveaxis(np.arange(self.width).reshape([part.width for part in parts]), wide, -1)
+            within, own = self.gain * row_product(parts[:wide] + parts[wide + 1 :]), parts[wide]
+            return TensorTable(own.index, own.array, within, positions.reshape(-1, own.width))
+        penalised = self.gain * row_product(parts)
         if self.flat is None:
             return penalised
-        return np.c_[row_product(self.margins, bases, "n" * len(bases)) @ self.flat, penalised]
+        return np.c_[row_product(margin_parts(self.margins, blocks, "n" * len(blocks))) @ self.flat, penalised]
 
     def block(self, data: pd.DataFrame, role: str) -> Block:
         role = f"{role}: {self.name}"
         nodes = [parse_variable(text) for text in self.variables]
         if self.kind == "t2":
-            index, bases = margin_bases(self.margins, data, role)
-            return Block(index, self.product(bases), self.width, self.multiplier(data, role))
+            index, blocks = margin_blocks(self.margins, data, role)
+            return Block(index, self.product(blocks), self.width, self.multiplier(data, role))
         if self.spline is not None:
             points, index = distinct_points(nodes, data, role)
             return Block(index, self.spline(points), self.width, self.multiplier(data, role))
@@ -215,7 +241,7 @@ def _bym2(node: Node, variants: list[dict], areas: Areas, role: str) -> list[Smo
     """The spatial part and then the independent part of each variant, both with a typical variance of one."""
     if variables.option(node, "k") is not None:
         raise InputError(f"{role}: BYM2 has an effect for every area, so k means nothing. Remove it, or use bs='mrf'.")
-    table = icar.scaled_field(areas.adjacency())
+    table = icar.bym2_basis(areas.adjacency())
     shared: dict = {"kind": "bym2", "variables": (str(node.arguments[0]),), "free": 0, "levels": areas.labels}
     parts: dict[str, dict] = {"spatial": {"table": table, "width": table.shape[1]}, "iid": {"width": len(areas)}}
     return [

@@ -18,8 +18,8 @@ from bayessel.data.areas import Areas
 from bayessel.errors import InputError, choose
 from bayessel.terms import smooths, variables
 from bayessel.terms.formula import Node
-from bayessel.terms.margins import Margin, distinct_points, margin_bases, ridge_levels, row_product
-from bayessel.terms.parametric import MAX_COEFFICIENTS
+from bayessel.terms.margins import Margin, distinct_points, margin_blocks, margin_parts, ridge_levels, row_product
+from bayessel.terms.parametric import MAX_COEFFICIENTS, MAX_WITH_SPARSE
 from bayessel.terms.smooths import Smooth
 
 MARGINS = ("cr", "cs", "tp", "ts", "ps", "re", "mrf")
@@ -122,44 +122,51 @@ def _unpenalised(flat: np.ndarray, share: np.ndarray, centre: bool, role: str) -
     return (linalg.inv(root) * np.sign(np.diag(root)))[:, int(centre) :]
 
 
+def _row_sums(block: Block, power: int) -> np.ndarray:
+    """Of this power of the sizes of a margin's columns."""
+    table = block.array
+    return np.ones(len(block.index)) if table is None else (np.abs(table) ** power).sum(axis=1)[block.index]
+
+
 def tensor_terms(
     node: Node, data: pd.DataFrame, informing: pd.DataFrame, areas: Areas | None, role: str
 ) -> list[Smooth]:
     """A term for each penalty of one t2(...), in mgcv's order. One of them also holds the unpenalised part."""
     calls, role = margin_calls(node, role), f"{role}: {node}"
     margins = tuple(_margin(call, data, informing, areas, role) for call in calls)
-    index, bases = margin_bases(margins, informing, role)
-    width = math.prod(basis.shape[1] for basis in bases)
-    if width > MAX_COEFFICIENTS or width * len(bases[0]) > MAX_CELLS:
+    index, blocks = margin_blocks(margins, informing, role)
+    width, points = math.prod(block.width for block in blocks), len(blocks[0].index)
+    # Of a margin that is kept sparse, a point reads one level.
+    read = width // max((b.width for m, b in zip(margins, blocks, strict=True) if m.is_whole), default=1)
+    if width > MAX_WITH_SPARSE or read > MAX_COEFFICIENTS or read * points > MAX_CELLS:
         raise InputError(
-            f"{role}: {width} coefficients at {len(bases[0])} distinct points are too many. "
-            "Lower k, or round the variables."
+            f"{role}: {width} coefficients at {points} distinct points are too many. Lower k, or round the variables."
         )
     share = np.bincount(index) / len(index)
     texts = tuple(map(str, node.arguments))
     variants = smooths.by_variants(node, f"t2({','.join(text.strip('`') for text in texts)})", informing, role)
     # mgcv multiplies each penalty by the squared largest row sum of the whole basis, its ridges having mean square one.
-    sums = [np.abs(b).sum(axis=1) for b in bases]
+    sums = [_row_sums(block, 1) for block in blocks]
     scale = np.prod(sums, axis=0).max() ** 2 / variants[0].get("by_size", 1.0) ** 2
     choices = itertools.product(*("rn" if margin.null else "r" for margin in reversed(margins)))
     pieces = ["".join(reversed(letters)) for letters in choices if "r" in letters]
     flat = None
     if all(margin.null for margin in margins):
-        products = row_product(margins, bases, "n" * len(margins))
+        products = row_product(margin_parts(margins, blocks, "n" * len(margins)))
         flat = _unpenalised(products, share, "by_size" not in variants[0], role)
     # The straight lines go with a curve that is the same everywhere, where there is one.
     host = min(pieces, key=lambda parts: (parts.count("r"), margins[parts.index("r")].spline is None))
     found = []
     for variant, parts in itertools.product(variants, pieces):
-        own = [margin.part(basis, letter) for margin, basis, letter in zip(margins, bases, parts, strict=True)]
-        total = float(share @ np.prod([np.sum(part**2, axis=1) for part in own], axis=0))
+        own = margin_parts(margins, blocks, parts)
+        total = float(share @ np.prod([_row_sums(part, 2) for part in own], axis=0))
         free = flat.shape[1] if flat is not None and parts == host else 0
         found.append(
             Smooth(
                 **variant | {"name": f"{variant['name']}:{parts}"},
                 kind="t2",
                 variables=texts,
-                width=free + math.prod(part.shape[1] for part in own),
+                width=free + math.prod(part.width for part in own),
                 free=free,
                 strength=float(scale / total),
                 margins=margins,
@@ -178,9 +185,7 @@ def without_repeats(terms: list[Smooth], others: list[Block], data: pd.DataFrame
     """
 
     def unpenalised(term: Smooth) -> Block:
-        block = term.block(data, role)
-        assert block.table is not None
-        return replace(block, table=block.table[:, : term.free], width=term.free)
+        return term.block(data, role).first_columns(term.free)
 
     held, found = [*others, *(unpenalised(term) for term in terms if term.free and term.flat is None)], []
     for term in terms:

@@ -12,7 +12,6 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayessel as bs
-from bayessel.algebra.arrow import Arrow, Pairs
 from bayessel.selection.simulate import provinces, responses
 
 SELECTION, OUTCOME = "consent ~ s(place, bs='re') + s(interviewer, bs='re')", "hiv ~ s(place, bs='re')"
@@ -40,38 +39,6 @@ def related():
 @pytest.fixture(scope="module")
 def fit(related):
     return linked(related).fit_laplace(draws=1000)
-
-
-def test_twin_clusters_are_eliminated_as_dense_algebra_would(related):
-    data = related.assign(age=np.arange(len(related)) % 7, district=related["place"] // 20)
-    model = linked(
-        data,
-        selection=f"{SELECTION} + s(district, bs='re')",
-        outcome="hiv ~ age + s(district, bs='re') + s(place, bs='re')",
-        dependence="~ age",
-        linked=["place", "district"],
-    )
-    likelihood, rng = model.specification.likelihood, np.random.default_rng(0)
-    equations = likelihood.equations
-    derivatives = likelihood.derivatives(equations.starting_values() + 0.05 * equations.weakly_identified)
-    arrow, added = likelihood.arrow(derivatives), rng.uniform(5000, 9000, equations.width)
-    rows, columns = np.hstack([(loading.source, loading.target) for loading in equations.loadings])
-    pairs, prior = Pairs(rows, columns, rng.uniform(-3000, 3000, len(rows))), np.diag(added)
-    prior[rows, columns] = prior[columns, rows] = pairs.values
-    information, right = likelihood.information(derivatives), rng.normal(size=equations.width)
-    factor, covariance = arrow.factor(added, pairs=pairs), np.linalg.inv(information + prior)
-    assert len(arrow.diagonal) == 320 and np.abs(arrow.paired).min() > 0
-    assert_allclose(arrow.times(right), information @ right, atol=1e-8)
-    assert_allclose(factor.solve(right), covariance @ right, atol=1e-12)
-    assert_allclose(factor.log_determinant, -np.linalg.slogdet(covariance)[1])
-    assert_allclose(factor.dense_inverse(), covariance, atol=1e-12)
-    assert_allclose(factor.selected_inverse.entries(rows, columns), Arrow.of(covariance).entries(rows, columns))
-    root = factor.spread(np.eye(equations.width))
-    assert_allclose(root @ root.T, covariance, atol=1e-12)
-    eta = likelihood.eta(root)
-    for i, j in [(0, 0), (0, 1), (1, 1), (1, 2)]:
-        expected = (eta[i] * eta[j]).sum(axis=1)
-        assert_allclose(likelihood.row_covariance(factor.selected_inverse, i, j), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("count", "size"), [(30, 120), (170, 30)])

@@ -1,6 +1,20 @@
-"""The Gaussian approximation to the coefficients at one value of the leading one.
+"""The Gaussian approximation to the coefficients at one value of Kendall's tau, and the marginal likelihood there.
 
-Laplace's method expands the likelihood at the mode. Here its derivatives are averaged over each row's own uncertainty,
+INLA (Rue, Martino and Chopin 2009) finds such a Gaussian at each of many values of the hyperparameters. Here only tau
+has a grid. The sds and loadings are integrated out one at a time against a single Gaussian, which is found at their
+typical values. One round of `ConditionalLaplace.fit` has these steps:
+
+1. Expand the log-likelihood as a quadratic, with height h, gradient g and information H, about the coefficients b.
+2. With the prior p, whose precision is Q, the Newton step is d = (H + Q)^-1 s, where s = g + grad log p(b). The
+   posterior is then N(b + d, (H + Q)^-1), and integrating it gives
+
+       log p(y | hyperparameters) = h + log p(b) + s'd / 2 - log|H + Q| / 2.
+
+3. Find each hyperparameter's posterior given the others. What integrating over it adds is added to that evidence.
+4. Move the hyperparameters to their typical values, the coefficients to their mean under those, and each row's
+   uncertainty to what the Gaussian says.
+
+Laplace's method would expand at the mode. Here the derivatives in step 1 are averaged over each row's own uncertainty,
 which makes the Gaussian the variational one (Opper and Archambeau 2009). That centres it on the posterior mean, which
 matters for rare outcomes, and makes the marginal likelihood right to the next order.
 """
@@ -9,22 +23,34 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayessel.algebra.arrow import Arrow
+from bayessel.algebra.information import Covariance, Information
 from bayessel.engines.laplace.loadings import LoadingGroup, LoadingPosterior
-from bayessel.engines.laplace.prior import GaussianPrior
-from bayessel.engines.laplace.scales import CommonSd, ScalePosterior, scale_groups
-from bayessel.engines.laplace.skewness import skewness
+from bayessel.engines.laplace.prior import GaussianPrior, OwnParts
+from bayessel.engines.laplace.scales import ScalePosterior, scale_groups
+from bayessel.engines.laplace.skewness import NONE, Correction, skewness
 from bayessel.likelihoods.rows import second_derivative
 from bayessel.model.centring import centred_sizes
 from bayessel.model.equations import LatentTerm
 from bayessel.model.likelihood import Likelihood
 from bayessel.model.priors import AdditivePriors
 
+#: A fit usually takes three to eight rounds. Only the first half may be spent on approaching or on stepping back.
 _MOST_ROUNDS = 40
-#: A round's marginal likelihood has errors of the second order, so these need not be tight.
-_SMALL_GAIN, _SMALL_CHANGE = 0.1, 0.2
-#: A round is taken back if it leaves this much to gain, and this many times what there was before.
+#: The rounds have settled once a Newton step would add less than the first to the log posterior, and the evidence has
+#: changed by less than the second. A round's evidence has errors of the second order, so these need not be tight.
+_SMALL_DECREMENT, _SMALL_CHANGE = 0.1, 0.2
+#: While a step would add more than this, the Gaussian is too poor to say anything of the hyperparameters.
+_FAR = 10.0
+#: With less than this to add, one round is enough to show that a node has no posterior mass.
+_ROUGHLY = 3.0
+#: A round has overshot if it leaves this much to add, and this many times what there was before.
 _OVERSHOOT = 3.0
+#: A round counts as slow if it leaves this share of what there was to add. Rounds that circle do so.
+_SLOW = 0.8
+#: The least share of a round's move that is taken. Less would not settle within the rounds.
+_SHORTEST = 0.2
+#: No step moves a predictor by more than about this many of its units, over which a probit's quadratic still holds.
+_LONGEST_STEP = 0.8
 #: No row's predictor is averaged over more than this many of its units either way.
 _WIDEST = 1.5
 
@@ -47,7 +73,7 @@ class Start:
 @dataclass(frozen=True, eq=False)
 class Node:
     start: Start
-    information: Arrow
+    information: Information
     scales: list[ScalePosterior]
     loadings: list[LoadingPosterior]
     log_evidence: float
@@ -62,17 +88,64 @@ class _Expansion:
     eta: np.ndarray
     height: float
     gradient: np.ndarray
-    information: Arrow
+    information: Information
 
 
-class Conditional:
-    """A model's posterior with its leading coefficient, if it has one, held fixed."""
+@dataclass(frozen=True, eq=False)
+class _Gaussian:
+    """The posterior under one expansion and one prior."""
+
+    about: _Expansion
+    parts: OwnParts
+    #: What the Newton step to its mean adds to the log posterior, which is half the square of Newton's decrement.
+    decrement: float
+
+    @classmethod
+    def of(cls, about: _Expansion, prior: GaussianPrior) -> "_Gaussian":
+        factor, gradient = prior.factor(about.information), about.gradient + prior.gradient(about.mean)
+        step = factor.solve(gradient)
+        return cls(about, OwnParts(prior, about.mean + step, factor), float(step @ gradient / 2))
+
+    @property
+    def log_evidence(self) -> float:
+        """Given the hyperparameters."""
+        at_mean = self.about.height + self.decrement + self.parts.prior.log_density(self.about.mean)
+        return at_mean - self.parts.factor.log_determinant / 2
+
+
+@dataclass
+class _Progress:
+    """What the last whole round found, and the share of each round's move that is taken."""
+
+    start: Start
+    decrement: float = np.inf
+    log_evidence: float = np.inf
+    pace: float = 1.0
+
+    def slow_down(self) -> None:
+        self.pace = max(self.pace / 2, _SHORTEST)
+
+    def is_overshot(self, gaussian: _Gaussian) -> bool:
+        return self.start.roots is not None and gaussian.decrement > _OVERSHOOT * max(self.decrement, 1)
+
+    def has_settled(self, gaussian: _Gaussian, log_evidence: float) -> bool:
+        return gaussian.decrement < _SMALL_DECREMENT and abs(log_evidence - self.log_evidence) < _SMALL_CHANGE
+
+    def record(self, start: Start, gaussian: _Gaussian, log_evidence: float, rounds: int) -> None:
+        if rounds > 2 and gaussian.decrement > max(_SLOW * self.decrement, _SMALL_DECREMENT):
+            self.slow_down()
+        self.start, self.decrement, self.log_evidence = start, gaussian.decrement, log_evidence
+
+
+class ConditionalLaplace:
+    """A model's posterior with the intercept of its dependence, if it has one, held fixed."""
 
     def __init__(self, likelihood: Likelihood, priors: AdditivePriors) -> None:
         self.likelihood, self.priors, self.equations = likelihood, priors, likelihood.equations
         self.groups, links = scale_groups(self.equations, priors), self.equations.loadings
+        self.unknown_scales = max([len(priors.smooths), *(group.position + 1 for group in self.groups)])
         self.loadings = [LoadingGroup(*pair) for pair in zip(links, priors.loadings, strict=True)]
-        #: The leading coefficient's position, as a list that is empty without one.
+        #: That intercept's position, as a list that is empty without one.
         self.held = [] if priors.dependence is None else [priors.dependence.index]
         spans = [list(range(equation.span.start, equation.span.stop)) for equation in self.equations]
         self._uncertain = [i for i, own in enumerate(spans) if own != self.held]
@@ -82,7 +155,7 @@ class Conditional:
         for i, loading in enumerate(links):
             self._sources[loading.target], self._loading[loading.target] = loading.source, i
         sources = {i for loading in links for i, _ in loading.twins}
-        #: By their groups' positions, the ridge terms whose own parts move one predictor alone.
+        #: By their positions among the smooths, the ridge terms whose own parts move one predictor alone.
         self.ridges: dict[int, LatentTerm] = {
             i: placed for i, placed in enumerate(self.equations.smooths) if placed.is_ridge and i not in sources
         }
@@ -106,22 +179,24 @@ class Conditional:
         gradient[self.held] = 0.0
         return gradient
 
-    def _centring(self, matrix: Arrow) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Within the core: the centring's rows and means, and the leading coefficient."""
-        held, centring = matrix.in_core(np.array(self.held, dtype=np.intp)), self.priors.centring
-        return matrix.in_core(centring.rows), matrix.split(centring.means.T)[0].T, held
+    def _centring(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Within the core: the centring's rows and means, and the coefficient that is held."""
+        layout, centring = self.likelihood.design.layout, self.priors.centring
+        return layout.in_core(centring.rows), centring.means[:, layout.core], layout.in_core(self.held)
 
-    def _information(self, derivatives: np.ndarray) -> Arrow:
-        matrix = self.likelihood.arrow(derivatives)
-        (rows, means, held), core, link = self._centring(matrix), matrix.core, matrix.link
+    def _information(self, derivatives: np.ndarray) -> Information:
+        """In the centred coefficients."""
+        matrix = self.likelihood.information(derivatives)
+        (rows, means, held), core, link = self._centring(), matrix.core, matrix.link
         link -= link[:, rows] @ means
         core -= core[:, rows] @ means
         core -= means.T @ core[rows]
         core[held] = core[:, held] = link[:, held] = 0.0
         return matrix
 
-    def _roots(self, covariance: Arrow) -> np.ndarray:
-        (rows, means, held), members = self._centring(covariance), self.equations.members
+    def _roots(self, covariance: Covariance) -> np.ndarray:
+        """`Start.roots`, from the centred coefficients' covariance, which is overwritten."""
+        (rows, means, held), members = self._centring(), self.equations.members
         core, link = covariance.core, covariance.link
         core[held] = core[:, held] = 0.0
         core[rows] -= means @ core
@@ -132,9 +207,8 @@ class Conditional:
             own = members[i].role.slot
             for j in self._uncertain[axis:]:
                 slot = members[j].role.slot
-                rest = self.likelihood.row_covariance(covariance, i, j) - (roots[:axis, own] * roots[:axis, slot]).sum(
-                    0
-                )
+                rest = self.likelihood.design.row_covariance(covariance, i, j)
+                rest -= (roots[:axis, own] * roots[:axis, slot]).sum(axis=0)
                 roots[axis, slot] = np.sqrt(np.maximum(rest, 1e-12)) if i == j else rest / roots[axis, own]
         for i in self._uncertain:
             part = roots[:, members[i].role.slot]
@@ -165,73 +239,63 @@ class Conditional:
                 quartic += (1 if a == b else 2) * (roots[:, a] * roots[:, b]).sum(axis=0) @ bends
         return float(middle[0].sum() - quartic / 4), middle + change
 
-    def _scales(
-        self, about: _Expansion, prior: GaussianPrior, mean: np.ndarray, covariance: Arrow
-    ) -> list[ScalePosterior]:
-        """Each scale's posterior given the others, from the coefficients' approximate mean and covariance."""
-        widths, found = prior.widths, []
-        own, variances = prior.own_parts(mean) / widths, prior.own_variances(covariance) / widths**2
-        effects, information = prior.own_parts(about.mean), about.information.whole_diagonal()
-        for i, group in enumerate(self.groups):
-            at, spread = group.members, variances[group.members]
-            if group.rotated:
-                spread = prior.own_covariance(covariance, at) / np.outer(widths[at], widths[at])
-            if i in self.ridges and isinstance(group, CommonSd):
-                levels = effects[at], prior.precisions[at[0]] ** -0.5, about.gradient[at], information[at]
-                correction = skewness(self.likelihood, self.ridges[i], about.eta, *levels)
-                found.append(group.posterior(own[at], spread, prior.sds[at], correction))
-            else:
-                found.append(group.posterior(own[at], spread, prior.sds[at]))
-        return found
+    def _skewness(self, position: int, gaussian: _Gaussian) -> Correction:
+        if (ridge := self.ridges.get(position)) is None:
+            return NONE
+        about, prior, at = gaussian.about, gaussian.parts.prior, ridge.span
+        levels = prior.own_parts(about.mean)[at], prior.precisions[at.start] ** -0.5, about.gradient[at]
+        return skewness(self.likelihood, ridge, about.eta, *levels, about.information.diagonal()[at])
 
-    def _typical(self, start: Start, scales: list[ScalePosterior], loadings: list[LoadingPosterior]) -> Start:
-        """The same start, with each scale and loading at the value that best stands for its posterior."""
-        sds = start.sds.copy()
-        for group, scale in zip(self.groups, scales, strict=True):
+    def _node(self, start: Start, gaussian: _Gaussian) -> Node:
+        """Step 3: each hyperparameter's posterior, and the evidence with all of them integrated out."""
+        scales = [group.posterior(gaussian.parts, self._skewness(group.position, gaussian)) for group in self.groups]
+        loadings = [group.posterior(gaussian.parts) for group in self.loadings]
+        added = sum(scale.added_evidence for scale in scales) + sum(own.added_evidence for own in loadings)
+        return Node(start, gaussian.about.information, scales, loadings, gaussian.log_evidence + added, False)
+
+    def _moved(self, node: Node, about: _Expansion, pace: float) -> Start:
+        """Step 4, for the hyperparameters and then the coefficients."""
+        sds = node.start.sds.copy()
+        for group, scale in zip(self.groups, node.scales, strict=True):
             sds[group.members] = scale.typical
-        return replace(start, sds=sds, loadings=np.array([loading.mean for loading in loadings]))
+        typical = replace(node.start, sds=sds, loadings=np.array([loading.mean for loading in node.loadings]))
+        start = node.start.towards(typical, pace)
+        return self._stepped(start, _Gaussian.of(about, self.prior(start)), pace)
+
+    def _stepped(self, start: Start, gaussian: _Gaussian, pace: float = 1.0) -> Start:
+        step = gaussian.parts.coefficients - start.mean
+        step /= max(1.0, np.abs(step * self._sizes).max() / _LONGEST_STEP)
+        return replace(start, mean=start.mean + pace * step)
+
+    def _with_uncertainty(self, start: Start, gaussian: _Gaussian, pace: float) -> Start:
+        """Step 4, for the rows."""
+        roots = self._roots(gaussian.parts.factor.selected_inverse)
+        return replace(
+            start, roots=roots if start.roots is None or pace == 1 else pace * roots + (1 - pace) * start.roots
+        )
 
     def fit(self, start: Start, negligible: float = -np.inf) -> Node:
-        """Newton's method, with the scales, the loadings and the rows' uncertainty brought up to date in each round.
-
-        One round will do where the log marginal likelihood is below `negligible`.
-        """
-        previous, last_gain, rate, before = np.inf, np.inf, 1.0, start
+        """Rounds of the four steps, until they settle. One will do where the evidence is below `negligible`."""
+        progress = _Progress(start)
         for rounds in range(1, _MOST_ROUNDS + 1):
-            about, prior = self._expansion(start), self.prior(start)
-            factor, gradient = prior.factor(about.information), about.gradient + prior.gradient(start.mean)
-            step = factor.solve(gradient)
-            gain = float(step @ gradient / 2)
-            if start.roots is None and gain > 10 and rounds < _MOST_ROUNDS // 2:
-                start = replace(start, mean=start.mean + self._short(step))
+            gaussian, early = _Gaussian.of(self._expansion(start), self.prior(start)), rounds < _MOST_ROUNDS // 2
+            if early and start.roots is None and gaussian.decrement > _FAR:
+                start = self._stepped(start, gaussian)
                 continue
-            if gain > _OVERSHOOT * max(last_gain, 1) and before.roots is not None and rounds < _MOST_ROUNDS // 2:
-                # Short rounds would take dozens to come back from there.
-                start, rate = before.towards(start, 0.2), max(rate / 2, 0.2)
+            if early and progress.is_overshot(gaussian):
+                # Slow rounds would take dozens to come back from there.
+                start = progress.start.towards(start, _SHORTEST)
+                progress.slow_down()
                 continue
-            covariance, before = factor.selected_inverse, start
-            scales = self._scales(about, prior, start.mean + step, covariance)
-            loadings = [group.posterior(prior, start.mean + step, covariance) for group in self.loadings]
-            evidence = about.height + gain + prior.log_density(start.mean) - factor.log_determinant / 2
-            evidence += sum(scale.gain for scale in scales) + sum(loading.gain for loading in loadings)
-            settled = gain < _SMALL_GAIN and abs(evidence - previous) < _SMALL_CHANGE
-            settled |= evidence < negligible and gain < 3 and start.roots is not None
-            # Where the rounds overshoot, they are made shorter.
-            rate = max(rate / 2, 0.2) if gain > max(0.8 * last_gain, _SMALL_GAIN) and rounds > 2 else rate
-            previous, last_gain = evidence, gain
-            start = start.towards(self._typical(start, scales, loadings), rate)
-            prior = self.prior(start)
-            step = prior.factor(about.information).solve(about.gradient + prior.gradient(start.mean))
-            roots = start.roots if settled else self._roots(covariance)
-            if roots is not None and start.roots is not None and rate < 1:
-                roots = rate * roots + (1 - rate) * start.roots
-            start = replace(start, mean=start.mean + rate * self._short(step), roots=roots)
+            node = self._node(start, gaussian)
+            has_no_mass = node.log_evidence < negligible and gaussian.decrement < _ROUGHLY and start.roots is not None
+            settled = has_no_mass or progress.has_settled(gaussian, node.log_evidence)
+            progress.record(start, gaussian, node.log_evidence, rounds)
+            start = self._moved(node, gaussian.about, progress.pace)
             if settled:
-                break
-        return Node(start, about.information, scales, loadings, float(evidence), bool(settled))
-
-    def _short(self, step: np.ndarray) -> np.ndarray:
-        return step / max(1.0, np.abs(step * self._sizes).max() / 0.8)
+                return replace(node, start=start, settled=True)
+            start = self._with_uncertainty(start, gaussian, progress.pace)
+        return replace(node, start=start)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

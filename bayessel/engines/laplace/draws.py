@@ -8,6 +8,7 @@ import numpy as np
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import Grid
 from bayessel.model.equations import Equations
+from bayessel.model.priors import AdditivePriors
 
 #: Draws come in batches that share their prior sds, so that one factorisation serves a batch.
 _BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 60, 20, 48
@@ -24,7 +25,7 @@ _VAGUE, _JUDGED = 0.5, 300
 
 @dataclass(frozen=True, eq=False)
 class LaplaceDraws:
-    """Each array has a row a draw."""
+    """Each array has a row a draw. They are made once and filled in place, since the first may be very large."""
 
     coefficients: np.ndarray
     #: A column for each smooth's standard deviation, then for each shared scale.
@@ -33,9 +34,15 @@ class LaplaceDraws:
     #: The mean square of the batch's Newton step, in posterior sds. It would be zero if the likelihood were Gaussian.
     roughness: np.ndarray
 
+    @classmethod
+    def empty(cls, count: int, priors: AdditivePriors) -> "LaplaceDraws":
+        widths = len(priors.coefficients), len(priors.smooths) + len(priors.scales), len(priors.loadings)
+        coefficients, scales, loadings = (np.empty((count, width)) for width in widths)
+        return cls(coefficients, scales, loadings, np.empty(count))
+
 
 def _loadings(grid: Grid, tau: float, shares: np.ndarray) -> np.ndarray:
-    """Quantiles of each loading's posterior at a reading: the nearest node's, moved to the grid's path."""
+    """Quantiles of each loading's posterior at a tau: the nearest node's, moved to the grid's path."""
     node = grid.nearest(tau)
     quantiles = [own.quantile(share) - own.mean for own, share in zip(node.loadings, shares, strict=True)]
     return np.transpose(quantiles) + grid.loadings(tau)
@@ -51,20 +58,20 @@ def _batch(
     pairs: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Draws about the grid's path at the reading `middle`, where the leading coefficient is `held`.
+    """Draws about the grid's path at the tau `middle`, where the dependence's intercept is `held`.
 
     The scales, and then the loadings, are at these quantiles of their posteriors. It also gives the prior sds used, and
     the roughness.
     """
     conditional, node, typical = grid.conditional, grid.nearest(middle), grid.path(middle, held)
     likelihood, centring, sds = conditional.likelihood, conditional.priors.centring, typical.sds.copy()
-    for group, scale, share in zip(conditional.groups, node.scales, shares, strict=False):
-        sds[group.members] = scale.sds(share, own_shares[group.members])
-    loadings = _loadings(grid, middle, shares[len(node.scales) :])
+    for group, scale in zip(conditional.groups, node.scales, strict=True):
+        sds[group.members] = scale.sds(shares[group.position], own_shares[group.members])
+    loadings = _loadings(grid, middle, shares[conditional.unknown_scales :])
     prior = conditional.prior(replace(typical, sds=sds, loadings=loadings))
     factor = prior.factor(grid.information(middle))
     shift = factor.solve(prior.gradient(typical.mean) - conditional.prior(typical).gradient(typical.mean))
-    noise = factor.spread(rng.standard_normal((len(sds), max(count, _PAIRS)))).T
+    noise = factor.draw(rng, max(count, _PAIRS)).T
     noise[:, conditional.held] = 0.0
     # A larger sd of cluster effects, say, needs a lower intercept to give the same prevalence. One Gaussian cannot
     # know that, and this step supplies it.
@@ -76,40 +83,50 @@ def _batch(
     length = float(step @ gradient)
     # A rare wild draw must not throw the whole batch.
     step *= min(1.0, np.sqrt((9 + _ROUGH * len(step)) / max(length, 1e-12)))
-    return shift + step + noise[:count], sds, length / (len(step) + 10)
+    noise += shift + step
+    return noise[:count], sds, length / (len(step) + 10)
 
 
-def draw(grid: Grid, count: int, rng: np.random.Generator, of: int | None = None) -> LaplaceDraws:
-    """Independent draws in rising order of the reading. They are `count` among `of`, where models are averaged.
+def draw(grid: Grid, into: LaplaceDraws, places: np.ndarray, rng: np.random.Generator) -> None:
+    """Fill these rows with independent draws, in rising order of tau. Other models of an average fill the rest.
 
-    The reading, every scale and every loading are stratified across batches, as in a Latin hypercube.
+    Tau, every scale and every loading are stratified across batches, as in a Latin hypercube.
     """
-    priors, groups, width = grid.conditional.priors, grid.conditional.groups, grid.conditional.equations.width
-    batches = np.clip((of or count) // _BATCH, _FEWEST_BATCHES, _MOST_BATCHES) * count / (of or count)
+    conditional, count, total = grid.conditional, len(places), len(into.roughness)
+    priors, width, first_loading = conditional.priors, conditional.equations.width, conditional.unknown_scales
+    batches = np.clip(total // _BATCH, _FEWEST_BATCHES, _MOST_BATCHES) * count / total
     batches = int(np.clip(np.ceil(batches), min(3, count), count))
     taus = grid.quantile((np.arange(count) + rng.random(count)) / count)
-    unknowns, loadings = len(groups) + len(priors.loadings), np.empty((count, len(priors.loadings)))
-    strata = rng.permuted(np.tile(np.arange(batches), (unknowns + width, 1)), axis=1).T
-    coefficients = grid.means(taus)
     held = taus if priors.dependence is None else priors.dependence.tau.inverse(taus)
-    scales, roughness = np.empty((count, len(priors.smooths) + len(priors.scales))), np.empty(count)
+    unknowns = first_loading + len(priors.loadings)
+    strata = rng.permuted(np.tile(np.arange(batches), (unknowns + width, 1)), axis=1).T
     for rows, stratum in zip(np.array_split(np.arange(count), batches), strata, strict=True):
-        at, shares = rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
-        pairs = 1 if rows[0] and roughness[: rows[0]].mean() < _SMOOTH else _PAIRS
-        found, sds, roughness[rows] = _batch(
+        own, at, shares = places[rows], rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
+        pairs = 1 if rows[0] and into.roughness[places[: rows[0]]].mean() < _SMOOTH else _PAIRS
+        moves, sds, into.roughness[own] = _batch(
             grid, taus[at], held[at], shares[:unknowns], shares[unknowns:], len(rows), pairs, rng
         )
-        coefficients[rows] += found
-        for j, scale in enumerate(grid.nearest(taus[at]).scales[: scales.shape[1]]):
-            scales[rows, j] = scale.scale((stratum[j] + rng.random(len(rows))) / batches)
+        coefficients = grid.means(taus[rows])
+        coefficients += moves
+        coefficients[:, conditional.held] = held[rows, None]
+        # Within a batch, each draw's hyperparameters range over the batch's own stratum.
+        within = (stratum[:unknowns, None] + rng.random((unknowns, len(rows)))) / batches
+        into.scales[own] = _scales(grid, taus[at], within, sds, coefficients)
         if priors.loadings:
-            within = (stratum[len(groups) : unknowns, None] + rng.random((len(priors.loadings), len(rows)))) / batches
-            loadings[rows] = _loadings(grid, taus[at], within)
-        for j in (j for term in priors.mixed for j in (term.spatial, term.iid)):
-            scales[rows, j] = sds[np.argmax(grid.conditional.equations.penalty_index == j)]
-    coefficients[:, grid.conditional.held] = held[:, None]
-    scales[:, : len(priors.smooths)] *= priors.attenuation(coefficients, priors.attenuated_smooths)
-    return LaplaceDraws(priors.centring.uncentred(coefficients), scales, loadings, roughness)
+            into.loadings[own] = _loadings(grid, taus[at], within[first_loading:])
+        into.coefficients[own] = priors.centring.uncentre(coefficients)
+
+
+def _scales(grid: Grid, tau: float, shares: np.ndarray, sds: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """`LaplaceDraws.scales` for a batch, at these quantiles. A BYM2 term's two parts keep the batch's own `sds`."""
+    conditional, priors = grid.conditional, grid.conditional.priors
+    found = np.empty((len(coefficients), conditional.unknown_scales))
+    for group, scale in zip(conditional.groups, grid.nearest(tau).scales, strict=True):
+        found[:, group.position] = scale.scale(shares[group.position])
+    for i in (i for term in priors.mixed for i in (term.spatial, term.iid)):
+        found[:, i] = sds[conditional.equations.smooths[i].span.start]
+    found[:, : len(priors.smooths)] *= priors.attenuation(coefficients, priors.attenuated_smooths)
+    return found[:, : len(priors.smooths) + len(priors.scales)]
 
 
 def _vague_fields(equations: Equations, coefficients: np.ndarray) -> Iterator[Check]:
@@ -130,9 +147,8 @@ def _vague_fields(equations: Equations, coefficients: np.ndarray) -> Iterator[Ch
             yield Check(f"uncertainty of the {equation.name} field", sd, False, advice, caution=True)
 
 
-def laplace_checks(grids: Sequence[Grid], probabilities: np.ndarray, parts: Sequence[LaplaceDraws]) -> Iterator[Check]:
-    roughness = np.concatenate([part.roughness for part in parts])
-    yield from _vague_fields(grids[0].conditional.equations, np.vstack([part.coefficients for part in parts]))
+def laplace_checks(grids: Sequence[Grid], probabilities: np.ndarray, draws: LaplaceDraws) -> Iterator[Check]:
+    yield from _vague_fields(grids[0].conditional.equations, draws.coefficients)
     unsettled = float(probabilities @ [grid.unsettled() for grid in grids])
     yield Check(
         "share of the grid unsettled",
@@ -141,7 +157,7 @@ def laplace_checks(grids: Sequence[Grid], probabilities: np.ndarray, parts: Sequ
         f"The Laplace approximation did not settle over {unsettled:.0%} of the posterior, so it may be wrong. "
         "Use sample(), or simplify the model.",
     )
-    rough = float(np.mean(np.minimum(roughness, 4 * _ROUGH)))
+    rough = float(np.mean(np.minimum(draws.roughness, 4 * _ROUGH)))
     yield Check(
         "departure from a Gaussian",
         rough,

@@ -1,4 +1,4 @@
-"""Integrating over the leading coefficient, on a grid of its reading (Rue, Martino and Chopin 2009)."""
+"""Integrating over the dependence, on a grid of Kendall's tau (Rue, Martino and Chopin 2009)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,26 +6,29 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayessel.algebra.arrow import Arrow
-from bayessel.engines.laplace.conditional import Conditional, Node, Start
+from bayessel.algebra.information import Information
+from bayessel.engines.laplace.conditional import ConditionalLaplace, Node, Start
+from bayessel.engines.laplace.prior import OwnParts
 from bayessel.engines.preconditioner import Preconditioner, following
 from bayessel.model.dependence import Dependence
 from bayessel.model.likelihood import Likelihood
 from bayessel.model.priors import AdditivePriors
 
-#: The grid's usual step, for a reading that runs from -1 to 1, and its ends where the prior has none.
+#: The grid's usual step, in tau, and its ends where the prior has none.
 _STEP, _END = 0.2, 0.95
 #: The walk outwards stops where the log posterior has fallen this far.
 _FALL = 6.0
+#: A step over which the evidence changes by more than this is halved, up to so many times.
 _STEEP, _REFINEMENTS = 4.5, 3
+#: The evidence is interpolated at so many values of tau.
 _CELLS = 400
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Approximations at rising values of the reading. A model with no leading coefficient has one."""
+    """Approximations at rising values of tau. A model with no dependence to learn has one."""
 
-    conditional: Conditional
+    conditional: ConditionalLaplace
     taus: np.ndarray
     nodes: list[Node]
 
@@ -48,7 +51,7 @@ class Grid:
         return float(np.logaddexp.reduce(self._cells[1]))
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
-        """Of the reading's posterior."""
+        """Of tau's posterior."""
         edges, masses = self._cells
         return np.interp(shares, np.r_[0, np.cumsum(np.exp(masses - self.log_evidence))], edges)
 
@@ -56,9 +59,16 @@ class Grid:
         return CubicSpline(self.taus, values) if len(values) > 1 else CubicSpline([0, 1], values * 2)
 
     @cached_property
-    def means(self) -> CubicSpline:
-        """The coefficients' means as a function of the reading. The leading coefficient's own is not exact."""
-        return self._spline([node.start.mean for node in self.nodes])
+    def _node_weights(self) -> CubicSpline:
+        return self._spline(list(np.eye(len(self.nodes))))
+
+    @cached_property
+    def _node_means(self) -> np.ndarray:
+        return np.array([node.start.mean for node in self.nodes])
+
+    def means(self, taus: np.ndarray | float) -> np.ndarray:
+        """The coefficients' means at each tau. That of the dependence's intercept is not exact."""
+        return self._node_weights(taus) @ self._node_means
 
     @cached_property
     def _log_sds(self) -> CubicSpline:
@@ -69,7 +79,7 @@ class Grid:
         return self._spline([node.start.loadings for node in self.nodes])
 
     def path(self, tau: float, coefficient: float) -> Start:
-        """The coefficients' means and typical prior at a reading, where the leading one is `coefficient`."""
+        """The coefficients' means and typical prior at a tau, where the dependence's intercept is `coefficient`."""
         mean = self.means(tau)
         mean[self.conditional.held] = coefficient
         return Start(mean, np.exp(self._log_sds(tau)), self.loadings(tau), self.nearest(tau).start.roots)
@@ -77,7 +87,7 @@ class Grid:
     def nearest(self, tau: float) -> Node:
         return self.nodes[int(np.argmin(np.abs(self.taus - tau)))]
 
-    def information(self, tau: float) -> Arrow:
+    def information(self, tau: float) -> Information:
         if len(self.nodes) == 1:
             return self.nodes[0].information
         at = int(np.clip(np.searchsorted(self.taus, tau), 1, len(self.nodes) - 1))
@@ -99,10 +109,12 @@ class Grid:
         # The graph's coordinates are the coefficients' own parts, before any attenuation.
         means = np.array([start.mean - conditional.prior(start).copied(start.mean) for start in path])
         means /= priors.attenuation(means, priors.attenuated)
-        covariance = prior.factor(self.information(middle)).dense_inverse()
-        covariance = prior.own_covariance(Arrow.of(covariance), np.arange(len(covariance)))
+        parts, width = OwnParts(prior, typical.mean, prior.factor(self.information(middle))), len(typical.mean)
+        covariance = parts.covariance_times(np.arange(width), np.eye(width))
         covariance /= np.outer(*[prior.widths / priors.widths] * 2)
-        scales = np.array([scale.scale(np.array(0.5)) for scale in self.nearest(middle).scales])
+        scales = np.ones(conditional.unknown_scales)
+        for group, scale in zip(conditional.groups, self.nearest(middle).scales, strict=True):
+            scales[group.position] = scale.scale(np.array(0.5))
         unknowns = {"prior_sd": typical.sds * priors.widths, "scales": scales, "loadings": typical.loadings}
         if dependence is None:
             return Preconditioner(means[0][:, None], covariance, bend=None, **unknowns)
@@ -142,8 +154,8 @@ def _continued(near: Start, far: Start | None) -> Start:
 def fit_grid(
     likelihood: Likelihood, priors: AdditivePriors, start: Start | None = None, floor: float = -np.inf
 ) -> Grid:
-    """Walk outwards from the reading nearest zero. `floor` is the best log marginal likelihood of any rival model."""
-    conditional, dependence = Conditional(likelihood, priors), priors.dependence
+    """Walk outwards from the tau nearest zero. `floor` is the best log marginal likelihood of any rival model."""
+    conditional, dependence = ConditionalLaplace(likelihood, priors), priors.dependence
     start = start or conditional.first_start()
     if dependence is None:
         return Grid(conditional, np.zeros(1), [conditional.fit(start)])

@@ -15,9 +15,8 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
-from bayessel.algebra.arrow import Arrow
 from bayessel.algebra.dense import cholesky
-from bayessel.engines.laplace.prior import GaussianPrior
+from bayessel.engines.laplace.prior import OwnParts
 from bayessel.model.distributions import Prior
 from bayessel.model.equations import Loading
 
@@ -37,7 +36,7 @@ class LoadingPosterior:
     #: The probability of each cell between the edges.
     weights: np.ndarray
     #: What averaging over the loading adds to the log marginal likelihood at the value now in use.
-    gain: float
+    added_evidence: float
 
     @property
     def mean(self) -> float:
@@ -47,10 +46,26 @@ class LoadingPosterior:
         return np.interp(shares, np.append(0, np.cumsum(self.weights)), self.edges)
 
 
-def _independent(loading: Loading, prior: GaussianPrior, mean: np.ndarray, covariance: Arrow) -> Evidence:
-    source, target, own = loading.source, loading.target, prior.own_parts(mean)
-    variances, precision = prior.own_variances(covariance), prior.precisions[target]
-    cross = covariance.entries(source, target) - prior.loadings[target] * variances[source]
+def _own_covariances(loading: Loading, parts: OwnParts) -> np.ndarray:
+    """Of each source with its twin's own part."""
+    whole = parts.factor.selected_inverse.between_twins(loading.source, loading.target)
+    return whole - parts.prior.loadings[loading.target] * parts.variances[loading.source]
+
+
+def _parabola(loading: Loading, parts: OwnParts) -> Evidence:
+    """For a large field: the exact slope, and the average information (Gilmour, Thompson and Cullis 1995)."""
+    source, target, own, precisions = loading.source, loading.target, parts.means, parts.prior.precisions
+    slope = precisions[target] @ (own[source] * own[target] + _own_covariances(loading, parts))
+    both = np.r_[source, target]
+    working = np.r_[precisions[target] * own[target] / precisions[source], own[source]]
+    scaled = precisions[both] * working
+    information = max(scaled @ (working - parts.covariance_times(both, scaled[:, None])[:, 0]) / 2, 0.0)
+    return lambda changes: slope * changes - information * changes**2 / 2
+
+
+def _independent(loading: Loading, parts: OwnParts) -> Evidence:
+    source, target, own, prior = loading.source, loading.target, parts.means, parts.prior
+    variances, precision, cross = parts.variances, prior.precisions[target], _own_covariances(loading, parts)
     slope = cross / variances[source]
     learnt = np.maximum(precision - precision**2 * (variances[target] - slope * cross), 0)
 
@@ -65,13 +80,9 @@ def _independent(loading: Loading, prior: GaussianPrior, mean: np.ndarray, covar
     return evidence
 
 
-def _dense(loading: Loading, prior: GaussianPrior, mean: np.ndarray, covariance: Arrow) -> Evidence:
-    source, target, own = loading.source, loading.target, prior.own_parts(mean)
-    joint, precision, size = (
-        prior.own_covariance(covariance, np.r_[source, target]),
-        prior.precisions[target],
-        len(source),
-    )
+def _dense(loading: Loading, parts: OwnParts) -> Evidence:
+    source, target, own = loading.source, loading.target, parts.means
+    joint, precision, size = parts.covariance(np.r_[source, target]), parts.prior.precisions[target], len(source)
     inverse = np.linalg.inv(joint[:size, :size])
     slopes = joint[size:, :size] @ inverse
     left = joint[size:, size:] - slopes @ joint[:size, size:]
@@ -97,11 +108,15 @@ class LoadingGroup:
         self._log_prior = prior.log_density(self._values)
         self.start = prior.location
 
-    def posterior(self, prior: GaussianPrior, mean: np.ndarray, covariance: Arrow) -> LoadingPosterior:
-        """From the coefficients' approximate mean and covariance under `prior`."""
-        source, now = self.loading.source, prior.loadings[self.loading.target[0]]
-        dense = len(source) <= _DENSE and not covariance.is_apart(source).any()
-        evidence = (_dense if dense else _independent)(self.loading, prior, mean, covariance)
+    def _evidence(self, parts: OwnParts) -> Evidence:
+        source, layout = self.loading.source, parts.factor.layout
+        if (layout.pool_sizes[source] > 1).any():
+            return _parabola(self.loading, parts)
+        dense = len(source) <= _DENSE and not layout.is_sparse[source].any()
+        return (_dense if dense else _independent)(self.loading, parts)
+
+    def posterior(self, parts: OwnParts) -> LoadingPosterior:
+        evidence, now = self._evidence(parts), parts.prior.loadings[self.loading.target[0]]
         low, high = self._values[[0, -1]]
         # The first passes find where the mass is.
         for _ in range(3):
@@ -109,7 +124,7 @@ class LoadingGroup:
             *heights, here = evidence(np.append(values - now, 0.0))
             middles = (edges[1:] + edges[:-1]) / 2
             if not np.isfinite(heights).all():
-                evidence = _independent(self.loading, prior, mean, covariance)
+                evidence = _independent(self.loading, parts)
                 *heights, here = evidence(np.append(values - now, 0.0))
             density = CubicSpline(values, heights)(middles) - here + np.interp(middles, self._values, self._log_prior)
             bulk, step, width = middles[density > density.max() - 10], edges[1] - edges[0], high - low

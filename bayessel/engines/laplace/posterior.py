@@ -32,17 +32,15 @@ def _grids(members: Sequence[Member]) -> list[Grid]:
     return grids
 
 
-def _dataset(specification: Specification, parts: Sequence[LaplaceDraws], order: np.ndarray) -> "xr.Dataset":
+def _dataset(specification: Specification, draws: LaplaceDraws) -> "xr.Dataset":
     import xarray as xr
 
-    scales = np.vstack([part.scales for part in parts])[None, order]
-    sd, scale = np.split(scales, [len(specification.priors.smooths)], axis=2)
-    beta = np.vstack([part.coefficients for part in parts])[None, order]
-    named = {"beta": ("coefficient", beta), "sd": ("smooth", sd), "scale": ("shared_scale", scale)}
-    named["loading"] = "linked_place", np.vstack([part.loadings for part in parts])[None, order]
+    sd, scale = np.split(draws.scales, [len(specification.priors.smooths)], axis=1)
+    named = {"beta": ("coefficient", draws.coefficients), "sd": ("smooth", sd), "scale": ("shared_scale", scale)}
+    named["loading"] = "linked_place", draws.loadings
     return xr.Dataset(
-        {name: (("chain", "draw", dim), values) for name, (dim, values) in named.items() if values.size},
-        {"chain": [0], "draw": np.arange(len(order)), **specification.coordinates},
+        {name: (("chain", "draw", dim), values[None]) for name, (dim, values) in named.items() if values.size},
+        {"chain": [0], "draw": np.arange(len(sd)), **specification.coordinates},
     )
 
 
@@ -54,11 +52,13 @@ def approximate(members: Sequence[Member], seed: int, count: int) -> Approximate
         evidence = np.log([member.probability for member in members]) + [grid.log_evidence for grid in grids]
         probabilities = np.exp(evidence - np.logaddexp.reduce(evidence))
         member = np.searchsorted(np.cumsum(probabilities[:-1]), (np.arange(count) + rng.random()) / count)
-        parts = [draw(grid, int(n), rng, count) for grid, n in zip(grids, np.bincount(member), strict=False) if n]
-    order = np.random.default_rng(own_seed(seed, evidence)).permutation(count)
-    posterior = _dataset(specification, parts, order)
+        order = np.random.default_rng(own_seed(seed, evidence)).permutation(count)
+        draws, places = LaplaceDraws.empty(count, specification.priors), np.argsort(order)
+        for i in np.unique(member):
+            draw(grids[i], draws, places[member == i], rng)
+    posterior = _dataset(specification, draws)
     if len(grids) > 1:
         posterior["component"] = ("chain", "draw"), member[None, order]
-    checks = tuple(laplace_checks(grids, probabilities, parts))
+    checks = tuple(laplace_checks(grids, probabilities, draws))
     tree = posterior_tree(specification, {"posterior": posterior})
     return Approximated(tree, float(np.logaddexp.reduce(evidence)), checks, probabilities)

@@ -1,10 +1,11 @@
-"""The coefficients' prior at given values of its unknowns, which is a Gaussian."""
+"""The coefficients' Gaussian prior at given hyperparameters, and the Gaussian posterior of its independent parts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bayessel.algebra.arrow import Arrow, ArrowFactor, Pairs
+from bayessel.algebra.information import Factor, Information, Pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,7 @@ class GaussianPrior:
     sds: np.ndarray
     sources: np.ndarray
     loadings: np.ndarray
-    #: The positions of the twins, and of the leading coefficient, which is held fixed.
+    #: The positions of the twins, and of the dependence's intercept, which is held fixed.
     twins: np.ndarray
     held: list[int]
 
@@ -47,26 +48,48 @@ class GaussianPrior:
         found[self.sources[twins]] -= self.loadings[twins] * found[twins]
         return found
 
-    def factor(self, information: Arrow) -> ArrowFactor:
+    def factor(self, information: Information) -> Factor:
         """Of the posterior's precision."""
         diagonal, twins = self.precisions, self.twins
         pairs = Pairs(self.sources[twins], twins, -self.loadings[twins] * diagonal[twins])
         diagonal[pairs.rows] -= self.loadings[twins] * pairs.values
-        factor = information.factor(diagonal, repair=True, pairs=pairs if len(twins) else None)
-        assert factor is not None
-        return factor
+        return information.repaired_factor(diagonal, pairs if len(twins) else None)
 
-    def own_variances(self, covariance: Arrow) -> np.ndarray:
-        """The posterior variance of each coefficient's own part."""
-        found, twins = covariance.whole_diagonal(), self.twins
-        sources, loadings = self.sources[twins], self.loadings[twins]
-        found[twins] += loadings * (loadings * found[sources] - 2 * covariance.entries(sources, twins))
+
+@dataclass(frozen=True, eq=False)
+class OwnParts:
+    """The approximate posterior of the coefficients' own parts, from the coefficients' mean and precision."""
+
+    prior: GaussianPrior
+    coefficients: np.ndarray
+    factor: Factor
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return self.prior.own_parts(self.coefficients)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Those of a sparse field all have their mean."""
+        known, twins = self.factor.selected_inverse, self.prior.twins
+        found, sources, loadings = known.variances(), self.prior.sources[twins], self.prior.loadings[twins]
+        found[twins] += loadings * (loadings * found[sources] - 2 * known.between_twins(sources, twins))
         return found
 
-    def own_covariance(self, covariance: Arrow, at: np.ndarray) -> np.ndarray:
-        """The posterior covariance of the own parts of some coefficients in the core."""
-        found, loadings, sources = covariance.block(at, at), self.loadings[at], self.sources[at]
+    def covariance(self, at: np.ndarray) -> np.ndarray:
+        """Among some of the dense core's coefficients."""
+        known, loadings, sources = self.factor.selected_inverse, self.prior.loadings[at], self.prior.sources[at]
         if not loadings.any():
-            return found
-        cross = loadings[:, None] * covariance.block(sources, at)
-        return found - cross - cross.T + np.outer(loadings, loadings) * covariance.block(sources, sources)
+            return known.block(at, at)
+        cross = loadings[:, None] * known.block(sources, at)
+        return known.block(at, at) - cross - cross.T + np.outer(loadings, loadings) * known.block(sources, sources)
+
+    def covariance_times(self, at: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The covariance among any coefficients, times a matrix."""
+        loadings, sources = self.prior.loadings[at, None], self.prior.sources[at]
+        whole = np.zeros((len(self.coefficients), columns.shape[1]))
+        whole[at] = columns
+        twins = np.flatnonzero(loadings)
+        whole[sources[twins]] -= loadings[twins] * columns[twins]
+        whole = self.factor.solve(whole)
+        return whole[at] - loadings * whole[sources]

@@ -1,39 +1,21 @@
-"""The posterior of each unknown prior scale, given a Gaussian approximation to the likelihood.
-
-Take a coefficient's own prior out of the approximation, and what is left is a precision h and a pull b from the data
-and the other priors. With a prior sd of t instead, the marginal likelihood would be proportional to
-exp(b^2 t^2 / (1 + h t^2) / 2) / sqrt(1 + h t^2). That is cheap to integrate over t, a group of coefficients at a time.
-"""
+"""The posterior of each unknown prior scale, given the others and a Gaussian approximation to the likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
+from bayessel.engines.laplace import cavities
+from bayessel.engines.laplace.prior import OwnParts
 from bayessel.engines.laplace.skewness import NONE, Correction
 from bayessel.model.bym2 import Bym2
 from bayessel.model.distributions import Prior
-from bayessel.model.equations import Equations
+from bayessel.model.equations import Equations, LatentTerm
 from bayessel.model.priors import AdditivePriors
-
-#: A wider term, such as one of clusters, has nearly independent coefficients and is not rotated to its own axes.
-_ROTATED = 150
-#: Where the likelihood has no curvature, the data's own estimate is taken to be within this many prior widths, or this
-#: many times the posterior mean if that is further.
-_FURTHEST = 10.0
-
-
-def _evidence(precision: np.ndarray, pull: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    ratio = precision * variance
-    return 0.5 * (pull**2 * variance / (1 + ratio) - np.log1p(ratio))
-
-
-def _without_prior(mean: np.ndarray, variance: np.ndarray, sd: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    pull, furthest = mean / variance, _FURTHEST * np.maximum(1, np.abs(mean))
-    return np.maximum(1 / variance - 1 / np.square(sd), np.abs(pull) / furthest + 1e-9), pull
+from bayessel.terms.smooths import MANY_LEVELS
 
 
 def _midpoints(low: float, high: float, count: int) -> np.ndarray:
@@ -54,7 +36,7 @@ class ScalePosterior:
     #: For each member, the one prior sd that shrinks it as much as the posterior does on average, in prior widths.
     typical: np.ndarray
     #: What averaging over the scale adds to the log marginal likelihood at the sds now in use.
-    gain: float
+    added_evidence: float
     #: With heavy tails: each member's likelihood of its own sd, and that sd's prior given each scale.
     own: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
@@ -80,54 +62,79 @@ class ScalePosterior:
 class ScaleGroup(ABC):
     """Coefficients whose prior sds, in prior widths, depend on one unknown."""
 
+    #: The unknown's position among all: the smooths' sds, then the shared scales, then any others.
+    position: int
     members: np.ndarray
     start: float
 
     @abstractmethod
-    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
-        """From the members' approximate mean and covariance (or variances) under prior sds `sds`, all in widths."""
+    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+        """`correction` is for the skewness of a ridge term's levels."""
 
-    @property
-    def rotated(self) -> bool:
-        """Whether `posterior` wants the members' covariance. Otherwise it wants their variances."""
-        return False
+    def _moments(self, parts: OwnParts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The members' posterior means and variances, and their prior sds, all in widths."""
+        at, widths = self.members, parts.prior.widths[self.members]
+        return parts.means[at] / widths, parts.variances[at] / widths**2, parts.prior.sds[at]
+
+    def _covariance(self, parts: OwnParts) -> np.ndarray:
+        widths = parts.prior.widths[self.members]
+        return parts.covariance(self.members) / np.outer(widths, widths)
+
+    def _projected(self, parts: OwnParts, shares: np.ndarray, spans: list[slice]) -> cavities.Cavity:
+        (mean, variances, sds), widths = self._moments(parts), parts.prior.widths[self.members, None]
+
+        def covariance_times(columns: np.ndarray) -> np.ndarray:
+            return parts.covariance_times(self.members, columns / widths) / widths
+
+        return cavities.projected(mean, variances, covariance_times, sds, shares, spans)
 
 
 class CommonSd(ScaleGroup):
     """Independent normals with one standard deviation, as in a smooth."""
 
-    def __init__(self, members: np.ndarray, prior: Prior) -> None:
-        self.members, self._prior, self._range = members, prior, _log_range(prior)
+    def __init__(self, position: int, latent: LatentTerm, prior: Prior) -> None:
+        self.position, self.members, self._range = position, np.r_[latent.penalised], _log_range(prior)
+        self._is_ridge = latent.is_ridge
+        self._is_wide = bool(latent.sparse) or len(self.members) > MANY_LEVELS
         self.start = float(np.clip(0.2, *prior.quantile(np.array([0.1, 0.9]))))
         self._logs = _midpoints(*self._range, 400)
         self._log_prior = prior.log_density(np.exp(self._logs)) + self._logs
 
-    @property
-    def rotated(self) -> bool:
-        return len(self.members) <= _ROTATED
+    def _cavity(self, parts: OwnParts) -> cavities.Cavity:
+        mean, variances, sds = self._moments(parts)
+        if not self._is_wide:
+            return cavities.rotated(mean, self._covariance(parts), sds[0])
+        if self._is_ridge:
+            return cavities.independent(mean, variances, sds[0])
+        return self._projected(parts, np.ones((1, len(mean))), [slice(0, len(mean))])
 
-    def posterior(
-        self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray, correction: Correction = NONE
-    ) -> ScalePosterior:
-        if self.rotated:
-            covariance, axes = linalg.eigh(covariance, check_finite=False)
-            mean = mean @ axes
-        precision, pull = (part[:, None] for part in _without_prior(mean, np.maximum(covariance, 1e-300), sds[0]))
-        low, high = self._range
-        # A first pass finds where the mass is, which for thousands of clusters is a very short range.
+    def _on_grid(
+        self, parts: OwnParts, points: int, fall: float, extra: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """Logs of the scale; each share's probability and edf there; and what integrating adds to the evidence.
+
+        A first pass finds where the log density is within `fall` of its top. For thousands of clusters that is a very
+        short range. `extra` is added to the log density.
+        """
+        cavity, (low, high) = self._cavity(parts), self._range
         for _ in range(2):
-            logs, step = _midpoints(low, high, 36), (high - low) / 36
-            variance = np.exp(2 * logs)
-            density = _evidence(precision, pull, variance).sum(axis=0) + np.interp(logs, self._logs, self._log_prior)
-            density += correction(logs - np.log(sds[0]))
-            bulk = logs[density > density.max() - 12]
+            logs, step = _midpoints(low, high, points), (high - low) / points
+            density, edf = cavity.at(logs)
+            density += np.interp(logs, self._logs, self._log_prior) + extra(logs)
+            bulk = logs[density.max(axis=0) > density.max() - fall]
             low, high = max(low, bulk[0] - step), min(high, bulk[-1] + step)
-        weights = np.exp(density - density.max())
-        gain = density.max() + np.log(weights.sum() * step) - _evidence(precision, pull, sds[0] ** 2).sum()
-        weights /= weights.sum()
-        edf = (precision * variance / (1 + precision * variance)).sum(axis=0)
-        typical = np.exp(np.interp(np.log(edf @ weights), np.log(edf), logs))
-        return ScalePosterior(logs, weights, np.full(len(sds), typical), float(gain))
+        joint = np.exp(density - density.max()) + 1e-300
+        return logs, joint / joint.sum(), edf, float(density.max() + np.log(joint.sum() * step))
+
+    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+        present = np.log(parts.prior.sds[self.members[0]])
+        logs, joint, edf, added = self._on_grid(parts, 36, 12.0, lambda logs: correction(logs - present))
+        return ScalePosterior(logs, joint[0], np.full(len(self.members), _typical(logs, joint, edf)), added)
+
+
+def _typical(logs: np.ndarray, joint: np.ndarray, edf: np.ndarray) -> float:
+    """The one scale that shrinks as much as the posterior does on average."""
+    return float(np.exp(np.interp(np.log(np.sum(edf * joint)), np.log(joint.sum(axis=1) @ edf), logs)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,73 +155,32 @@ class MixedPosterior(ScalePosterior):
 class Mixed(CommonSd):
     """The two parts of a BYM2 term, on a grid of its total sd and its spatial share."""
 
-    def __init__(self, spatial: np.ndarray, iid: np.ndarray, term: Bym2) -> None:
-        super().__init__(np.r_[spatial, iid], term.sd)
-        first = np.arange(len(self.members)) < len(spatial)
+    def __init__(self, spatial: LatentTerm, iid: LatentTerm, term: Bym2) -> None:
+        super().__init__(term.spatial, spatial, term.sd)
+        self.members, self._is_wide = np.r_[spatial.span, iid.span], iid.term.width > MANY_LEVELS
+        self._spans = [slice(0, spatial.term.width), slice(spatial.term.width, len(self.members))]
         # The ends of the prior get narrower cells, because many areas can put the posterior there.
         edges = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
         shares, self._log_cells = term.share_at((edges[1:] + edges[:-1]) / 2)[:, None], np.log(np.diff(edges))[:, None]
-        self._shares, self._areas = np.where(first, shares, 1 - shares), len(iid)
+        self._shares = np.where(np.arange(len(self.members)) < spatial.term.width, shares, 1 - shares)
 
-    @property
-    def rotated(self) -> bool:
-        return len(self.members) <= 2 * _ROTATED
+    def _cavity(self, parts: OwnParts) -> cavities.Cavity:
+        if self._is_wide:
+            return self._projected(parts, self._shares, self._spans)
+        mean, _, sds = self._moments(parts)
+        return cavities.rotated_parts(mean, self._covariance(parts), sds, self._shares, len(mean[self._spans[1]]))
 
-    def _axes(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """The data's precisions and pulls per unit of total sd, for each share and last for the sds now in use."""
-        if not self.rotated:
-            precision, pull = _without_prior(mean, covariance, sds)
-            yield from ((precision * row, pull * np.sqrt(row)) for row in (*self._shares, sds**2))
-            return
-        whole = np.linalg.inv(covariance)
-        values, axes = linalg.eigh(whole - np.diag(sds**-2.0), check_finite=False, driver="evd")
-        # The data see only the sum of the two parts, so their precision has no more axes than there are areas.
-        seen = np.argsort(-np.abs(values))[: self._areas]
-        axes, furthest = axes[:, seen], _FURTHEST * max(1.0, np.abs(mean).max())
-        along = whole @ mean @ axes
-        roots = np.sqrt(np.maximum(values[seen], np.abs(along) / furthest + 1e-12))
-        for row in (*np.sqrt(self._shares), sds):
-            scaled = row[:, None] * axes * roots
-            precisions, turned = linalg.eigh(scaled.T @ scaled, check_finite=False, driver="evd")
-            precisions = np.maximum(precisions, 1e-12)
-            yield precisions, np.sqrt(precisions) * (along / roots @ turned)
-
-    def posterior(
-        self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray, correction: Correction = NONE
-    ) -> ScalePosterior:
-        precisions, pulls = np.moveaxis(np.array(list(self._axes(mean, covariance, sds))), 1, 0)[..., None]
-        low, high = self._range
-        for _ in range(2):
-            logs, step = _midpoints(low, high, 24), (high - low) / 24
-            density = _evidence(precisions[:-1], pulls[:-1], np.exp(2 * logs)).sum(axis=1)
-            density += self._log_cells + np.interp(logs, self._logs, self._log_prior)
-            bulk = logs[density.max(axis=0) > density.max() - 10]
-            low, high = max(low, bulk[0] - step), min(high, bulk[-1] + step)
-        joint = np.exp(density - density.max()) + 1e-300
-        gain = density.max() + np.log(joint.sum() * step) - _evidence(precisions[-1], pulls[-1], np.ones(1)).sum()
-        joint /= joint.sum()
-        # The typical total shrinks as much as the posterior does on average, at the posterior's mean share.
-        ratio = precisions[:-1] * np.exp(2 * logs)
-        edf = (ratio / (1 + ratio)).sum(axis=1)
-        total = np.exp(np.interp(np.log(np.sum(edf * joint)), np.log(joint.sum(axis=1) @ edf), logs))
-        typical, weights = total * np.sqrt(joint.sum(axis=1) @ self._shares), joint.sum(axis=0)
-        return MixedPosterior(logs, weights, typical, float(gain), None, self._shares, joint / weights)
-
-
-class Partner(ScaleGroup):
-    """Keeps the place of a BYM2 term's second part, whose coefficients belong to the first part's group."""
-
-    members, start = np.empty(0, dtype=np.intp), 1.0
-
-    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
-        return ScalePosterior(np.zeros(1), np.ones(1), np.empty(0), 0.0)
+    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+        logs, joint, edf, added = self._on_grid(parts, 24, 10.0, lambda logs: self._log_cells)
+        typical, weights = _typical(logs, joint, edf) * np.sqrt(joint.sum(axis=1) @ self._shares), joint.sum(axis=0)
+        return MixedPosterior(logs, weights, typical, added, None, self._shares, joint / weights)
 
 
 class HeavyTails(ScaleGroup):
     """Student, Cauchy or Laplace priors, as normals with sds of their own, times a shared scale if there is one."""
 
-    def __init__(self, members: np.ndarray, tails: Prior, scale: Prior | None) -> None:
-        self.members, self._logs, self._prior = members, np.zeros(1), np.ones(1)
+    def __init__(self, position: int, members: np.ndarray, tails: Prior, scale: Prior | None) -> None:
+        self.position, self.members, self._logs, self._prior = position, members, np.zeros(1), np.ones(1)
         if scale is not None:
             low, high = _log_range(scale)
             self._logs = _midpoints(low, high, 48)
@@ -230,34 +196,38 @@ class HeavyTails(ScaleGroup):
         below = -np.expm1(-variance / 2) if tails.dist == "Laplace" else special.gammaincc(nu / 2, nu / 2 / variance)
         self._mixing = np.maximum(np.diff(below, axis=0, prepend=0, append=1), 1e-100)
 
-    def posterior(self, mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray) -> ScalePosterior:
-        precision, pull = _without_prior(mean, covariance, sds)
-        evidence = _evidence(precision[:, None], pull[:, None], self._sds**2)
+    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+        mean, variances, sds = self._moments(parts)
+        precision, linear = cavities.without_prior(mean, variances, sds)
+        evidence = cavities.evidence(precision[:, None], linear[:, None], self._sds**2)
         top = evidence.max(axis=1)
         likelihood = np.exp(evidence - top[:, None])
         given_scale = likelihood @ self._mixing
         density = np.log(given_scale).sum(axis=0)
         weights = np.exp(density - density.max()) * self._prior + 1e-300
-        gain = density.max() + np.log(weights.sum()) + (top - _evidence(precision, pull, sds**2)).sum()
+        added = density.max() + np.log(weights.sum()) + (top - cavities.evidence(precision, linear, sds**2)).sum()
         weights /= weights.sum()
         chances = likelihood * ((weights / given_scale) @ self._mixing.T)
         left = 1 / (1 + precision[:, None] * self._sds**2)
         typical = np.sqrt((chances * left) @ self._sds**2 / (chances * left).sum(axis=1))
-        return ScalePosterior(self._logs, weights, typical, float(gain), (self._sds, likelihood, self._mixing))
+        return ScalePosterior(self._logs, weights, typical, float(added), (self._sds, likelihood, self._mixing))
 
 
 def scale_groups(equations: Equations, priors: AdditivePriors) -> list[ScaleGroup]:
-    """A group for each smooth, then for each shared scale, then for each other kind of heavy tail."""
-    members = [np.flatnonzero(equations.penalty_index == i) for i in range(len(priors.smooths))]
-    pairs: dict[int, ScaleGroup] = {term.iid: Partner() for term in priors.mixed}
-    pairs |= {term.spatial: Mixed(members[term.spatial], members[term.iid], term) for term in priors.mixed}
-    groups = [pairs.get(i) or CommonSd(members[i], prior) for i, prior in enumerate(priors.smooths)]
+    """A group for each smooth or BYM2 term, then for each shared scale, then for each other kind of heavy tail."""
+    smooths, groups = equations.smooths, list[ScaleGroup]()
+    mixed = {i: term for term in priors.mixed for i in (term.spatial, term.iid)}
+    for i, (latent, sd) in enumerate(zip(smooths, priors.smooths, strict=True)):
+        if i not in mixed:
+            groups.append(CommonSd(i, latent, sd))
+        elif i == mixed[i].spatial:
+            groups.append(Mixed(latent, smooths[mixed[i].iid], mixed[i]))
     kinds: dict[object, list[int]] = {name: [] for name in priors.scales}
     for i, prior in enumerate(priors.coefficients):
         if prior and prior.dist != "Normal" and not (priors.dependence and i == priors.dependence.index):
             kinds.setdefault(prior.times or (prior.dist, prior.parameters.get("nu")), []).append(i)
-    for alike in kinds.values():
+    for position, alike in enumerate(kinds.values(), len(smooths)):
         tails = priors.coefficients[alike[0]]
         assert tails is not None
-        groups.append(HeavyTails(np.array(alike), tails, priors.scales.get(tails.times or "")))
+        groups.append(HeavyTails(position, np.array(alike), tails, priors.scales.get(tails.times or "")))
     return groups

@@ -11,7 +11,11 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from bayessel.algebra.arrow import ArrowFactor
+from scipy import sparse
+
+from bayessel.algebra.fields import FactorBasis, Field
+from bayessel.algebra.information import Information, SparseFactor
+from bayessel.algebra.layout import Layout, SparseTerm
 from bayessel.data.areas import Areas
 from bayessel.engines.base import Approximated, PenalisedMode, Sampled
 from bayessel.engines.checks import Check
@@ -19,6 +23,7 @@ from bayessel.fitting.additive import Outline
 from bayessel.fitting.model import Model
 from bayessel.model.distributions import Prior
 from bayessel.results.draws import Draws
+from bayessel.results.saved import factors
 from bayessel.terms.margins import Margin
 from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import Predictor
@@ -86,7 +91,14 @@ register(
 register("margin", Margin, "kind variables null spline levels table")
 register("spline", Spline, "kind knots weights origin", format_1="Spline")
 register("penalised mode", PenalisedMode, f"{MODE_FIELDS} precisions coefficient_edf expected factor")
-register("arrow factor", ArrowFactor, "start stop root weights pivots")
+register("sparse matrix", sparse.csr_array, "data indices indptr shape", read=factors.read_sparse_matrix)
+register("factor basis", FactorBasis, "precision order")
+register("field", Field, "basis extension precision constraints")
+register("sparse term", SparseTerm, "positions field")
+register("layout", Layout, "width terms twins rows columns order", read=factors.read_layout)
+register("information", Information, "layout core link entries")
+register("sparse factor", SparseFactor, "information added repaired", read=factors.read_factor)
+BY_TAG["arrow factor"] = Record("arrow factor", (), factors.read_arrow_factor)
 register("sampled posterior", Sampled, "tree extended")
 register("approximated posterior", Approximated, "tree log_evidence checks probabilities")
 # Format 1 had one mode for all families, with their own quantities under "extra". Each family's reader sorts them out.

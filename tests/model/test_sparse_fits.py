@@ -1,7 +1,6 @@
-"""Eliminating a block of cluster effects gives what dense algebra gives."""
+"""Fits that keep large terms sparse give what dense algebra gives."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -10,30 +9,6 @@ from scipy import special
 import bayessel as bs
 from bayessel.engines import mode
 from bayessel.terms.normal import normal_probability
-
-
-@pytest.mark.parametrize("equation", ["selection", "outcome"])
-def test_the_arrow_is_the_dense_matrix(equation):
-    data = bs.load_example("survey").head(1500).assign(cluster=lambda table: np.arange(len(table)) % 200)
-    formulas = {"selection": "consent ~ rural + s(interviewer, bs='re')", "outcome": "hiv ~ s(age, k=5) + rural"}
-    formulas[equation] += " + s(cluster, bs='re', by=weight) + s(province, bs='re')"
-    likelihood = bs.SelectionModel(**formulas, dependence="~ rural", data=data).specification.likelihood
-    equations, rng = likelihood.equations, np.random.default_rng(0)
-    derivatives = likelihood.derivatives(equations.starting_values())
-    arrow, added = likelihood.arrow(derivatives), rng.uniform(200, 900, equations.width)
-    dense, factor = likelihood.information(derivatives) + np.diag(added), arrow.factor(added)
-    covariance, right = np.linalg.inv(dense), rng.normal(size=equations.width)
-    assert len(arrow.diagonal) == 200
-    assert_allclose(arrow.times(right) + added * right, dense @ right, atol=1e-8)
-    assert_allclose(factor.solve(right), covariance @ right, atol=1e-12)
-    assert_allclose(factor.log_determinant, np.linalg.slogdet(dense)[1])
-    assert_allclose(factor.dense_inverse(), covariance, atol=1e-12)
-    root = factor.spread(np.eye(equations.width))
-    assert_allclose(root @ root.T, covariance, atol=1e-12)
-    eta = likelihood.eta(root)
-    for i, j in [(0, 0), (0, 1), (1, 1), (1, 2)]:
-        expected = (eta[i] * eta[j]).sum(axis=1)
-        assert_allclose(likelihood.row_covariance(factor.selected_inverse, i, j), expected, atol=1e-12)
 
 
 @given(st.lists(st.floats(-30, 30), min_size=1))
