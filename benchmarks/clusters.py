@@ -58,14 +58,14 @@ def largest(engine):
 
 
 def largest_row(engine, target):
-    run = job("clusters", "largest", engine)
+    run = job("call", "clusters", "largest", engine)
     shown = f"{run['seconds']:.0f} s, {run['MB']:,.0f} MB{run['note']}"
     return row(f"{engine}, 150,000 people, 5,000 clusters, 774 districts", shown, target=target)
 
 
 def rows(repeats):
     for engine in ENGINES:
-        run = job("clusters", "growth", engine, repeats)
+        run = job("call", "clusters", "growth", engine, repeats)
         shown = f"{run['many']:.2f} s, {run['many'] / run['few']:.1f} times as long{run['note']}"
         yield row(
             f"{engine}, 2,000 clusters of 30", shown, f"itself at 500: {run['few']:.2f} s", target="under 6 times"

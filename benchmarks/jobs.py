@@ -131,8 +131,8 @@ def thousand(kind):
     return {"converged": fit.converged, "r_hat": checks["largest R-hat"], "ess": checks["smallest bulk ESS"]}
 
 
-def clusters(name, *arguments):
-    return getattr(import_module("clusters"), name)(*arguments)
+def call(module, name, *arguments):
+    return getattr(import_module(module), name)(*arguments)
 
 
 if __name__ == "__main__":

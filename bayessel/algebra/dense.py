@@ -32,3 +32,8 @@ def positive(matrix: np.ndarray) -> np.ndarray:
         values, vectors = linalg.eigh(matrix / scale, subset_by_value=(-np.inf, -1e-12), check_finite=False)
         matrix = matrix - 2 * (vectors * values) @ vectors.T * scale
     return matrix + np.diag(1e-10 * size)
+
+
+def add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Adds left @ right to a matrix. If that is contiguous by rows, it is overwritten."""
+    return linalg.blas.dgemm(1.0, right.T, left.T, 1.0, total.T, overwrite_c=True).T

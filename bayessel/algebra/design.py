@@ -294,3 +294,9 @@ def row_keys(design: Design) -> list[np.ndarray]:
     keys = [key for block in design.blocks for key in (block.index, block.scale) if key is not None]
     keys += [] if design.offset is None else [np.unique(design.offset, return_inverse=True)[1]]
     return keys or [np.zeros(design.rows, dtype=np.intp)]
+
+
+def as_slice(positions: np.ndarray) -> np.ndarray | slice:
+    """Positions that run on by one as a slice, which picks them out without a copy."""
+    is_run = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions

@@ -159,8 +159,11 @@ class Factor(ABC):
         """For a vector, or for each column of a matrix."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Columns with a mean of zero, whose precision is the matrix."""
+    def draws(self, normal: np.ndarray) -> np.ndarray:
+        """Columns whose precision is the matrix, from standard normal ones of the layout's `dimension`.
+
+        Those are overwritten.
+        """
 
     @cached_property
     @abstractmethod
@@ -206,8 +209,8 @@ class DenseFactor(Factor):
     def solve(self, right: np.ndarray) -> np.ndarray:
         return dense.solve(self.root, right)
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return _triangular(self.root, rng.standard_normal((len(self.root), count)), transposed=True)
+    def draws(self, normal: np.ndarray) -> np.ndarray:
+        return _triangular(self.root, normal, transposed=True)
 
     @cached_property
     def selected_inverse(self) -> Covariance:
@@ -243,13 +246,13 @@ class SparseFactor(Factor):
             core, nodes = self.directions
             change = (multipliers - 1)[:, None] * (core.T @ white.core + nodes.T @ white.nodes)
             white.core[:] += core @ change
-            _add_product(white.nodes, nodes, change)
+            dense.add_product(white.nodes, nodes, change)
         return white
 
     def _coloured(self, white: Parts) -> Parts:
         """F'^-1 times columns, which are overwritten."""
         core = _triangular(self.root, white.core, transposed=True)
-        return Parts(core, self.nodes.backward(_add_product(white.nodes, self.link, -core)))
+        return Parts(core, self.nodes.backward(dense.add_product(white.nodes, self.link, -core)))
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         if not right.size:
@@ -259,11 +262,9 @@ class SparseFactor(Factor):
         white = Parts(_triangular(self.root, core - self.link.T @ nodes), nodes)
         return self.layout.coefficients(self._coloured(self._corrected(white, self.along))).reshape(right.shape)
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        layout = self.layout
-        normal = rng.standard_normal((len(layout.core) + layout.size, count))
-        white = Parts(normal[layout.core], normal[layout.node_positions])
-        return layout.coefficients(self._coloured(self._corrected(white, np.sqrt(self.along))))
+    def draws(self, normal: np.ndarray) -> np.ndarray:
+        white = Parts(*np.split(np.ascontiguousarray(normal), [len(self.root)]))
+        return self.layout.coefficients(self._coloured(self._corrected(white, np.sqrt(self.along))))
 
     @cached_property
     def selected_inverse(self) -> Covariance:
@@ -276,18 +277,13 @@ class SparseFactor(Factor):
             moves = self._coloured(Parts(*(part.copy() for part in self.directions)))
             scaled = Parts(*(part * (self.along - 1) for part in moves))
             core += scaled.core @ moves.core.T
-            _add_product(link, scaled.nodes, moves.core.T)
+            dense.add_product(link, scaled.nodes, moves.core.T)
             add_products(scaled.nodes, moves.nodes, layout.rows, layout.columns, entries)
         return Covariance(layout, core, link, entries)
 
 
 def _triangular(root: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
     return linalg.lapack.dtrtrs(root, right, lower=True, trans=transposed)[0]
-
-
-def _add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Adds left @ right to a contiguous matrix, with no array in between."""
-    return linalg.blas.dgemm(1.0, right.T, left.T, 1.0, total.T, overwrite_c=True).T
 
 
 def _added_to_core(layout: Layout, added: np.ndarray, pairs: Pairs | None) -> np.ndarray:

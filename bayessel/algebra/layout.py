@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayessel.algebra.design import as_slice
 from bayessel.algebra.fields import Field
 from bayessel.algebra.sparse_cholesky import Elimination, minimum_degree_order
 
@@ -36,6 +37,10 @@ class SparseTerm:
     def precision(self) -> sparse.coo_array:
         """Of the nodes, if the coefficients are standard normal."""
         return sparse.eye_array(self.size, format="coo") if self.field is None else self.field.precision.tocoo()
+
+    @cached_property
+    def at(self) -> np.ndarray | slice:
+        return as_slice(self.positions)
 
     @property
     def pools(self) -> np.ndarray:
@@ -168,20 +173,16 @@ class Layout:
             anchors.append(own[:, field.constraints.shape[0] :])
         return np.hstack([*constraints, *anchors])
 
-    @cached_property
-    def node_positions(self) -> np.ndarray:
-        """For each node, a coefficient of its own term. A field's spare nodes are numbered on from the last of all."""
-        found = np.full(self.size, -1)
-        for term, span in zip(self.terms, self.spans, strict=True):
-            found[span][: len(term.positions)] = term.positions
-        found[found < 0] = self.width + np.arange(np.sum(found < 0))
-        return found
+    @property
+    def dimension(self) -> int:
+        """The core's coefficients and the nodes. A field has a few more nodes than coefficients."""
+        return len(self.core) + self.size
 
     def split(self, values: np.ndarray, through: Callable[[Field, np.ndarray], np.ndarray] = Field.at_nodes) -> Parts:
         """Coefficients as the core's and the nodes' values. Each field's go `through` a function."""
         nodes = np.empty((self.size, *values.shape[1:]))
         for term, span in zip(self.terms, self.spans, strict=True):
-            own = values[term.positions]
+            own = values[term.at]
             nodes[span] = own if term.field is None else through(term.field, own)
         return Parts(values[self.core] if self.terms else values, nodes)
 
@@ -192,7 +193,7 @@ class Layout:
         found = np.empty((self.width, *parts.core.shape[1:]))
         found[self.core] = parts.core
         for term, span in zip(self.terms, self.spans, strict=True):
-            found[term.positions] = parts.nodes[span] if term.field is None else through(term.field, parts.nodes[span])
+            found[term.at] = parts.nodes[span] if term.field is None else through(term.field, parts.nodes[span])
         return found
 
     def gradient_by_node(self, gradient: np.ndarray) -> Parts:

@@ -95,7 +95,10 @@ class PenalisedMode(Mode):
     def simulate(self, rng: np.random.Generator, draws: int = MODE_DRAWS) -> np.ndarray:
         if self.factor is None:
             return super().simulate(rng, draws)
-        return self.estimate + self.factor.draw(rng, draws).T
+        layout = self.factor.layout
+        # Each coefficient keeps its own row of normals, on which the answers of saved fits depend.
+        rows = np.r_[layout.core, np.flatnonzero(layout.is_sparse), layout.width : layout.dimension]
+        return self.estimate + self.factor.draws(rng.standard_normal((layout.dimension, draws))[rows]).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ class Outline:
 
 
 class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
-    """A model of a binary outcome whose predictors are sums of terms.
+    """A model whose predictors are sums of terms.
 
     Attributes
     ----------

@@ -5,12 +5,12 @@ rho. The predictors are the link of p and the logit of rho. The beta's two shape
 where size = (1 - rho) / rho, so the log of the size is minus the second predictor.
 """
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from bayessel.likelihoods.binomial import log_ways, simulated_cases, symbolic_log_ways
+from bayessel.likelihoods.binomial import drawn_cases, log_ways, simulated_cases, symbolic_log_ways
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.likelihoods.events import BINARY_EVENTS, digest_of
 from bayessel.likelihoods.rows import RowLikelihood
@@ -59,9 +59,9 @@ def _stirling(z: np.ndarray) -> np.ndarray:
 class BetaBinomialLikelihood(RowLikelihood):
     """Cases and trials may be fractional. The binomial coefficient is included, as in R."""
 
-    def __init__(self, link: Link, cases: np.ndarray, trials: np.ndarray, used: np.ndarray | None = None) -> None:
-        super().__init__(np.flatnonzero(trials > 0) if used is None else used)
-        self._link, self._all = link, (cases, trials)
+    def __init__(self, link: Link, cases: np.ndarray, trials: np.ndarray) -> None:
+        super().__init__(np.flatnonzero(trials > 0))
+        self._link = link
         self._cases, self._trials = cases[self.used], trials[self.used]
         self._log_ways = log_ways(self._cases, self._trials)
 
@@ -77,9 +77,9 @@ class BetaBinomialLikelihood(RowLikelihood):
     def with_people(self, rows: int) -> np.ndarray:
         return np.isin(np.arange(rows), self.used)
 
-    def without(self, rows: np.ndarray) -> Self:
-        cases, trials = (np.where(rows, 0.0, counts) for counts in self._all)
-        return type(self)(self._link, cases, trials, self.used)
+    def simulate(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        risk, size = np.clip(self._link.probability(eta[0]), 1e-300, 1 - 1e-16), np.exp(-np.clip(eta[1], -100, 15))
+        return drawn_cases(self._trials, rng.beta(risk * size, (1 - risk) * size), rng)
 
     def digest(self) -> tuple[float, ...]:
         """That of the binomial likelihood of the same counts, with which this one can be compared."""

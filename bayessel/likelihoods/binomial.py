@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.likelihoods.events import BINARY_EVENTS, EventLikelihood
 from bayessel.likelihoods.rows import Program, RowKeys
+from bayessel.terms.links import LINKS
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -37,6 +38,12 @@ def simulated_cases(trials: "TensorVariable", risk: "TensorVariable", size: "Ten
     return pm.Binomial.dist(whole.astype("int64"), risk, size=size) * (trials / whole)
 
 
+def drawn_cases(trials: np.ndarray, risk: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`simulated_cases`, outside a graph."""
+    whole = np.maximum(np.round(trials), 1)
+    return rng.binomial(whole.astype(np.int64), risk) * (trials / whole)
+
+
 class BinomialLikelihood(EventLikelihood):
     """A row is its non-cases and its cases, as two weighted events. The binomial coefficient is included, as in R."""
 
@@ -58,6 +65,9 @@ class BinomialLikelihood(EventLikelihood):
 
     def observed(self) -> np.ndarray:
         return self._counts[self.used, 1]
+
+    def simulate(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return drawn_cases(self._weights, LINKS[self._links[1]].probability(eta[1]), rng)
 
     def _weighted(self, eta: np.ndarray, order: int) -> np.ndarray:
         found = super()._weighted(eta, order)

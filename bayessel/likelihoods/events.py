@@ -129,6 +129,10 @@ class EventLikelihood(RowLikelihood):
     def observed(self) -> np.ndarray:
         return self._codes[self.used]
 
+    def simulate(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        chances = np.exp([log_cell(self._copula, self._links, eta, event, 1)[0] for event in self._events[:-1]])
+        return (np.cumsum(chances, axis=0) < rng.random(eta.shape[1])).sum(axis=0)
+
     def score_variance(self, eta: np.ndarray) -> np.ndarray:
         cells = [log_cell(self._copula, self._links, eta, event)[:4] for event in self._events]
         products = sum(np.exp(cell[0]) * cell[1:, None] * cell[None, 1:] for cell in cells)

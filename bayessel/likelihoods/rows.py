@@ -27,7 +27,7 @@ def second_derivative(slots: int, a: int, b: int) -> int:
 class RowLikelihood(ABC):
     """From k predictors to the log-likelihood of each row, with its gradient and Hessian.
 
-    A subclass needs `derivatives` and `observe`. It may override the rest to merge rows or to sample faster.
+    A subclass needs the four abstract methods. It may override the rest to merge rows or to sample faster.
     """
 
     #: The name of the dimension of `used`, in the graph.
@@ -59,6 +59,10 @@ class RowLikelihood(ABC):
     def observed(self) -> np.ndarray:
         """The value of `response` in each of `used`."""
 
+    @abstractmethod
+    def simulate(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """New values of `observed`, at predictors of shape (k, `used`)."""
+
     def with_people(self, rows: int) -> np.ndarray:
         """Marks those of the table's rows that stand for someone in the sample, with or without a response."""
         return np.ones(rows, dtype=bool)
@@ -72,8 +76,8 @@ class RowLikelihood(ABC):
         return self.trials()
 
     def without(self, rows: np.ndarray) -> "RowLikelihood":
-        """The same likelihood, in which the marked rows of the table count for nothing."""
-        raise InputError("This model cannot leave rows out, so it has no cross_validate().")
+        """The same, where the table's marked rows count for nothing. Override it if `rows` are merged."""
+        return _LeavingOut(self, ~rows[self.rows])
 
     def digest(self) -> tuple[float, ...]:
         """Numbers that tell these responses from others, whatever the order of the rows."""
@@ -98,3 +102,23 @@ class RowLikelihood(ABC):
     def score_variance(self, eta: np.ndarray) -> np.ndarray:
         """The expected products of slopes, shape (k, k, table rows), from predictors of shape (k, table rows)."""
         raise InputError('This model has no expected information. Use information="observed".')
+
+
+class _LeavingOut(RowLikelihood):
+    """Another likelihood, of whose `rows` only the `kept` count. It serves the mode and the Laplace engine."""
+
+    def __init__(self, whole: RowLikelihood, kept: np.ndarray) -> None:
+        super().__init__(whole.used)
+        self._whole, self._kept = whole, kept
+
+    def derivatives(self, eta: np.ndarray) -> np.ndarray:
+        return np.where(self._kept, self._whole.derivatives(eta), 0.0)
+
+    def observe(self, eta: "TensorVariable") -> None:
+        raise TypeError("A likelihood that leaves rows out has no graph.")
+
+    def observed(self) -> np.ndarray:
+        return self._whole.observed()
+
+    def simulate(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._whole.simulate(eta, rng)

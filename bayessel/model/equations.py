@@ -104,6 +104,8 @@ class Loading:
     #: The positions of their coefficients.
     source: np.ndarray
     target: np.ndarray
+    #: How many of those each pair has.
+    widths: tuple[int, ...]
 
     @property
     def name(self) -> str:

@@ -16,11 +16,13 @@ from bayessel.errors import InputError, listing
 from bayessel.likelihoods.rows import RowLikelihood
 from bayessel.model.effects import TermEffect, term_effects
 from bayessel.model.equations import Equation, Equations
+from bayessel.model.estimand import Estimand
 from bayessel.model.likelihood import Likelihood
 from bayessel.model.priors import AdditivePriors
 from bayessel.terms.formula import Formula
-from bayessel.terms.links import Link
+from bayessel.terms.parametric import Parametric
 from bayessel.terms.predictor import field_columns
+from bayessel.terms.smooths import Smooth
 
 _DRAWS_AT_ONCE, _ROWS_AT_ONCE = 24, 4000
 
@@ -32,8 +34,8 @@ class Specification:
     equations: Equations
     response: RowLikelihood
     priors: AdditivePriors
-    #: Prevalence is the weighted mean of this link's probability at the equation called "outcome".
-    link: Link
+    #: Every answer is a weighted average of this, over some rows.
+    estimand: Estimand
     weights: np.ndarray
     weights_column: str | None
     #: The map, and the column that names its areas.
@@ -49,6 +51,27 @@ class Specification:
     def outcome(self) -> Equation:
         return self.equations["outcome"]
 
+    @property
+    def predicting_terms(self) -> list[Parametric | Smooth]:
+        """The terms of the equations that the estimand reads."""
+        return [term for name in self.estimand.reads for term in self.equations[name].predictor.terms]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns of those equations."""
+        return list(dict.fromkeys(column for name in self.estimand.reads for column in self.formulas[name].names()))
+
+    @property
+    def ridge_columns(self) -> list[str]:
+        """Those of them whose labels have exchangeable effects."""
+        ridges = (margin for term in self.predicting_terms if isinstance(term, Smooth) for margin in term.ridges)
+        return [name for margin in ridges for name in margin.nodes[0].names()]
+
+    def row_means(self, coefficients: np.ndarray) -> np.ndarray:
+        """The estimand in each row of the table."""
+        read = (self.equations[name] for name in self.estimand.reads)
+        return self.estimand.mean([own.design.predict(coefficients[own.span]) for own in read], np)
+
     @cached_property
     def likelihood(self) -> Likelihood:
         return Likelihood(self.equations, self.response)
@@ -60,8 +83,7 @@ class Specification:
     @property
     def has_cluster_effects(self) -> bool:
         """Whether the outcome has a ridge term on the design's clusters."""
-        ridges = (margin for term in self.outcome.predictor.smooths for margin in term.ridges)
-        return any(self.cluster in margin.nodes[0].names() for margin in ridges)
+        return self.cluster in self.ridge_columns
 
     def holds_records(self, table: pd.DataFrame) -> bool:
         """Whether a table has the outcome, as the survey's own rows do and a census does not."""

@@ -1,5 +1,6 @@
 """What a fit of any model with additive predictors can answer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -7,13 +8,15 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from bayessel.engines.base import UNDRAWN, Approximated, PenalisedMode, Sampled, own_seed
+from bayessel.engines.base import UNDRAWN, Approximated, PenalisedMode, Posterior, Sampled, own_seed
+from bayessel.engines.checks import Check
 from bayessel.engines.mode import term_table
 from bayessel.errors import InputError, warn
 from bayessel.fitting.additive import AdditiveModel
 from bayessel.model.effects import effect_coordinates
 from bayessel.model.specification import Specification
 from bayessel.results.area_fit import AreaFit, Units, absent_areas
+from bayessel.results.coefficients import Coefficients
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.held_out import additive_validation
@@ -40,13 +43,14 @@ class KeptAnswers:
     #: None for a posterior.
     terms: pd.DataFrame | None
     rows: dict[str, int]
+    bounds: tuple[float, float] = (0.0, 1.0)
 
 
-register("kept answers", KeptAnswers, "names smooths predictions derived terms rows")
+register("kept answers", KeptAnswers, "names smooths predictions derived terms rows bounds")
 
 
 class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
-    """A fit whose prevalence is a weighted mean of predicted probabilities."""
+    """A fit whose answers are weighted averages of each row's prediction."""
 
     kept: KeptAnswers | None
 
@@ -65,6 +69,15 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def is_average(self) -> bool:
         """Whether the draws come from several models. It is internal."""
         return isinstance(self.result, Approximated) and "component" in self._tree["posterior"]
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return self.kept.bounds if self.kept else self.model.specification.estimand.bounds
+
+    @property
+    def is_proportion(self) -> bool:
+        """Whether the estimand is a proportion. It is internal."""
+        return self._bounds == (0, 1)
 
     def _shown(self, name: str) -> bool:
         """Whether a coefficient, term or scale belongs in the summary and among the named effects."""
@@ -87,13 +100,17 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return self.kept.smooths if self.kept else [term.name for term in self.model.specification.equations.smooths]
 
     @cached_property
+    def _coefficients(self) -> Coefficients:
+        assert isinstance(self.result, PenalisedMode | Posterior)
+        if self.kept:
+            return Coefficients(self.result, self.seed, self.kept.names, [])
+        models = [member.specification for member in self.model.members]
+        return Coefficients(self.result, self.seed, self.model.specification.equations.names, models)
+
+    @property
     def coefficients(self) -> Draws:
         """Joint draws of every coefficient. It is internal: `idata` has the same draws."""
-        labels = pd.Index(self.kept.names if self.kept else self.model.specification.equations.names, name="parameter")
-        if isinstance(self.result, PenalisedMode):
-            values = self.result.simulate(np.random.default_rng(self.seed))
-            return Draws(labels, values[self.result.order(self.seed, len(values))], self.result.estimate)
-        return Draws(labels, self._variable("beta"))
+        return self._coefficients.draws
 
     @cached_property
     def sds(self) -> np.ndarray:
@@ -115,13 +132,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     def components(self) -> list[tuple[S, np.ndarray]]:
         """Each model that the fit averages over, with the positions of its draws. It is internal."""
-        if not self.is_average:
-            return [(self.model.specification, np.arange(len(self.coefficients.values)))]
-        component = self._variable("component")
-        return [
-            (cast("S", self.model.members[i].specification), np.flatnonzero(component == i))
-            for i in np.unique(component)
-        ]
+        return cast("list[tuple[S, np.ndarray]]", self._coefficients.components())
 
     @cached_property
     def from_records(self) -> Predictions:
@@ -137,7 +148,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
                 "clusters that were sampled, and are too narrow for the population. Refit it with fit.model."
             )
         settings = mode, seed, nation, self._conditioning(), undrawn
-        return Predictions(specification, lambda: self.coefficients, self._whole_sds, *settings)
+        return Predictions(specification, self._coefficients, self._whole_sds, *settings)
 
     @cached_property
     def _linearised(self) -> Linearised:
@@ -221,14 +232,15 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             request = predictions.request(by, data, weights, among)
             if predictions.conditioning is not None and predictions.conditioning.applies(request):
                 raise InputError('Prevalence given who was tested has no design interval. Use interval="simulation".')
-            return design.prevalence(request, predictions.estimand(request), self.sds[0], prob)
+            return design.prevalence(request, predictions.group_averages(request), self.sds[0], prob)
         delta = self.predictions.delta(by, data, weights, among) if method == "delta" else None
         if delta is None and interval is not None and method == "delta":
             raise InputError('Prevalence given who was tested has no delta method. Use interval="simulation".')
         if delta is None:
             return self._estimands(Question(by, data, weights, among=among)).table(prob)
         table = normal_table(*delta, prob)
-        return pd.DataFrame(np.clip(table.to_numpy(), 0, 1), table.index, table.columns)
+        limits = {name: table[name].clip(*self._bounds) for name in ("estimate", "lower", "upper")}
+        return table.assign(**limits, sd=table["sd"].clip(upper=np.ptp(self._bounds)))
 
     def headline(self, prob: float = 0.95) -> pd.DataFrame:
         """National prevalence.
@@ -239,6 +251,15 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             The probability that the interval holds.
         """
         return self.prevalence(prob=prob).set_axis(["prevalence"])
+
+    def _width_checks(self) -> Iterable[Check]:
+        """A few independent draws that plainly differ spare a prediction for everyone at every draw."""
+        if isinstance(self.result, Approximated) and not self.kept:
+            own = self.model.specification
+            low, middle, high = np.sort([own.row_means(draw) @ own.weights for draw in self.coefficients.values[:3]])
+            if min(high - middle, middle - low) > 1e-4 * abs(middle):
+                return ()
+        return super()._width_checks()
 
     def _estimands(self, question: Question) -> Draws:
         if question.population is not None and not question.adjusted:
@@ -257,7 +278,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         specification = self.model.specification
         table, formulas = specification.data, specification.formulas
         consent = [name for formula in formulas.values() if formula.response for name in formula.response.names()]
-        modelled = [table[name] for name in [*formulas["outcome"].names(), *consent]]
+        modelled = [table[name] for name in [*specification.covariates, *consent]]
         for key in question.by if isinstance(question.by, list | tuple) else [question.by]:
             codes, labels = specification.groups(key)
             if not any(follows(codes, values) for values in modelled):
@@ -402,4 +423,4 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def _aggregates(self) -> KeptAnswers:
         terms = self.terms() if isinstance(self.result, PenalisedMode) else None
         names, predictions = list(self.coefficients.labels), self.from_records.keep()
-        return KeptAnswers(names, self._smooth_names, predictions, self._derived, terms, self._rows())
+        return KeptAnswers(names, self._smooth_names, predictions, self._derived, terms, self._rows(), self._bounds)

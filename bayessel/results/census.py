@@ -18,7 +18,6 @@ from bayessel.model.specification import Specification
 from bayessel.terms import column_values, variables
 from bayessel.terms.formula import Node, parse_variable
 from bayessel.terms.parametric import Parametric
-from bayessel.terms.predictor import Predictor
 
 _SURVEY_WEIGHTS = re.compile(r".*weight.*|w|wt|wgt|[hm]?v0?05")
 
@@ -39,14 +38,14 @@ def with_headers(data: object, wanted: Iterable[object]) -> pd.DataFrame:
 
 def with_model_headers(specification: Specification, data: object) -> pd.DataFrame:
     """As `with_headers`, for the columns that predictions read."""
-    read = [name for node, _ in _variables(specification.outcome.predictor) for name in node.names()]
+    read = [name for node, _ in _variables(specification) for name in node.names()]
     return with_headers(data, [*read, specification.area, specification.weights_column])
 
 
 def checked_census(specification: Specification, data: object, weights: str | None) -> pd.DataFrame:
     """A table to predict for, spelt as the survey is. `weights` names its column of counts or weights, if any."""
     survey, table = specification.data, with_model_headers(specification, data)
-    found = [pair for pair in _variables(specification.outcome.predictor) if set(pair[0].names()) <= set(table.columns)]
+    found = [pair for pair in _variables(specification) if set(pair[0].names()) <= set(table.columns)]
     tests = list(dict.fromkeys(test for node, _ in found for test in column_values.comparisons(node)))
     worded = [test for test in tests if any(part.kind == "text" for part in test.arguments)]
     labelled = [name for test in worded for name in test.names()]
@@ -100,10 +99,11 @@ def real_areas(specification: Specification) -> dict[str, list[str]]:
     return {specification.area: columns.labels(values.cat.categories) if values.dtype == "category" else []}
 
 
-def _variables(predictor: Predictor) -> list[tuple[Node, str]]:
-    """Each variable that a predictor reads, and whether as a "number", as "labels" or for a ridge term, "re"."""
-    found = [(text, "number") for text in predictor.offsets]
-    for term in predictor.terms:
+def _variables(specification: Specification) -> list[tuple[Node, str]]:
+    """Each variable that predictions read, and whether as a "number", as "labels" or for a ridge term, "re"."""
+    predictors = [specification.equations[name].predictor for name in specification.estimand.reads]
+    found = [(text, "number") for predictor in predictors for text in predictor.offsets]
+    for term in specification.predicting_terms:
         if isinstance(term, Parametric):
             kinds = ["labels" if levels else "number" for levels in term.levels]
             found += zip(term.variables, kinds, strict=True)

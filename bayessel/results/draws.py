@@ -8,6 +8,16 @@ from scipy.special import ndtri
 
 from bayessel.errors import tail
 
+#: Labels are summarised so many at a time, which stay in the processor's cache.
+_LABELS = 32
+
+
+def _quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """NumPy's, of sorted rows. Sorting is several times faster than the partition that NumPy would make."""
+    weights, below = np.modf(shares * (ordered.shape[1] - 1))
+    low, high = ordered[:, below.astype(int)], ordered[:, np.ceil(below + weights).astype(int)]
+    return np.where(np.isnan(ordered[:, -1]), np.nan, (low + weights * (high - low)).T)
+
 
 def normal_table(labels: pd.Index, estimate: np.ndarray, sd: np.ndarray, prob: float) -> pd.DataFrame:
     """Intervals of the form estimate plus or minus z standard errors."""
@@ -45,6 +55,13 @@ class Draws:
 
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates with equal-tailed intervals."""
-        lower, upper = np.quantile(self.values, [tail(prob), 1 - tail(prob)], axis=0)
-        sd = self.values.std(axis=0, ddof=1)
+        limits, sd = np.empty((2, len(self.labels))), np.empty(len(self.labels))
+        for own in (slice(at, at + _LABELS) for at in range(0, len(sd), _LABELS)):
+            ordered = np.array(self.values[:, own].T, order="C")
+            ordered.sort()
+            limits[:, own], sd[own] = (
+                _quantiles(ordered, np.array([tail(prob), 1 - tail(prob)])),
+                ordered.std(1, ddof=1),
+            )
+        lower, upper = limits
         return pd.DataFrame({"estimate": self.estimate, "sd": sd, "lower": lower, "upper": upper}, self.labels)

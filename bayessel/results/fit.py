@@ -1,7 +1,7 @@
 """The one kind of result that every engine returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -329,10 +329,13 @@ class Fit[M: Model[Any, Any]](ABC):
         values = np.column_stack([watched.values, *map(self._variable, added)])
         return Draws(pd.Index([*watched.labels, *added]), values)
 
+    def _width_checks(self) -> Iterable[Check]:
+        return width_checks(self.headline())
+
     @cached_property
     def checks(self) -> list[Check]:
         """The checks behind `diagnostics()`, as objects."""
-        shared = [*self._cautions(), *width_checks(self.headline())]
+        shared = [*self._cautions(), *self._width_checks()]
         if isinstance(self.result, Mode | Approximated):
             return [*self.result.checks, *shared]
         labels = list(self._monitored.labels)

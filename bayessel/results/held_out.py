@@ -1,4 +1,4 @@
-"""Cross-validation of a model with additive predictors, whose direct estimates are weighted shares of cases."""
+"""Cross-validation of a model with additive predictors, whose direct estimates are weighted means of the response."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -9,12 +9,15 @@ from scipy import special
 
 from bayessel.data.direct import direct_estimates
 from bayessel.engines.base import PenalisedMode
-from bayessel.errors import BayesselWarning, InputError
+from bayessel.errors import BayesselWarning
 from bayessel.fitting.additive import AdditiveModel
 from bayessel.model.specification import Specification
 from bayessel.results.cross_validation import DRAWS, HeldOut, Validation
 from bayessel.results.populations import Predictions
 from bayessel.threads import quietly
+
+#: The `repeats`, `below` and `log_density` of a `HeldOut`.
+type _Predictive = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class _Refit(Protocol):
@@ -22,11 +25,36 @@ class _Refit(Protocol):
     converged: bool
 
 
+def _means(specification: Specification, responses: np.ndarray, codes: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """By code, the weighted mean of a value for each row that has a response."""
+    used = specification.response.used
+    own, weights = codes[used][sampled[used]], specification.weights[used][sampled[used]]
+    return np.bincount(own, weights * responses[sampled[used]]) / np.bincount(own, weights)
+
+
+def _simulated_means(
+    specification: Specification, draws: np.ndarray, codes: np.ndarray, sampled: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """`_means` of the responses that are simulated at each draw of the coefficients."""
+    response = specification.response
+    repeats = (response.simulate(eta, rng) for eta in specification.etas(draws, response.used))
+    return np.array([_means(specification, repeat, codes, sampled) for repeat in repeats])
+
+
+def _direct_means(
+    specification: Specification, estimate: np.ndarray, codes: np.ndarray, sampled: np.ndarray
+) -> pd.DataFrame:
+    """`_direct` for a response that is not a count of cases. Its error is the one that the model leaves."""
+    repeats = _simulated_means(specification, np.tile(estimate, (DRAWS, 1)), codes, sampled, np.random.default_rng(0))
+    direct = _means(specification, specification.response.observed(), codes, sampled)
+    return pd.DataFrame({"direct": direct, "direct_sd": repeats.std(axis=0), "size": np.nan})
+
+
 def _direct(specification: Specification, estimate: np.ndarray, codes: np.ndarray, sampled: np.ndarray) -> pd.DataFrame:
     """By code: `direct`, `direct_sd`, and the `size` of a simple sample with the error that the model leaves."""
     response, successes = specification.response, specification.outcome.role.successes
     if successes is None:
-        raise InputError("cross_validate needs a model of cases, which direct estimates can be made of.")
+        return _direct_means(specification, estimate, codes, sampled)
     trials = np.ones(len(codes))
     trials[response.used] = response.effective_trials(specification.equations.eta(estimate)[:, response.used])
     own, weights = codes[sampled], specification.weights[sampled]
@@ -74,13 +102,27 @@ class _Refitter:
         estimates = fit.from_records.of_rows(self.by, rows).table(prob)
         # What the direct estimate estimates: the risk of the very people who were tested, in their own clusters.
         risk = replace(fit.from_records, undrawn=False).of_rows(self.by, rows & self.sampled, tested=True).values
+        if self.model.specification.outcome.role.successes is None:
+            return HeldOut(estimates, *self._of_means(fit, areas, risk, rng), fit.converged)
+        return HeldOut(estimates, *self._of_shares(areas, risk, rng), fit.converged)
+
+    def _of_means(self, fit: _Refit, areas: np.ndarray, means: np.ndarray, rng: np.random.Generator) -> _Predictive:
+        """Given a draw, a mean of several responses is taken to be normal."""
+        draws = fit.from_records.coefficients.draws.values
+        repeats = _simulated_means(self.model.specification, draws, self.codes, self.sampled, rng)[:, areas]
+        sd = np.sqrt(np.mean((repeats - means) ** 2, axis=0))
+        z = (self.direct.loc[areas, "direct"].to_numpy() - means) / sd
+        return repeats, special.ndtr(z), -(z**2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+    def _of_shares(self, areas: np.ndarray, risk: np.ndarray, rng: np.random.Generator) -> _Predictive:
+        """Given a draw, a share is binomial in the area's effective sample."""
         risk, (direct, size) = np.clip(risk, 1e-12, 1 - 1e-12), self.direct.loc[areas, ["direct", "size"]].to_numpy().T
         cases, others, whole = direct * size, (1 - direct) * size, np.maximum(np.round(size), 1).astype(int)
         ways = special.gammaln(size + 1) - special.gammaln(cases + 1) - special.gammaln(others + 1)
         # Half of the chance of a tie counts as below.
         below = 1 - (special.betainc(cases + 1, others, risk) + special.betainc(cases, others + 1, risk)) / 2
         log_density = ways + cases * np.log(risk) + others * np.log1p(-risk)
-        return HeldOut(estimates, rng.binomial(whole, risk) / whole, below, log_density, fit.converged)
+        return rng.binomial(whole, risk) / whole, below, log_density
 
 
 def additive_validation(

@@ -15,8 +15,8 @@ from bayessel.data.direct import Stage, check_first_stage
 from bayessel.engines.base import PenalisedMode
 from bayessel.errors import listing, tail, warn
 from bayessel.model.specification import Specification
+from bayessel.results.averages import GroupAverages
 from bayessel.results.populations import Request
-from bayessel.results.prediction import Prevalence
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,29 +49,31 @@ class Linearised:
         found = {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}
         return pd.DataFrame(found, labels)
 
-    def prevalence(self, request: Request, estimand: Prevalence, sds: np.ndarray, prob: float) -> pd.DataFrame:
-        """Logit intervals. The survey's own covariates count as sampled, and another table's as fixed."""
-        outcome, labels = self.specification.outcome, request.labels
-        beta = self.mode.estimate[outcome.span]
-        estimate, jacobian, unseen = estimand.linearised(beta, sds)
-        totals, df = self.influence[:, outcome.span] @ jacobian, np.full(len(labels), self.df)
+    def prevalence(self, request: Request, groups: GroupAverages, sds: np.ndarray, prob: float) -> pd.DataFrame:
+        """A proportion has a logit interval. The survey's covariates count as sampled, and another table's as fixed."""
+        span, labels = groups.span, request.labels
+        estimate, jacobian, unseen = groups.linearised(self.mode.estimate, sds)
+        totals, df = self.influence[:, span] @ jacobian, np.full(len(labels), self.df)
         if request.table is None:
-            fitted = self.specification.link.probability(outcome.design.predict(beta))[request.rows]
+            fitted = self.specification.row_means(self.mode.estimate)[request.rows]
             unit, codes = self.stage.unit[request.rows], request.codes
             np.add.at(totals, (unit, codes), request.weights * (fitted - estimate[codes]) / request.totals[codes])
             present = np.zeros(totals.shape, dtype=bool)
             present[unit[request.weights > 0], codes[request.weights > 0]] = True
             df = np.array([own.sum() - len(np.unique(self.stage.stratum[own])) for own in present.T])
-        bias = np.sum(jacobian * (self.smoothing[outcome.span, outcome.span] @ jacobian), axis=0)
+        bias = np.sum(jacobian * (self.smoothing[span, span] @ jacobian), axis=0)
         sd = np.sqrt(np.sum(self.stage.deviations(totals) ** 2, axis=0) + np.maximum(bias, 0) + unseen)
         if (df == 0).any():
             warn(
                 f"No stratum has two clusters in {listing(labels[df == 0])}, so the design gives no interval there. "
                 'Merge groups, or use interval="delta".'
             )
-        inside = np.clip(estimate, 1e-12, 1 - 1e-12)
-        half = np.where(df > 0, stdtrit(np.maximum(df, 1), 1 - tail(prob)), np.nan) * sd / (inside * (1 - inside))
-        lower, upper = expit(logit(inside) - half), expit(logit(inside) + half)
+        halves = np.outer([-1, 1], np.where(df > 0, stdtrit(np.maximum(df, 1), 1 - tail(prob)), np.nan) * sd)
+        if (bounds := self.specification.estimand.bounds) == (0, 1):
+            inside = np.clip(estimate, 1e-12, 1 - 1e-12)
+            lower, upper = expit(logit(inside) + halves / (inside * (1 - inside)))
+        else:
+            lower, upper = np.clip(estimate + halves, *bounds)
         return pd.DataFrame({"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}, labels)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,9 +16,11 @@ from bayessel.errors import InputError, choose, listing, suggestion, warn
 from bayessel.fitting.model import NO_RECORDS
 from bayessel.model.specification import Specification
 from bayessel.results.area_fit import Units, sizes_by_label
+from bayessel.results.averages import GroupAverages, check_totals
 from bayessel.results.census import checked_census, real_areas
+from bayessel.results.coefficients import Coefficients
 from bayessel.results.draws import Draws
-from bayessel.results.prediction import People, Prevalence, check_totals, people
+from bayessel.results.prediction import People, people
 from bayessel.results.questions import By, Population, Weights, keys_of
 from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters, told_apart
 from bayessel.results.row_weights import weighted
@@ -132,8 +134,7 @@ class Predictions:
     """Prevalence in any group of any table, from draws of the coefficients."""
 
     specification: Specification
-    #: Gives the draws, which the delta method never needs.
-    coefficients: Callable[[], Draws]
+    coefficients: Coefficients
     #: The sd of each smooth's whole effect, shape (draws, smooths). The mode has one row.
     sds: np.ndarray
     mode: PenalisedMode | None
@@ -186,16 +187,17 @@ class Predictions:
         """Whether this table's weights differ between draws, so that a whole is no fixed average of its parts."""
         return self._doubt(None, data)[0] is not None
 
-    def _people(self, request: Request) -> People:
+    def _people(self, request: Request) -> list[People]:
         own = self.specification
         table = own.data if request.undrawn and request.table is None else request.table
-        return people(own.equations, table, real_areas(own), own.cluster if request.undrawn else None)
+        undrawn = own.cluster if request.undrawn else None
+        return [people(own.equations, table, real_areas(own), undrawn, name) for name in own.estimand.reads]
 
-    def estimand(self, request: Request, everyone: People | None = None) -> Prevalence:
-        """The groups' prevalence as a function of the outcome equation's coefficients."""
+    def group_averages(self, request: Request, everyone: list[People] | None = None) -> GroupAverages:
+        """The groups' answers as a function of the coefficients."""
         rows = self._people(request) if everyone is None else everyone
-        rows = rows if len(request.rows) == rows.design.rows else rows.take(request.rows)
-        return Prevalence(self.specification.link, rows, request.weights, request.codes, request.labels)
+        rows = [own if len(request.rows) == own.design.rows else own.take(request.rows) for own in rows]
+        return GroupAverages(self.specification.estimand, rows, request.weights, request.codes, request.labels)
 
     def _averages(self, request: Request, stacked: Callable[[Request], np.ndarray]) -> np.ndarray:
         """What `stacked` gives for a request whose weights are known, with any doubt about them added."""
@@ -203,7 +205,7 @@ class Predictions:
             return stacked(request)
         check_totals(request.totals, request.labels)
         groups = request.rows, request.codes, request.weights
-        seed = own_seed(0, self.coefficients().values[0])
+        seed = own_seed(0, self.coefficients.draws.values[0])
         return request.resampling.averages(lambda *cells: stacked(request.within(*cells)), *groups, seed)
 
     def _draw(self, request: Request) -> Draws:
@@ -211,8 +213,8 @@ class Predictions:
         if conditioning is None or not conditioning.applies(request):
             return self._marginal(request)
         # These keep their clusters' own effects, whose spread the resampling then carries.
-        found = self._averages(request, lambda part: conditioning.draws(part, beta()).stacked())
-        return beta().like(found, request.labels)
+        found = self._averages(request, lambda part: conditioning.draws(part, beta.draws).stacked())
+        return beta.draws.like(found, request.labels)
 
     def _is_of_own_areas(self, request: Request) -> bool:
         own = self.specification
@@ -236,12 +238,12 @@ class Predictions:
         return self._predicted(request) if request.totals.all() else None
 
     def _predicted(self, request: Request) -> Draws:
-        everyone, span, beta = self._people(request), self.specification.outcome.span, self.coefficients()
+        everyone, beta = self._people(request), self.coefficients.draws
 
         def stacked(part: Request) -> np.ndarray:
-            estimand = self.estimand(part, everyone)
-            point = [] if beta.point is None else [estimand.draws(beta.point[None, span], self.sds, None)]
-            return np.vstack([estimand.draws(beta.values[:, span], self._sds(len(beta.values)), self.seed), *point])
+            groups = self.group_averages(part, everyone)
+            values = groups.draws(beta.values, self._sds(len(beta.values)), self.seed)
+            return values if beta.point is None else np.vstack([values, groups.draws(beta.point[None], self.sds, None)])
 
         return beta.like(self._averages(request, stacked), request.labels)
 
@@ -257,12 +259,12 @@ class Predictions:
 
     def at_risk_ratios(self, by: By, raised: np.ndarray, ratios: Sequence[float]) -> list[Draws]:
         """The survey's prevalence at each ratio, which multiplies the risk of the rows marked `raised`, up to one."""
-        request, beta = self.request(by, None, None), self.coefficients()
-        everyone, coefficients = self._people(request), beta.stacked()[:, self.specification.outcome.span]
+        request, beta = self.request(by, None, None), self.coefficients.draws
+        everyone, coefficients = self._people(request), beta.stacked()
 
         def stacked(part: Request) -> np.ndarray:
-            estimand, sds = self.estimand(part, everyone), self._sds(len(coefficients))
-            return np.array(estimand.at_risk_ratios(coefficients, sds, raised[part.rows], ratios))
+            groups, sds = self.group_averages(part, everyone), self._sds(len(coefficients))
+            return np.array(groups.at_risk_ratios(coefficients, sds, raised[part.rows], ratios))
 
         return [beta.like(values, request.labels) for values in self._averages(request, stacked)]
 
@@ -284,11 +286,11 @@ class Predictions:
 
     def delta(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Delta | None:
         """None where the groups are told apart by what was seen, which only simulation allows for."""
-        request, span = self.request(by, data, weights, among), self.specification.outcome.span
+        request = self.request(by, data, weights, among)
         if self.mode is None or (self.conditioning is not None and self.conditioning.applies(request)):
             return None
-        estimate, covariance = self.mode.estimate[span], partial(self.mode.covariance_times, span)
-        return request.labels, *self.estimand(request).delta(estimate, covariance, self.sds[0])
+        found = self.group_averages(request).delta(self.mode.estimate, self.mode.covariance_times, self.sds[0])
+        return request.labels, *found
 
     def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
         """With `data`, a named column counts the people in each of its rows. Otherwise populations are whole areas'."""
@@ -339,7 +341,7 @@ class Predictions:
             everyone = replace(everyone, resampling=None, undrawn=False)
         table = specification.data if everyone.table is None else everyone.table
         by = columns.with_area_named(by, specification.area, table.columns)
-        names, known = list(by) if isinstance(by, list | tuple) else [by], specification.formulas["outcome"].names()
+        names, known = list(by) if isinstance(by, list | tuple) else [by], specification.covariates
         for name in names:
             if not isinstance(name, str) or name not in known:
                 given, hint = repr(name) if isinstance(name, str | None) else "a Series", suggestion(name, known)
@@ -360,7 +362,7 @@ class Predictions:
     def groupings(self) -> list[str | None]:
         """The nation, the areas, and the outcome equation's factors whose groups are safe to keep without records."""
         specification, found = self.specification, []
-        for term in specification.outcome.predictor.terms:
+        for term in specification.predicting_terms:
             factors = (
                 term.levels if isinstance(term, Parametric) else [m.levels for m in term.bases for _ in m.variables]
             )

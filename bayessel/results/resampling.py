@@ -107,7 +107,7 @@ def told_apart(specification: Specification, keys: Sequence[str | pd.Series], sa
     present = np.bincount(sample.units, minlength=len(stage.stratum)) > 0
     groupings += [present[stage.unit].astype(np.intp)] if present.mean() < _NEARLY_ALL else []
     # Every group of clusters is made of the values of a column that differs in each cluster.
-    names = [name for name in specification.formulas["outcome"].names() if name != specification.cluster]
+    names = [name for name in specification.covariates if name != specification.cluster]
     names = [name for name in names if name == specification.area or data[name].nunique() < _NEARLY_ALL * len(present)]
     return all(any(follows(codes, data[name]) for name in names) for codes in groupings)
 

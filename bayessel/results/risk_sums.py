@@ -39,8 +39,17 @@ def risk_sums(
         return _compiled_sums(link, design, coefficients, shares, ceilings)
     found, size = np.empty((len(coefficients), shares.shape[0])), max(_CELLS // design.rows, 8)
     for at in range(0, len(coefficients), size):
-        risks = link.probability(design.predict(np.ascontiguousarray(coefficients[at : at + size].T)))
-        found[at : at + size] = capped_sums(shares, risks, ceilings)
+        eta = design.predict(np.ascontiguousarray(coefficients[at : at + size].T))
+        found[at : at + size] = capped_sums(shares, link.probability(eta), ceilings)
+    return found
+
+
+def risks(link: Link, eta: np.ndarray) -> np.ndarray:
+    """The link's probabilities, several times faster for many. A few are not worth compiling for."""
+    if eta.size <= 10_000 or not np.isfinite(eta.sum()):
+        return link.probability(eta)
+    found = np.array(eta, dtype=float, order="C")
+    _to_risks(found.ravel(), _polynomials(link.name))
     return found
 
 
@@ -134,7 +143,27 @@ def _compiled_sums(
     return found
 
 
-@disk_cached(fastmath={"contract", "nnan", "nsz"}, nogil=True, error_model="numpy")
+_compiled = disk_cached(fastmath={"contract", "nnan", "nsz"}, nogil=True, error_model="numpy")
+
+
+@_compiled
+def _risk(eta: float, polynomials: np.ndarray) -> float:
+    """By the nearest polynomial."""
+    eta = min(max(eta, -_REACH), _REACH)
+    own = np.uint64((eta + _REACH) * _STEPS + 0.5)
+    t, risk = eta - (own / _STEPS - _REACH), 0.0
+    for power in range(_DEGREE + 1):
+        risk = risk * t + polynomials[own, _DEGREE - power]
+    return risk
+
+
+@_compiled
+def _to_risks(values: np.ndarray, polynomials: np.ndarray) -> None:
+    for i in range(len(values)):
+        values[i] = _risk(values[i], polynomials)
+
+
+@_compiled
 def _add_rows(
     table: np.ndarray,
     places: np.ndarray,
@@ -176,12 +205,7 @@ def _add_rows(
         # A draw that is too far from the row's centre takes the polynomial nearest to itself.
         for d in range(draws if strays else 0):
             if abs(gaps[d]) > radius:
-                eta = min(max(centre + gaps[d], -_REACH), _REACH)
-                own = int((eta + _REACH) * _STEPS + 0.5)
-                t, risk = eta - (own / _STEPS - _REACH), 0.0
-                for power in range(_DEGREE + 1):
-                    risk = risk * t + polynomials[own, _DEGREE - power]
-                risks[d] = risk
+                risks[d] = _risk(centre + gaps[d], polynomials)
         for entry in range(starts[i], starts[i + 1]):
             target, share = targets[entry], shares[entry]
             ceiling = ceilings[target]

@@ -51,10 +51,9 @@ def weighted(specification: Specification, data: pd.DataFrame, by: By, weights: 
     """With no `weights`, a population table's people count, and in another table what the model's own rows go by."""
     own, table = specification, columns.table(data)
     if is_population(table, own.data):
-        wanted = [*own.formulas["outcome"].names(), *(key for key in keys_of(by) if isinstance(key, str))]
+        wanted = [*own.covariates, *(key for key in keys_of(by) if isinstance(key, str))]
         # A ridge term on places within the areas is to be averaged over, even if each area has only one of them.
-        ridges = [name for term in own.outcome.predictor.smooths for m in term.ridges for name in m.nodes[0].names()]
-        cluster = own.cluster or next((name for name in ridges if "clust" in name.lower()), None)
+        cluster = own.cluster or next((name for name in own.ridge_columns if "clust" in name.lower()), None)
         sample = Sample(own.data, wanted, own.area, own.areas, own.weights_column, cluster)
         counts = weights if isinstance(weights, str) else "people"
         return Weighted(as_census(table, sample, counts), None if weights is False else counts)
@@ -71,10 +70,10 @@ def weighted(specification: Specification, data: pd.DataFrame, by: By, weights: 
 
 def _doubt(specification: Specification, table: pd.DataFrame) -> str | None:
     """None if the rows may well be people, each of whom does count alike."""
-    formula, model = specification.formulas["outcome"], specification.weights_column or specification.trials_column
+    model = specification.weights_column or specification.trials_column
     if model is None and specification.holds_records(table):
         return None
-    read = [name for name in formula.names() if name in table]
+    read = [name for name in specification.covariates if name in table]
     sizes = [
         name
         for name, values in table.select_dtypes("number").items()

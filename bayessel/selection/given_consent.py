@@ -1,7 +1,7 @@
 """Prevalence given what was seen of consent. Under dependence, the untested are not like tested people."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from bayessel.data import columns
 from bayessel.errors import warn
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.model.equations import Equations
+from bayessel.results.averages import check_totals
+from bayessel.results.coefficients import Coefficients
 from bayessel.results.draws import Draws
 from bayessel.results.populations import Request
-from bayessel.results.prediction import check_totals
 from bayessel.selection.survey import Survey
 from bayessel.terms.formula import response_column
 
@@ -30,8 +31,8 @@ class GivenConsent:
     """Answers the requests whose groups are told apart by who was tested."""
 
     survey: Survey
-    #: Gives the survey under each copula of the fit, with the positions of its draws.
-    components: Callable[[], Sequence[tuple[Survey, np.ndarray]]]
+    #: These say which copula of an average each draw has.
+    coefficients: Coefficients
     ignorable: str | None
 
     def _status(self, table: pd.DataFrame | None, needed: bool) -> np.ndarray | None:
@@ -99,7 +100,7 @@ class GivenConsent:
         shares = sparse.csr_array((request.weights / totals[request.codes], (request.codes, kind)))
         designs, stacked = [design.take(first) for design in designs], beta.stacked()
         found, size = np.empty((len(stacked), len(totals))), max(_CELLS // len(first), 1)
-        for own, rows in self.components():
+        for own, rows in cast("list[tuple[Survey, np.ndarray]]", self.coefficients.components()):
             rows = rows if beta.point is None else np.append(rows, len(stacked) - 1)
             for part in np.array_split(rows, -(-len(rows) // size)):
                 found[part] = (shares @ _risks(own, _eta(own.equations, designs, stacked[part]), status[first])).T
@@ -115,7 +116,7 @@ def _eta(equations: Equations, designs: list[Design], draws: np.ndarray) -> np.n
 
 def _risks(survey: Survey, eta: np.ndarray, status: np.ndarray) -> np.ndarray:
     """Each row's chance of being positive given its status, shape (rows, draws)."""
-    copula, links, risks = survey.joining, survey.link_names, survey.link.probability(eta[1])
+    copula, links, risks = survey.joining, survey.link_names, survey.links[1].probability(eta[1])
     if copula.family.code != "F":
         # On a boundary, the mode's draws of the dependence are far wider than any that changes the answer.
         eta[2] = np.clip(eta[2], -40 if copula.family.one_sided else -6, 6)

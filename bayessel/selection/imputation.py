@@ -42,7 +42,7 @@ class ImputationFit(AdditiveFit[Survey]):
     plot_predictive_check = predictive.plot_predictive_check
 
     def _conditioning(self) -> GivenConsent:
-        return GivenConsent(self.model.specification, self.components, None)
+        return GivenConsent(self.model.specification, self._coefficients, None)
 
     def _cautions(self) -> list[Check]:
         return list(unweighted_untested(self.model.specification)) if self.model.has_records else []
@@ -110,7 +110,7 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
 
     def _equation_lines(self) -> list[str]:
         survey, formula = self.specification, " ".join(self._arguments["formula"].split())
-        return ["ImputationModel", f"  outcome ({survey.link.name}): {formula}", survey.describe_data()]
+        return ["ImputationModel", f"  outcome ({survey.links[1].name}): {formula}", survey.describe_data()]
 
     def _fit(self, result: Result, seed: int, seconds: float) -> ImputationFit:
         return ImputationFit(self, result, seed, seconds)
@@ -125,7 +125,7 @@ def imputation_of(model: SurveyModel) -> ImputationModel:
     arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit", "cluster", "strata")} | {
         "formula": survey.formulas["outcome"].text,
         "data": data,
-        "link": survey.link.name,
+        "link": survey.links[1].name,
         "area": survey.area,
         "priors": {name: prior.as_data() for name, prior in priors.items() if name.startswith("outcome:")},
     }

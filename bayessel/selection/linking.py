@@ -92,12 +92,12 @@ def link(equations: Equations, linked: Sequence[str]) -> Equations:
     terms, blocks, loadings = list(outcome.predictor.terms), list(outcome.design.blocks), []
     for column in linked:
         twins = _twins(equations, column)
-        for source, target in ((smooths[i], smooths[j]) for i, j in twins):
-            assert isinstance(source.term, Smooth)
-            at = terms.index(target.term)
-            terms[at], blocks[at] = replace(source.term, name=target.term.name), source.block
-        sides = (np.r_[tuple(smooths[i].span for i in side)] for side in zip(*twins, strict=True))
-        loadings.append(Loading(column, twins, *sides))
+        for earlier, later in ((smooths[i], smooths[j]) for i, j in twins):
+            assert isinstance(earlier.term, Smooth)
+            at = terms.index(later.term)
+            terms[at], blocks[at] = replace(earlier.term, name=later.term.name), earlier.block
+        source, target = (np.r_[tuple(smooths[i].span for i in side)] for side in zip(*twins, strict=True))
+        loadings.append(Loading(column, twins, source, target, tuple(smooths[i].term.width for i, _ in twins)))
     design = Design(blocks, outcome.design.rows, outcome.design.offset)
     twinned = replace(outcome, predictor=replace(outcome.predictor, terms=tuple(terms)), design=design)
     members = tuple(twinned if equation is outcome else equation for equation in equations)

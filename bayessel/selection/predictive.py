@@ -10,9 +10,9 @@ from scipy import special
 from bayessel.errors import tail
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.results.questions import By
+from bayessel.results.risk_sums import risks
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.survey import Survey
-from bayessel.terms.normal import probabilities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ def _rates(codes: np.ndarray, sizes: np.ndarray, untested: np.ndarray, positive:
 
 def _tested_positive(survey: Survey, eta: np.ndarray, draw: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Who is simulated to be positive, among those whose uniform `draw` is low enough for them to be tested."""
-    positive = draw < probabilities(survey.links[1], eta[1])
+    positive = draw < risks(survey.links[1], eta[1])
     if survey.copula is None:
         return positive
     code = survey.copula.family.code
@@ -59,7 +59,7 @@ def _repeats(fit: SurveyFit, among: np.ndarray) -> Iterator[tuple[np.ndarray, np
     for own, rows in fit.components():
         for eta in own.etas(draws[rows[rows % every == 0]], np.flatnonzero(among)):
             draw = rng.random(len(eta[0]))
-            tested = draw < probabilities(own.links[0], eta[0]) if own.copula else own.tested
+            tested = draw < risks(own.links[0], eta[0]) if own.copula else own.tested
             yield np.flatnonzero(~tested), np.flatnonzero(_tested_positive(own, eta, draw, rng) & tested)
 
 

@@ -78,7 +78,7 @@ class SelectionFit(AdditiveFit[Survey]):
         return super()._count_rows() | ({"of those, ignorable: predicted and not fitted": aside} if aside else {})
 
     def _conditioning(self) -> GivenConsent:
-        return GivenConsent(self.model.specification, self.components, self.model.arguments.get("ignorable"))
+        return GivenConsent(self.model.specification, self._coefficients, self.model.arguments.get("ignorable"))
 
     def _derive(self) -> list[Draws]:
         # Each copula of an average has its own theta.

@@ -14,6 +14,7 @@ from bayessel.fitting.model import Arguments
 from bayessel.likelihoods.copulas.families import Copula, Event
 from bayessel.likelihoods.events import BINARY_EVENTS, EventLikelihood
 from bayessel.model.equations import Known, Role, build_equations
+from bayessel.model.estimand import Risk
 from bayessel.model.priors import additive_priors
 from bayessel.model.specification import Specification, checked_map
 from bayessel.selection.linking import link
@@ -242,7 +243,7 @@ def build_survey(
         equations=equations,
         response=EventLikelihood.of_individuals(equations.row_keys, copula, names, events, codes, fit_weights),
         priors=additive_priors(equations, given["priors"]),
-        link=links[1],
+        estimand=Risk(links[1]),
         weights=weights,
         weights_column=given["weights"],
         areas=areas,

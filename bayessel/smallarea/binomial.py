@@ -16,6 +16,7 @@ from bayessel.fitting.model import Arguments
 from bayessel.likelihoods.beta_binomial import BetaBinomialLikelihood
 from bayessel.likelihoods.binomial import BinomialLikelihood
 from bayessel.model.equations import Known, Role, build_equations
+from bayessel.model.estimand import Risk
 from bayessel.model.priors import GivenPriors, additive_priors
 from bayessel.model.specification import Specification, checked_map
 from bayessel.report import area_plots, prevalence_maps
@@ -162,7 +163,7 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
             equations=equations,
             response=response,
             priors=additive_priors(equations, given["priors"]),
-            link=link,
+            estimand=Risk(link),
             weights=by_trials(trials) if given["weights"] is None else columns.weights(data, given["weights"]),
             weights_column=given["weights"],
             areas=areas,
@@ -173,10 +174,10 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         )
 
     def _equation_lines(self) -> list[str]:
-        own, given = self.specification, self._arguments
+        own, given, link = self.specification, self._arguments, link_named(self._arguments["link"])
         return [
             "BinomialModel",
-            f"  outcome ({own.link.name}): {' '.join(given['formula'].split())}, out of {given['trials']}",
+            f"  outcome ({link.name}): {' '.join(given['formula'].split())}, out of {given['trials']}",
             *(
                 f"  dispersion (logit of the correlation): {' '.join(text.split())}"
                 for text in [given["dispersion"]]

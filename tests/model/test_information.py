@@ -36,13 +36,6 @@ MODELS = {
 }
 
 
-class Units:
-    """Stands in for a generator, so that the draws are a root of their own covariance."""
-
-    def standard_normal(self, shape):
-        return np.eye(shape[0])
-
-
 @settings(max_examples=40, deadline=None)
 @given(st.integers(1, 60), st.floats(0, 0.3), st.integers(1, 4), st.integers(0, 10**6))
 def test_the_sparse_factor_is_numpys(size, density, block, seed):
@@ -102,7 +95,7 @@ def test_sparse_terms_give_the_dense_matrix(name, islands):
     assert_allclose(factor.solve(right), covariance @ right, atol=1e-10)
     assert_allclose(factor.log_determinant, np.linalg.slogdet(whole + prior)[1], rtol=1e-10)
     assert_allclose(factor.variances, np.diag(covariance), atol=1e-10)
-    root = factor.draw(Units(), 0)
+    root = factor.draws(np.eye(layout.dimension))
     assert_allclose(root @ root.T, covariance, atol=1e-10)
 
     def pooled(values, at):

@@ -15,11 +15,13 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
+from bayessel.engines.laplace.projection import Projection
+
 #: Where the likelihood has no curvature, the data's own estimate is taken to be within this many prior widths, or this
 #: many times the posterior mean if that is further.
 _FURTHEST = 10.0
-#: How many times a projection applies the covariance, for one part and for two. Deeper ones move the posterior of a
-#: log sd by under a twentieth of its own sd.
+#: How many times a projection applies the covariance, for one part and for two. The posterior of an sd is then
+#: within about a fifth of its own sd of that from the exact axes, and nearly as wide.
 _DEPTHS = {1: 4, 2: 2}
 
 
@@ -84,34 +86,16 @@ def rotated_parts(mean: np.ndarray, covariance: np.ndarray, sds: np.ndarray, sha
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
-    """The cavity of a large field, within the few directions that matter most. It needs only solves.
+class Projected:
+    """The cavity of a large field, within the span of m, Em, EEm and so on, each cut into its parts."""
 
-    Divide each coefficient by its prior sd. Let m be their posterior mean, and E the identity less their posterior
-    covariance, whose trace is the edf. If their prior variances grow by the diagonal D, the log marginal likelihood
-    changes by half of
-
-        m'(I + DE)^-1 D m - log|I + DE|.
-
-    The first term is found within the span of m, Em, EEm and so on, each cut into its parts. The second is a sum over
-    all of E's axes. But mm' has the expectation E, so m is itself a random probe of that sum, as in average-information
-    REML (Gilmour, Thompson and Cullis 1995). Each part of the probe is rescaled to the exact edf, which makes the slope
-    exact. With E = FF' and A = F'DF, the two terms are quadratic forms in A / (1 + A) and log(1 + A).
-    """
-
-    #: F, and F^-1 times the mean and times the probe.
-    root: np.ndarray
-    mean: np.ndarray
-    probe: np.ndarray
+    projection: Projection
     #: For each share and direction, the prior variance at t = 1 over the present one.
     ratios: np.ndarray
 
     def at(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         growth = np.exp(2 * logs)[:, None] * self.ratios[:, None, :] - 1
-        values, axes = np.linalg.eigh(self.root.T * growth[..., None, :] @ self.root)
-        values = np.maximum(values, 1e-12 - 1)
-        determinant = np.sum((self.probe @ axes) ** 2 * np.log1p(values), axis=2)
-        fit = np.sum((self.mean @ axes) ** 2 * values / (1 + values), axis=2)
+        fit, determinant = self.projection.terms(growth[..., None] * np.eye(growth.shape[-1]))
         edf = np.maximum.accumulate(np.gradient(determinant, 2 * logs, axis=1).clip(1e-12), axis=1)
         return (fit - determinant) / 2, edf
 
@@ -123,7 +107,7 @@ def projected(
     sds: np.ndarray,
     shares: np.ndarray,
     parts: list[slice],
-) -> Projection:
+) -> Projected:
     """`variances` need only have the right sum over each of the `parts`."""
     spans = [np.empty((part.stop - part.start, 0)) for part in parts]
     newest, blocks, images, members = (mean / sds)[:, None], [], [], list[int]()
@@ -135,9 +119,7 @@ def projected(
         images.append(newest)
         members += [part.start for part in parts for _ in range(count)]
     basis = np.hstack(blocks)
-    learnt, axes = np.linalg.eigh(basis.T @ np.hstack(images))
-    roots = np.sqrt(np.clip(learnt, min(sds.min() / _FURTHEST, 0.03) ** 2, 1 - 1e-12))
-    along, probe = mean / sds @ basis, np.zeros(len(roots))
+    along, probe = mean / sds @ basis, np.zeros(len(members))
     for i, part in enumerate(parts):
         probe[i] = np.copysign(np.sqrt(max(np.sum(1 - variances[part] / sds[part] ** 2), 1e-12)), along[i])
-    return Projection(axes * roots, along @ axes / roots, probe @ axes / roots, (shares / sds**2)[:, members])
+    return Projected(Projection.of(basis.T @ np.hstack(images), along, probe), (shares / sds**2)[:, members])

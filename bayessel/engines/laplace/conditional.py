@@ -121,6 +121,7 @@ class _Progress:
     decrement: float = np.inf
     log_evidence: float = np.inf
     pace: float = 1.0
+    rounds: int = 0
 
     def slow_down(self) -> None:
         self.pace = max(self.pace / 2, _SHORTEST)
@@ -131,10 +132,12 @@ class _Progress:
     def has_settled(self, gaussian: _Gaussian, log_evidence: float) -> bool:
         return gaussian.decrement < _SMALL_DECREMENT and abs(log_evidence - self.log_evidence) < _SMALL_CHANGE
 
-    def record(self, start: Start, gaussian: _Gaussian, log_evidence: float, rounds: int) -> None:
-        if rounds > 2 and gaussian.decrement > max(_SLOW * self.decrement, _SMALL_DECREMENT):
+    def record(self, start: Start, gaussian: _Gaussian, log_evidence: float) -> None:
+        # The first round with the rows' uncertainty has a new target, so it is not compared with the one before.
+        if self.rounds > 1 and gaussian.decrement > max(_SLOW * self.decrement, _SMALL_DECREMENT):
             self.slow_down()
         self.start, self.decrement, self.log_evidence = start, gaussian.decrement, log_evidence
+        self.rounds += 1
 
 
 class ConditionalLaplace:
@@ -290,7 +293,7 @@ class ConditionalLaplace:
             node = self._node(start, gaussian)
             has_no_mass = node.log_evidence < negligible and gaussian.decrement < _ROUGHLY and start.roots is not None
             settled = has_no_mass or progress.has_settled(gaussian, node.log_evidence)
-            progress.record(start, gaussian, node.log_evidence, rounds)
+            progress.record(start, gaussian, node.log_evidence)
             start = self._moved(node, gaussian.about, progress.pace)
             if settled:
                 return replace(node, start=start, settled=True)

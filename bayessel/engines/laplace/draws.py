@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayessel.algebra.layout import Layout
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import Grid
 from bayessel.model.equations import Equations
@@ -48,6 +49,21 @@ def _loadings(grid: Grid, tau: float, shares: np.ndarray) -> np.ndarray:
     return np.transpose(quantiles) + grid.loadings(tau)
 
 
+def _normals(rng: np.random.Generator, layout: Layout, count: int) -> np.ndarray:
+    """For a large model these are most of a draw's cost.
+
+    Box and Muller's method in single precision is then three times as fast as NumPy's own. It reaches 5.7 sds.
+    """
+    if not layout.terms:
+        return rng.standard_normal((layout.dimension, count))
+    size = layout.dimension * count
+    radius, angle = rng.random((2, -(-size // 2)), dtype=np.float32)
+    radius, angle, found = np.sqrt(-2 * np.log(1 - radius)), 2 * np.pi * angle, np.empty((2, len(radius)))
+    np.multiply(radius, np.cos(angle), out=found[0])
+    np.multiply(radius, np.sin(angle), out=found[1])
+    return found.ravel()[:size].reshape(-1, count)
+
+
 def _batch(
     grid: Grid,
     middle: float,
@@ -57,11 +73,11 @@ def _batch(
     count: int,
     pairs: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Draws about the grid's path at the tau `middle`, where the dependence's intercept is `held`.
 
-    The scales, and then the loadings, are at these quantiles of their posteriors. It also gives the prior sds used, and
-    the roughness.
+    The scales, and then the loadings, are at these quantiles of their posteriors. It gives the draws about their own
+    mean, that mean's distance from the path, the prior sds used, and the roughness.
     """
     conditional, node, typical = grid.conditional, grid.nearest(middle), grid.path(middle, held)
     likelihood, centring, sds = conditional.likelihood, conditional.priors.centring, typical.sds.copy()
@@ -71,7 +87,7 @@ def _batch(
     prior = conditional.prior(replace(typical, sds=sds, loadings=loadings))
     factor = prior.factor(grid.information(middle))
     shift = factor.solve(prior.gradient(typical.mean) - conditional.prior(typical).gradient(typical.mean))
-    noise = factor.draw(rng, max(count, _PAIRS)).T
+    noise = factor.draws(_normals(rng, factor.layout, max(count, _PAIRS))).T
     noise[:, conditional.held] = 0.0
     # A larger sd of cluster effects, say, needs a lower intercept to give the same prevalence. One Gaussian cannot
     # know that, and this step supplies it.
@@ -83,8 +99,7 @@ def _batch(
     length = float(step @ gradient)
     # A rare wild draw must not throw the whole batch.
     step *= min(1.0, np.sqrt((9 + _ROUGH * len(step)) / max(length, 1e-12)))
-    noise += shift + step
-    return noise[:count], sds, length / (len(step) + 10)
+    return noise[:count], shift + step, sds, length / (len(step) + 10)
 
 
 def draw(grid: Grid, into: LaplaceDraws, places: np.ndarray, rng: np.random.Generator) -> None:
@@ -103,11 +118,10 @@ def draw(grid: Grid, into: LaplaceDraws, places: np.ndarray, rng: np.random.Gene
     for rows, stratum in zip(np.array_split(np.arange(count), batches), strata, strict=True):
         own, at, shares = places[rows], rows[len(rows) // 2], (stratum + rng.random(len(stratum))) / batches
         pairs = 1 if rows[0] and into.roughness[places[: rows[0]]].mean() < _SMOOTH else _PAIRS
-        moves, sds, into.roughness[own] = _batch(
+        noise, shift, sds, into.roughness[own] = _batch(
             grid, taus[at], held[at], shares[:unknowns], shares[unknowns:], len(rows), pairs, rng
         )
-        coefficients = grid.means(taus[rows])
-        coefficients += moves
+        coefficients = grid.add_means(noise, taus[rows], shift)
         coefficients[:, conditional.held] = held[rows, None]
         # Within a batch, each draw's hyperparameters range over the batch's own stratum.
         within = (stratum[:unknowns, None] + rng.random((unknowns, len(rows)))) / batches

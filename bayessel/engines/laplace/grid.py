@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from bayessel.algebra.dense import add_product
 from bayessel.algebra.information import Information
 from bayessel.engines.laplace.conditional import ConditionalLaplace, Node, Start
 from bayessel.engines.laplace.prior import OwnParts
@@ -66,9 +67,10 @@ class Grid:
     def _node_means(self) -> np.ndarray:
         return np.array([node.start.mean for node in self.nodes])
 
-    def means(self, taus: np.ndarray | float) -> np.ndarray:
-        """The coefficients' means at each tau. That of the dependence's intercept is not exact."""
-        return self._node_weights(taus) @ self._node_means
+    def add_means(self, draws: np.ndarray, taus: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Adds the coefficients' means at each draw's tau, and a `shift`. The dependence's intercept is not exact."""
+        weights = np.c_[self._node_weights(taus), np.ones(len(taus))]
+        return add_product(draws.T, np.vstack([self._node_means, shift]).T, weights.T).T
 
     @cached_property
     def _log_sds(self) -> CubicSpline:
@@ -80,7 +82,7 @@ class Grid:
 
     def path(self, tau: float, coefficient: float) -> Start:
         """The coefficients' means and typical prior at a tau, where the dependence's intercept is `coefficient`."""
-        mean = self.means(tau)
+        mean = self._node_weights(tau) @ self._node_means
         mean[self.conditional.held] = coefficient
         return Start(mean, np.exp(self._log_sds(tau)), self.loadings(tau), self.nearest(tau).start.roots)
 

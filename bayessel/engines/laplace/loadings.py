@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 
 from bayessel.algebra.dense import cholesky
 from bayessel.engines.laplace.prior import OwnParts
+from bayessel.engines.laplace.projection import Projection
 from bayessel.model.distributions import Prior
 from bayessel.model.equations import Loading
 
@@ -52,15 +53,32 @@ def _own_covariances(loading: Loading, parts: OwnParts) -> np.ndarray:
     return whole - parts.prior.loadings[loading.target] * parts.variances[loading.source]
 
 
-def _parabola(loading: Loading, parts: OwnParts) -> Evidence:
-    """For a large field: the exact slope, and the average information (Gilmour, Thompson and Cullis 1995)."""
-    source, target, own, precisions = loading.source, loading.target, parts.means, parts.prior.precisions
-    slope = precisions[target] @ (own[source] * own[target] + _own_covariances(loading, parts))
-    both = np.r_[source, target]
-    working = np.r_[precisions[target] * own[target] / precisions[source], own[source]]
-    scaled = precisions[both] * working
-    information = max(scaled @ (working - parts.covariance_times(both, scaled[:, None])[:, 0]) / 2, 0.0)
-    return lambda changes: slope * changes - information * changes**2 / 2
+def _projected(loading: Loading, parts: OwnParts) -> Evidence:
+    """For a large field. Each of its terms has four directions: the two means, in the source and in the twin."""
+    source, target, sds = loading.source, loading.target, parts.prior.precisions**-0.5
+    means, edf = parts.means / sds, 1 - parts.variances / sds**2
+    shared = -_own_covariances(loading, parts) / (sds[source] * sds[target])
+    blocks, probes, ratios = [], [], []
+    for own in np.split(np.arange(len(source)), np.cumsum(loading.widths[:-1])):
+        u, v, cross = source[own], target[own], shared[own].sum()
+        directions, _, turn = np.linalg.svd(np.c_[means[u], means[v]], full_matrices=False)
+        traces, axes = np.linalg.eigh([[edf[u].sum(), cross], [cross, edf[v].sum()]])
+        blocks.append(directions)
+        probes.append(turn @ (axes * np.sqrt(traces.clip(0))) @ axes.T)
+        ratios += [sds[u[-1]] / sds[v[-1]]] * 2
+    both, basis = np.r_[source, target], linalg.block_diag(*blocks, *blocks)
+    scaled = basis / sds[both, None]
+    learnt = np.eye(basis.shape[1]) - scaled.T @ parts.covariance_times(both, scaled)
+    projection = Projection.of(learnt, means[both] @ basis, np.vstack(probes).T.ravel())
+    # Raising the loading by d adds d times this matrix of the whitened own parts to them.
+    copy = np.diag(ratios, -len(ratios))
+
+    def evidence(changes: np.ndarray) -> np.ndarray:
+        moved = changes[:, None, None] * copy
+        fit, determinant = projection.terms(moved + moved.mT + moved @ moved.mT)
+        return (fit - determinant) / 2
+
+    return evidence
 
 
 def _independent(loading: Loading, parts: OwnParts) -> Evidence:
@@ -111,7 +129,7 @@ class LoadingGroup:
     def _evidence(self, parts: OwnParts) -> Evidence:
         source, layout = self.loading.source, parts.factor.layout
         if (layout.pool_sizes[source] > 1).any():
-            return _parabola(self.loading, parts)
+            return _projected(self.loading, parts)
         dense = len(source) <= _DENSE and not layout.is_sparse[source].any()
         return (_dense if dense else _independent)(self.loading, parts)
 

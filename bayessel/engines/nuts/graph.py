@@ -168,10 +168,9 @@ def _program(
             column = Block(np.zeros(design.rows, dtype=np.intp), None, 1, design.offset)
             parts.append((Design([column], design.rows), width, at))
             beta, width = pt.concatenate([beta, as_tensor([1.0])]), width + 1
-    for slot, value in enumerate(equations.constants):
-        if not np.isnan(value) and all(equation.role.slot != slot for equation in equations):
-            parts.append((Design([Block(np.zeros(count, dtype=np.intp), None, 1)], count), width, slot * count))
-            beta, width = pt.concatenate([beta, as_tensor([value])]), width + 1
+    for slot, value in equations.fixed_slots.items():
+        parts.append((Design([Block(np.zeros(count, dtype=np.intp), None, 1)], count), width, slot * count))
+        beta, width = pt.concatenate([beta, as_tensor([value])]), width + 1
     program = write_program(parts, width, len(equations.constants) * count)
     return [beta, *(as_tensor(values, any_length=True) for values in (program.steps, program.indices, program.numbers))]
 
@@ -200,8 +199,10 @@ def users_graph(
                 graph.add_named_variable(eta[slot].copy(f"eta_{name}"), dims=(everyone,))
             else:
                 pm.Deterministic(f"eta_{name}", eta[slot], dims=everyone)
-        risk = specification.link.symbolic(pt, eta[specification.outcome.role.slot])
-        pm.Deterministic("prevalence", risk @ (weights / weights.sum()))
+        means = specification.estimand.mean(
+            [eta[equations[name].role.slot] for name in specification.estimand.reads], pt
+        )
+        pm.Deterministic("prevalence", means @ (weights / weights.sum()))
         if likelihood:
             response.observe(eta.T if everyone == response.dim else eta.T[response.used])
     return graph
