@@ -1,4 +1,4 @@
-"""Large maps, beside a tuned TMB template. Each side goes from the tables to prevalence by district, with 4,000 draws."""
+"""Large maps, beside a tuned TMB template. Each side goes from tables to districts' prevalence, with 4,000 draws."""
 
 import shutil
 import subprocess

@@ -51,3 +51,12 @@ def test_a_saved_fit_keeps_its_answers_and_priors(name, tmp_path):
     check(fit, name)
     fit.save(tmp_path / "again.nc")
     check(bs.load(tmp_path / "again.nc"), name)
+
+
+@pytest.mark.parametrize("path", sorted((SAVED / "large-terms").glob("*.nc")), ids=lambda path: path.stem)
+def test_a_mode_with_large_terms_keeps_its_answers(path, tmp_path):
+    large_answers = runpy.run_path(str(SAVED / "freeze_large_terms.py"))["answers"]
+    bs.load(path).save(tmp_path / "again.nc")
+    for fit in map(bs.load, (path, tmp_path / "again.nc")):
+        assert fit.result.factor is not None
+        assert_allclose(large_answers(fit), json.loads(path.with_suffix(".json").read_text()), rtol=1e-6, atol=1e-9)

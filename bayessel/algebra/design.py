@@ -25,10 +25,10 @@ _MOST_DENSE = 40
 
 
 #: Values with a row a level. Those that would be too many to store are known by their products alone.
-type Table = np.ndarray | LinearOperator
+type LevelTable = np.ndarray | LinearOperator
 
 
-def stored(table: Table) -> np.ndarray:
+def stored(table: LevelTable) -> np.ndarray:
     return table if isinstance(table, np.ndarray) else table @ np.eye(table.shape[1])
 
 
@@ -37,7 +37,7 @@ class Block:
     """Some columns of a design: row i is `table[index[i]] * scale[i]`. No table means the identity."""
 
     index: np.ndarray
-    table: Table | None
+    table: LevelTable | None
     width: int
     scale: np.ndarray | None = None
 

@@ -23,7 +23,7 @@ _REPAIRS = (1.0, 0.99, 0.9, 0.5, 0.0)
 _COLUMNS = 256
 
 
-class Pairs(NamedTuple):
+class TwinEntries(NamedTuple):
     """The prior's precision between twins, each given once, with the earlier coefficient in `rows`."""
 
     rows: np.ndarray
@@ -81,11 +81,11 @@ class Information(_Blocks):
         entries = np.where(free[layout.rows] & free[layout.columns], self.entries, layout.rows == layout.columns)
         return Information(layout, matrix, self.link * kept * free[:, None], entries)
 
-    def factor(self, added: np.ndarray, pairs: Pairs | None = None) -> "Factor | None":
+    def factor(self, added: np.ndarray, pairs: TwinEntries | None = None) -> "Factor | None":
         """Of this matrix plus a diagonal and any `pairs`, or None if that is not positive definite."""
         return _factor(self, added, pairs, repair=False)
 
-    def repaired_factor(self, added: np.ndarray, pairs: Pairs | None = None) -> "Factor":
+    def repaired_factor(self, added: np.ndarray, pairs: TwinEntries | None = None) -> "Factor":
         """`factor`, of a nearby matrix if this one has none.
 
         A repair keeps half of what is added out of it, so that the result is never far wider than a prior that is.
@@ -105,7 +105,7 @@ class Information(_Blocks):
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance(_Blocks):
+class SelectedInverse(_Blocks):
     """The entries of an inverse where the matrix itself has any, which are all that a row's variance needs."""
 
     def variances(self) -> np.ndarray:
@@ -167,7 +167,7 @@ class Factor(ABC):
 
     @cached_property
     @abstractmethod
-    def selected_inverse(self) -> Covariance: ...
+    def selected_inverse(self) -> SelectedInverse: ...
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
         """Of the inverse."""
@@ -213,8 +213,8 @@ class DenseFactor(Factor):
         return _triangular(self.root, normal, transposed=True)
 
     @cached_property
-    def selected_inverse(self) -> Covariance:
-        return Covariance(self.layout, dense.inverse(self.root), self.information.link, self.information.entries)
+    def selected_inverse(self) -> SelectedInverse:
+        return SelectedInverse(self.layout, dense.inverse(self.root), self.information.link, self.information.entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,7 +267,7 @@ class SparseFactor(Factor):
         return self.layout.coefficients(self._coloured(self._corrected(white, np.sqrt(self.along))))
 
     @cached_property
-    def selected_inverse(self) -> Covariance:
+    def selected_inverse(self) -> SelectedInverse:
         layout, core = self.layout, dense.inverse(self.root)
         # Given the core, the nodes have the inverse of their own block, about a regression on the core.
         regression = self.nodes.backward(-self.link)
@@ -279,14 +279,14 @@ class SparseFactor(Factor):
             core += scaled.core @ moves.core.T
             dense.add_product(link, scaled.nodes, moves.core.T)
             add_products(scaled.nodes, moves.nodes, layout.rows, layout.columns, entries)
-        return Covariance(layout, core, link, entries)
+        return SelectedInverse(layout, core, link, entries)
 
 
 def _triangular(root: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
     return linalg.lapack.dtrtrs(root, right, lower=True, trans=transposed)[0]
 
 
-def _added_to_core(layout: Layout, added: np.ndarray, pairs: Pairs | None) -> np.ndarray:
+def _added_to_core(layout: Layout, added: np.ndarray, pairs: TwinEntries | None) -> np.ndarray:
     """A diagonal, or with pairs a matrix."""
     if pairs is None:
         return added[layout.core]
@@ -304,7 +304,7 @@ def _core_root(core: np.ndarray, added: np.ndarray, repair: bool) -> np.ndarray 
     return root
 
 
-def _factor(matrix: Information, added: np.ndarray, pairs: Pairs | None, repair: bool) -> Factor | None:
+def _factor(matrix: Information, added: np.ndarray, pairs: TwinEntries | None, repair: bool) -> Factor | None:
     layout, added_to_core = matrix.layout, _added_to_core(matrix.layout, added, pairs)
     if not layout.terms:
         root = _core_root(matrix.core, added_to_core, repair)

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.likelihoods.events import BINARY_EVENTS, EventLikelihood
-from bayessel.likelihoods.rows import Program, RowKeys
+from bayessel.likelihoods.rows import PredictorInputs, RowKeys
 from bayessel.terms.links import LINKS
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class BinomialLikelihood(EventLikelihood):
         cells = [log_cell(None, self._links, eta, event, 1)[0] for event in BINARY_EVENTS]
         return self._log_ways + (self._counts[self.used].T * cells).sum(axis=0)
 
-    def total(self, program: Program, as_tensor: "AsTensor") -> "TensorVariable":
+    def total(self, program: PredictorInputs, as_tensor: "AsTensor") -> "TensorVariable":
         return as_tensor(self._log_ways.sum()) + super().total(program, as_tensor)
 
     def observe(self, eta: "TensorVariable") -> None:

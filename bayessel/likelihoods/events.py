@@ -9,7 +9,7 @@ import numpy as np
 from bayessel.algebra.design import distinct_rows
 from bayessel.likelihoods.copulas.cells import Layout, evaluate, log_cell, log_probabilities
 from bayessel.likelihoods.copulas.families import Copula, Event, plan
-from bayessel.likelihoods.rows import Program, RowKeys, RowLikelihood
+from bayessel.likelihoods.rows import PredictorInputs, RowKeys, RowLikelihood
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -145,7 +145,7 @@ class EventLikelihood(RowLikelihood):
             "response", self._copula, self._links, self._events, eta, self._weights, self.observed(), self.dim
         )
 
-    def total(self, program: Program, as_tensor: "AsTensor") -> "TensorVariable":
+    def total(self, program: PredictorInputs, as_tensor: "AsTensor") -> "TensorVariable":
         import pymc as pm
 
         from bayessel.likelihoods.copulas.ops import Total

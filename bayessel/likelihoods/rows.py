@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from bayessel.algebra.tensors import AsTensor
 
 #: Gives the inputs of a `Predictors` Op. They are worked out only for a likelihood that wants them.
-type Program = Callable[[], Sequence["TensorVariable"]]
+type PredictorInputs = Callable[[], Sequence["TensorVariable"]]
 #: Gives arrays that agree between two rows of the table only if their predictors must, so that those can be merged.
 type RowKeys = Callable[[], Sequence[np.ndarray]]
 
@@ -95,7 +95,7 @@ class RowLikelihood(ABC):
         """The log-likelihood of each of `used`, from predictors of shape (k, `used`)."""
         return self.derivatives(eta)[0]
 
-    def total(self, program: "Program", as_tensor: "AsTensor") -> "TensorVariable | None":
+    def total(self, program: "PredictorInputs", as_tensor: "AsTensor") -> "TensorVariable | None":
         """The whole log-likelihood of `rows` as one Op for the sampler, if there is such an Op."""
         return None
 

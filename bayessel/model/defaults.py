@@ -55,7 +55,7 @@ def _is_often_asked_about(placed: LatentTerm) -> bool:
 
 
 def _sharing(equations: Equations, equation: Equation, learnt: bool, on_tau: bool) -> list[LatentTerm]:
-    """The effects that share the equation's scale. `on_tau` says that the dependence's prior is on its reading."""
+    """The effects that share the equation's scale. `on_tau` says that the dependence's prior is on tau."""
     effects = effects_of(equations, equation)
     if learnt or equation.role.weakly_identified:
         return effects
@@ -70,7 +70,7 @@ def _sharing(equations: Equations, equation: Equation, learnt: bool, on_tau: boo
 def _effect_prior(placed: LatentTerm, step: float, shared: bool) -> Prior:
     """For a coefficient whose effect is judged over this step of its column."""
     role = placed.equation.role
-    # Effects in a late equation are hard to learn and are rarely as large as its level.
+    # Effects in a weakly identified equation are hard to learn and are rarely as large as its level.
     size = EFFECT * role.unit / step / (2 if role.weakly_identified else 1)
     if shared:
         return replace(Prior.of("StudentT", nu=TAILS, sigma=size), times=scale_name(placed.equation.name))

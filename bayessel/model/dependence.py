@@ -11,14 +11,14 @@ from scipy.interpolate import CubicSpline
 from bayessel.errors import InputError
 from bayessel.model.distributions import Prior, parse_prior
 
-#: In a graph, a prior on a reading is a curve through a standard normal variable, out to this many sds.
+#: In a graph, a prior on tau is a curve through a standard normal variable, out to this many sds.
 LATENT_REACH = 5.0
 ODDS_RATIO = "odds_ratio"
 
 
 @dataclass(frozen=True, eq=False)
 class Consequences:
-    """What rising `values` of a reading mean for the outcome, as a table."""
+    """What rising `values` of tau mean for the outcome, as a table."""
 
     values: np.ndarray
     #: The outcome's coefficients, as a multiple of the effects that are seen among the tested.
@@ -91,12 +91,12 @@ class KendallsTau:
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The coefficient that has a reading. The Laplace engine integrates over it, and the sampler's others follow it."""
+    """The dependence's intercept. The Laplace engine integrates over it, and the sampler's others follow it."""
 
     index: int
     tau: KendallsTau
     prior: Prior
-    #: Which of the reading's `names` the prior is on. None means the coefficient itself.
+    #: Which of tau's `names` the prior is on. None means the coefficient itself.
     on: str | None
 
     @property
@@ -104,25 +104,25 @@ class Dependence:
         return self.on is not None
 
     def _stated(self, values: np.ndarray) -> np.ndarray:
-        """Values of the reading, on the scale that the prior is stated on."""
+        """Values of tau, on the scale that the prior is stated on."""
         if self.on is None:
             return self.tau.inverse(values)
         return self.tau.consequences.odds_ratio(values) if self.on == ODDS_RATIO else values
 
     @cached_property
     def _ends(self) -> np.ndarray:
-        """The prior's own distribution function, at the reading's lower and upper limits."""
+        """The prior's own distribution function, at tau's lower and upper limits."""
         if self.on is None:
             return np.array([0.0, 1.0] if self.tau.rising else [1.0, 0.0])
         return self.prior.cdf(self._stated(np.array(self.tau.reach)))
 
     @property
     def mass(self) -> float:
-        """The share of the prior, as it was given, that the reading can reach."""
+        """The share of the prior, as it was given, that tau can reach."""
         return float(abs(np.diff(self._ends)[0]))
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """The prior probability that the reading is below each value."""
+        """The prior probability that tau is below each value."""
         return np.clip((self.prior.cdf(self._stated(values)) - self._ends[0]) / np.diff(self._ends), 0, 1)
 
     def quantile(self, shares: np.ndarray) -> np.ndarray:
@@ -132,13 +132,13 @@ class Dependence:
         return self.tau.consequences.at_odds_ratio(stated) if self.on == ODDS_RATIO else stated
 
     def latent(self, values: np.ndarray) -> np.ndarray:
-        """The graph's own variable at each value of the reading."""
+        """The graph's own variable at each value of tau."""
         if self.on_tau:
             return np.clip(special.ndtri(self.cdf(values)), -LATENT_REACH, LATENT_REACH)
         return self.tau.inverse(values)
 
     def from_latent(self, latent: np.ndarray) -> np.ndarray:
-        """The coefficient, where the prior is on the reading."""
+        """The coefficient, where the prior is on tau."""
         return self.tau.inverse(self.quantile(special.ndtr(latent)))
 
     @cached_property

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from bayessel.algebra.design import Block, Design, distinct_rows, row_keys
-from bayessel.algebra.information import Covariance, Information
+from bayessel.algebra.information import Information, SelectedInverse
 from bayessel.algebra.layout import Entries, Layout, Parts
 from bayessel.model.equations import Equation, Equations, LatentTerm
 
 #: Gives each row's information about the predictors in two slots, of which the first is the lower.
-type Weights = Callable[[int, int], np.ndarray]
+type RowInformation = Callable[[int, int], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class _Columns:
     design: Design
     first_only: Design | None
 
-    def cross(self, other: "_Columns", weights: Weights) -> np.ndarray:
+    def cross(self, other: "_Columns", weights: RowInformation) -> np.ndarray:
         own = weights(*sorted((self.slot, other.slot)))
         skipped = len(own) - self.design.rows
         found = self.design.cross(other.design, own[skipped:])
@@ -149,7 +149,7 @@ class JointDesign:
         parts = [[own.sums(slopes[own.slot]) for own in columns.values()] for columns in (self._core, self._nodes)]
         return self.layout.join(Parts(*(np.concatenate([np.empty(0), *part]) for part in parts)))
 
-    def information(self, weights: Weights) -> Information:
+    def information(self, weights: RowInformation) -> Information:
         layout, width = self.layout, len(self.layout.core)
         core, link, entries = np.empty((width, width)), np.empty((layout.size, width)), np.zeros(len(layout.rows))
         for a, b in itertools.combinations_with_replacement(self._core.values(), 2):
@@ -162,7 +162,7 @@ class JointDesign:
             entries += matrix @ np.bincount(kind, own[len(own) - len(kind) :])
         return Information(layout, core, link, entries)
 
-    def row_covariance(self, covariance: Covariance, i: int, j: int) -> np.ndarray:
+    def row_covariance(self, covariance: SelectedInverse, i: int, j: int) -> np.ndarray:
         """Each row's covariance of the predictors of equations i and j, where i is not the later."""
         found = np.zeros(len(self._rows))
         for nodes, core in {i: j, j: i}.items():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayessel.algebra.design import Table, stored
+from bayessel.algebra.design import LevelTable, stored
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.margins import grid_blocks, value_grids
@@ -39,7 +39,7 @@ class TermEffect:
     #: None for a term that is one number.
     dim: str | None = None
     labels: tuple[str | float, ...] = ()
-    basis: Table | None = None
+    basis: LevelTable | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -53,7 +53,7 @@ class TermEffect:
         return own if self.basis is None else own @ stored(self.basis).T
 
 
-def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | float, ...], Table | None]:
+def _levels(term: Parametric | Smooth, data: pd.DataFrame) -> tuple[tuple[str | float, ...], LevelTable | None]:
     """The labels at which to give a term's effect, and its basis there."""
     if isinstance(term, Parametric):
         if len(term.levels) == 1 and (levels := term.levels[0]):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 #: For each predictor that is read: the variance of a normal effect to average over, or None.
-type Variances = Sequence[np.ndarray | None]
+type EffectVariances = Sequence[np.ndarray | None]
 
 #: Averages use Gauss and Hermite's rule with at most so many nodes. A link takes the fewest that agree with those to
 #: this relative error.
@@ -40,7 +40,7 @@ class Estimand(ABC):
     def mean[T: (np.ndarray, "TensorVariable")](self, eta: Sequence[T], math: ModuleType) -> T:
         """From the predictors that it `reads`. `math` is `numpy`, or in a graph `pytensor.tensor`."""
 
-    def averaged(self, eta: Sequence[np.ndarray], variances: Variances) -> np.ndarray:
+    def averaged(self, eta: Sequence[np.ndarray], variances: EffectVariances) -> np.ndarray:
         """The mean, averaged over independent normal effects in the predictors."""
         rules = [
             [(own, 1.0)]
@@ -51,7 +51,7 @@ class Estimand(ABC):
         points = (tuple(zip(*point, strict=True)) for point in itertools.product(*rules))
         return sum((np.prod(weights) * self.mean(moved, np) for moved, weights in points), np.zeros(eta[0].shape))
 
-    def slopes(self, eta: Sequence[np.ndarray], variances: Variances) -> list[np.ndarray]:
+    def slopes(self, eta: Sequence[np.ndarray], variances: EffectVariances) -> list[np.ndarray]:
         """Of `averaged`, in each predictor. Central differences leave about ten digits."""
         found = []
         for i, own in enumerate(eta):
@@ -78,7 +78,7 @@ class Risk(Estimand):
         exact, *others = (self.link.probability(eta + sd * nodes) @ weights for nodes, weights in rules)
         return rules[int(np.cumprod([np.abs(other / exact - 1).max() < _AGREEMENT for other in others]).sum())]
 
-    def averaged(self, eta: Sequence[np.ndarray], variances: Variances) -> np.ndarray:
+    def averaged(self, eta: Sequence[np.ndarray], variances: EffectVariances) -> np.ndarray:
         (own,), (variance,) = eta, variances
         if variance is None:
             return self.link.probability(own)
@@ -91,7 +91,7 @@ class Risk(Estimand):
         moved = zip(nodes, weights, strict=True)
         return sum((weight * self.link.probability(own + node * sd) for node, weight in moved), np.zeros(own.shape))
 
-    def slopes(self, eta: Sequence[np.ndarray], variances: Variances) -> list[np.ndarray]:
+    def slopes(self, eta: Sequence[np.ndarray], variances: EffectVariances) -> list[np.ndarray]:
         (own,), (variance,) = eta, variances
         if variance is None:
             return [self.link.density(own)]

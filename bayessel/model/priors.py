@@ -25,8 +25,8 @@ class AdditivePriors:
     #: By printed name, and the names of those that are not today's defaults.
     named: dict[str, Prior]
     chosen: tuple[str, ...]
-    #: Each coefficient's prior, or None where a smooth's standard deviation sets it. Where the leading coefficient's
-    #: prior is on its reading, this holds the standard normal that stands for it in a graph.
+    #: Each coefficient's prior, or None where a smooth's standard deviation sets it. Where the dependence's prior is
+    #: on tau, this holds the standard normal that stands for it in a graph.
     coefficients: list[Prior | None]
     #: Each smooth's sd. A BYM2 term's two parts have its total sd, and a standard normal that stands for its share.
     smooths: list[Prior]
@@ -36,7 +36,7 @@ class AdditivePriors:
     centring: Centring
     dependence: Dependence | None
     mixed: list[bym2.Bym2]
-    #: Marks the coefficients, and the smooths, that are the leading coefficient's attenuation times what has the prior.
+    #: Marks the coefficients, and the smooths, that are the dependence's attenuation times what has the prior.
     attenuated: np.ndarray
     attenuated_smooths: np.ndarray
 

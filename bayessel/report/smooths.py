@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayessel.algebra.design import Table
+from bayessel.algebra.design import LevelTable
 from bayessel.errors import InputError, suggestion
 from bayessel.report.plots import BLUE, GREY, ORANGE, Target, panels, plain
 from bayessel.results.smooths import FittedSmooth
@@ -16,7 +16,7 @@ from bayessel.terms.formula import parse_variable
 from bayessel.terms.margins import grid_blocks, value_grids
 
 
-def _effect(smooth: FittedSmooth, basis: Table | None, prob: float) -> pd.DataFrame:
+def _effect(smooth: FittedSmooth, basis: LevelTable | None, prob: float) -> pd.DataFrame:
     stacked = smooth.coefficients.stacked() / smooth.term.by_size
     values = stacked if basis is None else (basis @ stacked.T).T
     return smooth.coefficients.like(values, pd.RangeIndex(values.shape[1])).table(prob)

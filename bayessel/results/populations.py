@@ -22,7 +22,14 @@ from bayessel.results.coefficients import Coefficients
 from bayessel.results.draws import Draws
 from bayessel.results.prediction import People, people
 from bayessel.results.questions import By, Population, Weights, keys_of
-from bayessel.results.resampling import Resampling, estimated_shares, sampled_clusters, told_apart
+from bayessel.results.resampling import (
+    Multipliers,
+    Resampling,
+    cluster_multipliers,
+    estimated_shares,
+    sampled_clusters,
+    told_apart,
+)
 from bayessel.results.row_weights import weighted
 from bayessel.results.saved.schema import register
 from bayessel.terms.formula import parse_variable
@@ -174,12 +181,20 @@ class Predictions:
         weighting = np.where(empty[codes], 1.0, sizes[rows])
         return Request(own, rows, codes, weighting, labels, among, *self._doubt(by, own), empty)
 
+    @cached_property
+    def _multipliers(self) -> Multipliers:
+        return cluster_multipliers(self.specification)
+
     def _doubt(self, by: By, table: pd.DataFrame | None) -> tuple[Resampling | None, bool]:
         """A request's `resampling` and `undrawn`. A question about the clusters themselves has neither."""
         specification = self.specification
         keys = keys_of(columns.with_area_named(by, specification.area, specification.data.columns))
         about_clusters = specification.cluster in [key.name if isinstance(key, pd.Series) else key for key in keys]
-        if self.undrawn and not about_clusters and (sample := sampled_clusters(specification, table)):
+        if (
+            self.undrawn
+            and not about_clusters
+            and (sample := sampled_clusters(specification, table, self._multipliers))
+        ):
             return sample, told_apart(specification, keys, sample)
         return None if self.mode else estimated_shares(specification, table), False
 

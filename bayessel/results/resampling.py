@@ -8,10 +8,10 @@ variable over its mean, as in Rubin's (1981) Bayesian bootstrap.
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayessel.data import columns
 from bayessel.data.direct import Stage
@@ -26,13 +26,15 @@ _CELLS = 3000
 #: Of the clusters. A band of ages, say, lacks a few by chance.
 _NEARLY_ALL = 0.9
 
+#: From a seed and a number of draws, the units' multipliers, shape (draws, units). They are alike for any question.
+type Multipliers = Callable[[int, int], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Resampling:
     #: Each row's unit.
     units: np.ndarray
-    #: From a seed and a number of draws, the units' multipliers, shape (draws, units). They are alike for any question.
-    multipliers: Callable[[int, int], np.ndarray]
+    multipliers: Multipliers
 
     def averages(
         self,
@@ -54,31 +56,40 @@ class Resampling:
             part, inside = slice(first, first + _CELLS), cell // _CELLS == first // _CELLS
             values = within_cells(counted[inside], cell[inside] - first)
             multipliers = self.multipliers(seed, values.shape[-2]) if multipliers is None else multipliers
-            drawn = multipliers[:, unit[part]] * sizes[part]
-            sums, totals = (
-                sums + _by_group(drawn * values, group[part], groups),
-                totals + _by_group(drawn, group[part], groups),
-            )
+            drawn = multipliers.take(unit[part], axis=1)
+            drawn *= sizes[part]
+            totals = totals + _by_group(drawn, group[part], groups)
+            sums = sums + _by_group(drawn * values, group[part], groups)
         return sums / totals
 
 
 def _by_group(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
     """Sums along the last axis."""
-    members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), groups))
-    return (values.reshape(-1, len(group)) @ members).reshape(*values.shape[:-1], groups)
+    sums = [np.bincount(group, draw, groups) for draw in values.reshape(-1, len(group))]
+    return np.reshape(sums, (*values.shape[:-1], groups))
 
 
 def _of_clusters(stage: Stage, seed: int, draws: int) -> np.ndarray:
     """A concentration of (n - 2) / n gives a total over a stratum's n clusters the variance that the design does."""
     drawn = stage.drawn[stage.stratum]
     concentration = np.where(drawn == 1, 1.0, np.maximum(1 - 2 / drawn, _LEAST_CONCENTRATION))
-    gammas = np.random.default_rng([seed, 5]).standard_gamma(concentration, (draws, len(drawn))) + 1e-100
+    gammas = np.random.default_rng([seed, 5]).standard_gamma(concentration, (draws, len(drawn)))
+    gammas += 1e-100
     totals = _by_group(gammas, stage.stratum, len(stage.drawn))
     # A cluster that is alone in its stratum is compared with the whole group, as in a direct estimate.
-    return gammas * drawn / np.where(drawn == 1, 1.0, totals[:, stage.stratum])
+    for draw, means in zip(gammas, np.where(stage.drawn == 1, 1.0, totals / stage.drawn), strict=True):
+        draw /= means[stage.stratum]
+    return gammas
 
 
-def sampled_clusters(specification: Specification, table: pd.DataFrame | None) -> Resampling | None:
+def cluster_multipliers(specification: Specification) -> Multipliers:
+    """The last ones are kept, since every question of one fit asks for the same."""
+    return lru_cache(1)(lambda seed, draws: _of_clusters(specification.first_stage, seed, draws))
+
+
+def sampled_clusters(
+    specification: Specification, table: pd.DataFrame | None, multipliers: Multipliers
+) -> Resampling | None:
     """For the survey's own table or some of its rows, which are known by their clusters and the outcome's column."""
     stage, response = specification.first_stage, specification.formulas["outcome"].response
     units = stage.unit
@@ -94,7 +105,7 @@ def sampled_clusters(specification: Specification, table: pd.DataFrame | None) -
         if ((at := own[first].get_indexer(given)) < 0).any():
             return None
         units = units[first][at]
-    return Resampling(units, lambda seed, draws: _of_clusters(stage, seed, draws))
+    return Resampling(units, multipliers)
 
 
 def told_apart(specification: Specification, keys: Sequence[str | pd.Series], sample: Resampling) -> bool:

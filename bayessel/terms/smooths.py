@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayessel.algebra.design import Block, Table
+from bayessel.algebra.design import Block, LevelTable
 from bayessel.algebra.fields import FactorBasis
 from bayessel.algebra.tensor_table import TensorTable
 from bayessel.data.areas import Areas, match_names
@@ -96,7 +96,7 @@ class Smooth:
             return None
         return widest
 
-    def product(self, blocks: list[Block]) -> Table:
+    def product(self, blocks: list[Block]) -> LevelTable:
         """The columns of a `t2` term, from each margin's basis at the same points."""
         parts = margin_parts(self.margins, blocks, self.parts)
         if (wide := self.wide_margin(parts)) is not None:

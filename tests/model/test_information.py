@@ -10,7 +10,7 @@ from scipy import sparse
 import bayessel as bs
 from bayessel.algebra.design import stored
 from bayessel.algebra.fields import FactorBasis
-from bayessel.algebra.information import Pairs
+from bayessel.algebra.information import TwinEntries
 from bayessel.algebra.sparse_cholesky import Elimination, minimum_degree_order
 from bayessel.likelihoods.rows import second_derivative
 from bayessel.model.bym2 import Bym2
@@ -89,7 +89,7 @@ def test_sparse_terms_give_the_dense_matrix(name, islands):
     prior, pairs = np.diag(added), None
     if linked:
         sources, twins = np.hstack([(loading.source, loading.target) for loading in equations.loadings])
-        pairs = Pairs(sources, twins, rng.uniform(-10, 10, equations.width)[layout.pools[sources]])
+        pairs = TwinEntries(sources, twins, rng.uniform(-10, 10, equations.width)[layout.pools[sources]])
         prior[sources, twins] = prior[twins, sources] = pairs.values
     factor, covariance = information.factor(added, pairs), np.linalg.inv(whole + prior)
     assert_allclose(factor.solve(right), covariance @ right, atol=1e-10)

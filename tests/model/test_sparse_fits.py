@@ -14,7 +14,7 @@ from scipy import special
 import bayessel as bs
 from bayessel.algebra.fields import FactorBasis
 from bayessel.engines import mode
-from bayessel.engines.laplace import loadings, scales
+from bayessel.engines.laplace import conditional, loadings, scales
 from bayessel.model import sparse_terms
 from bayessel.results.risk_sums import risks
 from bayessel.terms import icar, smooths
@@ -148,3 +148,16 @@ def test_a_fits_draws_are_freed_with_it():
         assert known() is None
     finally:
         gc.enable()
+
+
+@quiet
+def test_the_rounds_settle_where_districts_and_their_clusters_explain_the_same_thing(monkeypatch):
+    """With a cluster or two a district, moving each loading and sd to its own best value overshoots, and circles."""
+    data, areas = survey(people=5000)
+    places = f"{BYM2} + s(cluster, bs='re')"
+    formulas = {"selection": f"consent ~ {places} + s(interviewer, bs='re')", "outcome": f"hiv ~ x + {places}"}
+    model = bs.SelectionModel(**formulas, data=data, areas=areas, linked=["district", "cluster"], tau=-0.1)
+    monkeypatch.setattr(conditional, "_MOST_ROUNDS", 14)
+    assert model.fit_laplace(draws=100).converged
+    monkeypatch.setattr(conditional, "_PLAINLY", 0.0)
+    assert not model.fit_laplace(draws=100).converged

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayessel as bs
-from bayessel.engines.smoothing import Criterion
+from bayessel.engines.criteria import Aic
 from bayessel.model.likelihood import Evaluation
 from bayessel.selection.simulate import simulate_survey
 
@@ -127,7 +127,7 @@ def test_gradient_and_information_match_differences(model):
     at, direction = 0.2 * rng.standard_normal((2, likelihood.equations.width))
     here, up, down = (Evaluation(likelihood, False, at + step * direction) for step in (0, 1e-5, -1e-5))
     assert_allclose(here.gradient @ direction, (up.loglik - down.loglik) / 2e-5, rtol=1e-7)
-    assert_allclose(here.information @ direction, (down.gradient - up.gradient) / 2e-5, rtol=1e-5, atol=1e-5)
+    assert_allclose(here.information.times(direction), (down.gradient - up.gradient) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
 def test_smoothing_criterion_is_the_papers(model, mode):
@@ -135,16 +135,18 @@ def test_smoothing_criterion_is_the_papers(model, mode):
         model.specification.equations,
         Evaluation(model.specification.likelihood, True, mode.result.estimate),
     )
-    values, vectors = np.linalg.eigh(point.information)
+    values, vectors = np.linalg.eigh(point.information.core)
     keep = values > 1e-8
     root = (vectors[:, keep] * np.sqrt(values[keep])).T
     z = root @ point.coefficients + (vectors[:, keep] / np.sqrt(values[keep])).T @ point.gradient
 
     def paper(rho):
-        hat = root @ np.linalg.solve(point.information + np.diag(np.r_[np.exp(rho), 0][survey.penalty_index]), root.T)
+        hat = root @ np.linalg.solve(
+            point.information.core + np.diag(np.r_[np.exp(rho), 0][survey.penalty_index]), root.T
+        )
         return np.sum((z - hat @ z) ** 2) + 2 * np.trace(hat)
 
-    criterion, rho = Criterion(point, np.zeros(survey.width), survey.penalty_index, 5), np.linspace(2, 5, 5)
+    criterion, rho = Aic(point, np.zeros(survey.width), survey.penalty_index, 5), np.linspace(2, 5, 5)
     assert_allclose(criterion.at(rho)[0] - criterion.at(rho[::-1])[0], paper(rho) - paper(rho[::-1]), atol=1e-4)
     gradient, hessian = criterion.at(rho)[2]()
     steps = 1e-3 * np.eye(5)

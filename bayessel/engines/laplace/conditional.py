@@ -23,11 +23,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayessel.algebra.information import Covariance, Information
+from bayessel.algebra.information import Information, SelectedInverse
 from bayessel.engines.laplace.loadings import LoadingGroup, LoadingPosterior
 from bayessel.engines.laplace.prior import GaussianPrior, OwnParts
 from bayessel.engines.laplace.scales import ScalePosterior, scale_groups
-from bayessel.engines.laplace.skewness import NONE, Correction, skewness
+from bayessel.engines.laplace.skewness import NONE, Skewness, skewness
 from bayessel.likelihoods.rows import second_derivative
 from bayessel.model.centring import centred_sizes
 from bayessel.model.equations import LatentTerm
@@ -41,7 +41,7 @@ _MOST_ROUNDS = 40
 _SMALL_DECREMENT, _SMALL_CHANGE = 0.1, 0.2
 #: While a step would add more than this, the Gaussian is too poor to say anything of the hyperparameters.
 _FAR = 10.0
-#: With less than this to add, one round is enough to show that a node has no posterior mass.
+#: With less than this to add, one round is enough to show that a point has no posterior mass.
 _ROUGHLY = 3.0
 #: A round has overshot if it leaves this much to add, and this many times what there was before.
 _OVERSHOOT = 3.0
@@ -49,6 +49,8 @@ _OVERSHOOT = 3.0
 _SLOW = 0.8
 #: The least share of a round's move that is taken. Less would not settle within the rounds.
 _SHORTEST = 0.2
+#: A move of the hyperparameters is shortened if the best share of it is below this. Nearer one, that is mostly noise.
+_PLAINLY = 0.75
 #: No step moves a predictor by more than about this many of its units, over which a probit's quadratic still holds.
 _LONGEST_STEP = 0.8
 #: No row's predictor is averaged over more than this many of its units either way.
@@ -71,7 +73,7 @@ class Start:
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class GridPoint:
     start: Start
     information: Information
     scales: list[ScalePosterior]
@@ -197,7 +199,7 @@ class ConditionalLaplace:
         core[held] = core[:, held] = link[:, held] = 0.0
         return matrix
 
-    def _roots(self, covariance: Covariance) -> np.ndarray:
+    def _roots(self, covariance: SelectedInverse) -> np.ndarray:
         """`Start.roots`, from the centred coefficients' covariance, which is overwritten."""
         (rows, means, held), members = self._centring(), self.equations.members
         core, link = covariance.core, covariance.link
@@ -242,28 +244,52 @@ class ConditionalLaplace:
                 quartic += (1 if a == b else 2) * (roots[:, a] * roots[:, b]).sum(axis=0) @ bends
         return float(middle[0].sum() - quartic / 4), middle + change
 
-    def _skewness(self, position: int, gaussian: _Gaussian) -> Correction:
+    def _skewness(self, position: int, gaussian: _Gaussian) -> Skewness:
         if (ridge := self.ridges.get(position)) is None:
             return NONE
         about, prior, at = gaussian.about, gaussian.parts.prior, ridge.span
         levels = prior.own_parts(about.mean)[at], prior.precisions[at.start] ** -0.5, about.gradient[at]
         return skewness(self.likelihood, ridge, about.eta, *levels, about.information.diagonal()[at])
 
-    def _node(self, start: Start, gaussian: _Gaussian) -> Node:
+    def _point(self, start: Start, gaussian: _Gaussian) -> GridPoint:
         """Step 3: each hyperparameter's posterior, and the evidence with all of them integrated out."""
         scales = [group.posterior(gaussian.parts, self._skewness(group.position, gaussian)) for group in self.groups]
         loadings = [group.posterior(gaussian.parts) for group in self.loadings]
         added = sum(scale.added_evidence for scale in scales) + sum(own.added_evidence for own in loadings)
-        return Node(start, gaussian.about.information, scales, loadings, gaussian.log_evidence + added, False)
+        return GridPoint(start, gaussian.about.information, scales, loadings, gaussian.log_evidence + added, False)
 
-    def _moved(self, node: Node, about: _Expansion, pace: float) -> Start:
-        """Step 4, for the hyperparameters and then the coefficients."""
-        sds = node.start.sds.copy()
-        for group, scale in zip(self.groups, node.scales, strict=True):
+    def _share_to_take(self, start: Start, typical: Start, parts: OwnParts) -> float:
+        """Of the move to the typical values, if that would plainly overshoot.
+
+        Each hyperparameter moves as if the others stood still. Where several explain the same thing, as the sds of
+        districts and of their one or two clusters do, together they would explain it several times over. If A is the
+        information among their moves, the top of the parabola along their sum is at trace(A) / sum(A). A is the
+        average information of REML, which takes one solve.
+        """
+        near, alone = start.towards(typical, 1e-3), []
+        for group in self.groups:
+            alone.append(replace(start, sds=start.sds.copy()))
+            alone[-1].sds[group.members] = near.sds[group.members]
+        alone += [
+            replace(start, loadings=np.where(own, near.loadings, start.loadings)) for own in np.eye(len(start.loadings))
+        ]
+        if len(alone) < 2:
+            return 1.0
+        mean = parts.coefficients
+        changes = np.transpose([self.prior(own).gradient(mean) for own in alone]) - parts.prior.gradient(mean)[:, None]
+        information = parts.prior.covariance_of(changes) - changes.T @ parts.factor.solve(changes)
+        own, together = np.trace(information), information.sum()
+        return float(own / together) if 0 < own < _PLAINLY * together else 1.0
+
+    def _moved(self, point: GridPoint, gaussian: _Gaussian, pace: float) -> tuple[Start, _Gaussian]:
+        """Step 4, for the hyperparameters and then the coefficients. It also gives the Gaussian under the former."""
+        sds = point.start.sds.copy()
+        for group, scale in zip(self.groups, point.scales, strict=True):
             sds[group.members] = scale.typical
-        typical = replace(node.start, sds=sds, loadings=np.array([loading.mean for loading in node.loadings]))
-        start = node.start.towards(typical, pace)
-        return self._stepped(start, _Gaussian.of(about, self.prior(start)), pace)
+        typical = replace(point.start, sds=sds, loadings=np.array([loading.mean for loading in point.loadings]))
+        start = point.start.towards(typical, pace * self._share_to_take(point.start, typical, gaussian.parts))
+        gaussian = _Gaussian.of(gaussian.about, self.prior(start))
+        return self._stepped(start, gaussian, pace), gaussian
 
     def _stepped(self, start: Start, gaussian: _Gaussian, pace: float = 1.0) -> Start:
         step = gaussian.parts.coefficients - start.mean
@@ -277,7 +303,7 @@ class ConditionalLaplace:
             start, roots=roots if start.roots is None or pace == 1 else pace * roots + (1 - pace) * start.roots
         )
 
-    def fit(self, start: Start, negligible: float = -np.inf) -> Node:
+    def fit(self, start: Start, negligible: float = -np.inf) -> GridPoint:
         """Rounds of the four steps, until they settle. One will do where the evidence is below `negligible`."""
         progress = _Progress(start)
         for rounds in range(1, _MOST_ROUNDS + 1):
@@ -290,15 +316,15 @@ class ConditionalLaplace:
                 start = progress.start.towards(start, _SHORTEST)
                 progress.slow_down()
                 continue
-            node = self._node(start, gaussian)
-            has_no_mass = node.log_evidence < negligible and gaussian.decrement < _ROUGHLY and start.roots is not None
-            settled = has_no_mass or progress.has_settled(gaussian, node.log_evidence)
-            progress.record(start, gaussian, node.log_evidence)
-            start = self._moved(node, gaussian.about, progress.pace)
+            point = self._point(start, gaussian)
+            has_no_mass = point.log_evidence < negligible and gaussian.decrement < _ROUGHLY and start.roots is not None
+            settled = has_no_mass or progress.has_settled(gaussian, point.log_evidence)
+            progress.record(start, gaussian, point.log_evidence)
+            start, gaussian = self._moved(point, gaussian, progress.pace)
             if settled:
-                return replace(node, start=start, settled=True)
+                return replace(point, start=start, settled=True)
             start = self._with_uncertainty(start, gaussian, progress.pace)
-        return replace(node, start=start)
+        return replace(point, start=start)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -43,9 +43,9 @@ class LaplaceDraws:
 
 
 def _loadings(grid: Grid, tau: float, shares: np.ndarray) -> np.ndarray:
-    """Quantiles of each loading's posterior at a tau: the nearest node's, moved to the grid's path."""
-    node = grid.nearest(tau)
-    quantiles = [own.quantile(share) - own.mean for own, share in zip(node.loadings, shares, strict=True)]
+    """Quantiles of each loading's posterior at a tau: the nearest point's, moved to the grid's path."""
+    point = grid.nearest(tau)
+    quantiles = [own.quantile(share) - own.mean for own, share in zip(point.loadings, shares, strict=True)]
     return np.transpose(quantiles) + grid.loadings(tau)
 
 
@@ -79,9 +79,9 @@ def _batch(
     The scales, and then the loadings, are at these quantiles of their posteriors. It gives the draws about their own
     mean, that mean's distance from the path, the prior sds used, and the roughness.
     """
-    conditional, node, typical = grid.conditional, grid.nearest(middle), grid.path(middle, held)
+    conditional, point, typical = grid.conditional, grid.nearest(middle), grid.path(middle, held)
     likelihood, centring, sds = conditional.likelihood, conditional.priors.centring, typical.sds.copy()
-    for group, scale in zip(conditional.groups, node.scales, strict=True):
+    for group, scale in zip(conditional.groups, point.scales, strict=True):
         sds[group.members] = scale.sds(shares[group.position], own_shares[group.members])
     loadings = _loadings(grid, middle, shares[conditional.unknown_scales :])
     prior = conditional.prior(replace(typical, sds=sds, loadings=loadings))

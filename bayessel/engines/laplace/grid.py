@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from bayessel.algebra.dense import add_product
 from bayessel.algebra.information import Information
-from bayessel.engines.laplace.conditional import ConditionalLaplace, Node, Start
+from bayessel.engines.laplace.conditional import ConditionalLaplace, GridPoint, Start
 from bayessel.engines.laplace.prior import OwnParts
 from bayessel.engines.preconditioner import Preconditioner, following
 from bayessel.model.dependence import Dependence
@@ -31,17 +31,17 @@ class Grid:
 
     conditional: ConditionalLaplace
     taus: np.ndarray
-    nodes: list[Node]
+    points: list[GridPoint]
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The edges of a fine grid, and each cell's log posterior mass before normalising."""
-        dependence, evidence = self.conditional.priors.dependence, [node.log_evidence for node in self.nodes]
+        dependence, evidence = self.conditional.priors.dependence, [point.log_evidence for point in self.points]
         if dependence is None:
             return np.zeros(2), np.array(evidence)
         edges = np.linspace(self.taus[0], self.taus[-1], _CELLS + 1)
         below = dependence.cdf(edges)
-        # The prior's mass beyond the last node that it allows has that node's marginal likelihood.
+        # The prior's mass beyond the last point that it allows has that point's marginal likelihood.
         low, high = _ends(dependence)
         below[0], below[-1] = 0.0 if edges[0] <= low else below[0], 1.0 if edges[-1] >= high else below[-1]
         heights = CubicSpline(self.taus, evidence)((edges[1:] + edges[:-1]) / 2)
@@ -60,44 +60,44 @@ class Grid:
         return CubicSpline(self.taus, values) if len(values) > 1 else CubicSpline([0, 1], values * 2)
 
     @cached_property
-    def _node_weights(self) -> CubicSpline:
-        return self._spline(list(np.eye(len(self.nodes))))
+    def _point_weights(self) -> CubicSpline:
+        return self._spline(list(np.eye(len(self.points))))
 
     @cached_property
-    def _node_means(self) -> np.ndarray:
-        return np.array([node.start.mean for node in self.nodes])
+    def _point_means(self) -> np.ndarray:
+        return np.array([point.start.mean for point in self.points])
 
     def add_means(self, draws: np.ndarray, taus: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Adds the coefficients' means at each draw's tau, and a `shift`. The dependence's intercept is not exact."""
-        weights = np.c_[self._node_weights(taus), np.ones(len(taus))]
-        return add_product(draws.T, np.vstack([self._node_means, shift]).T, weights.T).T
+        weights = np.c_[self._point_weights(taus), np.ones(len(taus))]
+        return add_product(draws.T, np.vstack([self._point_means, shift]).T, weights.T).T
 
     @cached_property
     def _log_sds(self) -> CubicSpline:
-        return self._spline([np.log(node.start.sds) for node in self.nodes])
+        return self._spline([np.log(point.start.sds) for point in self.points])
 
     @cached_property
     def loadings(self) -> CubicSpline:
-        return self._spline([node.start.loadings for node in self.nodes])
+        return self._spline([point.start.loadings for point in self.points])
 
     def path(self, tau: float, coefficient: float) -> Start:
         """The coefficients' means and typical prior at a tau, where the dependence's intercept is `coefficient`."""
-        mean = self._node_weights(tau) @ self._node_means
+        mean = self._point_weights(tau) @ self._point_means
         mean[self.conditional.held] = coefficient
         return Start(mean, np.exp(self._log_sds(tau)), self.loadings(tau), self.nearest(tau).start.roots)
 
-    def nearest(self, tau: float) -> Node:
-        return self.nodes[int(np.argmin(np.abs(self.taus - tau)))]
+    def nearest(self, tau: float) -> GridPoint:
+        return self.points[int(np.argmin(np.abs(self.taus - tau)))]
 
     def information(self, tau: float) -> Information:
-        if len(self.nodes) == 1:
-            return self.nodes[0].information
-        at = int(np.clip(np.searchsorted(self.taus, tau), 1, len(self.nodes) - 1))
+        if len(self.points) == 1:
+            return self.points[0].information
+        at = int(np.clip(np.searchsorted(self.taus, tau), 1, len(self.points) - 1))
         share = (tau - self.taus[at - 1]) / (self.taus[at] - self.taus[at - 1])
-        return self.nodes[at - 1].information.towards(self.nodes[at].information, share)
+        return self.points[at - 1].information.towards(self.points[at].information, share)
 
     def unsettled(self) -> float:
-        """The posterior probability near nodes whose rounds did not settle."""
+        """The posterior probability near points whose rounds did not settle."""
         return float(np.mean([not self.nearest(tau).settled for tau in self.quantile(_even(200))]))
 
     def preconditioner(self) -> Preconditioner:
@@ -164,7 +164,7 @@ def fit_grid(
 
     index = dependence.index
 
-    def fit_at(coefficient: float, start: Start, negligible: float = -np.inf) -> Node:
+    def fit_at(coefficient: float, start: Start, negligible: float = -np.inf) -> GridPoint:
         mean = start.mean.copy()
         mean[index] = coefficient
         return conditional.fit(replace(start, mean=mean), negligible)
@@ -172,25 +172,25 @@ def fit_grid(
     taus = _first_taus(dependence)
     coefficients, step = dependence.tau.inverse(taus), taus[1] - taus[0]
     log_prior = np.log(np.maximum(dependence.cdf(taus + step / 2) - dependence.cdf(taus - step / 2), 1e-300))
-    # `floor` is a total over a grid, which its highest node falls short of.
+    # `floor` is a total over a grid, which its highest point falls short of.
     floor -= 1.0
     first = int(np.argmin(np.abs(taus)))
-    nodes = {first: fit_at(coefficients[first], start)}
+    points = {first: fit_at(coefficients[first], start)}
     for direction in (-1, 1):
         for at in range(first + direction, -1 if direction < 0 else len(taus), direction):
-            near, far = nodes[at - direction], nodes.get(at - 2 * direction)
-            best = max(floor, *(node.log_evidence + log_prior[i] for i, node in nodes.items()))
-            nodes[at] = fit_at(
+            near, far = points[at - direction], points.get(at - 2 * direction)
+            best = max(floor, *(point.log_evidence + log_prior[i] for i, point in points.items()))
+            points[at] = fit_at(
                 coefficients[at], _continued(near.start, far.start if far else None), best - log_prior[at] - 4
             )
-            if nodes[at].log_evidence + log_prior[at] < min(
+            if points[at].log_evidence + log_prior[at] < min(
                 near.log_evidence + log_prior[at - direction], best - _FALL
             ):
                 break
-    grid = Grid(conditional, taus[sorted(nodes)], [nodes[i] for i in sorted(nodes)])
+    grid = Grid(conditional, taus[sorted(points)], [points[i] for i in sorted(points)])
     for _ in range(_REFINEMENTS):
         # A step that has posterior mass at one end and a steep fall to the other is too long to interpolate over.
-        heights = np.array([node.log_evidence for node in grid.nodes])
+        heights = np.array([point.log_evidence for point in grid.points])
         steep = np.abs(np.diff(heights)) > _STEEP
         masses = np.diff(np.searchsorted(grid.quantile(_even(100)), grid.taus)) / 100
         middles = ((grid.taus[1:] + grid.taus[:-1]) / 2)[
@@ -198,7 +198,7 @@ def fit_grid(
         ]
         if not len(middles):
             break
-        found = dict(zip(grid.taus, grid.nodes, strict=True))
+        found = dict(zip(grid.taus, grid.points, strict=True))
         for tau, coefficient in zip(middles, dependence.tau.inverse(middles), strict=True):
             found[tau] = fit_at(coefficient, grid.path(tau, coefficient))
         grid = Grid(conditional, np.array(sorted(found)), [found[tau] for tau in sorted(found)])

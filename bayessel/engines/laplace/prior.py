@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayessel.algebra.information import Factor, Information, Pairs
+from bayessel.algebra.information import Factor, Information, TwinEntries
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +48,16 @@ class GaussianPrior:
         found[self.sources[twins]] -= self.loadings[twins] * found[twins]
         return found
 
+    def covariance_of(self, combinations: np.ndarray) -> np.ndarray:
+        """Of some linear combinations of the coefficients, which are given as columns."""
+        own, twins = combinations.copy(), self.twins
+        own[self.sources[twins]] += self.loadings[twins, None] * combinations[twins]
+        return own.T / self.precisions @ own
+
     def factor(self, information: Information) -> Factor:
         """Of the posterior's precision."""
         diagonal, twins = self.precisions, self.twins
-        pairs = Pairs(self.sources[twins], twins, -self.loadings[twins] * diagonal[twins])
+        pairs = TwinEntries(self.sources[twins], twins, -self.loadings[twins] * diagonal[twins])
         diagonal[pairs.rows] -= self.loadings[twins] * pairs.values
         return information.repaired_factor(diagonal, pairs if len(twins) else None)
 

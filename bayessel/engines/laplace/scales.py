@@ -10,7 +10,7 @@ from scipy import special
 
 from bayessel.engines.laplace import cavities
 from bayessel.engines.laplace.prior import OwnParts
-from bayessel.engines.laplace.skewness import NONE, Correction
+from bayessel.engines.laplace.skewness import NONE, Skewness
 from bayessel.model.bym2 import Bym2
 from bayessel.model.distributions import Prior
 from bayessel.model.equations import Equations, LatentTerm
@@ -68,7 +68,7 @@ class ScaleGroup(ABC):
     start: float
 
     @abstractmethod
-    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+    def posterior(self, parts: OwnParts, correction: Skewness = NONE) -> ScalePosterior:
         """`correction` is for the skewness of a ridge term's levels."""
 
     def _moments(self, parts: OwnParts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,7 +126,7 @@ class CommonSd(ScaleGroup):
         joint = np.exp(density - density.max()) + 1e-300
         return logs, joint / joint.sum(), edf, float(density.max() + np.log(joint.sum() * step))
 
-    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+    def posterior(self, parts: OwnParts, correction: Skewness = NONE) -> ScalePosterior:
         present = np.log(parts.prior.sds[self.members[0]])
         logs, joint, edf, added = self._on_grid(parts, 36, 12.0, lambda logs: correction(logs - present))
         return ScalePosterior(logs, joint[0], np.full(len(self.members), _typical(logs, joint, edf)), added)
@@ -170,7 +170,7 @@ class Mixed(CommonSd):
         mean, _, sds = self._moments(parts)
         return cavities.rotated_parts(mean, self._covariance(parts), sds, self._shares, len(mean[self._spans[1]]))
 
-    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+    def posterior(self, parts: OwnParts, correction: Skewness = NONE) -> ScalePosterior:
         logs, joint, edf, added = self._on_grid(parts, 24, 10.0, lambda logs: self._log_cells)
         typical, weights = _typical(logs, joint, edf) * np.sqrt(joint.sum(axis=1) @ self._shares), joint.sum(axis=0)
         return MixedPosterior(logs, weights, typical, added, None, self._shares, joint / weights)
@@ -196,7 +196,7 @@ class HeavyTails(ScaleGroup):
         below = -np.expm1(-variance / 2) if tails.dist == "Laplace" else special.gammaincc(nu / 2, nu / 2 / variance)
         self._mixing = np.maximum(np.diff(below, axis=0, prepend=0, append=1), 1e-100)
 
-    def posterior(self, parts: OwnParts, correction: Correction = NONE) -> ScalePosterior:
+    def posterior(self, parts: OwnParts, correction: Skewness = NONE) -> ScalePosterior:
         mean, variances, sds = self._moments(parts)
         precision, linear = cavities.without_prior(mean, variances, sds)
         evidence = cavities.evidence(precision[:, None], linear[:, None], self._sds**2)

@@ -23,7 +23,7 @@ _STEP, _TRUSTED = 0.15, 0.5
 
 
 @dataclass(frozen=True)
-class Correction:
+class Skewness:
     """What is added to the log marginal likelihood as the log of the sd moves from the value now in use."""
 
     slope: float = 0.0
@@ -34,7 +34,7 @@ class Correction:
         return self.slope * change + self.curvature * change**2 / 2
 
 
-NONE = Correction()
+NONE = Skewness()
 
 
 def _profile(log_likelihood: np.ndarray, effects: np.ndarray, sd: float) -> float:
@@ -59,7 +59,7 @@ def skewness(
     sd: float,
     gradient: np.ndarray,
     information: np.ndarray,
-) -> Correction:
+) -> Skewness:
     """For a ridge term whose levels have these `effects` at the predictors `eta`, and this prior `sd`.
 
     `gradient` and `information` describe the Gaussian that stands for each level's likelihood there.
@@ -81,4 +81,4 @@ def skewness(
         _profile(exact, effects + moves, other) - _profile(gaussian, effects + moves, other)
         for other in sd * np.exp([-_STEP, 0, _STEP])
     )
-    return Correction(share * (high - low) / (2 * _STEP), share * (high + low - 2 * middle) / _STEP**2)
+    return Skewness(share * (high - low) / (2 * _STEP), share * (high + low - 2 * middle) / _STEP**2)

@@ -38,7 +38,7 @@ def read_factor(found: Mapping[str, Any]) -> Factor:
 
 
 def read_arrow_factor(found: Mapping[str, Any]) -> Factor:
-    """Formats 2 and 3 held the factor itself, with one ridge term eliminated."""
+    """Earlier files hold the factor itself, with one ridge term eliminated."""
     root, weights, pivots = found["root"], found["weights"], found["pivots"]
     layout = Layout.of(len(root) + len(pivots), (SparseTerm(np.arange(found["start"], found["stop"])),))
     link = pivots[:, None] * weights

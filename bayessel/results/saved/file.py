@@ -16,7 +16,7 @@ from bayessel.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 3
 
 
 def _checksum(groups: Mapping[str, "xr.Dataset"]) -> str:

@@ -98,7 +98,10 @@ register("sparse term", SparseTerm, "positions field")
 register("layout", Layout, "width terms twins rows columns order", read=factors.read_layout)
 register("information", Information, "layout core link entries")
 register("sparse factor", SparseFactor, "information added repaired", read=factors.read_factor)
-BY_TAG["arrow factor"] = Record("arrow factor", (), factors.read_arrow_factor)
+# This one is only ever read.
+BY_TAG["arrow factor"] = Record(
+    "arrow factor", ("start", "stop", "root", "weights", "pivots"), factors.read_arrow_factor
+)
 register("sampled posterior", Sampled, "tree extended")
 register("approximated posterior", Approximated, "tree log_evidence checks probabilities")
 # Format 1 had one mode for all families, with their own quantities under "extra". Each family's reader sorts them out.
