@@ -4,11 +4,12 @@ Models know nothing of reports or analysis files, so this table is the one place
 are imported only when a file names it.
 """
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol, cast
 
+from bayessel.errors import InputError
 from bayessel.fitting.model import Model
 from bayessel.report.sections import Narrative
 from bayessel.results.fit import Fit
@@ -63,9 +64,11 @@ class Family:
     #: None for direct estimates, whose `model` is a function that returns the table, so that nothing is fitted.
     narrative: Lazy[Callable[..., Narrative]] | None
     report_keys: tuple[str, ...] = ()
+    #: Options that other families with areas take and that have no meaning here, each with the way out.
+    refused_keys: Mapping[str, str] = field(default_factory=dict)
     shows_progress: bool = False
-    #: Refuses before fitting what `narrative` would refuse after. The flag says that the model is one of several.
-    check_report: Lazy[Callable[[AnyModel, Options, bool], None]] | None = None
+    #: Refuses before fitting what `narrative` would refuse after. It takes each model, [report] and `separate_by`.
+    check_report: Lazy[Callable[[Sequence[AnyModel], Options, str | None], None]] | None = None
     #: Reports on a fit for each value of a column. Without it, the family takes no `separate_by`.
     combined_narrative: Lazy[Callable[[str, Mapping[Hashable, Fits], Options, bool], Narrative]] | None = None
     #: Builds the model from [counts] in place of a table.
@@ -96,13 +99,29 @@ class Family:
         """Whether `fit_map()` cannot fit this model, though the engines of the posterior can."""
         return self.takes_copula and bool(model.arguments["linked"])
 
-    def narrate(self, fits: Fits, options: Options) -> Narrative:
+    def refuse(self, keys: Iterable[str]) -> None:
+        for key in [key for key in keys if key in self.refused_keys]:
+            raise InputError(f"[report] {key} has no meaning for a {self.class_name} model: {self.refused_keys[key]}")
+
+    def check(self, models: Sequence[AnyModel], options: Options, separate_by: str | None = None) -> None:
+        if self.check_report is not None:
+            self.check_report.load()(models, options, separate_by)
+
+    def narrate(self, fits: Fits, options: Options, progress: bool = True) -> Narrative:
         assert self.narrative is not None
         write = self.narrative.load()
-        return write(fits, options, True) if self.shows_progress else write(fits, options)
+        return write(fits, options, progress) if self.shows_progress else write(fits, options)
 
 
-_SURVEY_KEYS = ("census", "population", "threshold", "shares", "by", "official_weight", "status", "ages", "condition")
+_AREA_KEYS = ("census", "population", "by", "threshold", "benchmark", "condition")
+#: For a model whose rows can differ in time and age within an area.
+_ROW_KEYS = (*_AREA_KEYS, "time", "times", "ages")
+_SURVEY_KEYS = (*_ROW_KEYS, "shares", "official_weight", "status")
+_ONE_TIME = 'it has one estimate an area. For trends use family = "binomial", with a row for each area and time.'
+_ONE_AGE = (
+    "it has one estimate an area, whatever the ages behind it. Remove the key, and give it estimates of those ages: "
+    "with [direct], by age = { min = 15, max = 49 } under [filter]. [population] has its own key, ages."
+)
 
 
 def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Family:
@@ -133,15 +152,17 @@ FAMILIES = {
     "smallarea": Family(
         Lazy("smallarea.model:FayHerriot"),
         Lazy("smallarea.report.narrative:narrative"),
-        report_keys=("population", "by", "threshold", "benchmark", "census"),
+        report_keys=_AREA_KEYS,
+        refused_keys={"time": _ONE_TIME, "times": _ONE_TIME, "ages": _ONE_AGE},
+        check_report=Lazy("smallarea.report.narrative:check_report"),
         takes_direct=True,
         has_laplace=True,
     ),
     "binomial": Family(
         Lazy("smallarea.binomial:BinomialModel"),
         Lazy("smallarea.report.counts:narrative"),
-        report_keys=("census", "population", "by", "time", "times", "threshold"),
-        check_report=Lazy("smallarea.report.count_tables:check_report"),
+        report_keys=_ROW_KEYS,
+        check_report=Lazy("smallarea.report.counts:check_report"),
         takes_cells=True,
         takes_direct=True,
         has_laplace=True,

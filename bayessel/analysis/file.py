@@ -183,6 +183,7 @@ def _check_tables(
         raise InputError("In [nuts], seed and random_seed are two names for one seed. Keep seed.")
     keys.check_keys(tables["save"], ["data"], "[save]", outer)
     tables["save"] = {"data": _kept(tables["save"].get("data", True))}
+    family.refuse(tables["report"])
     keys.check_keys(tables["report"], family.report_keys, "[report]", outer)
     if tables["population"] or "census" in tables["report"]:
         _check_population(tables["population"], tables["report"], outer, path)

@@ -1,9 +1,7 @@
 """Running an analysis: build its models, fit them, and deliver the results."""
 
-import datetime
 from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -16,16 +14,14 @@ from bayessel.analysis.direct import run_direct
 from bayessel.analysis.failures import with_failures_marked
 from bayessel.analysis.families import AnyModel, engine
 from bayessel.analysis.file import SEED, Analysis, read_analysis
-from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
+from bayessel.analysis.folder import EARLIER, staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
+from bayessel.analysis.outputs import write_pages, write_tables
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
 from bayessel.data.areas import unlocated
 from bayessel.errors import BayesselWarning, InputError, listing, warn
-from bayessel.report.export import write_csv, write_geojson
-from bayessel.report.html import Report, write_report
 from bayessel.report.sections import Narrative, Table
-from bayessel.report.workbook import write_workbook
 from bayessel.results.fit import Fit
 from bayessel.threads import quietly
 
@@ -48,6 +44,7 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
         terminal.step("Reading the survey's files")
     inputs = read_inputs(analysis)
     groups = _groups(analysis, inputs, terminal)
+    analysis.kind.check([group.model for group in groups], inputs.report, analysis.separate_by)
     if analysis.kind.needs_laplace(groups[0].model) and list(methods) != ["laplace"]:
         methods = ["laplace"]
         unused = " and ".join(
@@ -68,22 +65,11 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
     terminal.step("Preparing the report")
     narrative = with_failures_marked(_narrative(analysis, inputs, groups, folder), groups)
     rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
-    sections = [*narrative.sections, *account.closing_sections(inputs, groups, rows)]
     with staged(folder, analysis.inputs) as stage:
-        _write_narrative(stage, narrative)
+        write_tables(stage, narrative)
         saving.save_fits(stage, groups, analysis.tables["save"]["data"])
-        if alarms:
-            stage.path("NOT-CONVERGED.txt").write_text(
-                "\n".join([*alarms, "", *terminal.warnings, ""]), encoding="utf-8"
-            )
         sources = ", ".join(path.name for path in analysis.inputs)
-        footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
-        report = Report(
-            analysis.title, analysis.description, alarms, terminal.warnings, narrative.headline, narrative.sentences,
-            sections, footer, narrative.first_page,
-        )  # fmt: skip
-        write_workbook(report, stage.path("tables.xlsx"), [("All estimates", Table(narrative.estimates))])
-        write_report(report, stage.path("report.html"))
+        write_pages(stage, narrative, inputs, groups, terminal.warnings, analysis.title, analysis.description, sources)
     _print(terminal, analysis.title, narrative, rows, inputs.changes, alarms)
     if stage.moved:
         terminal.say(f"Not from this run, so moved to {folder / EARLIER}: {', '.join(stage.moved)}", "warning")
@@ -120,8 +106,6 @@ def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level:
         records |= {"Left out: weight is zero": given_rows - used - missing, "Used in the direct estimates": used}
     given = {key: value for key, value in (("data", data), ("areas", inputs.areas)) if value is not None}
     model = analysis.make(**analysis.arguments, **given)
-    if analysis.kind.check_report is not None:
-        analysis.kind.check_report.load()(model, inputs.report, analysis.separate_by is not None)
     if analysis.tables["survey"]:
         _warn_of_instruments(model)
     saving.check_saving(model, analysis.tables["save"]["data"])
@@ -161,15 +145,19 @@ def fit_estimates(path: str | Path) -> pd.DataFrame:
 
 def survey_model(analysis: Analysis) -> tuple["SurveyModel", pd.DataFrame | None, str | None]:
     """An analysis's model, with the `data` and `weights` that its report's estimates are for."""
-    from bayessel.selection.report.options import census_of
-    from bayessel.selection.report.scope import target
+    from bayessel.report.scope import additive_scope, prediction_tables
 
     if not analysis.kind.is_of_people or analysis.separate_by is not None:
         raise InputError("fit_estimates serves one selection or imputation model. Use `bayessel run` for others.")
     inputs = read_inputs(analysis)
     model = cast("SurveyModel", _group(analysis, inputs, inputs.data, None, "").model)
-    census, counts = census_of(inputs.report)
-    return model, target(model, census, counts, inputs.report), counts
+    analysis.kind.check([model], inputs.report)
+    scope = additive_scope([model.specification], inputs.report)
+    table = prediction_tables([model.specification], scope)[0]
+    if scope.time is not None:
+        table = model.specification.data if table is None else table
+        table = table[scope.covers(table)]
+    return model, table, scope.population
 
 
 def _fit(model: AnyModel, method: str, options: dict[str, Any], position: int) -> Fit[AnyModel]:
@@ -200,19 +188,6 @@ def _narrative(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: 
             f"{saving.contents(groups[0].model, analysis.tables['save']['data'])} "
             "To try a correction quickly, run with --method map."
         ) from None
-
-
-def _write_narrative(stage: Stage, narrative: Narrative) -> None:
-    narrative = replace(narrative, estimates=narrative.estimates.drop(unlocated(narrative.estimates.index)))
-    write_csv(narrative.estimates, stage.path("estimates.csv"))
-    for stem, table in zip(safe_stems(narrative.tables), narrative.tables.values(), strict=True):
-        write_csv(table, stage.path(f"{stem}.csv"))
-    if narrative.map is not None:
-        narrative.map.savefig(stage.path("map.png"), dpi=150)
-    if narrative.areas is not None and narrative.areas.geometry is not None:
-        placed = write_geojson(narrative.estimates, narrative.areas, stage.path("estimates.geojson"))
-        if not placed:
-            warn("No estimate is labelled by an area, so estimates.geojson holds the outlines alone.")
 
 
 def _print(

@@ -1,6 +1,6 @@
 """Maps of the prevalence of any model with additive predictors. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,10 +25,10 @@ if TYPE_CHECKING:
 _MOST_PANELS = 24
 
 
-def panel_layers(specification: Specification, rates: pd.Series, order: Sequence[str] = ()) -> list["Layer"]:
+def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"]:
     """A map for each value of a column, from rates indexed by area and that column. Each has its own hatching.
 
-    The maps follow `order`, the values' labels, or else any years that the values name.
+    The maps follow any years that the values name.
     """
     from bayessel.report.maps import Layer
 
@@ -37,9 +37,7 @@ def panel_layers(specification: Specification, rates: pd.Series, order: Sequence
         raise InputError(f"{name!r} has {count} values, and a figure holds {_MOST_PANELS} maps. Merge some.")
     seen = np.array(columns.labels(data[name])) if name in data else None
     parts = list(rates.groupby(level=1, observed=True))
-    if order:
-        parts.sort(key=lambda part: order.index(columns.label(part[0])))
-    elif all(years_in(value) for value, _ in parts):
+    if all(years_in(value) for value, _ in parts):
         parts.sort(key=lambda part: years_in(part[0])[0])
     for value, part in parts:
         label, own = columns.label(value), part.droplevel(1)

@@ -12,6 +12,15 @@ def share(value: float) -> str:
     return f"{value:.2%}" if 0 < value < 0.01 else f"{value:.1%}"
 
 
+def amount(value: float, percent: bool) -> str:
+    """An estimate, which may be of something other than a proportion."""
+    return share(value) if percent else f"{value:.4g}"
+
+
+def quoted(row: pd.Series, percent: bool = True) -> str:
+    return "{} (95% interval {} to {})".format(*(amount(row[end], percent) for end in ("estimate", "lower", "upper")))
+
+
 def about(count: float) -> str:
     """A number of people to three significant digits, since no survey supports more."""
     digits = min(2 - math.floor(math.log10(count)), 0) if count >= 1 else 0

@@ -223,6 +223,16 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         own = self._specification
         return absent_areas(own.areas, own.labels[own.observed.flags != NO_SAMPLE])
 
+    def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
+        """The areas' draws and sizes, with the group of each. It is internal.
+
+        Parameters
+        ----------
+        by, population, data
+            As in `prevalence`.
+        """
+        return self._units(by, population, data)
+
     def fitted_smooths(self) -> dict[str, FittedSmooth]:
         """Each smooth term, by name. It is internal."""
         own, point = self._specification, self.result.estimate if isinstance(self.result, AreaMode) else None

@@ -66,10 +66,10 @@ cluster = "cluster"
     [({"time": "cluster"}, "not in the formula"), ({"population": "tested"}, "go together"), ({"by": 3}, "in quotes")],
 )
 def test_a_bad_report_is_refused_before_fitting(options, message):
-    from bayessel.smallarea.report.count_tables import check_report
+    from bayessel.smallarea.report.counts import check_report
 
     with pytest.raises(bs.InputError, match=message):
-        check_report(bs.BinomialModel("cases ~ year", data=CLUSTERS, trials="tested"), options, False)
+        check_report([bs.BinomialModel("cases ~ year", data=CLUSTERS, trials="tested")], options, None)
 
 
 def test_effective_counts_serve_cells_with_no_cases_or_no_sample():
@@ -107,15 +107,15 @@ def test_named_surveys_are_in_time_order(tmp_path):
 
 
 def test_a_reports_maps_follow_the_given_times(tmp_path, monkeypatch):
-    from bayessel.smallarea.report import counts
+    from bayessel.report import area_pictures
 
-    titles, draw = [], counts.draw_maps
+    titles, draw = [], area_pictures.draw_maps
 
     def noting_titles(areas, layers):
         titles.extend(layer.title for layer in layers)
         return draw(areas, layers)
 
-    monkeypatch.setattr(counts, "draw_maps", noting_titles)
+    monkeypatch.setattr(area_pictures, "draw_maps", noting_titles)
     names = {2010: "baseline", 2015: "midline", 2020: "endline"}
     CLUSTERS.assign(year=CLUSTERS["year"].map(names)).to_csv(tmp_path / "c.csv", index=False)
     text = f"""family = "binomial"

@@ -1,120 +1,48 @@
-"""The part of a survey's report that needs no statistics: the first page, the tables by group, and who was tested."""
+"""A survey's own part of the first page: what is assumed of those who refused, and who was tested."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayessel.data import columns
-from bayessel.data.areas import find_names
 from bayessel.data.surveys.official import STATUSES, coverage_table
 from bayessel.errors import BayesselWarning
-from bayessel.report.maps import Layer, named_map
-from bayessel.report.sections import FirstPage, KeyFigure, Picture, Section, Table, Text
-from bayessel.report.wording import about, named, share
-from bayessel.results.between_fits import combined_draws, with_burden
-from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.report.area_findings import national_figures
+from bayessel.report.area_report import Commentary, area_report
+from bayessel.report.area_tables import AreaTables
+from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Section, Table, Text
+from bayessel.report.wording import about, share
 from bayessel.selection.correction import in_words
+from bayessel.selection.report.estimator import SurveyEstimator, at_ratios, refusers
 from bayessel.selection.report.opening import standing
-from bayessel.selection.report.options import groupings
-from bayessel.selection.report.scope import Options, aged, at_ratios, direct, of_age, refusers, respondents
 from bayessel.selection.result import SelectionFit
-from bayessel.terms.formula import response_column
 from bayessel.threads import quietly
 
 _HIGH_RATIO = 3.0
-_RATES = {"estimate": "Model", "lower": "Model low", "upper": "Model high"}
-_RATES |= {"direct": "Direct", "direct_lower": "Direct low", "direct_upper": "Direct high"}
-_COUNTS = {"direct_n": "Tested", "burden": "People", "burden_lower": "People low", "burden_upper": "People high"}
+_HEADINGS = {"estimate": "Model", "lower": "Model low", "upper": "Model high"}
+_HEADINGS |= {"direct": "Direct", "direct_lower": "Direct low", "direct_upper": "Direct high"}
+_HEADINGS |= {"direct_n": "Tested", "burden": "People", "burden_lower": "People low", "burden_upper": "People high"}
+_HEADINGS |= {"benchmarked": "Benchmarked", "benchmarked_burden": "Benchmarked people"}
 #: DHS reports flag a percentage that rests on fewer people than this.
 _FEW = 50
 
 
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """The leading fit, or one for each value of `separate_by`, and what has been worked out from them."""
+def _if_refusers_differ(survey: SurveyEstimator, standard: float | None) -> tuple[float, float]:
+    """Prevalence if those who refused are like the tested, and if they are at `_HIGH_RATIO` times the risk.
 
-    fits: Sequence[SurveyFit]
-    #: For each fit: its outcome equation alone, and the table that it predicts for, where None is its own.
-    imputations: Sequence[SurveyFit]
-    targets: Sequence[pd.DataFrame | None]
-    #: The targets' column of people, if they are a census.
-    counts: str | None
-    shares: np.ndarray | None
-    options: Options
-    #: The value of `separate_by` for each fit.
-    parts: Sequence[Hashable] = ()
-
-    @property
-    def models(self) -> list[SurveyModel]:
-        return [fit.model for fit in self.fits]
-
-    @property
-    def condition(self) -> str:
-        outcome = response_column(self.models[0].specification.formulas["outcome"], "outcome")
-        return str(self.options.get("condition", "HIV" if outcome.lower() == "hiv" else "the condition"))
-
-    def beside_direct(self, table: pd.DataFrame, by: str | None) -> pd.DataFrame:
-        """The table with each group's direct estimate, and the nation's in the row "all"."""
-        found = pd.concat(
-            [direct(self.models, key, self.options, shares=self.shares) for key in dict.fromkeys([by, None])]
-        )
-        found = found.drop(columns="sd").add_prefix("direct_").rename(columns={"direct_estimate": "direct"})
-        at = find_names(table.index, columns.labels(found.index))
-        rows = found.reset_index(drop=True).reindex(at).set_axis(table.index)
-        return pd.concat([table, rows.assign(direct_n=rows["direct_n"].fillna(0).astype(int))], axis=1)
-
-    def by(self, column: str) -> pd.DataFrame:
-        """A row a group. A column that the census lacks is answered from the survey's own people."""
-        targets, counts = list(self.targets), self.counts
-        if any(table is not None and column not in table for table in targets):
-            targets, counts = [respondents(model, self.options) for model in self.models], None
-        if counts is not None:
-            targets = [t if t is None else t[columns.weights(t, counts) > 0] for t in targets]
-        with quietly(BayesselWarning):
-            combined = combined_draws(self.fits, column, targets, counts, self.shares)
-        if counts is None and self.parts:
-            combined.warn_of_absent_parts(self.parts)
-        for fit in self.fits:
-            fit.check_shrinkage(column)
-        table = combined.draws.table() if counts is None else with_burden(combined.draws.table(), combined.sizes)
-        table = table.drop("all").rename_axis(column)
-        order = columns.labels(self.models[0].specification.groups(column)[1])
-        at = find_names(table.index, order)
-        return self.beside_direct(table.iloc[np.argsort(np.where(at < 0, len(order), at), kind="stable")], column)
-
-    def if_refusers_differ(self, standard: float | None) -> tuple[float, float]:
-        """Prevalence if those who refused are like the tested, and if they are at `_HIGH_RATIO` times the risk.
-
-        A census does not say who would refuse, so its figure rises in the same proportion as the survey's.
-        """
-        ends, sizes = [], []
-        for model, imputation, table in zip(self.models, self.imputations, self.targets, strict=True):
-            pair = at_ratios(model, imputation, [1.0, _HIGH_RATIO], self.options)["estimate"].to_numpy()
-            size = model.specification.weights[of_age(model.specification.data, self.options)].sum()
-            if self.counts is not None and table is not None:
-                size = columns.weights(table, self.counts).sum()
-                with quietly(BayesselWarning):
-                    pair = pair / pair[0] * imputation.prevalence(None, table, self.counts)["estimate"].iloc[0]
-            ends.append(pair)
-            sizes.append(size)
-        like, high = np.average(ends, axis=0, weights=sizes if self.shares is None else self.shares)
-        return (like, high) if standard is None else (standard, standard * high / like)
-
-
-def _shown(table: pd.DataFrame, found: Findings, note: str = "") -> Table:
-    wanted = {name: words for name, words in (_RATES | _COUNTS).items() if name in table}
-    frame = table[list(wanted)].round(dict.fromkeys(_COUNTS, 0)).rename(columns=wanted)
-    caption = f"Prevalence among people{aged(found.options)}. Low and high are the ends of the 95% range. "
-    caption += "Direct is the weighted share positive among those tested, with no model."
-    if (table["direct_n"] < _FEW).any():
-        caption += f" It is unreliable where fewer than {_FEW} were tested."
-    if "burden" in table:
-        caption += f" People is the number living with {found.condition}."
-    elif found.counts is not None:
-        caption += " The population table lacks this column, so these groups are weighted as in the survey."
-    return Table(frame.rename(index={"all": "All"}), caption + note, tuple(_RATES.values()))
+    A census does not say who would refuse, so its figure rises in the same proportion as the survey's.
+    """
+    scope, ends = survey.scope, []
+    for i in survey.latest_parts():
+        imputation, table, refused = survey.imputations[i], survey.tables[i], refusers(survey.models[i], survey.options)
+        pair = at_ratios(imputation, refused, [1.0, _HIGH_RATIO], scope)["estimate"].to_numpy()
+        if scope.population is not None and table is not None:
+            with quietly(BayesselWarning):
+                nation = imputation.prevalence(None, table[scope.covers(table)], scope.population)
+            pair = pair / pair[0] * nation["estimate"].iloc[0]
+        ends.append(pair)
+    like, high = np.average(ends, axis=0, weights=survey.sizes()[survey.latest_parts()])
+    return (like, high) if standard is None else (standard, standard * high / like)
 
 
 def coverage(data: pd.DataFrame, status: str) -> pd.DataFrame:
@@ -134,42 +62,35 @@ def coverage(data: pd.DataFrame, status: str) -> pd.DataFrame:
     return counts.div(counts.sum(axis=1), axis=0).assign(Number=counts.sum(axis=1))
 
 
-def _figures(found: Findings, nation: pd.Series, ends: tuple[float, float] | None) -> list[KeyFigure]:
-    what, who = found.condition, aged(found.options)
-    label = f"{'Prevalence' if what == 'the condition' else f'{what} prevalence'}{f', people{who}' * bool(who)}"
-    people = f"People{who} living with {what}"
-    if ends is None:
-        note = f"Likely range {share(nation['lower'])} to {share(nation['upper'])}"
-        figures = [KeyFigure(label, share(nation["estimate"]), note)]
-        if "burden" in nation:
-            note = f"Likely range {about(nation['burden_lower'])} to {about(nation['burden_upper'])}"
-            figures.append(KeyFigure(people, about(nation["burden"]), note))
-    else:
+def _figures(found: AreaTables, survey: SurveyEstimator, undecided: bool) -> list[KeyFigure]:
+    figures, nation = national_figures(found), found.latest["total"].iloc[0]
+    if undecided:
+        ends = _if_refusers_differ(survey, None)
+        values = [" to ".join(map(share, ends))]
+        values += [" to ".join(about(end * nation["population"]) for end in ends)] if "burden" in nation else []
         note = "Depending on those who refused the test"
-        figures = [KeyFigure(label, " to ".join(map(share, ends)), note)]
-        if "burden" in nation:
-            figures.append(KeyFigure(people, " to ".join(about(end * nation["population"]) for end in ends), note))
-    name = "Official-style figure: those tested" if "official_weight" in found.options else "Among those tested only"
+        figures = [KeyFigure(figure.label, value, note) for figure, value in zip(figures, values, strict=False)]
+    name = "Official-style figure: those tested" if "official_weight" in survey.options else "Among those tested only"
     note = f"Likely range {share(nation['direct_lower'])} to {share(nation['direct_upper'])}"
     return [*figures, KeyFigure(name, share(nation["direct"]), note)]
 
 
-def _sentences(found: Findings, basis: str, nation: pd.Series) -> list[Text]:
+def _sentences(survey: SurveyEstimator, basis: str, nation: pd.Series) -> list[Text]:
     """Who was tested, what is assumed of the rest, and how sure the answer is."""
     people = tested = refused = 0
-    for model in found.models:
-        inside = of_age(model.specification.data, found.options)
+    for model in survey.models:
+        inside = survey.scope.covers(model.specification.data)
         people, tested = people + inside.sum(), tested + model.specification.tested[inside].sum()
-        refused += refusers(model, found.options)[inside].sum()
-    first = f"The survey has a test result for {tested:,} of {people:,} people{aged(found.options)}"
+        refused += refusers(model, survey.options)[inside].sum()
+    first = f"The survey has a test result for {tested:,} of {people:,} people{survey.scope.aged}{survey.scope.when}"
     first += f", and the other {1 - tested / people:.0%} may differ from them." if tested < people else "."
     sure = "A likely range has a 95% chance of holding the true figure if that is right"
-    sure += ", and small areas are less certain than the whole." if found.models[0].area else "."
+    sure += ", and small areas are less certain than the whole." if survey.models[0].area else "."
     if basis == "imputed":
         second = "The estimate takes those without a result to be like similar people who were tested"
         if refused:
             who = "those who refused" if refused < people - tested else "they"
-            high = found.if_refusers_differ(nation["estimate"])[1]
+            high = _if_refusers_differ(survey, nation["estimate"])[1]
             second += f"; if {who} were three times as likely to be positive, it would be {share(high)}"
         second += "."
     elif basis == "undecided":
@@ -183,47 +104,52 @@ def _sentences(found: Findings, basis: str, nation: pd.Series) -> list[Text]:
             "The estimate allows for refusal by an amount that the analyst chose, and not one that the survey shows."
         )
     else:
-        names = list(dict.fromkeys(name for model in found.models for name in model.specification.instruments))
+        names = list(dict.fromkeys(name for model in survey.models for name in model.specification.instruments))
         cause = "some interviewers persuade more people to test than others"
         cause = cause if names == ["interviewer"] else f"willingness to test varies with {in_words(names)}"
         second = (
             f"The estimate allows for refusal by using the fact that {cause}, and it assumes that this has nothing "
-            f"else to do with who has {found.condition}."
+            f"else to do with who has {survey.scope.condition}."
         )
     sentences = [Text(first), Text(second), Text(sure)]
-    if basis == "learnt" and found.fits[0].method == "map":
+    if basis == "learnt" and survey.fits[0].method == "map":
         quick = "This is a quick calculation that tends to overstate the effect of refusal. Ask for the full one."
         sentences.append(Text(quick, "warning"))
     return sentences
 
 
-def first_page(found: Findings, estimates: pd.DataFrame) -> tuple[FirstPage, dict[str, pd.DataFrame]]:
-    """The page, and its tables by the stems of their files. `estimates` has the areas and "all", with direct ones."""
-    model, options, nation = found.models[0], found.options, estimates.loc["all"]
-    basis = standing(list(found.fits)) if isinstance(found.fits[0], SelectionFit) else "imputed"
-    note = " The model's figures rest mostly on its assumptions about those who refused." * (basis == "undecided")
-    tables, sections, picture = {}, [], None
-    for column in dict.fromkeys(groupings(options)):
-        if column != model.area:
-            table = tables[f"by-{column}"] = found.by(column)
-            sections.append(Section(f"Prevalence by {column.replace('_', ' ')}", [_shown(table, found, note)]))
-    if model.area is not None and len(estimates) > 1:
-        place = model.area.replace("_", " ")
-        sections.append(Section(f"Prevalence by {place}", [_shown(named(estimates, model.areas), found, note)]))
-        if model.areas is not None and model.areas.geometry is not None:
-            rates = estimates["estimate"].drop("all")
-            empty = set.intersection(*(set(own.specification.unsampled(rates.index)) for own in found.models))
-            what = "Prevalence" if found.condition == "the condition" else f"{found.condition} prevalence"
-            figure = named_map(model.areas, Layer(f"{what} by {place}", rates), empty)
-            picture = Picture(figure, f"Estimated prevalence among people{aged(options)}. Darker is higher.{note}")
+def survey_report(found: AreaTables, survey: SurveyEstimator, method: Commentary) -> Narrative:
+    """The report on areas, with a survey's first page added to the statistician's part."""
+    options, scope = survey.options, survey.scope
+    basis = standing(list(survey.fits)) if isinstance(survey.fits[0], SelectionFit) else "imputed"
+    caveat = " The model's figures rest mostly on its assumptions about those who refused." * (basis == "undecided")
+    direct = "Direct is the weighted share positive among those tested, with no model."
+    if any((table["direct_n"] < _FEW).any() for table in found.latest.values()):
+        direct += f" It is unreliable where fewer than {_FEW} were tested."
+    direct += f" People is the number living with {scope.condition}." * (scope.population is not None)
+    tables, sections = dict(method.tables), []
     if "status" in options:
-        data = pd.concat([own.specification.data for own in found.models], ignore_index=True)
+        data = pd.concat([own.specification.data for own in survey.models], ignore_index=True)
         data = options.get("eligible", data)  # an analysis gives this if it kept some people from the model
-        table = tables["coverage"] = coverage(data, options["status"])
-        caption = "Eligible people of all ages by testing status, unweighted. Each row adds to 100%."
+        table = tables["coverage"] = coverage(data[scope.periods(data) == scope.latest], options["status"])
+        caption = f"Eligible people of all ages{scope.when} by testing status, unweighted. Each row adds to 100%."
         sections.append(Section("Coverage of testing", [Table(table, caption, tuple(table.columns[:-1]))]))
-    if basis == "undecided" and not all(fit.converged for fit in found.imputations):
+    own = replace(
+        method,
+        basis=_sentences(survey, basis, found.latest["total"].iloc[0]),
+        direct=direct,
+        caveat=caveat,
+        figures=_figures(found, survey, basis == "undecided"),
+        headings=_HEADINGS,
+        titles={
+            stem: f"Prevalence by {keys[0].replace('_', ' ')}" for stem, keys in survey.groupings().items() if keys
+        },
+        front_sections=sections,
+        remarks=[Text(caveat.strip(), "warning")] if caveat and survey.area else [],
+        tables=tables,
+    )
+    report = area_report(found, own)
+    if basis == "undecided" and not all(fit.converged for fit in survey.imputations) and report.first_page:
         withheld = "No estimate is given here, because the calculation of the range of answers failed its checks."
-        return FirstPage([], [Text(withheld, "lead")], None, sections), tables
-    figures = _figures(found, nation, found.if_refusers_differ(None) if basis == "undecided" else None)
-    return FirstPage(figures, _sentences(found, basis, nation), picture, sections), tables
+        return replace(report, first_page=FirstPage([], [Text(withheld, "lead")], None, report.first_page.sections))
+    return report

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import BayesselWarning
+from bayessel.report.scope import Options, Scope
 from bayessel.report.sections import Text
+from bayessel.report.wording import quoted
 from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.places import correlations
 from bayessel.selection.refits import LAPLACE_DRAWS
-from bayessel.selection.report.scope import Options, at_ratios, direct, is_costly
+from bayessel.selection.report.estimator import at_ratios, direct, is_costly, refusers
 from bayessel.selection.result import SelectionFit
 from bayessel.threads import quietly
 
@@ -24,10 +26,6 @@ _OPENINGS = {
     "assumed": "With the dependence fixed by assumption, prevalence is",
     "undecided": "The model's own answer, which rests mostly on its assumptions, is",
 }
-
-
-def quoted(row: pd.Series) -> str:
-    return f"{row['estimate']:.1%} (95% interval {row['lower']:.1%} to {row['upper']:.1%})"
 
 
 def standing(fits: list[SurveyFit]) -> str:
@@ -43,14 +41,12 @@ def imputation_beside(lead: SurveyFit) -> SurveyFit:
         return model.fit_map(lead.seed) if lead.method == "map" else model.fit_laplace(lead.seed, **draws)
 
 
-def answer_range(model: SurveyModel, imputation: SurveyFit, options: Options) -> pd.DataFrame:
+def answer_range(model: SurveyModel, imputation: SurveyFit, scope: Scope, options: Options) -> pd.DataFrame:
     """National prevalence at a few risk ratios, and at the bounds."""
-    table = at_ratios(model, imputation, list(_RATIOS), options)[INTERVAL].rename(index=_RATIOS)
+    table = at_ratios(imputation, refusers(model, options), list(_RATIOS), scope)[INTERVAL].rename(index=_RATIOS)
     with quietly(BayesselWarning):
         for name, value in ((LOWEST, 0.0), (HIGHEST, 1.0)):
-            table.loc[name] = (
-                direct([model], None, options, official=False, refused=value).iloc[0][INTERVAL].to_numpy(float)
-            )
+            table.loc[name] = direct([model], scope, refused=value).iloc[0][INTERVAL].to_numpy(float)
     return table
 
 
@@ -83,11 +79,13 @@ def places_sentence(fit: SurveyFit) -> Text:
     return Text(" ".join([*parts, "The estimate allows for that."]))
 
 
-def engine_sentences(rows: Mapping[str, pd.Series], corrected: bool, basis: str = "learnt") -> list[Text]:
+def engine_sentences(
+    rows: Mapping[str, pd.Series], corrected: bool, basis: str = "learnt", when: str = ""
+) -> list[Text]:
     """The estimate in words, and whether the engines agree. `rows` is by engine, and `basis` is from `standing`."""
     engine = next(method for method in ENGINES if method in rows)
     lead, what = rows[engine], _OPENINGS[basis] if corrected else "With missing outcomes imputed, prevalence is"
-    sentences = [Text(f"{what} {quoted(lead)}.", "plain" if basis == "undecided" else "lead")]
+    sentences = [Text(f"{what} {quoted(lead)}{when}.", "plain" if basis == "undecided" else "lead")]
     if engine == "map":
         if corrected and basis != "assumed":
             advice = (

@@ -17,8 +17,8 @@ from bayessel.selection.dependence import mean_tau
 from bayessel.selection.instrument import instrument_check
 from bayessel.selection.places import correlations
 from bayessel.selection.predictive import predictive_checks, predictive_plot
+from bayessel.selection.report.estimator import is_costly, refusers
 from bayessel.selection.report.opening import places_sentence
-from bayessel.selection.report.scope import is_costly, refusers
 from bayessel.selection.result import SelectionFit
 from bayessel.selection.risk_ratios import checked_ratios
 from bayessel.selection.sensitivity import ratio_curve, sensitivity
