@@ -101,7 +101,7 @@ class AdditiveEstimator[F: AdditiveFit[Any]](Estimator[F]):
         # The last group is the nation over all times.
         groups = np.arange(len(combined.sizes) - bool(by))
         draws = combined.draws.take(groups)
-        labels = pd.Index(list(draws.labels)).set_names(by or [None])
+        labels = pd.Index(list(draws.labels)).set_names(by) if by else pd.Index(["all"])
         return Units(draws, combined.sizes[groups], groups, labels)
 
     def _at_share(self, fit: F, share: float) -> pd.DataFrame:
