@@ -82,13 +82,14 @@ def trend_lines(found: AreaTables, stem: str, caption: str) -> Picture:
     groups = list(table.groupby(table.index.droplevel(-1), observed=True)) if grouped else [("All areas", table)]
     figure, axes = panels(len(groups), 4, (2.5, 2.1) if len(groups) > 3 else (3.3, 3.0) if grouped else (6.0, 3.2))
     top, step = 1.05 * table.filter(["upper", "direct"]).max().max(), -(-len(times) // 4)
+    slant = 30 if len(groups) > 3 and max(map(len, times)) > len("2020") else 0
     for axis, (label, rows) in zip(axes, groups, strict=True):
         x = place[found.scope.periods(rows.index)]
         axis.fill_between(x, rows["lower"], rows["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
         axis.plot(x, rows["estimate"], color=BLUE, marker="o", markersize=3, label="Modelled")
         if "direct" in rows:
             axis.scatter(x, rows["direct"], color=GREY, marker="x", s=18, label="Direct", clip_on=False)
-        axis.set_xticks(place[::step], list(map(plain, times[::step])))
+        axis.set_xticks(place[::step], list(map(plain, times[::step])), rotation=slant)
         areas = found.estimator.areas if stem == "areas" else None
         parts = label if isinstance(label, tuple) else display_names(pd.Index([label]), areas)
         axis.set(ylim=(0, top), title=plain(", ".join(columns.labels(parts))))

@@ -132,14 +132,15 @@ def by_area(found: AreaTables, estimates: pd.DataFrame, maps: Picture | None) ->
 
 
 def _totals(found: AreaTables) -> list[Section]:
-    wanted = [*INTERVAL, *_BESIDE, "benchmarked", "exceedance", "population", *_BURDEN, "benchmarked_burden"]
+    counts = ["population", *_BURDEN, "benchmarked_burden"]
+    wanted = [*INTERVAL, "mode", "benchmarked", "exceedance", *counts]
     parts: list[Text | Table | Picture] = [
         _shown(found, stem, table, wanted, f"{_grouping(found, stem).capitalize()}, from joint draws")
         for stem, table in found.latest.items()
         if stem != "areas"
     ]
     if "burden" in found.latest.get("areas", ()):
-        parts.append(_shown(found, "areas", found.latest["areas"], wanted[-5:], "Burden by area", folded=True))
+        parts.append(_shown(found, "areas", found.latest["areas"], counts, "Burden by area", folded=True))
     return [Section("Totals", parts)] if parts else []
 
 
@@ -155,7 +156,7 @@ def _over_time(found: AreaTables) -> list[Section]:
         what = _grouping(found, stem)
         if len(table) <= _MOST_TRENDS * len(found.scope.times):
             trends.append(trend_lines(found, stem, f"Prevalence {what}, with 95% intervals."))
-        wanted = [*INTERVAL, *_BESIDE, *_BURDEN, "exceedance", "benchmarked", "benchmarked_burden"]
+        wanted = [*INTERVAL, *_BESIDE, *_BURDEN, "exceedance", "benchmarked"]
         trends.append(_shown(found, stem, table, wanted, f"Prevalence {what} at each time", stem == "areas"))
         if stem in found.change:
             caption = f"Change {what}, in percentage points, from joint draws. Probability is that of a rise."
@@ -165,7 +166,7 @@ def _over_time(found: AreaTables) -> list[Section]:
 
 def _first_page(found: AreaTables, own: Commentary, estimates: pd.DataFrame) -> FirstPage:
     scope, areas, sections = found.scope, outlines(found), []
-    plain = [*INTERVAL, "direct", *_BURDEN, "exceedance", "benchmarked", "benchmarked_burden", "flag"]
+    plain = [*INTERVAL, "direct", *_BURDEN, "exceedance", "flag"]
     headings = own.headings or dict(zip(plain, plain, strict=True))
     for stem in [stem for stem in found.latest if stem != "total"]:
         table = estimates if stem == "areas" else found.latest[stem]
@@ -181,6 +182,12 @@ def _first_page(found: AreaTables, own: Commentary, estimates: pd.DataFrame) -> 
         part = Table(frame, caption + own.caveat, tuple(headings.get(name, name) for name in shown.percent))
         title = own.titles.get(stem, f"Estimates by {stem.removesuffix('s')}")
         sections.append(Section(title + scope.when, [part]))
+    if scope.latest in scope.benchmarks:
+        moved: list[Text | Table | Picture] = [
+            _shown(found, stem, table, ["estimate", *_BENCHMARKED], f"Benchmarked, {_grouping(found, stem)}")
+            for stem, table in found.latest.items()
+        ]
+        sections.append(Section(f"Benchmarked estimates{scope.when}", moved))
     figures = [*findings.national_figures(found), *findings.extreme_figures(found)][:_MOST_FIGURES]
     return FirstPage(
         figures if own.figures is None else own.figures,

@@ -96,7 +96,7 @@ class AdditiveEstimator[F: AdditiveFit[Any]](Estimator[F]):
             tables, counts, shares = list(map(self._at_share, self.fits, shares)), _SHARE, None
         with quietly(BayesselWarning):
             combined = combined_draws(self.fits, by or None, tables, counts, shares)
-        if self.scope.population is None and keys:
+        if self.scope.population is None and by:
             combined.warn_of_absent_parts(self.parts)
         # The last group is the nation over all times.
         groups = np.arange(len(combined.sizes) - bool(by))

@@ -22,7 +22,6 @@ _HIGH_RATIO = 3.0
 _HEADINGS = {"estimate": "Model", "lower": "Model low", "upper": "Model high"}
 _HEADINGS |= {"direct": "Direct", "direct_lower": "Direct low", "direct_upper": "Direct high"}
 _HEADINGS |= {"direct_n": "Tested", "burden": "People", "burden_lower": "People low", "burden_upper": "People high"}
-_HEADINGS |= {"benchmarked": "Benchmarked", "benchmarked_burden": "Benchmarked people"}
 #: DHS reports flag a percentage that rests on fewer people than this.
 _FEW = 50
 
