@@ -159,7 +159,7 @@ def test_a_mistake_is_one_line_before_any_fit_or_output(run, tmp_path, text, fla
 def test_ctrl_c_while_writing_leaves_the_earlier_results_whole(run, tmp_path, monkeypatch):
     run(COUNTS)
     before = {path.name: path.read_bytes() for path in (tmp_path / "a-results").iterdir()}
-    monkeypatch.setattr("bayessel.analysis.run.write_report", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("bayessel.report.html.write_report", lambda *_: signal.raise_signal(signal.SIGINT))
     # A process started in the background inherits a deaf ear for Ctrl-C.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -179,7 +179,9 @@ def test_both_engines_get_their_options_and_a_bad_report_value_does_not_lose_the
         return self.fit_map()
 
     monkeypatch.setattr(bs.FayHerriot, "sample", sample)
-    done = run(SMALL_AREAS + DIRECT + CLEANING + "[nuts]\ndraws = 7\n[report]\nthreshold = 'high'", "--method", "both")
+    done = run(
+        SMALL_AREAS + DIRECT + CLEANING + "[nuts]\ndraws = 7\n[report]\npopulation = 'souls'", "--method", "both"
+    )
     assert asked == [(7, 1, True)]
     assert done.exit_code == 2
     assert {path.name for path in (tmp_path / "a-results" / "unreported").glob("*.nc")} == {"mode.nc", "posterior.nc"}

@@ -1,6 +1,7 @@
 """A survey's own options under [report], judged against the model so that a slip does not cost a run of the sampler."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 from bayessel.data import columns
@@ -21,6 +22,8 @@ def check_report(models: Sequence[SurveyModel], options: Options, separate_by: s
         raise InputError("[report] shares and census both say how large each group is. Keep one.")
     if "shares" in options and separate_by == options.get("time"):
         raise InputError("[report] shares combines the fits, but each is of its own time. Remove it.")
+    for model in models:
+        _check_own(model, options)
     surveys = [model.specification for model in models]
     scope = additive_scope(surveys, options, separate_by)
     with quietly(BayesselWarning):
@@ -30,14 +33,14 @@ def check_report(models: Sequence[SurveyModel], options: Options, separate_by: s
             f"[report] time: {'one of the separate fits' if separate_by else 'the survey'} has nobody{scope.aged}"
             f"{scope.when}, which the report is for. Leave that time out of the data and any census."
         )
-    for model in models:
-        _check_own(model, options, scope.by)
+    with about_key("by"):
+        for survey, name in product(surveys, scope.by):
+            columns.complete(survey.data, name, "by")
 
 
-def _check_own(model: SurveyModel, options: Options, by: list[str]) -> None:
+def _check_own(model: SurveyModel, options: Options) -> None:
     survey = model.specification
     checks: dict[str, Callable[[Any], object]] = {
-        "by": lambda _: [columns.complete(survey.data, name, "by") for name in by],
         "official_weight": lambda name: columns.weights(survey.data[survey.tested], text_of(name), "official_weight"),
         "status": lambda name: columns.column(survey.data, text_of(name), "status"),
         "risk_ratios": checked_ratios,
