@@ -61,8 +61,9 @@ def combined_narrative(
     with quietly(BayesselWarning):
         nations = {method: replace(survey, fits=each).intervals([]) for method, each in engines.items()}
     rows = {method: in_period(table, scope, scope.latest).iloc[0] for method, table in nations.items()}
+    whole = {} if column == scope.time else {f"Combined: {ENGINES[method]}": row for method, row in rows.items()}
     own = Commentary(
-        headline=by_method({f"Combined: {ENGINES[method]}": row for method, row in rows.items()} | headlines, scope),
+        headline=by_method(whole | headlines, of_part),
         opening=_opening(column, survey, rows),
         sections=sections,
         tables=tables,

@@ -47,7 +47,7 @@ def estimates_of(found: AreaTables, survey: SurveyEstimator) -> pd.DataFrame:
 
 def by_method(rows: Mapping[str, pd.Series], scope: Scope) -> Table:
     caption = f"National prevalence{f' among people{scope.aged}' * bool(scope.ages)}{scope.when}, with 95% intervals."
-    return Table(pd.DataFrame(rows).T.rename_axis("method").drop(columns="sd"), caption, tuple(INTERVAL))
+    return Table(pd.DataFrame(rows).T.rename_axis("method")[["estimate", "lower", "upper"]], caption, tuple(INTERVAL))
 
 
 def _untested(model: SurveyModel, imputed: pd.Series) -> Text:
