@@ -40,8 +40,8 @@ def find_mode(
     if 0 < equations.width - equations.dense_width <= _DENSE_LEVELS:
         likelihood = Likelihood(equations, specification.response, dense=True)
     evaluate = partial(Evaluation, likelihood, expected)
-    given = given_smoothing(smoothing, [placed.name for placed in equations.smooths]) * equations.strengths
-    smoothed_first = np.array([placed.equation.role.smoothed_first for placed in equations.smooths], dtype=bool)
+    given = given_smoothing(smoothing, [latent.name for latent in equations.smooths]) * equations.strengths
+    smoothed_first = np.array([latent.equation.role.smoothed_first for latent in equations.smooths], dtype=bool)
     start = equations.starting_values()
     found = fit_smoothed(
         evaluate,
@@ -111,16 +111,16 @@ def _engine_checks(found: Smoothed, definite: bool, chosen: bool, joined: bool) 
 
 
 def _separated_levels(equations: Equations) -> Iterator[str]:
-    for placed in equations.terms:
-        term, role = placed.term, placed.equation.role
+    for latent in equations.terms:
+        term, role = latent.term, latent.equation.role
         if role.successes is None or not isinstance(term, Parametric) or len(term.levels) != 1 or not term.levels[0]:
             continue
-        level = placed.block.dot(np.arange(term.width) + 1.0 * term.contrasts[0]).astype(int)[role.informing]
+        level = latent.block.dot(np.arange(term.width) + 1.0 * term.contrasts[0]).astype(int)[role.informing]
         rate = np.bincount(level, role.successes[role.informing]) / np.bincount(level)
         if (alike := (rate == 0) | (rate == 1)).any():
             column = parse_variable(term.variables[0]).names()[0]
             yield (
-                f"In the {placed.equation.name} equation, {column} {listing(np.array(term.levels[0])[alike], 20)} has "
+                f"In the {latent.equation.name} equation, {column} {listing(np.array(term.levels[0])[alike], 20)} has "
                 f"0% or 100% {role.success}, so its coefficient is infinite. "
                 f"Use a ridge term, s({column}, bs='re'), or merge levels."
             )
@@ -145,10 +145,10 @@ def term_table(equations: Equations, mode: PenalisedMode) -> pd.DataFrame:
     penalty = equations.penalty(mode.precisions)
     smoothing = dict(zip((p.name for p in equations.smooths), mode.precisions / equations.strengths, strict=True))
     rows = {}
-    for placed in equations.terms:
-        edf = float(mode.coefficient_edf[placed.span].sum())
-        statistic, df = _test(placed, mode, penalty, edf)
-        rows[placed.name] = edf, smoothing.get(placed.name, np.nan), statistic, df, special.chdtrc(df, statistic)
+    for latent in equations.terms:
+        edf = float(mode.coefficient_edf[latent.span].sum())
+        statistic, df = _test(latent, mode, penalty, edf)
+        rows[latent.name] = edf, smoothing.get(latent.name, np.nan), statistic, df, special.chdtrc(df, statistic)
     table = pd.DataFrame.from_dict(rows, "index", columns=["edf", "smoothing", "statistic", "df", "p_value"])
     return table.rename_axis("term")
 
@@ -164,20 +164,20 @@ def _test_of_sparse_term(mode: PenalisedMode, factor: Factor, span: slice, preci
     return (float(squares * mean / spread), float(mean**2 / spread)) if mean > 0 else (0.0, 1.0)
 
 
-def _test(placed: LatentTerm, mode: PenalisedMode, penalty: np.ndarray, edf: float) -> tuple[float, float]:
+def _test(latent: LatentTerm, mode: PenalisedMode, penalty: np.ndarray, edf: float) -> tuple[float, float]:
     """A chi-squared statistic and its degrees of freedom."""
-    if mode.factor is not None and mode.factor.layout.is_sparse[placed.span].all():
-        return _test_of_sparse_term(mode, mode.factor, placed.span, penalty[placed.span.start])
-    estimate, covariance = mode.estimate[placed.span], mode.block(placed.span)
-    if not isinstance(placed.term, Smooth) or not penalty[placed.span].any():
+    if mode.factor is not None and mode.factor.layout.is_sparse[latent.span].all():
+        return _test_of_sparse_term(mode, mode.factor, latent.span, penalty[latent.span.start])
+    estimate, covariance = mode.estimate[latent.span], mode.block(latent.span)
+    if not isinstance(latent.term, Smooth) or not penalty[latent.span].any():
         return float(estimate @ linalg.lstsq(covariance, estimate)[0]), len(estimate)
-    if not placed.term.free:
+    if not latent.term.free:
         # Zero is on the edge of a fully penalised term's range. Under it the estimate has this covariance, so its
         # sum of squares is a mixture of chi-squares, matched here by two moments (after Wood 2013, Biometrika 1005).
-        null = covariance - penalty[placed.span.start] * covariance @ covariance
+        null = covariance - penalty[latent.span.start] * covariance @ covariance
         mean, spread = np.trace(null), np.sum(null**2)
         return (float(estimate @ estimate * mean / spread), float(mean**2 / spread)) if mean > 0 else (0.0, 1.0)
-    part = Design([placed.block], placed.equation.design.rows)
-    values, vectors = linalg.eigh(part.cross(part, 1.0 * placed.equation.role.informing))
+    part = Design([latent.block], latent.equation.design.rows)
+    values, vectors = linalg.eigh(part.cross(part, 1.0 * latent.equation.role.informing))
     root = (vectors * np.sqrt(np.maximum(values, 0))).T
     return curve_test(root @ estimate, root @ linalg.cholesky(positive(covariance), lower=True), edf)

@@ -15,19 +15,19 @@ from bayessel.terms.smooths import Smooth
 _SPATIAL = ":spatial"
 
 
-def is_bym2(placed: LatentTerm) -> bool:
-    return isinstance(placed.term, Smooth) and placed.term.kind == "bym2"
+def is_bym2(latent: LatentTerm) -> bool:
+    return isinstance(latent.term, Smooth) and latent.term.kind == "bym2"
 
 
-def _prior_names(placed: LatentTerm) -> list[str]:
+def _prior_names(latent: LatentTerm) -> list[str]:
     """Of the total sd and the share, under the name of the whole term. Only its first part has them."""
-    name = placed.name.replace(_SPATIAL, "", 1)
-    return [name, f"{name}:share"] if is_bym2(placed) and _SPATIAL in placed.name else []
+    name = latent.name.replace(_SPATIAL, "", 1)
+    return [name, f"{name}:share"] if is_bym2(latent) and _SPATIAL in latent.name else []
 
 
-def default_priors(placed: LatentTerm, sd: Prior) -> dict[str, Prior]:
+def default_priors(latent: LatentTerm, sd: Prior) -> dict[str, Prior]:
     """The share has a penalised-complexity prior (Simpson et al. 2017), and is below a half with probability 2/3."""
-    return dict(zip(_prior_names(placed), (sd, Prior.of("PCShare", u=0.5, alpha=2 / 3)), strict=False))
+    return dict(zip(_prior_names(latent), (sd, Prior.of("PCShare", u=0.5, alpha=2 / 3)), strict=False))
 
 
 def _divergence(basis: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -80,10 +80,10 @@ class Bym2:
 
 
 def bym2_terms(equations: Equations, named: dict[str, Prior]) -> list[Bym2]:
-    found, names = [], [placed.name for placed in equations.smooths]
-    for i, placed in enumerate(equations.smooths):
-        if own := _prior_names(placed):
-            assert placed.block.table is not None
-            partner = names.index(placed.name.replace(_SPATIAL, ":iid", 1))
-            found.append(Bym2(i, partner, named[own[0]], named[own[1]], placed.block.table))
+    found, names = [], [latent.name for latent in equations.smooths]
+    for i, latent in enumerate(equations.smooths):
+        if own := _prior_names(latent):
+            assert latent.block.table is not None
+            partner = names.index(latent.name.replace(_SPATIAL, ":iid", 1))
+            found.append(Bym2(i, partner, named[own[0]], named[own[1]], latent.block.table))
     return found

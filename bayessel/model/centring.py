@@ -41,33 +41,33 @@ class Centring:
 
 
 def parametric(equations: Equations) -> list[LatentTerm]:
-    return [placed for placed in equations.terms if isinstance(placed.term, Parametric)]
+    return [latent for latent in equations.terms if isinstance(latent.term, Parametric)]
 
 
-def is_level(placed: LatentTerm) -> bool:
+def is_level(latent: LatentTerm) -> bool:
     """Whether this is the intercept or, without one, the first term, which stands in for it."""
-    return placed.span.start == placed.equation.span.start
+    return latent.span.start == latent.equation.span.start
 
 
-def is_numeric(placed: LatentTerm) -> bool:
-    return isinstance(placed.term, Parametric) and None in placed.term.levels
+def is_numeric(latent: LatentTerm) -> bool:
+    return isinstance(latent.term, Parametric) and None in latent.term.levels
 
 
-def _columns(placed: LatentTerm) -> set[str]:
-    return {name for text in placed.term.variables for name in parse_variable(text).names()}
+def _columns(latent: LatentTerm) -> set[str]:
+    return {name for text in latent.term.variables for name in parse_variable(text).names()}
 
 
-def simpler_terms(equations: Equations, placed: LatentTerm) -> list[LatentTerm]:
+def simpler_terms(equations: Equations, latent: LatentTerm) -> list[LatentTerm]:
     """The earlier terms that this one is measured from: the level, and for a number those of its own columns."""
-    earlier = [p for p in parametric(equations) if p.equation is placed.equation and p.span.start < placed.span.start]
-    if not is_numeric(placed):
+    earlier = [p for p in parametric(equations) if p.equation is latent.equation and p.span.start < latent.span.start]
+    if not is_numeric(latent):
         return [other for other in earlier if other.term.name == INTERCEPT]
-    own = _columns(placed)
+    own = _columns(latent)
     return [other for other in earlier if (is_level(other) and not is_numeric(other)) or _columns(other) <= own]
 
 
 def _dense(terms: list[LatentTerm], informing: np.ndarray) -> np.ndarray:
-    return Design([placed.block for placed in terms], len(informing)).take(np.flatnonzero(informing)).dense()
+    return Design([latent.block for latent in terms], len(informing)).take(np.flatnonzero(informing)).dense()
 
 
 def _regression(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -76,12 +76,12 @@ def _regression(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     return (linalg.lstsq(columns / sizes, values, lapack_driver="gelsy")[0].T / sizes).T
 
 
-def step_of(equations: Equations, placed: LatentTerm) -> float:
+def step_of(equations: Equations, latent: LatentTerm) -> float:
     """The change in a term's column whose effect has the prior: a step if it has two values, and otherwise 2 sd."""
-    if not is_numeric(placed):
+    if not is_numeric(latent):
         return 1.0
-    informing, simpler = placed.equation.role.informing, simpler_terms(equations, placed)
-    values = placed.block.dot(np.ones(placed.block.width))[informing]
+    informing, simpler = latent.equation.role.informing, simpler_terms(equations, latent)
+    values = latent.block.dot(np.ones(latent.block.width))[informing]
     if not simpler or np.ptp(values) == 0:
         return float(np.sqrt(np.mean(values**2)))
     if len(np.unique(values)) == 2 and len(simpler) == 1:
@@ -94,22 +94,22 @@ def centring(equations: Equations, at_means: np.ndarray) -> Centring:
     """`at_means` marks the coefficients whose priors hold at the covariates' means."""
     rows = np.flatnonzero(at_means)
     means = np.zeros((len(rows), equations.width))
-    for placed in parametric(equations):
-        informing, simpler = placed.equation.role.informing, simpler_terms(equations, placed)
+    for latent in parametric(equations):
+        informing, simpler = latent.equation.role.informing, simpler_terms(equations, latent)
         at = np.array([i for other in simpler for i in range(other.span.start, other.span.stop)], dtype=np.intp)
         if not at_means[at].any():
             continue
         if [other.term.name for other in simpler] == [INTERCEPT]:
-            found = placed.block.sums(informing / informing.sum())
+            found = latent.block.sums(informing / informing.sum())
         else:
-            found = _regression(_dense(simpler, informing)[:, at_means[at]], _dense([placed], informing))
-        means[np.searchsorted(rows, at[at_means[at]]), placed.span] = found
+            found = _regression(_dense(simpler, informing)[:, at_means[at]], _dense([latent], informing))
+        means[np.searchsorted(rows, at[at_means[at]]), latent.span] = found
     return Centring(rows, means)
 
 
 def centred_sizes(equations: Equations) -> np.ndarray:
     """`Equations.sizes` for the centred coefficients."""
     sizes = equations.sizes.copy()
-    for placed in filter(is_numeric, parametric(equations)):
-        sizes[placed.span] = step_of(equations, placed) / 2 / placed.equation.role.unit
+    for latent in filter(is_numeric, parametric(equations)):
+        sizes[latent.span] = step_of(equations, latent) / 2 / latent.equation.role.unit
     return sizes

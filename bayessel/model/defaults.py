@@ -43,15 +43,15 @@ def scale_name(equation: str) -> str:
 
 def effects_of(equations: Equations, equation: Equation) -> list[LatentTerm]:
     """The terms with unpenalised coefficients, other than the level."""
-    terms = (placed for placed in equations.terms if placed.equation is equation and placed.term.free)
-    return [placed for placed in terms if not (is_level(placed) and isinstance(placed.term, Parametric))]
+    terms = (latent for latent in equations.terms if latent.equation is equation and latent.term.free)
+    return [latent for latent in terms if not (is_level(latent) and isinstance(latent.term, Parametric))]
 
 
-def _is_often_asked_about(placed: LatentTerm) -> bool:
+def _is_often_asked_about(latent: LatentTerm) -> bool:
     """A two-valued term, such as sex or a trial's arm, or a spline's slope, which its curve needs."""
-    if not isinstance(placed.term, Parametric):
+    if not isinstance(latent.term, Parametric):
         return True
-    return placed.term.width == 1 and placed.block.levels <= 2
+    return latent.term.width == 1 and latent.block.levels <= 2
 
 
 def _sharing(equations: Equations, equation: Equation, learnt: bool, on_tau: bool) -> list[LatentTerm]:
@@ -59,47 +59,47 @@ def _sharing(equations: Equations, equation: Equation, learnt: bool, on_tau: boo
     effects = effects_of(equations, equation)
     if learnt or equation.role.weakly_identified:
         return effects
-    if not any(other.role.attenuated for other in equations) or sum(placed.term.free for placed in effects) <= FEW:
+    if not any(other.role.attenuated for other in equations) or sum(latent.term.free for latent in effects) <= FEW:
         return []
-    spared = [placed for placed in effects if _is_often_asked_about(placed)]
-    if not on_tau or sum(placed.term.free for placed in spared) > FEW:
+    spared = [latent for latent in effects if _is_often_asked_about(latent)]
+    if not on_tau or sum(latent.term.free for latent in spared) > FEW:
         return effects
-    return [placed for placed in effects if placed not in spared]
+    return [latent for latent in effects if latent not in spared]
 
 
-def _effect_prior(placed: LatentTerm, step: float, shared: bool) -> Prior:
+def _effect_prior(latent: LatentTerm, step: float, shared: bool) -> Prior:
     """For a coefficient whose effect is judged over this step of its column."""
-    role = placed.equation.role
+    role = latent.equation.role
     # Effects in a weakly identified equation are hard to learn and are rarely as large as its level.
     size = EFFECT * role.unit / step / (2 if role.weakly_identified else 1)
     if shared:
-        return replace(Prior.of("StudentT", nu=TAILS, sigma=size), times=scale_name(placed.equation.name))
+        return replace(Prior.of("StudentT", nu=TAILS, sigma=size), times=scale_name(latent.equation.name))
     return Prior.of("Normal", sigma=size)
 
 
-def _level_prior(placed: LatentTerm, step: float) -> Prior:
-    mean = 0.0 if is_numeric(placed) else placed.equation.role.level - placed.equation.mean_offset
-    return Prior.of("Normal", mu=mean, sigma=LEVEL * placed.equation.role.unit / step)
+def _level_prior(latent: LatentTerm, step: float) -> Prior:
+    mean = 0.0 if is_numeric(latent) else latent.equation.role.level - latent.equation.mean_offset
+    return Prior.of("Normal", mu=mean, sigma=LEVEL * latent.equation.role.unit / step)
 
 
 def _scale_prior(unit: float) -> Prior:
     return Prior.of("LogNormal", mu=float(np.log(TYPICAL * unit)), sigma=LOG_SD)
 
 
-def _sd_priors(placed: LatentTerm) -> dict[str, Prior]:
-    role = placed.equation.role
+def _sd_priors(latent: LatentTerm) -> dict[str, Prior]:
+    role = latent.equation.role
     sd = _scale_prior(role.unit) if role.weakly_identified else Prior.of("HalfNormal", sigma=SMOOTH_SD * role.unit)
-    return bym2.default_priors(placed, sd) if bym2.is_bym2(placed) else {placed.name: sd}
+    return bym2.default_priors(latent, sd) if bym2.is_bym2(latent) else {latent.name: sd}
 
 
-def _term_priors(equations: Equations, placed: LatentTerm, shared: bool, at_means: bool) -> dict[str, Prior]:
-    if isinstance(placed.term, Parametric):
-        step = step_of(equations, placed)
-        prior = _level_prior(placed, step) if is_level(placed) else _effect_prior(placed, step, shared)
-        return {placed.name: replace(prior, at_means=at_means)}
+def _term_priors(equations: Equations, latent: LatentTerm, shared: bool, at_means: bool) -> dict[str, Prior]:
+    if isinstance(latent.term, Parametric):
+        step = step_of(equations, latent)
+        prior = _level_prior(latent, step) if is_level(latent) else _effect_prior(latent, step, shared)
+        return {latent.name: replace(prior, at_means=at_means)}
     # The straight part has a mean square of one, so 2 sd is two units.
-    linear = {f"{placed.name}:linear": _effect_prior(placed, 2.0, shared)} if placed.term.free else {}
-    return _sd_priors(placed) | linear
+    linear = {f"{latent.name}:linear": _effect_prior(latent, 2.0, shared)} if latent.term.free else {}
+    return _sd_priors(latent) | linear
 
 
 def default_priors(
@@ -111,25 +111,25 @@ def default_priors(
     """
     scales = {*asked, *(str(prior.get("times")) for prior in asked.values() if isinstance(prior, Mapping))}
     shared = [
-        placed
+        latent
         for equation in equations
-        for placed in ([] if wide else _sharing(equations, equation, scale_name(equation.name) in scales, on_tau))
+        for latent in ([] if wide else _sharing(equations, equation, scale_name(equation.name) in scales, on_tau))
     ]
-    simpler = [other for placed in parametric(equations) for other in simpler_terms(equations, placed)]
+    simpler = [other for latent in parametric(equations) for other in simpler_terms(equations, latent)]
     defaults: dict[str, Prior] = {}
     keys: list[str | None] = [None] * equations.width
-    for placed in equations.terms:
-        own = _term_priors(equations, placed, placed in shared, placed in simpler and placed.term.name != INTERCEPT)
-        if on_tau and placed.equation.role.attenuated and not (is_level(placed) and placed.term.free):
+    for latent in equations.terms:
+        own = _term_priors(equations, latent, latent in shared, latent in simpler and latent.term.name != INTERCEPT)
+        if on_tau and latent.equation.role.attenuated and not (is_level(latent) and latent.term.free):
             own = {name: replace(prior, among_tested=prior.support != "interval") for name, prior in own.items()}
         defaults |= own
-        for i in range(placed.span.start, placed.penalised.start):
-            if not isinstance(placed.term, Parametric):
-                keys[i] = f"{placed.name}:linear"
+        for i in range(latent.span.start, latent.penalised.start):
+            if not isinstance(latent.term, Parametric):
+                keys[i] = f"{latent.name}:linear"
             elif equations.names[i] in asked:
-                keys[i], defaults[equations.names[i]] = equations.names[i], own[placed.name]
+                keys[i], defaults[equations.names[i]] = equations.names[i], own[latent.name]
             else:
-                keys[i] = placed.name
+                keys[i] = latent.name
     for loading in equations.loadings:
         source, target = (equations.smooths[i].equation.role for i in loading.twins[0])
         defaults[loading.name] = Prior.of("Normal", sigma=LOADING * target.unit / source.unit)

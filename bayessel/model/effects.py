@@ -81,14 +81,14 @@ def term_effects(predictors: Iterable[tuple[str, Predictor]], data: pd.DataFrame
 
     An effect's dimension is named after its variable, such as "province", wherever that name is free.
     """
-    placed, start = [], 0
+    latent, start = [], 0
     for prefix, predictor in predictors:
         for term, span in zip(predictor.terms, predictor.spans, strict=True):
-            placed.append((_allowed(prefix + term.name), term, slice(start + span.start, start + span.stop)))
+            latent.append((_allowed(prefix + term.name), term, slice(start + span.start, start + span.stop)))
         start += predictor.width
-    effects, names = [], {name for name, _, _ in placed}
+    effects, names = [], {name for name, _, _ in latent}
     dims: dict[str, tuple[str | float, ...]] = {}
-    for name, term, span in placed:
+    for name, term, span in latent:
         name = f"{name} effect" if name in _RESERVED else name
         labels, basis = _levels(term, data)
         if not labels:

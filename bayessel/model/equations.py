@@ -152,7 +152,7 @@ class Equations:
 
     @cached_property
     def smooths(self) -> list[LatentTerm]:
-        return [placed for placed in self.terms if isinstance(placed.term, Smooth)]
+        return [latent for latent in self.terms if isinstance(latent.term, Smooth)]
 
     @cached_property
     def strengths(self) -> np.ndarray:
@@ -163,8 +163,8 @@ class Equations:
     def penalty_index(self) -> np.ndarray:
         """For each coefficient, which of `smooths` penalises it, or -1."""
         index = np.full(self.width, -1)
-        for i, placed in enumerate(self.smooths):
-            index[placed.penalised] = i
+        for i, latent in enumerate(self.smooths):
+            index[latent.penalised] = i
         return index
 
     @cached_property
@@ -216,22 +216,22 @@ class Equations:
     def sizes(self) -> np.ndarray:
         """How far a unit of each coefficient moves its predictor, in the predictor's own units."""
         sizes = np.ones(self.width)
-        for placed in self.terms:
-            block = placed.block
-            if isinstance(placed.term, Parametric) and None in placed.term.levels:
+        for latent in self.terms:
+            block = latent.block
+            if isinstance(latent.term, Parametric) and None in latent.term.levels:
                 values = block.scale if block.table is None or block.width > 1 else block.dot(np.ones(1))
-                sizes[placed.span] = np.sqrt(np.mean(np.square(values)))  # type: ignore[arg-type]
-            elif isinstance(placed.term, Smooth) and placed.term.kind != "re":
-                sizes[placed.penalised] = 0.3
-            sizes[placed.span] /= placed.equation.role.unit
+                sizes[latent.span] = np.sqrt(np.mean(np.square(values)))  # type: ignore[arg-type]
+            elif isinstance(latent.term, Smooth) and latent.term.kind != "re":
+                sizes[latent.penalised] = 0.3
+            sizes[latent.span] /= latent.equation.role.unit
         return sizes
 
     def starting_values(self) -> np.ndarray:
         """Each intercept at its start, and no effects."""
         start = np.zeros(self.width)
-        for placed in self.terms:
-            if placed.term.name == INTERCEPT:
-                start[placed.span] = placed.equation.role.start - placed.equation.mean_offset
+        for latent in self.terms:
+            if latent.term.name == INTERCEPT:
+                start[latent.span] = latent.equation.role.start - latent.equation.mean_offset
         return start
 
     def row_keys(self) -> list[np.ndarray]:

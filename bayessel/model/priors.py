@@ -91,20 +91,20 @@ def _asked(given: object) -> dict[str, object]:
 
 
 def _read_intercept(equations: Equations) -> tuple[LatentTerm, KendallsTau] | None:
-    intercepts = (placed for placed in equations.terms if placed.term.name == INTERCEPT)
-    return next(((placed, placed.equation.role.tau) for placed in intercepts if placed.equation.role.tau), None)
+    intercepts = (latent for latent in equations.terms if latent.term.name == INTERCEPT)
+    return next(((latent, latent.equation.role.tau) for latent in intercepts if latent.equation.role.tau), None)
 
 
-def _dependence(placed: LatentTerm, tau: KendallsTau, asked: Mapping[str, object], own: Prior) -> Dependence:
+def _dependence(latent: LatentTerm, tau: KendallsTau, asked: Mapping[str, object], own: Prior) -> Dependence:
     """`own` is the prior on the coefficient itself, which stands only if it was asked for."""
-    names = [name for name in (*tau.names, placed.name) if name in asked]
+    names = [name for name in (*tau.names, latent.name) if name in asked]
     if len(names) > 1:
         raise InputError(f"priors: {names[0]!r} and {names[1]!r} are priors on one parameter. Keep one.")
-    if names == [placed.name]:
-        return Dependence(placed.span.start, tau, own, None)
+    if names == [latent.name]:
+        return Dependence(latent.span.start, tau, own, None)
     if not names:
-        return Dependence(placed.span.start, tau, tau.default, tau.name)
-    return Dependence(placed.span.start, tau, tau.checked_prior(names[0], asked[names[0]]), names[0])
+        return Dependence(latent.span.start, tau, tau.default, tau.name)
+    return Dependence(latent.span.start, tau, tau.checked_prior(names[0], asked[names[0]]), names[0])
 
 
 def _without_unused_scales(
@@ -153,10 +153,10 @@ def additive_priors(equations: Equations, given: object) -> AdditivePriors:
 
     mixed = bym2.bym2_terms(equations, named)
     totals = {part: term.sd for term in mixed for part in (term.spatial, term.iid)}
-    sds = [totals.get(i) or named[placed.name] for i, placed in enumerate(equations.smooths)]
+    sds = [totals.get(i) or named[latent.name] for i, latent in enumerate(equations.smooths)]
     shares = {term.iid: Prior.of("Normal", sigma=1.0) for term in mixed}
     at_means = np.array([bool(prior and prior.at_means) for prior in coefficients])
-    at_means[[placed.span.start for placed in equations.terms if placed.term.name == INTERCEPT]] = True
+    at_means[[latent.span.start for latent in equations.terms if latent.term.name == INTERCEPT]] = True
     own_or_sd = [prior or sds[smooth] for prior, smooth in zip(coefficients, equations.penalty_index, strict=True)]
     return AdditivePriors(
         named=named,

@@ -110,7 +110,7 @@ class Specification:
     @property
     def coordinates(self) -> dict[str, list[str]]:
         """The labels of the coefficients, and of any smooths, shared scales and loadings."""
-        smooths = [placed.name for placed in self.equations.smooths]
+        smooths = [latent.name for latent in self.equations.smooths]
         found = {"coefficient": self.equations.names, "smooth": smooths, "shared_scale": list(self.priors.scales)}
         found["linked_place"] = [loading.column for loading in self.equations.loadings]
         return {dim: labels for dim, labels in found.items() if labels}

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 24
 
 
-def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"]:
+def panel_layers(specification: Specification, rates: pd.Series, percent: bool) -> list["Layer"]:
     """A map for each value of a column, from rates indexed by area and that column. Each has its own hatching.
 
     The maps follow any years that the values name.
@@ -42,15 +42,19 @@ def panel_layers(specification: Specification, rates: pd.Series) -> list["Layer"
     for value, part in parts:
         label, own = columns.label(value), part.droplevel(1)
         hatched = specification.unsampled(own.index, True if seen is None else seen == label)
-        layers.append(Layer(f"{name} {label}", own, bar="prevalence", unsampled=list(hatched)))
+        layers.append(Layer(f"{name} {label}", own, percent=percent, bar="prevalence", unsampled=list(hatched)))
     return layers
 
 
 def _estimate_and_width(fit: AdditiveFit[Any], table: pd.DataFrame) -> tuple[list["Layer"], list["Layer"]]:
     from bayessel.report.maps import Layer
 
-    rates = Layer(f"Prevalence ({'mode' if fit.method == 'map' else 'posterior mean'})", table["estimate"])
-    return [rates], [Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples")]
+    name, summary = (
+        "Prevalence" if fit.is_proportion else "Estimate",
+        "mode" if fit.method == "map" else "posterior mean",
+    )
+    rates = Layer(f"{name} ({summary})", table["estimate"], percent=fit.is_proportion)
+    return [rates], [Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples", fit.is_proportion)]
 
 
 def prevalence_layers(
@@ -66,7 +70,7 @@ def prevalence_layers(
     if not isinstance(by, str) or by in (fit.model.area, "area"):
         raise InputError("plot_map: by must name one column other than the areas', such as by='year'.")
     table = fit.prevalence([str(fit.model.area), by], data, weights)
-    return panel_layers(fit.model.specification, table["estimate"]), []
+    return panel_layers(fit.model.specification, table["estimate"], fit.is_proportion), []
 
 
 def plot_map(

@@ -311,10 +311,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """Each smooth term, by name. It is internal."""
         own, found = self.model.specification, {}
         edf = self._coefficient_edf() if own.equations.smooths else np.empty(0)
-        for placed in own.equations.smooths:
-            assert isinstance(placed.term, Smooth)
-            rows = own.data[placed.equation.role.informing]
-            found[placed.name] = FittedSmooth.among(placed.term, placed.span, self.coefficients, rows, edf)
+        for latent in own.equations.smooths:
+            assert isinstance(latent.term, Smooth)
+            rows = own.data[latent.equation.role.informing]
+            found[latent.name] = FittedSmooth.among(latent.term, latent.span, self.coefficients, rows, edf)
         return found
 
     def _validation(self, by: str) -> Validation:
@@ -402,14 +402,14 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
                 dependence[rows] = own.priors.dependence.log_density(centred[rows, own.priors.dependence.index])
             sds[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated_smooths)
             centred[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated)
-        for placed in equations.terms:
+        for latent in equations.terms:
             fixed = [
-                (i, p) for i in range(equations.width)[placed.span] if (p := priors.coefficients[i]) and not p.times
+                (i, p) for i in range(equations.width)[latent.span] if (p := priors.coefficients[i]) and not p.times
             ]
-            if priors.dependence is not None and priors.dependence.index == placed.span.start:
-                found[priors.dependence.on or placed.name] = dependence
+            if priors.dependence is not None and priors.dependence.index == latent.span.start:
+                found[priors.dependence.on or latent.name] = dependence
             elif fixed:
-                name = placed.name if placed.term.free == placed.term.width else f"{placed.name}:linear"
+                name = latent.name if latent.term.free == latent.term.width else f"{latent.name}:linear"
                 found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in fixed], axis=0)
         if priors.smooths:
             found["sd"] = priors.smooth_log_density(sds)

@@ -94,7 +94,7 @@ class _Refitter:
         equations = model.specification.equations
         smoothing = zip(equations.smooths, self.mode.precisions / equations.strengths, strict=True)
         information = "expected" if self.mode.expected else "observed"
-        return model.fit_map(seed, smoothing={placed.name: own for placed, own in smoothing}, information=information)
+        return model.fit_map(seed, smoothing={latent.name: own for latent, own in smoothing}, information=information)
 
     def __call__(self, areas: np.ndarray, prob: float, rng: np.random.Generator) -> HeldOut:
         rows = np.isin(self.codes, areas)

@@ -48,7 +48,7 @@ def people(
     if data is None:
         return People(equation.design, equation.span)
     blocks, extra, unseen, averaged = [], [], list[tuple[int, str]](), []
-    position = {placed.name: i for i, placed in enumerate(equations.smooths)}
+    position = {latent.name: i for i, latent in enumerate(equations.smooths)}
     for term in equation.predictor.terms:
         if not isinstance(term, Smooth) or not term.ridges:
             blocks.append(term.block(data, "data"))

@@ -62,15 +62,15 @@ def judged_term(specification: Specification, codes: np.ndarray) -> tuple[str, f
     Ridge terms and fields are passed over, since to shrink is what they are for.
     """
     count = int(codes.max()) + 1
-    for placed in specification.equations.terms if 2 <= count <= _MOST_GROUPS else []:
-        term, names = placed.term, [name for text in placed.term.variables for name in parse_variable(text).names()]
-        if placed.equation is not specification.outcome or len(names) != 1:
+    for latent in specification.equations.terms if 2 <= count <= _MOST_GROUPS else []:
+        term, names = latent.term, [name for text in latent.term.variables for name in parse_variable(text).names()]
+        if latent.equation is not specification.outcome or len(names) != 1:
             continue
         values = specification.data[names[0]]
         if isinstance(term, Parametric) and term.width >= values.nunique() - 1 and follows(codes, values):
-            return placed.name, _PLAINLY
+            return latent.name, _PLAINLY
         if not isinstance(term, Parametric) and term.spline is not None and follows(codes, values):
-            return placed.name, -float(special.ndtri(_CHANCE / 2 / count))
+            return latent.name, -float(special.ndtri(_CHANCE / 2 / count))
     return None
 
 

@@ -88,10 +88,10 @@ def is_number(survey: Survey, column: str) -> bool:
     """Whether a column is a measurement with many values, and not a set of labels."""
     values, terms = survey.data[column], selection_terms(survey, column)
     labelled = any(
-        any(margin.levels and column in margin.nodes[0].names() for margin in placed.term.margins)
-        if isinstance(placed.term, Smooth) and placed.term.margins
-        else placed.term.levels not in (None, (None,))
-        for placed in terms
+        any(margin.levels and column in margin.nodes[0].names() for margin in latent.term.margins)
+        if isinstance(latent.term, Smooth) and latent.term.margins
+        else latent.term.levels not in (None, (None,))
+        for latent in terms
     )
     return pd.api.types.is_numeric_dtype(values) and not labelled and values.nunique() > 20
 

@@ -172,7 +172,7 @@ def _strength(mode: SurveyFit, column: str) -> dict[str, tuple[float, str]]:
     typical, link = survey.links[0].predictor(survey.tested[~survey.ignorable].mean()), survey.links[0]
     low, high = link.probability(typical + np.quantile(effect - np.mean(effect), [0.05, 0.95]))
     if mode.method == "map":
-        statistic, df = mode.terms().loc[[placed.name for placed in terms], ["statistic", "df"]].sum()
+        statistic, df = mode.terms().loc[[latent.name for latent in terms], ["statistic", "df"]].sum()
         p = float(special.chdtrc(df, statistic))
         test = {"strength: chi-squared per df": (statistic / df, "One would be chance alone.")}
     else:

@@ -56,9 +56,9 @@ def with_twins(formulas: Mapping[str, Formula], linked: Sequence[str]) -> Formul
     return parse(" + ".join([outcome.text, *added]), "outcome") if added else outcome
 
 
-def place_of(placed: LatentTerm) -> str | None:
+def place_of(latent: LatentTerm) -> str | None:
     """The column to each of whose values this term gives an effect, if it is such a term."""
-    term = placed.term
+    term = latent.term
     if not isinstance(term, Smooth) or term.kind not in _KINDS or term.by is not None or len(term.variables) > 1:
         return None
     names = parse_variable(term.variables[0]).names()
@@ -68,7 +68,7 @@ def place_of(placed: LatentTerm) -> str | None:
 def smooths_of(equations: Equations, equation: str, column: str) -> list[int]:
     """The positions in `Equations.smooths` of one equation's terms for a place."""
     own = enumerate(equations.smooths)
-    return [i for i, placed in own if placed.equation.name == equation and place_of(placed) == column]
+    return [i for i, latent in own if latent.equation.name == equation and place_of(latent) == column]
 
 
 def _twins(equations: Equations, column: str) -> tuple[tuple[int, int], ...]:

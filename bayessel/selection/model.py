@@ -37,7 +37,7 @@ _EQUATIONS = ("selection", "outcome", "dependence")
 
 
 def _warn_of_wide_priors(survey: Survey) -> None:
-    count = sum(placed.term.free for placed in effects_of(survey.equations, survey.outcome))
+    count = sum(latent.term.free for latent in effects_of(survey.equations, survey.outcome))
     if survey.outcome.role.attenuated and count > FEW:
         warn(
             f'priors="wide" gives the outcome equation {count} wide priors. Beyond about {FEW} they pull on tau, most '

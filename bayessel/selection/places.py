@@ -56,7 +56,7 @@ def related_places(fit: SurveyFit) -> Iterator[Check]:
         if column in survey.linked or not sources or not targets:
             continue
         # Independent effects are the residuals themselves, and the widest field comes nearest to them.
-        score = _score(fit, sources, max(targets, key=lambda placed: (placed.block.table is None, placed.term.width)))
+        score = _score(fit, sources, max(targets, key=lambda latent: (latent.block.table is None, latent.term.width)))
         if abs(score) > _PLAINLY:
             yield Check(
                 f"related effects of {column}",

@@ -24,11 +24,11 @@ register_family("selection", SelectionModel, SelectionFit)
 register_family("imputation", ImputationModel, ImputationFit)
 
 
-def _format_1_step(placed: LatentTerm) -> float:
-    if not isinstance(placed.term, Parametric) or None not in placed.term.levels:
+def _format_1_step(latent: LatentTerm) -> float:
+    if not isinstance(latent.term, Parametric) or None not in latent.term.levels:
         return 1.0
-    values = placed.block.dot(np.ones(placed.block.width))[placed.equation.role.informing]
-    if INTERCEPT not in placed.equation.predictor.column_names or np.ptp(values) == 0:
+    values = latent.block.dot(np.ones(latent.block.width))[latent.equation.role.informing]
+    if INTERCEPT not in latent.equation.predictor.column_names or np.ptp(values) == 0:
         return float(np.sqrt(np.mean(values**2)))
     return float(np.ptp(values) if len(np.unique(values)) == 2 else 2 * values.std())
 
@@ -36,16 +36,16 @@ def _format_1_step(placed: LatentTerm) -> float:
 def _format_1_priors(equations: Equations, given: Mapping[str, object]) -> PriorTable:
     """Format 1 held only the priors that the user gave. The rest followed this rule, which must never change."""
     defaults = {}
-    for placed in equations.terms:
-        unit = placed.equation.role.unit
-        if not isinstance(placed.term, Parametric):
-            defaults[placed.name] = Prior.of("HalfNormal", sigma=0.5 * unit)
-            defaults |= {f"{placed.name}:linear": Prior.of("Normal", sigma=0.75 * unit)} if placed.term.free else {}
+    for latent in equations.terms:
+        unit = latent.equation.role.unit
+        if not isinstance(latent.term, Parametric):
+            defaults[latent.name] = Prior.of("HalfNormal", sigma=0.5 * unit)
+            defaults |= {f"{latent.name}:linear": Prior.of("Normal", sigma=0.75 * unit)} if latent.term.free else {}
             continue
-        halved = placed.equation.name == "dependence" and placed.term.name != INTERCEPT
-        prior = Prior.of("Normal", sigma=1.5 * unit / _format_1_step(placed) / (2 if halved else 1))
+        halved = latent.equation.name == "dependence" and latent.term.name != INTERCEPT
+        prior = Prior.of("Normal", sigma=1.5 * unit / _format_1_step(latent) / (2 if halved else 1))
         defaults |= dict.fromkeys(
-            [placed.name, *(name for name in equations.names[placed.span] if name in given)], prior
+            [latent.name, *(name for name in equations.names[latent.span] if name in given)], prior
         )
     return {name: prior.as_data() for name, prior in resolve_priors(defaults, given).items()}
 

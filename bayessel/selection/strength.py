@@ -46,7 +46,7 @@ def selection_terms(survey: Survey, column: str) -> list[LatentTerm]:
 def effect_on_consent(fit: SurveyFit, column: str) -> np.ndarray:
     """The column's part of the selection predictor, for each person who was asked."""
     survey, estimate = fit.model.specification, fit.coefficients.estimate
-    parts = [placed.block.dot(estimate[placed.span]) for placed in selection_terms(survey, column)]
+    parts = [latent.block.dot(estimate[latent.span]) for latent in selection_terms(survey, column)]
     return np.sum(parts, axis=0)[~survey.ignorable]
 
 
@@ -56,18 +56,18 @@ def _like_interviewer(term: Parametric | Smooth, column: str) -> bool:
     return len(term.variables) == 1 and len(term.levels[0] or ()) >= _MANY_LEVELS
 
 
-def _wald(fit: SurveyFit, placed: LatentTerm) -> tuple[float, float]:
+def _wald(fit: SurveyFit, latent: LatentTerm) -> tuple[float, float]:
     """A term's Wald statistic and effective degrees of freedom. Penalised columns are taken as independent."""
     beta, estimate = fit.coefficients.values, fit.coefficients.estimate
-    free = slice(placed.span.start, placed.penalised.start)
-    statistic, df = 0.0, float(placed.term.free)
-    if placed.term.free:
+    free = slice(latent.span.start, latent.penalised.start)
+    statistic, df = 0.0, float(latent.term.free)
+    if latent.term.free:
         covariance = np.atleast_2d(np.cov(beta[:, free].T))
         statistic = float(estimate[free] @ np.linalg.lstsq(covariance, estimate[free])[0])
-    if isinstance(placed.term, Smooth):
-        smooth = fit.model.specification.equations.penalty_index[placed.penalised.start]
-        variances = np.maximum(beta[:, placed.penalised].var(axis=0), 1e-300)
-        statistic += float(np.sum(estimate[placed.penalised] ** 2 / variances))
+    if isinstance(latent.term, Smooth):
+        smooth = fit.model.specification.equations.penalty_index[latent.penalised.start]
+        variances = np.maximum(beta[:, latent.penalised].var(axis=0), 1e-300)
+        statistic += float(np.sum(estimate[latent.penalised] ** 2 / variances))
         df += max(float(np.sum(1 - variances / np.mean(fit.sds[:, smooth] ** 2))), 0.0)
     return statistic, df
 
@@ -77,10 +77,10 @@ def strengths(fit: SurveyFit) -> list[Strength]:
     survey, found = fit.model.specification, []
     for column in survey.instruments:
         terms = selection_terms(survey, column)
-        statistic, df = np.sum([_wald(fit, placed) for placed in terms], axis=0)
+        statistic, df = np.sum([_wald(fit, latent) for latent in terms], axis=0)
         # Places differ in risk, so an area or a cluster is no interviewer, whatever its penalty.
         like = column not in (survey.area, survey.cluster) and any(
-            _like_interviewer(placed.term, column) for placed in terms
+            _like_interviewer(latent.term, column) for latent in terms
         )
         p_value = float(special.chdtrc(max(df, 1.0), statistic))
         found.append(Strength(column, like, float(effect_on_consent(fit, column).var()), p_value))

@@ -162,7 +162,7 @@ class ConditionalLaplace:
         sources = {i for loading in links for i, _ in loading.twins}
         #: By their positions among the smooths, the ridge terms whose own parts move one predictor alone.
         self.ridges: dict[int, LatentTerm] = {
-            i: placed for i, placed in enumerate(self.equations.smooths) if placed.is_ridge and i not in sources
+            i: latent for i, latent in enumerate(self.equations.smooths) if latent.is_ridge and i not in sources
         }
 
     def first_start(self) -> Start:

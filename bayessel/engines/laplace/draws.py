@@ -146,12 +146,12 @@ def _scales(grid: Grid, tau: float, shares: np.ndarray, sds: np.ndarray, coeffic
 def _vague_fields(equations: Equations, coefficients: np.ndarray) -> Iterator[Check]:
     """A field's sd has no correction for skewness, which it needs once areas' effects are this uncertain."""
     for equation in (equation for equation in equations if not equation.role.weakly_identified):
-        fields = [placed for placed in equations.smooths if placed.equation is equation and placed.is_field]
+        fields = [latent for latent in equations.smooths if latent.equation is equation and latent.is_field]
         if not fields:
             continue
         rows = np.flatnonzero(equation.role.informing)
         rows, draws = rows[:: len(rows) // _JUDGED + 1], coefficients[:: len(coefficients) // _JUDGED + 1].T
-        effects = np.sum([placed.block.take(rows).dot(draws[placed.span]) for placed in fields], axis=0)
+        effects = np.sum([latent.block.take(rows).dot(draws[latent.span]) for latent in fields], axis=0)
         if (sd := float(np.sqrt((effects - effects.mean(axis=0)).var(axis=1).mean())) / equation.role.unit) > _VAGUE:
             advice = (
                 f"Many areas' effects in the {equation.name} equation are known only to about {sd:.1f} probits, as "

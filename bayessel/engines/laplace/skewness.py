@@ -53,7 +53,7 @@ def _profile(log_likelihood: np.ndarray, effects: np.ndarray, sd: float) -> floa
 
 def skewness(
     likelihood: Likelihood,
-    placed: LatentTerm,
+    latent: LatentTerm,
     eta: np.ndarray,
     effects: np.ndarray,
     sd: float,
@@ -64,13 +64,13 @@ def skewness(
 
     `gradient` and `information` describe the Gaussian that stands for each level's likelihood there.
     """
-    role, information = placed.equation.role, np.maximum(information, 0)
+    role, information = latent.equation.role, np.maximum(information, 0)
     spread = (information + sd**-2) ** -0.5
     seen = information > 0
     typical = np.sqrt(np.mean(spread[seen] ** 2)) / role.unit if seen.any() else 0.0
     if (share := float(np.clip((typical - _NEGLIGIBLE) / (_WHOLE - _NEGLIGIBLE), 0, 1))) == 0:
         return NONE
-    block, moves = placed.block.take(likelihood.response.rows), np.outer(_NODES, spread)
+    block, moves = latent.block.take(likelihood.response.rows), np.outer(_NODES, spread)
     exact, moved = np.empty(moves.shape), eta.copy()
     for i, move in enumerate(moves):
         moved[role.slot] = eta[role.slot] + block.dot(move)
