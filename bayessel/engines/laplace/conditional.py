@@ -154,6 +154,8 @@ class ConditionalLaplace:
         self.held = [] if priors.dependence is None else [priors.dependence.index]
         spans = [list(range(equation.span.start, equation.span.stop)) for equation in self.equations]
         self._uncertain = [i for i, own in enumerate(spans) if own != self.held]
+        # The last value that was held, and the attenuation there, which is slow to find.
+        self._attenuated: tuple[tuple[float, ...], np.ndarray] = (), np.ones(self.equations.width)
         self._sizes = centred_sizes(self.equations)
         # Each coefficient's source, and the position of its loading, which is past the end where it has none.
         self._sources, self._loading = np.arange(self.equations.width), np.full(self.equations.width, len(links))
@@ -172,9 +174,10 @@ class ConditionalLaplace:
         return Start(self.equations.starting_values(), sds, np.array([group.start for group in self.loadings]))
 
     def prior(self, start: Start) -> GaussianPrior:
-        priors, twins = self.priors, np.flatnonzero(self._loading < len(self.loadings))
-        attenuation, loadings = priors.attenuation(start.mean, priors.attenuated), np.append(start.loadings, 0.0)
-        centres, widths = priors.centres * attenuation, priors.widths * attenuation
+        if (held := tuple(start.mean[self.held])) != self._attenuated[0]:
+            self._attenuated = held, self.priors.attenuation(start.mean, self.priors.attenuated)
+        centres, widths = self.priors.centres * self._attenuated[1], self.priors.widths * self._attenuated[1]
+        loadings, twins = np.append(start.loadings, 0.0), np.flatnonzero(self._loading < len(self.loadings))
         return GaussianPrior(centres, widths, start.sds, self._sources, loadings[self._loading], twins, self.held)
 
     def gradient(self, derivatives: np.ndarray) -> np.ndarray:
@@ -266,30 +269,28 @@ class ConditionalLaplace:
         information among their moves, the top of the parabola along their sum is at trace(A) / sum(A). A is the
         average information of REML, which takes one solve.
         """
-        near, alone = start.towards(typical, 1e-3), []
-        for group in self.groups:
-            alone.append(replace(start, sds=start.sds.copy()))
-            alone[-1].sds[group.members] = near.sds[group.members]
-        alone += [
-            replace(start, loadings=np.where(own, near.loadings, start.loadings)) for own in np.eye(len(start.loadings))
-        ]
-        if len(alone) < 2:
+        if len(self.groups) + len(self.loadings) < 2:
             return 1.0
+        prior, near, alone = parts.prior, self.prior(start.towards(typical, 1e-3)), []
+        for group in self.groups:
+            alone.append(replace(prior, sds=prior.sds.copy()))
+            alone[-1].sds[group.members] = near.sds[group.members]
+        for i in range(len(self.loadings)):
+            alone.append(replace(prior, loadings=np.where(self._loading == i, near.loadings, prior.loadings)))
         mean = parts.coefficients
-        changes = np.transpose([self.prior(own).gradient(mean) for own in alone]) - parts.prior.gradient(mean)[:, None]
-        information = parts.prior.covariance_of(changes) - changes.T @ parts.factor.solve(changes)
+        changes = np.transpose([own.gradient(mean) for own in alone]) - prior.gradient(mean)[:, None]
+        information = prior.covariance_of(changes) - changes.T @ parts.factor.solve(changes)
         own, together = np.trace(information), information.sum()
         return float(own / together) if 0 < own < _PLAINLY * together else 1.0
 
-    def _moved(self, point: GridPoint, gaussian: _Gaussian, pace: float) -> tuple[Start, _Gaussian]:
-        """Step 4, for the hyperparameters and then the coefficients. It also gives the Gaussian under the former."""
+    def _moved(self, point: GridPoint, gaussian: _Gaussian, pace: float) -> Start:
+        """Step 4, for the hyperparameters and then the coefficients."""
         sds = point.start.sds.copy()
         for group, scale in zip(self.groups, point.scales, strict=True):
             sds[group.members] = scale.typical
         typical = replace(point.start, sds=sds, loadings=np.array([loading.mean for loading in point.loadings]))
         start = point.start.towards(typical, pace * self._share_to_take(point.start, typical, gaussian.parts))
-        gaussian = _Gaussian.of(gaussian.about, self.prior(start))
-        return self._stepped(start, gaussian, pace), gaussian
+        return self._stepped(start, _Gaussian.of(gaussian.about, self.prior(start)), pace)
 
     def _stepped(self, start: Start, gaussian: _Gaussian, pace: float = 1.0) -> Start:
         step = gaussian.parts.coefficients - start.mean
@@ -320,7 +321,7 @@ class ConditionalLaplace:
             has_no_mass = point.log_evidence < negligible and gaussian.decrement < _ROUGHLY and start.roots is not None
             settled = has_no_mass or progress.has_settled(gaussian, point.log_evidence)
             progress.record(start, gaussian, point.log_evidence)
-            start, gaussian = self._moved(point, gaussian, progress.pace)
+            start = self._moved(point, gaussian, progress.pace)
             if settled:
                 return replace(point, start=start, settled=True)
             start = self._with_uncertainty(start, gaussian, progress.pace)
