@@ -18,7 +18,7 @@ from bayessel.algebra.layout import Layout, Parts
 from bayessel.algebra.sparse_cholesky import SparseCholesky, add_products
 
 #: A repair multiplies the data's entries between nodes by each of these in turn. The last always succeeds.
-_REPAIRS = (1.0, 0.99, 0.9, 0.5, 0.0)
+_REPAIRS = (0.99, 0.9, 0.5, 0.0)
 #: Columns of the inverse are found so many at a time.
 _COLUMNS = 256
 
@@ -85,20 +85,23 @@ class Information(_Blocks):
         """Of this matrix plus a diagonal and any `pairs`, or None if that is not positive definite."""
         return _factor(self, added, pairs, repair=False)
 
+    @cached_property
+    def _clipped(self) -> "Information":
+        """With no node's information below zero, and no two nodes' correlation beyond one."""
+        own = np.sqrt(np.maximum(self.entries[self.layout.diagonal], 0))
+        limit = own[self.layout.rows] * own[self.layout.columns]
+        return replace(self, entries=np.clip(self.entries, -limit, limit))
+
     def repaired_factor(self, added: np.ndarray, pairs: TwinEntries | None = None) -> "Factor":
         """`factor`, of a nearby matrix if this one has none.
 
         A repair keeps half of what is added out of it, so that the result is never far wider than a prior that is.
         """
-        layout, entries = self.layout, self.entries
-        if layout.terms:
-            # No node may have negative information, nor two nodes a correlation beyond one.
-            own = np.maximum(entries[layout.diagonal], 0)
-            limit = np.sqrt(own[layout.rows] * own[layout.columns])
-            entries = np.clip(entries, -limit, limit)
+        if found := _factor(self._clipped, added, pairs, repair=True):
+            return found
+        on_diagonal, entries = self.layout.times_counted == 1, self._clipped.entries
         for share in _REPAIRS:
-            shrunk = entries * np.where(layout.times_counted == 1, 1 + 1e-10 * (share < 1), share)
-            shrunk[layout.diagonal] += 1e-12 * (share < 1)
+            shrunk = np.where(on_diagonal, entries * (1 + 1e-10) + 1e-12, share * entries)
             if found := _factor(replace(self, entries=shrunk), added, pairs, repair=True):
                 return found
         raise FloatingPointError("The information matrix is not finite.")
@@ -240,13 +243,19 @@ class SparseFactor(Factor):
         fields = sum(field.log_determinant for field, _ in self.layout.fields)
         return super().log_determinant + self.nodes.log_determinant + self.correction - fields
 
+    @cached_property
+    def _reached(self) -> slice:
+        """The nodes that the directions touch. Clusters within areas are eliminated first, and are not among them."""
+        touched = np.flatnonzero(self.directions.nodes.any(axis=1))
+        return slice(touched[0], touched[-1] + 1)
+
     def _corrected(self, white: Parts, multipliers: np.ndarray) -> Parts:
         """Multiplies the part along each direction, in place."""
         if len(multipliers):
-            core, nodes = self.directions
-            change = (multipliers - 1)[:, None] * (core.T @ white.core + nodes.T @ white.nodes)
+            core, nodes = self.directions.core, self.directions.nodes[self._reached]
+            change = (multipliers - 1)[:, None] * (core.T @ white.core + nodes.T @ white.nodes[self._reached])
             white.core[:] += core @ change
-            dense.add_product(white.nodes, nodes, change)
+            dense.add_product(white.nodes[self._reached], nodes, change)
         return white
 
     def _coloured(self, white: Parts) -> Parts:
@@ -340,16 +349,17 @@ def _correction(
     if not (count := columns.shape[1] - len(springs)):
         return Parts(np.empty((len(root), 0)), columns), np.empty(0), 0.0
     white = nodes.forward(columns.copy())
-    directions, upper = linalg.qr(
-        np.vstack([_triangular(root, -link.T @ white), white]), mode="economic", check_finite=False
-    )
+    white = np.vstack([_triangular(root, -(link.T @ white)), white])
+    touched = white.any(axis=1)
+    own, upper = linalg.qr(white[touched], mode="economic", check_finite=False)
     # The first directions are those that the constraints forbid. Along the others the springs come off.
     stretch = upper[count:, count:]
     precisions, axes = np.linalg.eigh(np.eye(len(stretch)) - stretch * springs @ stretch.T)
     if not repair and not (precisions > 0).all():
         return None
     precisions = np.maximum(np.abs(precisions), 1e-15)
-    directions = np.hstack([directions[:, :count], directions[:, count:] @ axes])
+    directions = np.zeros((len(white), own.shape[1]))
+    directions[touched] = np.hstack([own[:, :count], own[:, count:] @ axes])
     correction = 2 * np.log(np.abs(np.diag(upper)[:count])).sum() + np.log(precisions).sum()
-    parts = Parts(*(np.ascontiguousarray(part) for part in np.split(directions, [len(root)])))
+    parts = Parts(*np.split(directions, [len(root)]))
     return parts, np.r_[np.zeros(count), 1 / precisions], float(correction)

@@ -6,6 +6,7 @@ those terms' coefficients then hold at the covariates' means.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -30,8 +31,12 @@ class Centring:
 
     def uncentre(self, values: np.ndarray) -> np.ndarray:
         """The same, in place."""
-        values[..., self.rows] -= values @ self.means.T
+        values[..., self.rows] -= values[..., self._columns] @ self.means[:, self._columns].T
         return values
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.flatnonzero(self.means.any(axis=0))
 
     def centred(self, coefficients: np.ndarray) -> np.ndarray:
         found = coefficients.copy()

@@ -136,10 +136,18 @@ class JointDesign:
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
         """The predictors, shape (slots, rows), or (slots, rows, draws) for several sets of coefficients."""
-        eta = np.zeros((len(self._equations.constants), len(self._rows), *coefficients.shape[1:]))
+        return self._eta(self.layout.split(coefficients))
+
+    def etas(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        """`eta` for each of a few rows of coefficients. A field's basis is read once for all of them."""
+        core, nodes = (np.ascontiguousarray(part.T) for part in self.layout.split(coefficients.T))
+        return [self._eta(Parts(*own)) for own in zip(core, nodes, strict=True)]
+
+    def _eta(self, parts: Parts) -> np.ndarray:
+        eta = np.zeros((len(self._equations.constants), len(self._rows), *parts.core.shape[1:]))
         for slot, value in self._equations.fixed_slots.items():
             eta[slot] = value
-        for columns, values in zip((self._core, self._nodes), self.layout.split(coefficients), strict=True):
+        for columns, values in zip((self._core, self._nodes), parts, strict=True):
             for own in columns.values():
                 own.add_predictions(values, eta[own.slot])
         return eta

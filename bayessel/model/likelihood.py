@@ -28,9 +28,9 @@ class Likelihood:
 
     def mean_slopes(self, coefficients: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """The rows' values and slopes, averaged over the coefficients plus and minus each row of `moves`."""
-        middle = self.eta(coefficients)
+        middle, *moved = self.design.etas(np.vstack([coefficients, coefficients + moves]))
         total = np.zeros((1 + len(middle), middle.shape[1]))
-        for eta in map(self.eta, coefficients + moves):
+        for eta in moved:
             total += self.response.slopes(eta)
             total += self.response.slopes(2 * middle - eta)
         return total / (2 * len(moves))

@@ -1,5 +1,6 @@
 """Joint draws of labelled quantities, and the tables made from them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,11 @@ from bayessel.errors import tail
 _LABELS = 32
 
 
-def _quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """NumPy's, of sorted rows. Sorting is several times faster than the partition that NumPy would make."""
-    weights, below = np.modf(shares * (ordered.shape[1] - 1))
-    low, high = ordered[:, below.astype(int)], ordered[:, np.ceil(below + weights).astype(int)]
-    return np.where(np.isnan(ordered[:, -1]), np.nan, (low + weights * (high - low)).T)
+def _quantile(rows: np.ndarray, share: float) -> np.ndarray:
+    """NumPy's, for each row, which it reorders. One partition at a time is several times faster than NumPy's way."""
+    weight, below = math.modf(share * (rows.shape[1] - 1))
+    rows.partition(at := int(below))
+    return rows[:, at] + weight * (rows[:, min(at + 1, rows.shape[1] - 1) :].min(axis=1) - rows[:, at])
 
 
 def normal_table(labels: pd.Index, estimate: np.ndarray, sd: np.ndarray, prob: float) -> pd.DataFrame:
@@ -57,11 +58,10 @@ class Draws:
         """Estimates with equal-tailed intervals."""
         limits, sd = np.empty((2, len(self.labels))), np.empty(len(self.labels))
         for own in (slice(at, at + _LABELS) for at in range(0, len(sd), _LABELS)):
-            ordered = np.array(self.values[:, own].T, order="C")
-            ordered.sort()
-            limits[:, own], sd[own] = (
-                _quantiles(ordered, np.array([tail(prob), 1 - tail(prob)])),
-                ordered.std(1, ddof=1),
+            rows = np.array(self.values[:, own].T, order="C")
+            sd[own], limits[:, own] = (
+                rows.std(axis=1, ddof=1),
+                [_quantile(rows, tail(prob)), _quantile(rows, 1 - tail(prob))],
             )
         lower, upper = limits
         return pd.DataFrame({"estimate": self.estimate, "sd": sd, "lower": lower, "upper": upper}, self.labels)

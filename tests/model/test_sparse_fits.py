@@ -138,10 +138,10 @@ def test_what_needs_a_dense_matrix_is_refused_for_too_many_coefficients():
 
 
 @quiet
-def test_a_fits_draws_are_freed_with_it():
-    fit = imputation(BYM2).fit_laplace(draws=100)
-    fit.prevalence("district")
-    known = weakref.ref(fit.result)
+def test_a_modes_draws_are_freed_with_it():
+    fit = imputation(BYM2).fit_map()
+    fit.prevalence("district", interval="simulation")
+    known = weakref.ref(fit.coefficients.values)
     gc.disable()
     try:
         del fit

@@ -74,3 +74,14 @@ def test_a_benchmarks_own_error_is_carried():
 def test_bad_questions_are_refused(call, message):
     with pytest.raises(bs.InputError, match=message):
         call()
+
+
+@given(st.integers(2, 300), st.integers(1, 70), st.floats(0.01, 0.999), st.booleans())
+def test_a_table_has_numpys_quantiles(draws, labels, prob, missing):
+    values = np.random.default_rng(draws).integers(40, size=(draws, labels)) / 7
+    values[0, 0] = np.nan if missing else 0.0
+    table = Draws(pd.RangeIndex(labels), values).table(prob)
+    assert_allclose(
+        table[["lower", "upper"]].T, np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0), atol=1e-12
+    )
+    assert_allclose(table["sd"], values.std(axis=0, ddof=1), atol=1e-12)
