@@ -29,6 +29,13 @@ def _neighbours(areas: Areas | None) -> sparse.csr_array:
 
 def sparse_parts(term: Parametric | Smooth, block: Block, first: int, areas: Areas | None) -> tuple[SparsePart, ...]:
     """For a term whose coefficients start at `first`. There are none if it is narrow, or is dense by its nature."""
+    parts = _parts(term, block, first, areas)
+    # Each constraint and anchor is a dense column, so a map that is mostly islands gains nothing.
+    field = parts[0].term.field if parts else None
+    return () if field and field.constraints.shape[0] + len(field.anchors) > field.basis.shape[0] / 2 else parts
+
+
+def _parts(term: Parametric | Smooth, block: Block, first: int, areas: Areas | None) -> tuple[SparsePart, ...]:
     if isinstance(table := block.table, TensorTable):
         field = None if table.basis is None else icar.markov_field(_neighbours(areas), table.basis)
         scale = 1.0 if block.scale is None else block.scale
