@@ -1,44 +1,34 @@
 """A PyMC graph's log density and its gradient, as machine code that is compiled once for each structure.
 
-PyTensor keeps that code on disk, so a later process only loads it. The sampler's own wrappers for a PyMC graph cannot
-be kept, and would be compiled again in every process.
+PyTensor keeps that code on disk, so a later process only loads it.
 """
 
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from math import prod
 from typing import cast
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numba.core.dispatcher import Dispatcher
-from numba.core.errors import NumbaError
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Variable, rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, io_toposort
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.linker import NumbaLinker
+from pytensor.sparse import SparseTensorType
 
 import bayessel.compiling  # noqa: F401 (makes PyTensor's cache survive damage and a full disk)
+from bayessel.engines.nuts.callbacks import Callback, argument_table, callbacks
 
 #: Guards `_compiled`, and PyTensor, which changes its global settings while it compiles. Sampling does not hold it.
 compiling = threading.RLock()
 _KEPT = 12
-
-
-class _WithoutGil(NumbaLinker):
-    """Its functions release the interpreter's lock, so that chains run at the same time."""
-
-    def jit_compile(self, fn_and_cache: tuple[Dispatcher, str | None]) -> Callable[..., object]:  # type: ignore[override]
-        function, key = fn_and_cache
-        return numba_njit(function.py_func, final_function=True, cache=key is not None, nogil=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +37,8 @@ class _Code:
     function: Dispatcher
     #: The positions, among the graph's run-time data, of those that the function reads.
     reads: list[int]
+    #: For each signature of the function.
+    callbacks: dict[object, tuple[Callback, Callback]] = field(default_factory=dict)
 
 
 _compiled: OrderedDict[str, _Code] = OrderedDict()
@@ -68,25 +60,23 @@ class Density:
             data = [value for value in graph_inputs([logp]) if isinstance(value, SharedVariable)]
             code = _reused(graph, logp, data) if reuse else _compile(graph, logp, data)
             self._function, self._data = code.function, [_copy(data[i]) for i in code.reads]
-            #: The latest error that a call met, which explains a density that is nowhere finite.
-            self.error: Exception | None = None
-            # Numba compiles at the first call, which must not be left to the chains' threads.
-            self(np.zeros(self.size))
-        if isinstance(self.error, NumbaError):
-            raise self.error
+            variables = self.variables(point := np.zeros(self.size))
+            signature = (numba.typeof((*variables, *self._data)),)
+            if signature not in code.callbacks:
+                self._function.compile(signature)
+                code.callbacks[signature] = callbacks(self._function.overloads[signature], len(variables))
+            #: What the sampler calls, and the last argument that it passes. They are valid while this object lives.
+            self.callbacks, self.table = code.callbacks[signature], argument_table(point, variables, self._data)
 
-    def variables(self, point: np.ndarray) -> list[np.ndarray]:
-        """The free variables' values, in the graph's order."""
-        return [point[span].reshape(shape) for span, shape in zip(self._spans, self.shapes, strict=True)]
+    def variables(self, points: np.ndarray) -> list[np.ndarray]:
+        """The free variables' values, in the graph's order, at points of shape (..., size)."""
+        spans = zip(self._spans, self.shapes, strict=True)
+        return [points[..., span].reshape(points.shape[:-1] + shape) for span, shape in spans]
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """Where the graph cannot be evaluated the density is NaN, which NUTS counts as a divergence."""
-        try:
-            found = self._function(*self.variables(point), *self._data)
-        except Exception as error:
-            self.error = error
-            return np.nan, np.zeros(self.size)
-        return float(found[0]), found[1]
+        """The log density and its gradient. What raises an error here is a divergence to the sampler."""
+        logp, gradient = self._function(*self.variables(point), *self._data)
+        return float(logp), gradient
 
 
 def _shapes(graph: pm.Model) -> list[tuple[int, ...]]:
@@ -97,10 +87,9 @@ def _shapes(graph: pm.Model) -> list[tuple[int, ...]]:
     return shapes
 
 
-def _copy(data: SharedVariable) -> object:
+def _copy(data: SharedVariable) -> np.ndarray:
     """A copy, so that a change during sampling has no effect, and contiguous, so that one signature serves."""
-    value = data.get_value()
-    return np.asarray(value, order="C") if isinstance(value, np.ndarray) else value
+    return np.asarray(data.get_value(), order="C")
 
 
 def _compile(graph: pm.Model, logp: Variable, data: list[SharedVariable]) -> _Code:
@@ -109,9 +98,15 @@ def _compile(graph: pm.Model, logp: Variable, data: list[SharedVariable]) -> _Co
     stable = cast("Variable", rewrite_graph(logp, include=rewrites))
     slopes = cast("list[Variable]", pt.grad(stable, free, disconnected_inputs="ignore"))
     gradient = pt.concatenate([pt.as_tensor(slope, allow_xtensor_conversion=True).ravel() for slope in slopes])
-    mode = Mode(_WithoutGil(), get_mode("NUMBA").provided_optimizer)
+    outputs = [pt.as_tensor(stable).astype("float64"), gradient.astype("float64")]
+    # The callbacks pass only dense arrays.
+    fixed = {
+        value: value.type.constant_type(value.type, value.get_value())
+        for value in data
+        if isinstance(value.type, SparseTensorType)
+    }
     with graph:
-        function = pm.compile(free, [stable, gradient.astype("float64")], mode=mode, on_unused_input="ignore")
+        function = pm.compile(free, outputs, givens=fixed, mode="NUMBA", on_unused_input="ignore")
     return _Code(function.vm.jit_fn, [data.index(value) for value in function.get_shared()])
 
 

@@ -1,6 +1,5 @@
 """NUTS on a PyMC graph."""
 
-import timeit
 from collections.abc import Mapping, Sequence
 
 import arviz as az
@@ -8,19 +7,18 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
-from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.compile import SharedVariable
+from pytensor.graph import vectorize_graph
 
 from bayessel.engines.nuts.density import Density, compiling
 from bayessel.engines.options import SamplerOptions
 from bayessel.threads import one_blas_thread
 
 _STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "energy", "step_size"]
-#: With a gradient that takes fewer seconds than this, chains that ran at once would lose more in handing the
-#: interpreter's lock to each other than they gained. The draws are the same either way.
-_WORTH_SHARING = 5e-5
 
 
 def run_nuts(
@@ -66,28 +64,35 @@ def run_given_graph(graph: pm.Model, options: SamplerOptions, start: Mapping[str
 
 def _trace(density: Density, centre: np.ndarray, jitter: float | np.ndarray, options: SamplerOptions) -> xr.DataTree:
     """The sampler's own record, whose one variable is the unconstrained `point`."""
-    target = from_pyfunc(
-        density.size,
-        make_logp_fn=lambda: density,
-        make_expand_fn=lambda *seeds_and_chain: lambda point: {"point": point},
-        expanded_dtypes=[np.dtype("float64")],
-        expanded_shapes=[(density.size,)],
-        expanded_names=["point"],
-        make_initial_point_fn=lambda seed: centre + np.random.default_rng(seed).uniform(-jitter, jitter, len(centre)),
-    )
-    cheap = min(timeit.repeat(lambda: density(centre), number=1, repeat=5)) < _WORTH_SHARING
+    failures: list[Exception] = []
+
+    def initial_point(seed: int) -> np.ndarray:
+        point = centre + np.random.default_rng(seed).uniform(-jitter, jitter, len(centre))
+        try:
+            density(point)
+        except Exception as error:  # the sampler will try another point, and never learns why
+            failures.append(error)
+        return point
+
+    logp, expand = density.callbacks
+    target = CompiledPyMCModel(
+        compiled_logp_func=logp, compiled_expand_func=expand, user_data=density.table, logp_func=density,
+        initial_point_func=initial_point, _n_dim=density.size, n_expanded=density.size,
+        shape_info=(["point"], None, [(density.size,)]), _shapes={"point": (density.size,)},
+        dims={}, _coords={}, shared_data={}, shared_var_keys={}, expand_func=None,
+    )  # fmt: skip
     # A blocking call would answer Ctrl-C with a partial trace that looks like a finished one.
     sampler = nutpie.sample(
         target, draws=options.draws * options.thin, tune=options.tune, chains=options.chains, seed=options.seed,
-        cores=1 if cheap else options.cores, target_accept=options.target_accept, progress_bar=options.progress,
+        cores=options.cores, target_accept=options.target_accept, progress_bar=options.progress,
         save_warmup=False, blocking=False,
     )  # fmt: skip
     try:
         return sampler.wait()
     except BaseException as error:
         sampler.cancel()
-        if density.error is not None:
-            error.add_note(f"The graph's log density had raised {density.error!r}.")
+        if failures:
+            error.add_note(f"The graph's log density had raised {failures[-1]!r}.")
         raise
 
 
@@ -96,13 +101,18 @@ def _posterior(graph: pm.Model, density: Density, points: np.ndarray, stored: Se
     with compiling, graph:
         wanted = [v for v in (*graph.free_RVs, *graph.deterministics) if stored is None or v.name in stored]
         values = graph.replace_rvs_by_values(wanted)
-        function = pm.compile(graph.value_vars, values, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
+        # A chain at a time, except that a user's graph may hold a value for every row of the table in each draw.
+        inputs, looped = graph.value_vars, 1 if stored is None else 2
+        if looped == 1:
+            inputs = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in graph.value_vars]
+            values = vectorize_graph(values, dict(zip(graph.value_vars, inputs, strict=True)))
+        function = pm.compile(inputs, values, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
     found: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):
-        for at in np.ndindex(points.shape[:2]):
+        for at in np.ndindex(points.shape[:looped]):
             for variable, value in zip(wanted, function(*density.variables(points[at])), strict=True):
                 if variable.name not in found:
-                    found[variable.name] = np.empty(points.shape[:2] + np.shape(value))
+                    found[variable.name] = np.empty(points.shape[:2] + value.shape[value.ndim - variable.ndim :])
                 found[variable.name][at] = value
     coords = {dim: pd.Index(labels) for dim, labels in graph.coords.items() if labels is not None}
     dims = {
