@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from bayessel.algebra.arrow import Arrow
 from bayessel.engines.laplace.conditional import Conditional, Node, Start
-from bayessel.engines.preconditioner import Preconditioner, following
+from bayessel.engines.preconditioner import Preconditioner
 from bayessel.model.dependence import Dependence
 from bayessel.model.likelihood import Likelihood
 from bayessel.model.priors import AdditivePriors
@@ -103,17 +103,13 @@ class Grid:
         covariance = prior.own_covariance(Arrow.of(covariance), np.arange(len(covariance)))
         covariance /= np.outer(*[prior.widths / priors.widths] * 2)
         scales = np.array([scale.scale(np.array(0.5)) for scale in self.nearest(middle).scales])
-        unknowns = {"prior_sd": typical.sds * priors.widths, "scales": scales, "loadings": typical.loadings}
-        if dependence is None:
-            return Preconditioner(means[0][:, None], covariance, bend=None, **unknowns)
-        latent = dependence.latent(taus)
-        # A uniform prior's quantile function is close to this tanh of a standard normal.
-        bend = (0.0, 0.85) if dependence.on_tau else dependence.tau.bend
-        means[:, dependence.index], covariance[dependence.index, dependence.index] = latent.mean(), latent.var() + 1e-6
-        basis = np.column_stack(following(np.tanh(bend[1] * (latent - bend[0]))))
-        # A little ridge keeps the curve tame where the posterior is too narrow to have shown it.
-        gram = basis.T @ basis + np.diag([0.0, *[1e-3] * (basis.shape[1] - 1)])
-        return Preconditioner(np.linalg.solve(gram, basis.T @ means).T, covariance, bend=bend, **unknowns)
+        bend = None
+        if dependence is not None:
+            means[:, dependence.index] = dependence.latent(taus)
+            # A uniform prior's quantile function is close to this tanh of a standard normal.
+            bend = (0.0, 0.85) if dependence.on_tau else dependence.tau.bend
+        prior_sds = np.array([start.sds for start in path]) * priors.widths
+        return Preconditioner(means, prior_sds, covariance, scales, typical.loadings, bend)
 
 
 def _even(count: int) -> np.ndarray:

@@ -17,7 +17,8 @@ from bayessel.algebra.design import Block, Design
 from bayessel.algebra.lookup_op import Predictors
 from bayessel.algebra.lookups import write_program
 from bayessel.algebra.tensors import AsTensor, constant, run_time, tabulated
-from bayessel.engines.nuts.whitening import APART, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
+from bayessel.engines.nuts.roots import take_cube_roots
+from bayessel.engines.nuts.whitening import APART, DEPENDENCE, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
 from bayessel.engines.nuts.whitening_op import unwhitened
 from bayessel.engines.preconditioner import Preconditioner
 from bayessel.model.bym2 import Bym2
@@ -55,6 +56,8 @@ def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner)
         stages[placed.penalised] = APART if large else RIDGE if placed.block.table is None else SMOOTH
     if priors.dependence is not None:
         stages[priors.dependence.index] = LEADING
+        own = stages[next(e.span for e in equations if e.span.start <= priors.dependence.index < e.span.stop)]
+        own[own == SMOOTH] = DEPENDENCE
     return Stages.of(guess, stages)
 
 
@@ -86,6 +89,7 @@ def _multipliers(
     for members, sds in _heavy_tails(priors.coefficients, as_tensor):
         parts.append(sds)
         choice[1, members] = np.arange(count, count := count + len(members))
+    take_cube_roots(pm.modelcontext(None))
     return pt.concatenate(parts), choice
 
 

@@ -1,9 +1,12 @@
 """The posterior of a model with additive predictors, by NUTS."""
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
+from bayessel.algebra.tensors import constant
 from bayessel.engines.base import posterior_tree
+from bayessel.engines.nuts.density import compiling
 from bayessel.engines.nuts.graph import SD_AMONG_TESTED, samplers_graph
 from bayessel.engines.nuts.sampler import run_nuts
 from bayessel.engines.options import SamplerOptions
@@ -13,18 +16,26 @@ from bayessel.model.specification import Specification
 from bayessel.threads import one_blas_thread
 
 
-def _start(priors: AdditivePriors, guess: Preconditioner) -> dict[str, np.ndarray]:
-    """The hyperparameters' typical values on their unconstrained scales, where one variable holds all of a kind."""
+def _start(graph: pm.Model, priors: AdditivePriors, guess: Preconditioner) -> dict[str, np.ndarray]:
+    """The hyperparameters' typical values, on their unconstrained scales."""
     sds, scales, _ = np.split(guess.scales, np.cumsum([len(priors.smooths), len(priors.scales)]))
     sd_name = SD_AMONG_TESTED if priors.attenuated_smooths.any() else "sd"
-    kinds = (sd_name, sds, priors.smooths), ("scale", scales, priors.scales.values())
-    start = {name: np.log(values) for name, values, own in kinds if {prior.support for prior in own} == {"positive"}}
-    return start | ({"loading": guess.loadings} if len({prior.dist for prior in priors.loadings}) == 1 else {})
+    start = {"loading": guess.loadings} if len({prior.dist for prior in priors.loadings}) == 1 else {}
+    for name, values, own in (sd_name, sds, priors.smooths), ("scale", scales, priors.scales.values()):
+        for dist in {prior.dist for prior in own if prior.support == "positive"}:
+            variable = graph.named_vars.get(f"{name}_{dist}", graph[name])
+            if variable in graph.free_RVs:
+                typical = constant(values[[prior.dist == dist for prior in own]])
+                with compiling:
+                    value = graph.rvs_to_transforms[variable].forward(typical, *variable.owner.inputs)
+                    start[variable.name] = value.eval(mode="FAST_COMPILE")
+    return start
 
 
 def sample(specification: Specification, guess: Preconditioner, options: SamplerOptions) -> xr.DataTree:
     """Draws from the sampler's own graph, in the coordinates that `guess` sets."""
     with one_blas_thread():
-        tree = run_nuts(samplers_graph(specification, guess), options, start=_start(specification.priors, guess))
+        graph = samplers_graph(specification, guess)
+        tree = run_nuts(graph, options, start=_start(graph, specification.priors, guess), nearly_normal=True)
     groups = {name: group.to_dataset() for name, group in tree.children.items()}
     return posterior_tree(specification, groups | {"posterior": groups["posterior"].drop_dims("whitened_dim")})

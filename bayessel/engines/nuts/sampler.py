@@ -1,6 +1,7 @@
 """NUTS on a PyMC graph."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -19,6 +20,9 @@ from bayessel.engines.options import SamplerOptions
 from bayessel.threads import one_blas_thread
 
 _STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "energy", "step_size"]
+#: Split Hamiltonian dynamics: the normal part of the motion is solved exactly, so that only the rest limits the step.
+#: That motion has period 2 pi. Three steps of 1.2 cross half of it, and steps near pi would only change a draw's sign.
+_SPLIT: dict[str, Any] = {"exact_normal_trajectory": True, "max_step_size": 1.2}
 
 
 def run_nuts(
@@ -28,11 +32,13 @@ def run_nuts(
     start: Mapping[str, ArrayLike] | None = None,
     jitter: float | np.ndarray = 1.0,
     stored: Sequence[str] | None = None,
+    nearly_normal: bool = False,
 ) -> xr.DataTree:
     """Posterior draws and sampler statistics.
 
     Chains start within `jitter` of zero on the unconstrained scale, or of `start[name]` for a variable named there.
-    `stored` names the variables to keep, for a graph that a user built.
+    `stored` names the variables to keep, for a graph that a user built. `nearly_normal` says that the posterior is
+    close to independent normals on those scales, which allows longer steps.
     """
     density = Density(graph, reuse=stored is None)
     centre = np.concatenate(
@@ -42,7 +48,7 @@ def run_nuts(
         ]
     )
     with one_blas_thread():
-        trace = _trace(density, centre, jitter, options)
+        trace = _trace(density, centre, jitter, options, nearly_normal)
         points = trace["posterior"]["point"].to_numpy()[:, options.thin - 1 :: options.thin]
         posterior = _posterior(graph, density, points, stored).assign_attrs(trace["posterior"].attrs)
     groups = {"posterior": posterior, "sample_stats": _statistics(trace["sample_stats"].to_dataset(), options)}
@@ -62,7 +68,9 @@ def run_given_graph(graph: pm.Model, options: SamplerOptions, start: Mapping[str
     return run_nuts(graph, options, start=own | dict(start), stored=stored)
 
 
-def _trace(density: Density, centre: np.ndarray, jitter: float | np.ndarray, options: SamplerOptions) -> xr.DataTree:
+def _trace(
+    density: Density, centre: np.ndarray, jitter: float | np.ndarray, options: SamplerOptions, nearly_normal: bool
+) -> xr.DataTree:
     """The sampler's own record, whose one variable is the unconstrained `point`."""
     failures: list[Exception] = []
 
@@ -85,7 +93,7 @@ def _trace(density: Density, centre: np.ndarray, jitter: float | np.ndarray, opt
     sampler = nutpie.sample(
         target, draws=options.draws * options.thin, tune=options.tune, chains=options.chains, seed=options.seed,
         cores=options.cores, target_accept=options.target_accept, progress_bar=options.progress,
-        save_warmup=False, blocking=False,
+        save_warmup=False, blocking=False, **(_SPLIT if nearly_normal else {}),
     )  # fmt: skip
     try:
         return sampler.wait()

@@ -18,11 +18,30 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from bayessel.algebra.tensors import constant
-from bayessel.engines.preconditioner import Preconditioner, following
+from bayessel.engines.nuts.tails import Tails
+from bayessel.engines.preconditioner import Preconditioner
 
-#: The stages, in order. `SHRUNK` holds effects that share a scale, and `FREE` those with a fixed prior.
-#: Those `APART` are taken as independent given the rest, at a cost linear in their number.
-LEADING, SMOOTH, RIDGE, SHRUNK, FREE, APART = range(6)
+#: The stages, in order. `DEPENDENCE` holds the smooths of the leading coefficient's equation, `SHRUNK` effects that
+#: share a scale, and `FREE` those with a fixed prior. Those `APART` are taken as independent given the rest, at a cost
+#: linear in their number. A stage can follow only earlier ones, so those whose sds are least certain come first.
+LEADING, DEPENDENCE, SMOOTH, SHRUNK, RIDGE, FREE, APART = range(7)
+#: A stage's span, its regression on the stages before it, and a root of its covariance given those. The root is lower
+#: triangular, or a vector for a diagonal one.
+type _Part = tuple[slice, np.ndarray | None, np.ndarray]
+
+
+def _powers[T: (np.ndarray, TensorVariable)](level: T) -> list[T]:
+    """The functions of the leading coefficient's tanh that the other coefficients' means are sums of."""
+    square = level * level
+    return [1 + 0 * level, level, square, square * level, square * square]
+
+
+def _curves(means: np.ndarray, bend: tuple[float, float]) -> np.ndarray:
+    """Shape (coefficients, `_powers`), by least squares on the first column of `means`, the leading coefficient."""
+    basis = np.column_stack(_powers(np.tanh(bend[1] * (means[:, 0] - bend[0]))))
+    # A little ridge keeps the curve tame where the posterior is too narrow to have shown it.
+    gram = basis.T @ basis + np.diag([0.0, *[1e-3] * (basis.shape[1] - 1)])
+    return np.linalg.solve(gram, basis.T @ means).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +49,11 @@ class Stages:
     """The numbers that set the coordinates. All but `order` are in the order of the stages."""
 
     order: np.ndarray
-    #: For each stage: its span, its regression on the stages before it, and a root of its covariance given those. The
-    #: root is lower triangular, or a vector for a diagonal one.
-    parts: list[tuple[slice, np.ndarray | None, np.ndarray]]
+    parts: list[_Part]
+    #: Each mean, as a column for each of `_powers`. Without a leading coefficient there is one column.
     means: np.ndarray
     bend: tuple[float, float] | None
+    tails: Tails | None
     #: The log determinant of the roots.
     log_scale: float
     #: Each variance, relative to the preconditioner's, is 1 / (fixed + weight / sigma^2).
@@ -45,7 +64,15 @@ class Stages:
     def of(cls, guess: Preconditioner, stages: np.ndarray) -> "Stages":
         """From each coefficient's stage."""
         order = np.argsort(stages, kind="stable")
-        covariance, prior_precision = guess.covariance[np.ix_(order, order)], guess.prior_sd[order] ** -2.0
+        means, prior_sds = guess.means[:, order], guess.prior_sds[:, order]
+        covariance, prior_precision = (
+            guess.covariance[np.ix_(order, order)],
+            np.exp(-2 * np.log(prior_sds).mean(axis=0)),
+        )
+        tails = None
+        if guess.bend is not None:
+            median, slope, tails = Tails.fitted(means[:, 0])
+            covariance[0, 0] = slope**2
         root = linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)), lower=True)
         variance, scale, parts = np.empty(len(order)), np.diag(root).copy(), []
         for stage, start, count in zip(*np.unique(stages[order], return_index=True, return_counts=True), strict=True):
@@ -59,7 +86,21 @@ class Stages:
             parts.append((span, regression, own))
         weight = np.where(np.isin(stages[order], (LEADING, FREE)), 0, np.minimum(variance, 1 / prior_precision))
         fixed = np.maximum(1 - weight * prior_precision, 0)
-        return cls(order, parts, guess.means[order], guess.bend, float(np.log(scale).sum()), fixed, weight)
+        if guess.bend is None:
+            curves = means[:1].T
+        else:
+            curves = _curves(_before_shrinking(means, 1 / (fixed + weight / prior_sds**2), parts), guess.bend)
+            curves[0] = np.r_[median, np.zeros(curves.shape[1] - 1)]
+        return cls(order, parts, curves, guess.bend, tails, float(np.log(scale).sum()), fixed, weight)
+
+
+def _before_shrinking(means: np.ndarray, shrink: np.ndarray, parts: list[_Part]) -> np.ndarray:
+    """What the stages must start from to arrive at `means`, which already show how the sds follow the leading one."""
+    found = means / shrink
+    for span, regression, _ in parts:
+        if regression is not None:
+            found[:, span] += (found - means)[:, : span.start] @ regression.T
+    return found
 
 
 class Whitening(Transform):
@@ -76,6 +117,7 @@ class Whitening(Transform):
         self._size, self._order, self._back = len(stages.order), stages.order, np.argsort(stages.order)
         self._means, self._bend, self._log_scale = constant(stages.means), stages.bend, constant(stages.log_scale)
         self._weight, self._fixed = constant(stages.weight), constant(stages.fixed)
+        self._tails = stages.tails
 
     def _shrink(self, sigma: TensorVariable) -> TensorVariable:
         return 1 / (self._fixed + self._weight / sigma[self._order] ** 2)
@@ -84,11 +126,13 @@ class Whitening(Transform):
         """Every element's mean, given the leading one. That one's own mean is the first column's."""
         if leading is None or self._bend is None:
             return self._means[:, 0]
-        return self._means @ pt.stack(following(pt.tanh(self._bend[1] * (leading[0] - self._bend[0]))))
+        return self._means @ pt.stack(_powers(pt.tanh(self._bend[1] * (leading[0] - self._bend[0]))))
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         shrink, mean, parts = self._shrink(inputs[-1]), self._mean(None), list[TensorVariable]()
         root = pt.sqrt(shrink)
+        if self._tails is not None:
+            value = self._tails.stretch(value, constant)[0]
         for span, regression, own in self._stages:
             centre = (
                 mean[span]
@@ -107,7 +151,10 @@ class Whitening(Transform):
             centre = mean[span] if regression is None else mean[span] + regression @ (value - mean)[: span.start]
             noise = (value[span] - shrink[span] * centre) / pt.sqrt(shrink[span])
             parts.append(pt.linalg.solve_triangular(own, noise, lower=True) if own.ndim == 2 else noise / own)
+        if self._tails is not None:
+            parts[0] = self._tails.inverse(parts[0])
         return pt.specify_shape(pt.concatenate(parts), self._size)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return self._log_scale + 0.5 * pt.log(self._shrink(inputs[-1])).sum()
+        log_slope = 0.0 if self._tails is None else self._tails.stretch(value, constant)[1]
+        return self._log_scale + log_slope + 0.5 * pt.log(self._shrink(inputs[-1])).sum()

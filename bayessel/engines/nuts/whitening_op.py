@@ -220,6 +220,7 @@ def unwhitened(
         priors.centring.rows,
         priors.centring.means,
     ]
+    value, log_slope = (value, 0.0) if stages.tails is None else stages.tails.stretch(value, run_time)
     beta, log_prior, centred, working = _Forward().outputs_of(value, multipliers, *map(run_time, tables))
     constant = run_time(stages.log_scale - len(order) * np.log(2 * np.pi) / 2)
-    return beta, centred, log_prior[0] + constant, working[0, _ATTENUATION]
+    return beta, centred, log_prior[0] + log_slope + constant, working[0, _ATTENUATION]
