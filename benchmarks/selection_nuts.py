@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 from harness import HIV, job, row
 
+#: The worst parameter's ESS varies twofold with the seed. The peer takes minutes a seed, so it gets `repeats` of them.
+SEEDS = 5
+
 
 def beside_stock(copula: str, name: str, repeats: int) -> Iterator[dict]:
-    ours, peer = (job("efficiency", engine, copula, repeats) for engine in ("ours", "stock"))
+    ours, peer = job("efficiency", "ours", copula, SEEDS), job("efficiency", "stock", copula, repeats)
     for measure, what in (("prevalence", "prevalence"), ("worst", "the worst parameter")):
         shown = f"{ours[measure]:.3g}", f"stock PyMC {peer[measure]:.3g}"
         target = "60" if (measure, copula) == ("worst", "J90") else "10"

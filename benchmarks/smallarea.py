@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -75,6 +76,15 @@ def sae(data: pd.DataFrame, edges: pd.DataFrame, kind: str, repeats: int) -> tup
     return median(map(float, times.split())), np.array(mse.split(), float)
 
 
+def nuts(kind: str, repeats: int) -> dict:
+    """A default run on 50 areas, after a first has loaded the code."""
+    data, edges = districts(50, 0.5)
+    areas = None if kind == "iid" else bs.Areas.from_edges(edges)
+    model = bs.FayHerriot("y ~ a + b", data=data, area="id", variance="v", effects=kind, areas=areas)
+    times = [timed(partial(model.sample, seed=seed, cores=1, progress=False))[1] for seed in range(1 + repeats)]
+    return row(f'Fay-Herriot with `effects="{kind}"`, NUTS, 50 areas', f"{median(times[1:]):.1f} s", target="2 s")
+
+
 def rows(repeats: int) -> Iterator[dict]:
     for kind, areas, target in (("sar", 1000, "30"), ("sar", 3000, "100"), ("iid", 3000, "100")):
         given = districts(areas, 0.5 if kind == "sar" else 0.0)
@@ -96,6 +106,7 @@ def rows(repeats: int) -> Iterator[dict]:
         with threadpool_limits(1):
             seconds = timed(model.fit_laplace)[1]
         yield row(f'Fay-Herriot with `effects="{kind}"`, Laplace posterior, 1,000 areas', f"{seconds:.1f} s")
+    yield from (nuts(kind, repeats) for kind in ("iid", "bym2", "sar"))
     small, large = (ours(*districts(count, 0.0), "iid", repeats)[0] for count in (10_000, 100_000))
     shown = f"{large:.3g} s", f"itself at 10,000: {small:.3g} s"
     yield row("Independent Fay-Herriot, 100,000 areas", *shown, target="linear")

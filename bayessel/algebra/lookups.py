@@ -15,6 +15,10 @@ from bayessel.compiling import disk_cached
 
 #: `_THREE` makes three look-ups in one pass. Its indices take turns, and count from the start of the buffer.
 _DENSE, _GATHER, _SCALED, _THREE = range(4)
+#: A table of sums is worth making if it is this many times shorter than what it is looked up for.
+_SAVING = 20
+#: Where a table starts in the buffer, and an index into it for each row.
+type _Lookup = tuple[int, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +53,17 @@ class _Writer:
         places = self._keep(self.indices, index), self._keep(self.numbers, scale)
         self.steps.append([_GATHER if scale is None else _SCALED, source, target, len(index), *places])
 
-    def gather_all(self, target: int, lookups: list[tuple[int, np.ndarray]]) -> None:
-        """Add up several look-ups, each a source and its index."""
-        for three in batched(lookups, 3):
+    def gather_all(self, target: int, lookups: list[_Lookup]) -> None:
+        """Add up several look-ups. Those with few combinations are first added up, likewise, in a small table."""
+        merged = []
+        for group in _merged(lookups):
+            if len(group) == 1:
+                merged += group
+                continue
+            rows, kind = distinct_rows([index for _, index in group])
+            self.gather_all(table := self.space(len(rows)), [(source, index[rows]) for source, index in group])
+            merged.append((table, kind))
+        for three in batched(merged, 3):
             if len(three) < 3:
                 for source, index in three:
                     self.gather(source, target, index)
@@ -67,22 +79,22 @@ class _Writer:
         return target
 
 
-def _merged(blocks: list[tuple[Block, int]], most: int) -> list[list[tuple[Block, int]]]:
-    """Groups with at most `most` combinations of levels. Each block joins the group that it enlarges least."""
-    groups: list[list[tuple[Block, int]]] = []
+def _merged(lookups: list[_Lookup]) -> list[list[_Lookup]]:
+    """Groups with few combinations of levels. Each look-up joins the group that it enlarges least."""
+    groups: list[list[_Lookup]] = []
     kinds: list[np.ndarray] = []
-    for block, source in sorted(blocks, key=lambda pair: -pair[0].levels):
-        joined = [distinct_rows([kind, block.index])[1] for kind in kinds]
+    for source, index in sorted(lookups, key=lambda lookup: -lookup[1].max(initial=0)):
+        joined, most = [distinct_rows([kind, index])[1] for kind in kinds], len(index) // _SAVING
         growth = [
             (new.max() + 1) / (old.max() + 1) if new.max() < most else np.inf
             for old, new in zip(kinds, joined, strict=True)
         ]
         if min(growth, default=np.inf) == np.inf:
-            groups.append([(block, source)])
-            kinds.append(distinct_rows([block.index])[1])
+            groups.append([(source, index)])
+            kinds.append(distinct_rows([index])[1])
         else:
             best = int(np.argmin(growth))
-            groups[best].append((block, source))
+            groups[best].append((source, index))
             kinds[best] = joined[best]
     return groups
 
@@ -99,17 +111,8 @@ def write_program(parts: Sequence[tuple[Design, int, int]], width: int, outputs:
             elif block.scale is not None:
                 writer.gather(writer.levels(block, start + span.start), target, block.index, block.scale)
             else:
-                plain.append((block, writer.levels(block, start + span.start)))
-        lookups = []
-        for group in _merged(plain, design.rows // 10):
-            if len(group) == 1:
-                lookups.append((group[0][1], group[0][0].index))
-                continue
-            rows, kind = distinct_rows([block.index for block, _ in group])
-            table = writer.space(len(rows))
-            writer.gather_all(table, [(source, block.index[rows]) for block, source in group])
-            lookups.append((table, kind))
-        writer.gather_all(target, lookups)
+                plain.append((writer.levels(block, start + span.start), block.index))
+        writer.gather_all(target, plain)
     steps = np.array([*writer.steps, [width, outputs, writer.size, 0, 0, 0]], dtype=np.int64)
     return Program(steps, np.concatenate(writer.indices), np.concatenate(writer.numbers))
 

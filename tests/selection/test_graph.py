@@ -77,7 +77,11 @@ def test_samplers_graph_is_the_users_graph(model, monkeypatch, dense):
     assert_allclose(whitening.forward(forth, sigma).eval({value: point[-1]}, mode=SLOW_MODE), point[-1], atol=1e-8)
     jacobian = np.array([move(point[-1] + step) - move(point[-1] - step) for step in 1e-3 * np.eye(len(point[-1]))])
     expected = np.linalg.slogdet(jacobian / 2e-3)[1]
-    assert_allclose(whitening.log_jac_det(value, sigma).eval(mode=SLOW_MODE), expected, rtol=1e-8)
+    assert_allclose(
+        whitening.log_jac_det(value, sigma).eval({value: point[-1]}, mode=SLOW_MODE, on_unused_input="ignore"),
+        expected,
+        rtol=1e-8,
+    )
 
 
 def test_gaussian_priors_equal_the_penalty(model, mode):

@@ -20,7 +20,7 @@ class CubeRoot(Transform):
     Near x = 0 the root bends into a logarithm, so that every value has an x.
     """
 
-    name = "cube_root"
+    name = "cbrt"  # PyMC finds a variable's own name by cutting at the last underscore
     ndim_supp = 0
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:

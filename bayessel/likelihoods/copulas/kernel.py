@@ -148,7 +148,10 @@ PLAN = types.Array(types.int64, 2, "C", readonly=True)
 
 @once
 def kernel(family: str, order: int) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
-    """`run(eta, plan, out)`, for eta of shape (3, rows), a `Copula.plan` and out of shape (OUTPUTS[order], rows)."""
+    """`run(eta, plan, out)`, for eta of shape (3, rows), a `Copula.plan` and out of shape (OUTPUTS[order], rows).
+
+    A column of `eta` is read before that of `out` is written, so they may share memory.
+    """
     is_gaussian, has_cells, has_three = family == "gaussian", family != "none", hasattr(formulas, f"{family}_first")
 
     def run(eta: np.ndarray, plan: np.ndarray, out: np.ndarray) -> None:
@@ -170,11 +173,12 @@ def kernel(family: str, order: int) -> Callable[[np.ndarray, np.ndarray, np.ndar
                 if cell == MARGIN:
                     for row in range(len(out)):
                         field = 0 if row == 0 else 1 if row == 1 + swap else 2 if row == 4 + 3 * swap else -1
+                        written = out[row, at:]
                         for i in range(count):
-                            out[row, at + i] = scratch[field, i] if field >= 0 else 0.0
+                            written[i] = scratch[field, i] if field >= 0 else 0.0
                     continue
                 for i in range(count):
-                    scratch[_ETA, i] = eta[2, at + i]
+                    scratch[_ETA, i] = eta[2, np.uint64(at + i)]
                 inputs, results = (scratch, np.int64(0), np.int64(0)), (out, np.int64(0), at)
                 settings = (1.0 * swap, 1.0 * sign)
                 if is_gaussian:

@@ -114,17 +114,18 @@ def _total(family: str) -> Any:
         weights: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         width, rows = steps[-1, 0], len(weights)
-        buffer, out, total = np.zeros(steps[-1, 2]), np.empty((4, rows)), 0.0
+        # The slopes overwrite the predictors, and the values what stands before them, which keeps all in the cache.
+        memory, total = np.zeros(rows + steps[-1, 2]), 0.0
+        buffer, out = memory[rows:], memory[width : width + 4 * rows].reshape((4, rows))
         for i in range(width):
             buffer[i] = coefficients[i]
         forwards(steps, indices, numbers, buffer)
-        eta = buffer[width : width + 3 * rows].reshape((3, rows))
-        _kernel((eta, plan, out))
+        _kernel((buffer[width : width + 3 * rows].reshape((3, rows)), plan, out))
         for i in range(rows):
             total += out[0, i] * weights[i]
-        for j in range(3):
+        for j in range(1, 4):
             for i in range(rows):
-                eta[j, i] = out[1 + j, i] * weights[i]
+                out[j, i] *= weights[i]
         buffer[:width] = 0.0
         buffer[width + 3 * rows :] = 0.0
         backwards(steps, indices, numbers, buffer)
