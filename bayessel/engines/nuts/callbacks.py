@@ -11,8 +11,7 @@ from uuid import uuid4
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core.compiler import CompileResult
+from numba.core import cgutils, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.core.runtime.context import NRTContext
@@ -43,8 +42,11 @@ def argument_table(point: np.ndarray, variables: Sequence[np.ndarray], data: Seq
     return np.concatenate(records, dtype=np.int64)
 
 
-def callbacks(density: CompileResult, variables: int) -> tuple[Callback, Callback]:
-    """nutpie's `logp` and `expand`, for a function from so many variables, then data, to a log density and gradient."""
+def callbacks(density: Any, variables: int) -> tuple[Callback, Callback]:
+    """nutpie's `logp` and `expand`.
+
+    `density` is Numba's `CompileResult` of a function from so many variables, then data, to a log density and gradient.
+    """
     names = [f"bayessel_{role}_{uuid4().hex}" for role in ("logp", "expand")]
     with global_compiler_lock:
         library = density.target_context.codegen().create_library("callbacks")
@@ -66,8 +68,8 @@ def _emit_logp(module: ir.Module, name: str, density: Any, variables: int) -> No
     context, signature = density.target_context, density.signature
     builder = _begin(module, name, _WORD, _REALS, _REALS, _REALS, _WORDS)
     size, point, gradient, logp, table = builder.function.args
-    arguments = []
-    for i, kind in enumerate(signature.args[0]):
+    arguments, starred = [], isinstance(signature.args[0], types.BaseTuple)
+    for i, kind in enumerate(signature.args[0] if starred else signature.args):
         record = builder.bitcast(table, context.get_value_type(kind).as_pointer())
         array = context.make_array(kind)(context, builder, builder.load(record))
         if i < variables:
@@ -79,8 +81,8 @@ def _emit_logp(module: ir.Module, name: str, density: Any, variables: int) -> No
     callee = builder.inttoptr(
         address, context.call_conv.get_function_type(signature.return_type, signature.args).as_pointer()
     )
-    packed = context.make_tuple(builder, signature.args[0], arguments)
-    status, found = context.call_conv.call_function(builder, callee, signature.return_type, signature.args, [packed])
+    arguments = [context.make_tuple(builder, signature.args[0], arguments)] if starred else arguments
+    status, found = context.call_conv.call_function(builder, callee, signature.return_type, signature.args, arguments)
     with builder.if_then(status.is_error):
         builder.ret(_FAILURE)
 

@@ -4,6 +4,7 @@ PyTensor keeps that code on disk, so a later process only loads it.
 """
 
 import hashlib
+import inspect
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -61,7 +62,9 @@ class Density:
             code = _reused(graph, logp, data) if reuse else _compile(graph, logp, data)
             self._function, self._data = code.function, [_copy(data[i]) for i in code.reads]
             variables = self.variables(point := np.zeros(self.size))
-            signature = (numba.typeof((*variables, *self._data)),)
+            signature = tuple(map(numba.typeof, [*variables, *self._data]))
+            if inspect.getfullargspec(self._function.py_func).varargs:  # as PyTensor writes all that it can cache
+                signature = (numba.types.BaseTuple.from_types(signature),)
             if signature not in code.callbacks:
                 self._function.compile(signature)
                 code.callbacks[signature] = callbacks(self._function.overloads[signature], len(variables))
