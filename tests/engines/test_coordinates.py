@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from bayessel.engines.nuts.roots import take_cube_roots
+from bayessel.engines.nuts.roots import take_roots
 from bayessel.engines.nuts.tails import Tails
 from bayessel.engines.nuts.whitening import LEADING, RIDGE, SMOOTH, Stages, Whitening
 from bayessel.engines.preconditioner import Preconditioner
@@ -23,17 +23,18 @@ SHARES = (np.arange(200) + 0.5) / 200
         (pm.Gamma, {"alpha": 1.5, "beta": 4.0}, stats.gamma(1.5, scale=0.25)),
         (pm.Exponential, {"lam": 0.5}, stats.expon(scale=2.0)),
         (pm.HalfNormal, {"sigma": 0.6}, stats.halfnorm(scale=0.6)),
+        (pm.LogNormal, {"mu": -2.3, "sigma": 1.2}, stats.lognorm(1.2, scale=np.exp(-2.3))),
     ],
 )
-def test_a_cube_root_keeps_the_distribution(family, parameters, known):
+def test_a_root_keeps_the_distribution(family, parameters, known):
     roots = np.linspace(-30, 12, 4201)
     with pm.Model() as graph:
         x = family("x", **parameters, shape=len(roots))
-    take_cube_roots(graph)
+    take_roots(graph)
     (value,) = graph.replace_rvs_by_values([x])
     outputs = [graph.logp(sum=False)[0], value, graph.rvs_to_transforms[x].forward(value, *x.owner.inputs)]
     logp, values, back = pytensor.function(graph.value_vars, outputs, mode="FAST_COMPILE")(roots)
-    assert graph.value_vars[0].name == "x_cbrt__"
+    assert graph.value_vars[0].name in ("x_cbrt__", "x_softplus__")
     assert_allclose(integrate.cumulative_simpson(np.exp(logp), x=roots, initial=0), known.cdf(values), atol=1e-7)
     assert_allclose(back, roots, atol=1e-10)
 

@@ -89,7 +89,7 @@ def test_a_users_graph_may_hold_sparse_data_and_python_ops():
         pm.Normal("doubled", Doubled()(z), 1.0, observed=[-4.0, 10.0])
     posterior = run_nuts(graph, replace(OPTIONS, draws=1000), stored=["x", "z"])["posterior"]
     for name in ("x", "z"):
-        assert stats.kstest((posterior[name].to_numpy()[:, ::5] - [-2, 5]).ravel(), "norm", (0, 0.5)).pvalue > 1e-3
+        assert stats.kstest((posterior[name].to_numpy()[:, ::5] - [-2, 5]).ravel() / 0.5, "norm").pvalue > 1e-3
 
 
 def test_thinning_keeps_the_last_of_every_few_draws():

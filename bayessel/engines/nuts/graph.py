@@ -17,7 +17,7 @@ from bayessel.algebra.design import Block, Design
 from bayessel.algebra.lookup_op import Predictors
 from bayessel.algebra.lookups import write_program
 from bayessel.algebra.tensors import AsTensor, constant, run_time, tabulated
-from bayessel.engines.nuts.roots import take_cube_roots
+from bayessel.engines.nuts.roots import take_roots
 from bayessel.engines.nuts.whitening import APART, DEPENDENCE, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
 from bayessel.engines.nuts.whitening_op import unwhitened
 from bayessel.engines.preconditioner import Preconditioner
@@ -89,7 +89,7 @@ def _multipliers(
     for members, sds in _heavy_tails(priors.coefficients, as_tensor):
         parts.append(sds)
         choice[1, members] = np.arange(count, count := count + len(members))
-    take_cube_roots(pm.modelcontext(None))
+    take_roots(pm.modelcontext(None))
     return pt.concatenate(parts), choice
 
 

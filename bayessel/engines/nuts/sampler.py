@@ -20,9 +20,15 @@ from bayessel.engines.options import SamplerOptions
 from bayessel.threads import one_blas_thread
 
 _STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "energy", "step_size"]
-#: Split Hamiltonian dynamics: the normal part of the motion is solved exactly, so that only the rest limits the step.
-#: That motion has period 2 pi. Three steps of 1.2 cross half of it, and steps near pi would only change a draw's sign.
-_SPLIT: dict[str, Any] = {"exact_normal_trajectory": True, "max_step_size": 1.2}
+_NEARLY_NORMAL: dict[str, Any] = {
+    # Split Hamiltonian dynamics: the normal part of the motion is solved exactly, so only the rest limits the step.
+    "exact_normal_trajectory": True,
+    # That motion has period 2 pi. Three such steps cross half of it, and steps near pi would only change a draw's sign.
+    "max_step_size": 1.2,
+    # Chains start near the posterior, so warm-up has little to forget, and can estimate the scales from more draws.
+    "early_window_switch_freq": 30,
+    "window_switch_freq": 120,
+}
 
 
 def run_nuts(
@@ -93,7 +99,7 @@ def _trace(
     sampler = nutpie.sample(
         target, draws=options.draws * options.thin, tune=options.tune, chains=options.chains, seed=options.seed,
         cores=options.cores, target_accept=options.target_accept, progress_bar=options.progress,
-        save_warmup=False, blocking=False, **(_SPLIT if nearly_normal else {}),
+        save_warmup=False, blocking=False, **(_NEARLY_NORMAL if nearly_normal else {}),
     )  # fmt: skip
     try:
         return sampler.wait()
