@@ -71,10 +71,13 @@ def _emit_logp(module: ir.Module, name: str, density: Any, variables: int) -> No
     arguments, starred = [], isinstance(signature.args[0], types.BaseTuple)
     for i, kind in enumerate(signature.args[0] if starred else signature.args):
         record = builder.bitcast(table, context.get_value_type(kind).as_pointer())
-        array = context.make_array(kind)(context, builder, builder.load(record))
+        array = builder.load(record)
         if i < variables:
-            array.data = cgutils.pointer_add(builder, point, builder.ptrtoint(array.data, _WORD), array.data.type)
-        arguments.append(array._getvalue())
+            at = context.data_model_manager[kind].get_field_position("data")
+            offset = builder.extract_value(array, at)
+            data = cgutils.pointer_add(builder, point, builder.ptrtoint(offset, _WORD), offset.type)
+            array = builder.insert_value(array, data, at)
+        arguments.append(array)
         table = builder.gep(record, [_WORD(1)])
 
     address = _WORD(density.library.get_pointer_to_function(density.fndesc.llvm_func_name))
