@@ -23,8 +23,8 @@ _STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "ene
 _NEARLY_NORMAL: dict[str, Any] = {
     # Split Hamiltonian dynamics: the normal part of the motion is solved exactly, so only the rest limits the step.
     "exact_normal_trajectory": True,
-    # That motion has period 2 pi. Three such steps cross half of it, and steps near pi would only change a draw's sign.
-    "max_step_size": 1.2,
+    # That motion has period 2 pi, and seven such steps cross half of it. Longer ones would save none, and may diverge.
+    "max_step_size": 0.55,
     # Chains start near the posterior, so warm-up has little to forget, and can estimate the scales from more draws.
     "early_window_switch_freq": 30,
     "window_switch_freq": 120,
