@@ -10,7 +10,7 @@ from bayessel.algebra.dense import add_product
 from bayessel.algebra.information import Information
 from bayessel.engines.laplace.conditional import ConditionalLaplace, GridPoint, Start
 from bayessel.engines.laplace.prior import OwnParts
-from bayessel.engines.preconditioner import Preconditioner, following
+from bayessel.engines.preconditioner import Preconditioner
 from bayessel.model.dependence import Dependence
 from bayessel.model.likelihood import Likelihood
 from bayessel.model.priors import AdditivePriors
@@ -117,17 +117,13 @@ class Grid:
         scales = np.ones(conditional.unknown_scales)
         for group, scale in zip(conditional.groups, self.nearest(middle).scales, strict=True):
             scales[group.position] = scale.scale(np.array(0.5))
-        unknowns = {"prior_sd": typical.sds * priors.widths, "scales": scales, "loadings": typical.loadings}
-        if dependence is None:
-            return Preconditioner(means[0][:, None], covariance, bend=None, **unknowns)
-        latent = dependence.latent(taus)
-        # A uniform prior's quantile function is close to this tanh of a standard normal.
-        bend = (0.0, 0.85) if dependence.on_tau else dependence.tau.bend
-        means[:, dependence.index], covariance[dependence.index, dependence.index] = latent.mean(), latent.var() + 1e-6
-        basis = np.column_stack(following(np.tanh(bend[1] * (latent - bend[0]))))
-        # A little ridge keeps the curve tame where the posterior is too narrow to have shown it.
-        gram = basis.T @ basis + np.diag([0.0, *[1e-3] * (basis.shape[1] - 1)])
-        return Preconditioner(np.linalg.solve(gram, basis.T @ means).T, covariance, bend=bend, **unknowns)
+        bend = None
+        if dependence is not None:
+            means[:, dependence.index] = dependence.latent(taus)
+            # A uniform prior's quantile function is close to this tanh of a standard normal.
+            bend = (0.0, 0.85) if dependence.on_tau else dependence.tau.bend
+        prior_sds = np.array([start.sds for start in path]) * priors.widths
+        return Preconditioner(means, prior_sds, covariance, scales, typical.loadings, bend)
 
 
 def _even(count: int) -> np.ndarray:

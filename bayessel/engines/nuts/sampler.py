@@ -1,26 +1,34 @@
 """NUTS on a PyMC graph."""
 
-import timeit
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
-from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.compile import SharedVariable
+from pytensor.graph import vectorize_graph
 
 from bayessel.engines.nuts.density import Density, compiling
 from bayessel.engines.options import SamplerOptions
 from bayessel.threads import one_blas_thread
 
 _STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "logp", "energy", "step_size"]
-#: With a gradient that takes fewer seconds than this, chains that ran at once would lose more in handing the
-#: interpreter's lock to each other than they gained. The draws are the same either way.
-_WORTH_SHARING = 5e-5
+_NEARLY_NORMAL: dict[str, Any] = {
+    # Split Hamiltonian dynamics: the normal part of the motion is solved exactly, so only the rest limits the step.
+    "exact_normal_trajectory": True,
+    # That motion has period 2 pi, and seven such steps cross half of it. Longer ones would save none, and may diverge.
+    "max_step_size": 0.55,
+    # Chains start near the posterior, so warm-up has little to forget, and can estimate the scales from more draws.
+    "early_window_switch_freq": 30,
+    "window_switch_freq": 120,
+}
 
 
 def run_nuts(
@@ -30,11 +38,13 @@ def run_nuts(
     start: Mapping[str, ArrayLike] | None = None,
     jitter: float | np.ndarray = 1.0,
     stored: Sequence[str] | None = None,
+    nearly_normal: bool = False,
 ) -> xr.DataTree:
     """Posterior draws and sampler statistics.
 
     Chains start within `jitter` of zero on the unconstrained scale, or of `start[name]` for a variable named there.
-    `stored` names the variables to keep, for a graph that a user built.
+    `stored` names the variables to keep, for a graph that a user built. `nearly_normal` says that the posterior is
+    close to independent normals on those scales, which allows longer steps.
     """
     density = Density(graph, reuse=stored is None)
     centre = np.concatenate(
@@ -44,7 +54,7 @@ def run_nuts(
         ]
     )
     with one_blas_thread():
-        trace = _trace(density, centre, jitter, options)
+        trace = _trace(density, centre, jitter, options, nearly_normal)
         points = trace["posterior"]["point"].to_numpy()[:, options.thin - 1 :: options.thin]
         posterior = _posterior(graph, density, points, stored).assign_attrs(trace["posterior"].attrs)
     groups = {"posterior": posterior, "sample_stats": _statistics(trace["sample_stats"].to_dataset(), options)}
@@ -64,30 +74,39 @@ def run_given_graph(graph: pm.Model, options: SamplerOptions, start: Mapping[str
     return run_nuts(graph, options, start=own | dict(start), stored=stored)
 
 
-def _trace(density: Density, centre: np.ndarray, jitter: float | np.ndarray, options: SamplerOptions) -> xr.DataTree:
+def _trace(
+    density: Density, centre: np.ndarray, jitter: float | np.ndarray, options: SamplerOptions, nearly_normal: bool
+) -> xr.DataTree:
     """The sampler's own record, whose one variable is the unconstrained `point`."""
-    target = from_pyfunc(
-        density.size,
-        make_logp_fn=lambda: density,
-        make_expand_fn=lambda *seeds_and_chain: lambda point: {"point": point},
-        expanded_dtypes=[np.dtype("float64")],
-        expanded_shapes=[(density.size,)],
-        expanded_names=["point"],
-        make_initial_point_fn=lambda seed: centre + np.random.default_rng(seed).uniform(-jitter, jitter, len(centre)),
-    )
-    cheap = min(timeit.repeat(lambda: density(centre), number=1, repeat=5)) < _WORTH_SHARING
+    failures: list[Exception] = []
+
+    def initial_point(seed: int) -> np.ndarray:
+        point = centre + np.random.default_rng(seed).uniform(-jitter, jitter, len(centre))
+        try:
+            density(point)
+        except Exception as error:  # the sampler will try another point, and never learns why
+            failures.append(error)
+        return point
+
+    logp, expand = density.callbacks
+    target = CompiledPyMCModel(
+        compiled_logp_func=logp, compiled_expand_func=expand, user_data=density.table, logp_func=density,
+        initial_point_func=initial_point, _n_dim=density.size, n_expanded=density.size,
+        shape_info=(["point"], None, [(density.size,)]), _shapes={"point": (density.size,)},
+        dims={}, _coords={}, shared_data={}, shared_var_keys={}, expand_func=None,
+    )  # fmt: skip
     # A blocking call would answer Ctrl-C with a partial trace that looks like a finished one.
     sampler = nutpie.sample(
         target, draws=options.draws * options.thin, tune=options.tune, chains=options.chains, seed=options.seed,
-        cores=1 if cheap else options.cores, target_accept=options.target_accept, progress_bar=options.progress,
-        save_warmup=False, blocking=False,
+        cores=options.cores, target_accept=options.target_accept, progress_bar=options.progress,
+        save_warmup=False, blocking=False, **(_NEARLY_NORMAL if nearly_normal else {}),
     )  # fmt: skip
     try:
         return sampler.wait()
     except BaseException as error:
         sampler.cancel()
-        if density.error is not None:
-            error.add_note(f"The graph's log density had raised {density.error!r}.")
+        if failures:
+            error.add_note(f"The graph's log density had raised {failures[-1]!r}.")
         raise
 
 
@@ -96,13 +115,18 @@ def _posterior(graph: pm.Model, density: Density, points: np.ndarray, stored: Se
     with compiling, graph:
         wanted = [v for v in (*graph.free_RVs, *graph.deterministics) if stored is None or v.name in stored]
         values = graph.replace_rvs_by_values(wanted)
-        function = pm.compile(graph.value_vars, values, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
+        # A chain at a time, except that a user's graph may hold a value for every row of the table in each draw.
+        inputs, looped = graph.value_vars, 1 if stored is None else 2
+        if looped == 1:
+            inputs = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in graph.value_vars]
+            values = vectorize_graph(values, dict(zip(graph.value_vars, inputs, strict=True)))
+        function = pm.compile(inputs, values, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
     found: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):
-        for at in np.ndindex(points.shape[:2]):
+        for at in np.ndindex(points.shape[:looped]):
             for variable, value in zip(wanted, function(*density.variables(points[at])), strict=True):
                 if variable.name not in found:
-                    found[variable.name] = np.empty(points.shape[:2] + np.shape(value))
+                    found[variable.name] = np.empty(points.shape[:2] + value.shape[value.ndim - variable.ndim :])
                 found[variable.name][at] = value
     coords = {dim: pd.Index(labels) for dim, labels in graph.coords.items() if labels is not None}
     dims = {
