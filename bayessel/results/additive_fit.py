@@ -21,6 +21,7 @@ from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.held_out import additive_validation
 from bayessel.results.linearisation import Linearised, linearise
+from bayessel.results.log_densities import log_likelihoods, log_priors
 from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
 from bayessel.results.questions import By, Population, Question, Weights, follows, keys_of
 from bayessel.results.saved.schema import register
@@ -382,42 +383,17 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def _log_likelihood(self) -> "xr.DataArray":
         import xarray as xr
 
-        specification, draws = self.model.specification, self.coefficients.values
-        response = specification.response
-        values = np.empty((len(draws), len(response.used)))
-        for own, rows in self.components():
-            for row, eta in zip(rows, own.etas(draws[rows]), strict=True):
-                values[row] = own.response.pointwise(eta[:, response.used])
+        response, values = (
+            self.model.specification.response,
+            log_likelihoods(self.model.specification, self._coefficients),
+        )
         dims = ("chain", "draw", response.dim)
         return xr.DataArray(self._by_chain(values), {response.dim: response.used}, dims, name="response")
 
     def _log_prior(self) -> "xr.Dataset":
         import xarray as xr
 
-        equations, priors = self.model.specification.equations, self.model.specification.priors
-        centred, sds, found = priors.centring.centred(self.coefficients.values), self.sds.copy(), {}
-        dependence = np.empty(len(centred))
-        for own, rows in self.components():
-            if own.priors.dependence is not None:
-                dependence[rows] = own.priors.dependence.log_density(centred[rows, own.priors.dependence.index])
-            sds[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated_smooths)
-            centred[rows] /= own.priors.attenuation(centred[rows], own.priors.attenuated)
-        for latent in equations.terms:
-            fixed = [
-                (i, p) for i in range(equations.width)[latent.span] if (p := priors.coefficients[i]) and not p.times
-            ]
-            if priors.dependence is not None and priors.dependence.index == latent.span.start:
-                found[priors.dependence.on or latent.name] = dependence
-            elif fixed:
-                name = latent.name if latent.term.free == latent.term.width else f"{latent.name}:linear"
-                found[name] = np.sum([prior.log_density(centred[:, i]) for i, prior in fixed], axis=0)
-        if priors.smooths:
-            found["sd"] = priors.smooth_log_density(sds)
-        for i, (loading, prior) in enumerate(zip(equations.loadings, priors.loadings, strict=True)):
-            found[loading.name] = prior.log_density(self._variable("loading")[:, i])
-        if priors.scales:
-            pairs = zip(priors.scales.values(), self._variable("scale").T, strict=True)
-            found["scale"] = np.sum([prior.log_density(values) for prior, values in pairs], axis=0)
+        found = log_priors(self.model.specification, self._coefficients, self._variable)
         return xr.Dataset({name: (("chain", "draw"), self._by_chain(values)) for name, values in found.items()})
 
     def _aggregates(self) -> KeptAnswers:
