@@ -28,8 +28,8 @@ class _Merged:
 
     rows: np.ndarray
     weights: np.ndarray
-    plan: np.ndarray
-    first_only: int
+    #: Where each event's rows start, and the last one's end.
+    edges: list[int]
 
 
 def digest_of(counts: np.ndarray) -> tuple[float, ...]:
@@ -71,6 +71,12 @@ class EventLikelihood(RowLikelihood):
         counts = (codes[:, None] == np.arange(len(events))) * weights[:, None]
         return cls(row_keys, copula, links, events, counts, np.flatnonzero(codes >= 0), codes)
 
+    def with_copula(self, copula: Copula) -> "EventLikelihood":
+        """The same responses, whose rows are not merged again."""
+        found = EventLikelihood(self._row_keys, copula, self._links, self._events, self._counts, self.used, self._codes)
+        found._merged = self._merged
+        return found
+
     def without(self, rows: np.ndarray) -> "EventLikelihood":
         counts, used = self._counts * ~rows[:, None], self.used[~rows[self.used]]
         return EventLikelihood(self._row_keys, self._copula, self._links, self._events, counts, used, self._codes)
@@ -80,12 +86,12 @@ class EventLikelihood(RowLikelihood):
         where, codes = np.nonzero(self._counts)
         first, group = distinct_rows([codes, *(key[where] for key in self._row_keys())])
         layout = Layout.of(codes[first], len(self._events))
-        return _Merged(
-            where[first][layout.rows],
-            np.bincount(group, self._counts[where, codes])[layout.rows] * layout.real,
-            plan(self._copula, self._links, self._events, layout.edges),
-            layout.edges[1] if self._events[0][1] is None else 0,
-        )
+        weights = np.bincount(group, self._counts[where, codes])[layout.rows] * layout.real
+        return _Merged(where[first][layout.rows], weights, layout.edges)
+
+    @cached_property
+    def _plan(self) -> np.ndarray:
+        return plan(self._copula, self._links, self._events, self._merged.edges)
 
     @property
     def rows(self) -> np.ndarray:
@@ -93,7 +99,7 @@ class EventLikelihood(RowLikelihood):
 
     @property
     def first_only(self) -> int:
-        return self._merged.first_only
+        return self._merged.edges[1] if self._events[0][1] is None else 0
 
     def derivatives(self, eta: np.ndarray) -> np.ndarray:
         return self._weighted(eta, 2)
@@ -103,7 +109,7 @@ class EventLikelihood(RowLikelihood):
 
     def _weighted(self, eta: np.ndarray, order: int) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            found = evaluate(self._copula, self._merged.plan, eta, order)
+            found = evaluate(self._copula, self._plan, eta, order)
             found *= self._merged.weights
         return found
 
@@ -150,5 +156,5 @@ class EventLikelihood(RowLikelihood):
 
         from bayessel.likelihoods.copulas.ops import Total
 
-        rows = as_tensor(self._merged.plan), pm.Data("row_weights", self._merged.weights)
+        rows = as_tensor(self._plan), pm.Data("row_weights", self._merged.weights)
         return Total(self._family).outputs_of(*program(), *rows)[0]

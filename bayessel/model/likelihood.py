@@ -1,5 +1,6 @@
 """The log-likelihood as a function of the coefficients, with its gradient and information."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,13 @@ class Likelihood:
         self.equations, self.response = equations, response
         self._sparse = () if dense else equations.sparse_terms
         self.design = JointDesign(equations, self._sparse, response.rows, response.first_only)
+
+    def sharing_design(self, equations: Equations, response: RowLikelihood) -> "Likelihood":
+        """That of another model with the same terms and rows, as in an average over copulas."""
+        assert np.array_equal(response.rows, self.response.rows)
+        other = copy(self)
+        other.equations, other.response = equations, response
+        return other
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
         """The predictors of the response's rows, shape (slots, rows), or (slots, rows, draws) for several."""

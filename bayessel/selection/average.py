@@ -14,7 +14,7 @@ from bayessel.model.defaults import scale_name
 from bayessel.model.priors import WIDE, additive_priors
 from bayessel.model.specification import Member
 from bayessel.selection.refusers import TypicalPerson, kendalls_tau
-from bayessel.selection.survey import SELECTION_EVENTS, Survey
+from bayessel.selection.survey import Survey
 
 AVERAGE = "average"
 #: A saved fit numbers its draws' copulas in this order, so it must never change.
@@ -53,9 +53,8 @@ def _with_copula(survey: Survey, copula: Copula) -> tuple[Survey, float]:
         given |= {name: prior.as_data() for name, prior in wide.items() if name.startswith("dependence:")}
     priors = additive_priors(equations, given)
     own_dependence = replace(dependence, tau=tau)
-    response = EventLikelihood.of_individuals(
-        equations.row_keys, copula, survey.link_names, SELECTION_EVENTS, survey.codes, survey.fit_weights
-    )
+    assert isinstance(survey.response, EventLikelihood)
+    response = survey.response.with_copula(copula)
     priors = replace(priors, dependence=own_dependence)
     own = replace(survey, equations=equations, response=response, priors=priors, copula=copula, averaged=False)
     return own, own_dependence.mass / dependence.mass

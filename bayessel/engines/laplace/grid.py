@@ -96,6 +96,10 @@ class Grid:
         share = (tau - self.taus[at - 1]) / (self.taus[at] - self.taus[at - 1])
         return self.points[at - 1].information.towards(self.points[at].information, share)
 
+    def without_rows(self) -> "Grid":
+        """Without the rows' uncertainty, which is large and which the draws do not need."""
+        return replace(self, points=[replace(point, start=replace(point.start, roots=None)) for point in self.points])
+
     def unsettled(self) -> float:
         """The posterior probability near points whose rounds did not settle."""
         return float(np.mean([not self.nearest(tau).settled for tau in self.quantile(_even(200))]))

@@ -19,16 +19,16 @@ if TYPE_CHECKING:
 
 def _grids(members: Sequence[Member]) -> list[Grid]:
     """Later models start from the first one's fit at independence, and stop where they are far below the best."""
-    grids: list[Grid] = []
-    for own, _ in members:
-        # A likelihood keeps large arrays, so this one is not left on the model.
-        likelihood = Likelihood(own.equations, own.response)
-        if not grids:
-            grids.append(fit_grid(likelihood, own.priors))
-            continue
-        start = grids[0].nearest(0.0).start
-        start = replace(start, mean=np.where(own.equations.weakly_identified, 0.0, start.mean))
-        grids.append(fit_grid(likelihood, own.priors, start, max(grid.log_evidence for grid in grids)))
+    first, *others = (member.specification for member in members)
+    # A likelihood keeps large arrays, so this one is not left on the model.
+    likelihood = Likelihood(first.equations, first.response)
+    grids = [fit_grid(likelihood, first.priors)]
+    start = grids[0].nearest(0.0).start
+    start = replace(start, mean=np.where(first.equations.weakly_identified, 0.0, start.mean))
+    for own in others:
+        best = max(grid.log_evidence for grid in grids)
+        grids[-1] = grids[-1].without_rows()
+        grids.append(fit_grid(likelihood.sharing_design(own.equations, own.response), own.priors, start, best))
     return grids
 
 
