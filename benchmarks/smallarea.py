@@ -82,7 +82,11 @@ def nuts(kind: str, repeats: int) -> dict:
     areas = None if kind == "iid" else bs.Areas.from_edges(edges)
     model = bs.FayHerriot("y ~ a + b", data=data, area="id", variance="v", effects=kind, areas=areas)
     times = [timed(partial(model.sample, seed=seed, cores=1, progress=False))[1] for seed in range(1 + repeats)]
-    return row(f'Fay-Herriot with `effects="{kind}"`, NUTS, 50 areas', f"{median(times[1:]):.1f} s", target="2 s")
+    return row(
+        f'Fay-Herriot with `effects="{kind}"`, NUTS, 50 areas',
+        f"{median(times[1:]):.1f} s",
+        target="as the first release",
+    )
 
 
 def rows(repeats: int) -> Iterator[dict]:

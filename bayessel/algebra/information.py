@@ -201,8 +201,9 @@ class Factor(ABC):
         for j in np.flatnonzero(~in_core):
             # No variance moves by more than about a millionth of itself, which leaves six digits either way.
             step = 1e-6 / np.max(weights[:, j] * variances)
-            moved = self.information.repaired_factor(self.added + step * weights[:, j]).selected_inverse
-            found[:, j] = (variances - moved.variances()) @ weights / step
+            moved = _factor(self.information, self.added + step * weights[:, j], None, self.repaired)
+            assert moved is not None
+            found[:, j] = (variances - moved.selected_inverse.variances()) @ weights / step
         found[in_core] = found[:, in_core].T.copy()
         return (found + found.T) / 2
 

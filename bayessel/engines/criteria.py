@@ -31,9 +31,6 @@ class Value(NamedTuple):
 class Criterion(ABC):
     """`term[i]` is which of the `count` terms being chosen penalises coefficient i, or -1. Those `held` stay put."""
 
-    #: Whether the Hessian is exact, so that it needs no secant update.
-    exact_curvature = True
-
     def __init__(
         self, point: Point, fixed_penalty: np.ndarray, term: np.ndarray, count: int, held: np.ndarray | None = None
     ) -> None:
@@ -51,6 +48,11 @@ class Criterion(ABC):
             kept, matrix = (term >= 0) | (fixed_penalty > 0), positive(information.core)
             self.information, self.response = _eliminated(matrix, matrix @ point.coefficients + gradient, kept)
         self.fixed, self.member = fixed_penalty[kept], np.eye(count + 1)[term[kept], :count]
+
+    @property
+    def exact_curvature(self) -> bool:
+        """Whether the Hessian is exact, so that it needs no secant update."""
+        return True
 
     @abstractmethod
     def _given(
@@ -123,7 +125,7 @@ class Aic(Criterion):
     """c'Ic - 2 c'r + 2 edf, which up to a constant is the criterion of Marra et al. (2017), section 2.3."""
 
     @property
-    def exact_curvature(self) -> bool:  # type: ignore[override]
+    def exact_curvature(self) -> bool:
         return not self.is_sparse
 
     def _given(

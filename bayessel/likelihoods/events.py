@@ -74,7 +74,7 @@ class EventLikelihood(RowLikelihood):
     def with_copula(self, copula: Copula) -> "EventLikelihood":
         """The same responses, whose rows are not merged again."""
         found = EventLikelihood(self._row_keys, copula, self._links, self._events, self._counts, self.used, self._codes)
-        found._merged = self._merged
+        vars(found).update(_merged=self._merged)
         return found
 
     def without(self, rows: np.ndarray) -> "EventLikelihood":

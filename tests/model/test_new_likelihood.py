@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,12 +13,23 @@ from scipy import optimize, stats
 
 import bayessel as bs
 from bayessel.model.estimand import Estimand
+from bayessel.results.saved import schema
 
 PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
 EXAMPLE = {"__name__": "example"}
-exec(re.search(r"### Adding a likelihood.*?```python\n(.*?)```", PAGE, re.S)[1], EXAMPLE)
+# The example's records are known to saved fits only during this file's tests.
+with mock.patch.dict(schema.BY_TAG), mock.patch.dict(schema.BY_CLASS):
+    exec(re.search(r"### Adding a likelihood.*?```python\n(.*?)```", PAGE, re.S)[1], EXAMPLE)
+    BY_TAG, BY_CLASS = dict(schema.BY_TAG), dict(schema.BY_CLASS)
 NormalModel = EXAMPLE["NormalModel"]
 PROVINCES = bs.load_example("provinces")
+
+
+@pytest.fixture(autouse=True)
+def registered(monkeypatch):
+    for known, records in (schema.BY_TAG, BY_TAG), (schema.BY_CLASS, BY_CLASS):
+        for key in records.keys() - known.keys():
+            monkeypatch.setitem(known, key, records[key])
 
 
 @pytest.fixture(scope="module")
