@@ -140,7 +140,7 @@ print(np.exp(out[0, 0]))
 def test_the_chain_kernel_is_cached_under_the_files_it_inlines(tmp_path):
     copy_of_package(tmp_path)
     names = set()
-    for changed in ("version.py", "rtm/scalars.py", "rtm/chain.py", "copulas/plackett.py"):
+    for changed in ("version.py", "rtm/scalars.py", "rtm/chain.py", "likelihoods/copulas/plackett.py"):
         with (tmp_path / "bayessel" / changed).open("a") as source:
             source.write("# changed\n")
         names.add(python("from bayessel.rtm.kernel import evaluate; print(evaluate.__qualname__)", cwd=tmp_path))

@@ -105,7 +105,13 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             Marks those rows, which are still predicted.
         """
         model = object.__new__(type(self))
-        vars(model).update(vars(self), _specification=self.specification.without(rows))
+        # Whatever was worked out from the whole model has seen those rows.
+        own = {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+        vars(model).update(own, _specification=self.specification.without(rows))
         return model
 
     @property

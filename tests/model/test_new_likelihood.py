@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 import bayessel as bs
 from bayessel.model.estimand import Estimand
+from bayessel.results import additive_fit  # noqa: F401 (its own records must outlast the patch below)
 from bayessel.results.saved import schema
 
 PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")

@@ -72,6 +72,17 @@ def test_an_areas_own_results_never_reach_its_prediction(areas):
     assert (np.abs(after["estimate"] - before["estimate"]) < 0.15 * before["sd"]).all() and (after["z"] > 4).all()
 
 
+@pytest.mark.filterwarnings("ignore::bayessel.BayesselWarning")
+@pytest.mark.parametrize("copula", ["N", pytest.param("average", marks=pytest.mark.slow)])
+def test_a_selection_model_that_has_been_fitted_still_leaves_rows_out(copula):
+    data = bs.load_example("survey").head(1200)
+    formulas = {"selection": "consent ~ s(interviewer, bs='re')", "outcome": "hiv ~ 1"}
+    model, positive = bs.SelectionModel(**formulas, data=data, copula=copula, priors="wide"), data["hiv"] == 1
+    whole = model.fit_laplace(draws=100)
+    rest = model.leaving_out(positive.to_numpy() & (np.arange(1200) % 4 > 0)).fit_laplace(draws=100)
+    assert rest.log_evidence > whole.log_evidence + 100
+
+
 @pytest.mark.parametrize("clusters", ["", " + s(cluster, bs='re')"])
 @pytest.mark.slow
 def test_a_selection_model_is_judged_among_the_tested_with_the_designs_error(clusters):
