@@ -207,6 +207,11 @@ def groups(data: pd.DataFrame, by: Grouping, role: str = "by") -> tuple[np.ndarr
     return codes, pd.MultiIndex.from_arrays([index[cells[:, i]] for i, (_, index) in enumerate(parts)])
 
 
+def keys_of(by: Grouping) -> list[str | pd.Series]:
+    """Each column or Series that `by` names."""
+    return [] if by is None else [by] if isinstance(by, str | pd.Series) or not isinstance(by, Sequence) else list(by)
+
+
 def with_area_named(by: Grouping, area: str | None, present: Collection[object]) -> Grouping:
     """`by`, with "area" standing for the model's column of areas unless a column has that very name."""
     if area is None or "area" in present:

@@ -18,11 +18,13 @@ from bayessel.engines.options import SamplerOptions, refuse_keywords
 from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError, listing, suggestion, warn
 from bayessel.fitting import notebook
 from bayessel.model.distributions import Prior
+from bayessel.model.pymc_priors import with_plain_priors
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
+    from pytensor.tensor import TensorVariable
 
 NO_RECORDS = (
     "This fit was saved with data=False, so it has no records and cannot answer that. Save it with its data, or build "
@@ -30,8 +32,8 @@ NO_RECORDS = (
 )
 #: A constructor's arguments by name. They are the user's, of any type, until `_build` has checked them.
 type Arguments = Mapping[str, Any]
-#: Priors by name, each like {"dist": "Normal", "sigma": 1}.
-type PriorTable = Mapping[str, Mapping[str, str | float]]
+#: Priors by name, each like {"dist": "Normal", "sigma": 1} or `pm.Normal.dist(0, 1)`.
+type PriorTable = Mapping[str, "Mapping[str, str | float] | TensorVariable"]
 
 
 class Checked(Protocol):
@@ -59,6 +61,7 @@ class Model[S, F: Checked](ABC):
     _frozen = False
 
     def _open(self, arguments: Arguments, fixed: object = None, priors: PriorTable | None = None) -> None:
+        arguments = {name: with_plain_priors(value, name) for name, value in arguments.items()}
         # Copies, so that what the caller later does to a table or a dict cannot reach the model.
         self._arguments = {
             name: copy.deepcopy(value) if isinstance(value, pd.DataFrame | pd.Series | dict | list) else value

@@ -131,10 +131,22 @@ class Prior:
         return getattr(pm, self.dist)(name, **parameters, **options)
 
 
+def by_distribution(name: str, priors: Sequence[Prior]) -> dict[str, list[int]]:
+    """The random variables of which a graph makes the vector `name`, and the elements that each holds.
+
+    There is one for each distribution in use, because a graph with few nodes compiles and runs far faster. Where there
+    are several, they are called `name_Normal`, `name_Gamma` and so on.
+    """
+    groups = {prior.dist: [i for i, other in enumerate(priors) if other.dist == prior.dist] for prior in priors}
+    return {name if len(groups) == 1 else f"{name}_{dist}": members for dist, members in groups.items()}
+
+
 def parse_prior(given: object, role: str) -> Prior:
     """A prior from data such as {"dist": "HalfNormal", "sigma": 0.3}."""
     if not isinstance(given, Mapping) or "dist" not in given:
-        raise InputError(f'{role} must look like {{"dist": "HalfNormal", "sigma": 0.3}}, not {given!r}.')
+        raise InputError(
+            f'{role} must look like {{"dist": "HalfNormal", "sigma": 0.3}} or pm.HalfNormal.dist(0.3), not {given!r}.'
+        )
     dist = choose(given["dist"], _DISTRIBUTIONS, f"distribution in {role}:")
     known = _DISTRIBUTIONS[dist][1]
     for key in given:

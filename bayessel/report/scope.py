@@ -13,13 +13,13 @@ from bayessel.data.periods import in_time_order, warn_of_added_periods
 from bayessel.data.population.sample import Sample
 from bayessel.data.vocabulary import Band, in_words, mentions
 from bayessel.errors import InputError, listing, warn
+from bayessel.model.census import checked_census, real_areas
+from bayessel.model.people import people
+from bayessel.model.row_weights import weighted
 from bayessel.model.specification import Specification
 from bayessel.results.benchmarks import checked_number, targets
 from bayessel.results.between_fits import split_census
-from bayessel.results.census import checked_census, real_areas
 from bayessel.results.draws import Draws
-from bayessel.results.prediction import people
-from bayessel.results.row_weights import weighted
 
 #: The table [report], with each file that it names already read.
 type Options = Mapping[str, Any]

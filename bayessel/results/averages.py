@@ -11,7 +11,7 @@ from scipy import sparse
 from bayessel.algebra.design import Block, Design, as_slice, distinct_rows, row_keys
 from bayessel.errors import InputError, listing
 from bayessel.model.estimand import Estimand, Risk
-from bayessel.results.prediction import People
+from bayessel.model.people import People
 from bayessel.results.risk_sums import capped_sums, risk_sums
 
 #: Predictors are found for about so many rows and draws at once, and their means for so many, which stay in the cache.

@@ -14,13 +14,14 @@ from bayessel.data.periods import warn_of_added_periods
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.errors import InputError, choose, listing, suggestion, warn
 from bayessel.fitting.model import NO_RECORDS
+from bayessel.model.census import checked_census, real_areas
+from bayessel.model.people import People, people
+from bayessel.model.row_weights import weighted
 from bayessel.model.specification import Specification
 from bayessel.results.area_fit import Units, sizes_by_label
 from bayessel.results.averages import GroupAverages, check_totals
-from bayessel.results.census import checked_census, real_areas
 from bayessel.results.coefficients import Coefficients
 from bayessel.results.draws import Draws
-from bayessel.results.prediction import People, people
 from bayessel.results.questions import By, Population, Weights, keys_of
 from bayessel.results.resampling import (
     Multipliers,
@@ -30,7 +31,6 @@ from bayessel.results.resampling import (
     sampled_clusters,
     told_apart,
 )
-from bayessel.results.row_weights import weighted
 from bayessel.results.saved.schema import register
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayessel.data.columns import keys_of as keys_of
 from bayessel.data.columns import with_area_named as with_area_named
 from bayessel.errors import InputError
 
@@ -36,11 +37,6 @@ class Question:
         for name in names:
             if (value := getattr(self, name)) is not None and value is not False:
                 raise InputError(f"{name}= does not apply to this fit or this question. Leave it out.")
-
-
-def keys_of(by: By) -> list[str | pd.Series]:
-    """Each column or Series that `by` names."""
-    return [] if by is None else [by] if isinstance(by, str | pd.Series) or not isinstance(by, Sequence) else list(by)
 
 
 def follows(codes: np.ndarray, values: pd.Series) -> bool:

@@ -18,11 +18,11 @@ from bayessel.likelihoods.binomial import BinomialLikelihood
 from bayessel.model.equations import Known, Role, build_equations
 from bayessel.model.estimand import Risk
 from bayessel.model.priors import GivenPriors, additive_priors
+from bayessel.model.row_weights import by_trials
 from bayessel.model.specification import Specification, checked_map
 from bayessel.report import area_plots, prevalence_maps
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.draws import Draws
-from bayessel.results.row_weights import by_trials
 from bayessel.smallarea.dispersion import boundary_check, correlation_draws, dispersion_formula, dispersion_role
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named

@@ -15,7 +15,7 @@ from scipy import linalg
 from bayessel.algebra.tensors import AsTensor, constant, run_time
 from bayessel.data import columns
 from bayessel.errors import InputError
-from bayessel.model.distributions import Prior
+from bayessel.model.distributions import Prior, by_distribution
 from bayessel.model.effects import effect_coordinates
 from bayessel.model.prior_variables import prior_vector
 from bayessel.smallarea.effects import Icar, Sar
@@ -150,17 +150,11 @@ def _regression(store: AsTensor, specification: AreaData, level_variance: Tensor
     return mean + store(basis) @ wiggle
 
 
-def _by_distribution(name: str, priors: list[Prior]) -> dict[str, list[int]]:
-    """The random variables of which `prior_vector` makes a vector, and the elements that each holds."""
-    groups = {prior.dist: [j for j, other in enumerate(priors) if other.dist == prior.dist] for prior in priors}
-    return {name if len(groups) == 1 else f"{name}_{dist}": members for dist, members in groups.items()}
-
-
 def _coefficients(
     store: AsTensor, priors: list[Prior], centre: np.ndarray, root: np.ndarray, widen: Tensor | None
 ) -> Tensor:
     """`beta`, which the sampler sees as scores about `centre`. `widen` scales the intercept's score."""
-    groups, roots = _by_distribution("beta", priors), {}
+    groups, roots = by_distribution("beta", priors), {}
     for name, members in groups.items():
         upper = linalg.rq(root[members], mode="economic")[0]
         roots[name] = store(upper * np.sign(np.diag(upper)))
@@ -253,8 +247,8 @@ def starting_values(specification: AreaData) -> dict[str, ArrayLike]:
     """Log standard deviations of the data's own size, and zero for the coefficients, which are standard scores."""
     priors, log_sd = specification.priors, float(np.log(_rough_weights(specification.problem)[1]))
     fixed = [priors[name] for name in specification.coefficient_names]
-    start: dict[str, ArrayLike] = dict.fromkeys(_by_distribution("beta", fixed), 0.0)
+    start: dict[str, ArrayLike] = dict.fromkeys(by_distribution("beta", fixed), 0.0)
     spreads = [priors[name] for name in specification.smooth_names]
-    scales = {name: spreads[members[0]] for name, members in _by_distribution("smooth_sd", spreads).items()}
+    scales = {name: spreads[members[0]] for name, members in by_distribution("smooth_sd", spreads).items()}
     scales["sigma"] = priors["sigma"]
     return start | {name: log_sd for name, prior in scales.items() if prior.support == "positive"}

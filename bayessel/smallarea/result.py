@@ -14,14 +14,14 @@ from bayessel.data.population.sample import Sample
 from bayessel.engines.base import Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
+from bayessel.model.census import check_area_sizes, checked_area_table
 from bayessel.model.effects import effect_coordinates
+from bayessel.model.row_weights import as_census
 from bayessel.report import area_plots
 from bayessel.results.area_fit import AreaFit, Units, absent_areas, sizes_by_label
-from bayessel.results.census import check_area_sizes, checked_area_table
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
-from bayessel.results.row_weights import as_census
 from bayessel.results.smooths import FittedSmooth
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.eblup import AreaMode, joint_draws

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import bayessel as bs
 from bayessel.model.effects import term_effects
-from bayessel.results.prediction import people
+from bayessel.model.people import people
 from bayessel.terms.formula import parse
 from bayessel.terms.predictor import build_predictor, field_columns
 

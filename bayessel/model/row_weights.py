@@ -10,9 +10,8 @@ from bayessel.data.population.census import ROLE, census_from, is_population
 from bayessel.data.population.sample import Sample
 from bayessel.data.vocabulary import mentions
 from bayessel.errors import listing, warn
+from bayessel.model.census import with_model_headers
 from bayessel.model.specification import Specification
-from bayessel.results.census import with_model_headers
-from bayessel.results.questions import By, Weights, keys_of
 
 #: The weight of a row with no trials, relative to a typical row. It counts only in a group that has no trials at all.
 _UNSAMPLED = 1e-12
@@ -47,11 +46,13 @@ def as_census(people: pd.DataFrame, sample: Sample, counts: str) -> pd.DataFrame
     return census.table
 
 
-def weighted(specification: Specification, data: pd.DataFrame, by: By, weights: Weights) -> Weighted:
+def weighted(
+    specification: Specification, data: pd.DataFrame, by: columns.Grouping, weights: str | bool | None
+) -> Weighted:
     """With no `weights`, a population table's people count, and in another table what the model's own rows go by."""
     own, table = specification, columns.table(data)
     if is_population(table, own.data):
-        wanted = [*own.covariates, *(key for key in keys_of(by) if isinstance(key, str))]
+        wanted = [*own.covariates, *(key for key in columns.keys_of(by) if isinstance(key, str))]
         # A ridge term on places within the areas is to be averaged over, even if each area has only one of them.
         cluster = own.cluster or next((name for name in own.ridge_columns if "clust" in name.lower()), None)
         sample = Sample(own.data, wanted, own.area, own.areas, own.weights_column, cluster)
