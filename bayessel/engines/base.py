@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 MODE_DRAWS = 4000
 #: The attribute of a posterior whose answers allow for the clusters that were not drawn. Older fits lack it.
 UNDRAWN = "allows_for_undrawn_clusters"
+#: The variable of a user's graph that holds what `pm.do` on an effect, or on tau, adds to the coefficients.
+BETA_CHANGE = "beta_change"
+#: The group of a posterior that holds what such a graph added to each row's predictors.
+ADDED = "added_terms"
 
 
 def own_seed(seed: int, *numbers: float | np.ndarray) -> int:
@@ -127,6 +131,8 @@ class Sampled(Posterior):
     extended: bool = False
     #: That graph. It is code, so a saved fit does not hold it.
     graph: "pm.Model | None" = None
+    #: The predictors that the graph changed in a way that the fit's answers leave out.
+    unfollowed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +147,14 @@ class Approximated(Posterior):
     checks: tuple[Check, ...]
     #: Where models were averaged, each one's posterior probability. The variable `component` says whose each draw is.
     probabilities: np.ndarray | None = None
+
+
+def coefficient_draws(tree: "xr.DataTree") -> np.ndarray:
+    """A posterior's `beta`, after any intervention, with the shape (draws, coefficients)."""
+    posterior = tree["posterior"]
+    values = posterior["beta"].to_numpy()
+    values = values + posterior[BETA_CHANGE].to_numpy() if BETA_CHANGE in posterior else values
+    return values.reshape(-1, values.shape[-1])
 
 
 def posterior_tree(specification: Specification, groups: Mapping[str, "xr.Dataset"]) -> "xr.DataTree":

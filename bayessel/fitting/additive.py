@@ -2,16 +2,17 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayessel.data.areas import Areas
-from bayessel.engines.base import UNDRAWN
+from bayessel.engines.base import UNDRAWN, Sampled
 from bayessel.engines.checks import Check
 from bayessel.engines.laplace.grid import fit_grid
 from bayessel.engines.laplace.posterior import approximate
@@ -22,6 +23,7 @@ from bayessel.errors import InputError, choose, whole_number
 from bayessel.fitting.model import NO_RECORDS, Arguments, Checked, Model
 from bayessel.model.distributions import parse_prior
 from bayessel.model.equations import Known
+from bayessel.model.graph_rows import GraphRows, Responses, checked_table
 from bayessel.model.low_rank import warn_of_low_ranks
 from bayessel.model.specification import Member, Specification
 from bayessel.terms.column_values import restricting_columns
@@ -30,6 +32,7 @@ from bayessel.threads import one_blas_thread
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
+    from pytensor.tensor import TensorVariable
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +84,16 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         """The predictors that the graph names."""
         return {equation.name: equation.role.slot for equation in self.specification.equations}
 
-    def _extend_graph(self, graph: "pm.Model") -> None:
-        """Add the family's own derived quantities to the current graph."""
+    def _read_outs(self, own: S, coefficients: "TensorVariable") -> Mapping[str, "TensorVariable"]:
+        """Add the family's own quantities to the current graph, as `users_graph.ReadOuts` describes."""
+        return {}
+
+    def _annotate(self, graph: "pm.Model") -> None:
+        """Note on a finished graph what the family's own functions need to know of it."""
+
+    def _responses_in(self, table: pd.DataFrame) -> Responses | None:
+        """The likelihood of another table's rows. Without one, a graph on those rows has no `response`."""
+        return None
 
     def _build(self, given: Arguments, fixed: object) -> None:
         self._outline = fixed if isinstance(fixed, Outline) else None
@@ -205,24 +216,55 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         with one_blas_thread():
             return fit_grid(self.specification.likelihood, self.specification.priors).preconditioner()
 
-    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+    def to_pymc(
+        self, likelihood: bool = True, *, data: pd.DataFrame | None = None, weights: str | bool | None = None
+    ) -> "pm.Model":
         """The model as a PyMC graph.
 
         It has the coefficients `beta`, the smooths' standard deviations `sd`, any `loading`, each term's effect under
-        its own name, each predictor as `eta_outcome` and so on, the `prevalence` of the table's own rows, and the
-        observed `response`.
+        its own name, each predictor as `eta_outcome` and so on, the `prevalence` of the table's rows, and the observed
+        `response`. `pm.do` can replace an effect, or `added_outcome` and its like, which are added to the predictors.
 
         Parameters
         ----------
         likelihood : bool
             False leaves out `response`, so that you can write your own likelihood and pass the graph to `sample`.
+        data : DataFrame, optional
+            Other rows to build the graph on, with this model's bases, levels and priors, so that a fit's `idata`
+            predicts for them. If they have no responses, `response` is not observed.
+        weights : str or False, optional
+            The column of `data` that weights `prevalence`, or False for none. By default it is the model's.
         """
-        from bayessel.engines.nuts.graph import users_graph
-
         self._check_engine("to_pymc()")
-        with users_graph(self.specification, self._preconditioner, self._predictor_slots(), likelihood) as graph:
-            self._extend_graph(graph)
+        if data is None:
+            if weights is not None:
+                raise InputError("weights= names a column of data=. Give both, or use model.replace(weights=...).")
+            rows = GraphRows.own(self.specification, likelihood)
+        else:
+            table = checked_table(self.specification, data, weights)
+            rows = GraphRows.of(self.specification, table, self._responses_in(table.table) if likelihood else None)
+        return self._graph(self.specification, self._preconditioner, rows, likelihood)
+
+    def _graph(self, own: S, guess: Preconditioner | None, rows: GraphRows, likelihood: bool) -> "pm.Model":
+        from bayessel.engines.nuts.users_graph import users_graph
+
+        graph = users_graph(own, guess, rows, self._predictor_slots(), partial(self._read_outs, own), likelihood)
+        self._annotate(graph)
         return graph
+
+    def prior_graphs(self) -> Iterator[tuple["pm.Model", float]]:
+        """The graph of each model of an average, with its prior probability. It is internal."""
+        self.specification.equations.check_dense("a graph", "Use predictive_check().")
+        for own, probability in self.members:
+            yield self._graph(cast("S", own), None, GraphRows.own(own, True), True), probability
+
+    def _graph_predictors(self) -> Mapping[str, str]:
+        return {name: f"eta_{name}" for name in self._predictor_slots()}
+
+    def _sample_given(self, graph: "pm.Model", options: SamplerOptions) -> Sampled:
+        from bayessel.engines.nuts.added_terms import with_added_terms
+
+        return with_added_terms(super()._sample_given(graph, options), self.specification, self._predictor_slots())
 
     def _graph_variables(self) -> Sequence[str]:
         priors = self.specification.priors

@@ -3,7 +3,7 @@
 import copy
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
@@ -18,6 +18,7 @@ from bayessel.engines.options import SamplerOptions, refuse_keywords
 from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError, listing, suggestion, warn
 from bayessel.fitting import notebook
 from bayessel.model.distributions import Prior
+from bayessel.model.graph_rows import NEW_ROW
 from bayessel.model.pymc_priors import with_plain_priors
 from bayessel.threads import quietly
 
@@ -94,8 +95,16 @@ class Model[S, F: Checked](ABC):
         """NUTS on the family's own graph, which may be a faster equal of `to_pymc()`."""
 
     @abstractmethod
-    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+    def to_pymc(self, likelihood: bool = True, *, data: pd.DataFrame | None = None) -> "pm.Model":
         """The model as a PyMC graph."""
+
+    def prior_graphs(self) -> Iterator[tuple["pm.Model", float]]:
+        """The graphs to simulate from the prior with, and each one's probability. It is internal."""
+        yield self.to_pymc(), 1.0
+
+    def _graph_predictors(self) -> Mapping[str, str]:
+        """The variables of `to_pymc()` that a user's likelihood may add a term to, by the predictor's own name."""
+        return {}
 
     def _graph_variables(self) -> Sequence[str]:
         """The variables of `to_pymc()` that a fit reads, which a graph given to `sample` must therefore keep."""
@@ -265,10 +274,13 @@ class Model[S, F: Checked](ABC):
     def _sample_given(self, graph: "pm.Model", options: SamplerOptions) -> Sampled:
         import pymc as pm
 
+        from bayessel.engines.nuts.added_terms import changed_in_likelihood
         from bayessel.engines.nuts.sampler import run_given_graph
 
         if not isinstance(graph, pm.Model):
             raise InputError(f"graph must be a PyMC model from to_pymc(), not a {type(graph).__name__}.")
+        if NEW_ROW in graph.coords:
+            raise InputError("graph is on other rows, to predict for them. To fit those, use model.replace(data=...).")
         own, way_out = self.to_pymc(likelihood=False), "Start from this model's to_pymc(), and add to that."
         drawn = {variable.name for variable in (*graph.free_RVs, *graph.deterministics)}
         if lacking := [name for name in self._graph_variables() if name not in drawn]:
@@ -281,7 +293,8 @@ class Model[S, F: Checked](ABC):
         if not graph.observed_RVs and len(graph.potentials) <= len(own.potentials):
             warn("graph has no likelihood, so these draws come from the prior alone and ignore the outcomes.")
         tree = run_given_graph(graph, options, self._graph_start())
-        return Sampled(self._completed(tree, options.seed), extended=True, graph=graph)
+        unfollowed = changed_in_likelihood(graph, own, self._graph_predictors())
+        return Sampled(self._completed(tree, options.seed), extended=True, graph=graph, unfollowed=unfollowed)
 
     def _finished(self, result: Result, seed: int, started: float) -> F:
         """The fit of an engine that began at the time `started`, after a warning for each failed check."""

@@ -13,6 +13,9 @@ from bayessel.model.distributions import Prior, parse_prior
 
 #: In a graph, a prior on tau is a curve through a standard normal variable, out to this many sds.
 LATENT_REACH = 5.0
+#: The curve is level from there to here, where no sampler goes. Further out the coefficient runs on past its prior's
+#: limits, so that the graph can state every draw of a mode, which knows no prior.
+BEYOND_PRIOR = 40.0
 ODDS_RATIO = "odds_ratio"
 
 
@@ -140,6 +143,12 @@ class Dependence:
     def from_latent(self, latent: np.ndarray) -> np.ndarray:
         """The coefficient, where the prior is on tau."""
         return self.tau.inverse(self.quantile(special.ndtr(latent)))
+
+    def to_latent(self, coefficients: np.ndarray) -> np.ndarray:
+        """The reverse of `from_latent`, for any value of the coefficient."""
+        low, high = np.sort(self.from_latent(np.array([-LATENT_REACH, LATENT_REACH])))
+        excess = (coefficients - np.clip(coefficients, low, high)) * (1 if self.tau.rising else -1)
+        return np.where(excess == 0, self.latent(self.tau.of(coefficients)), np.sign(excess) * BEYOND_PRIOR + excess)
 
     @cached_property
     def _attenuation(self) -> CubicSpline:

@@ -13,7 +13,7 @@ from bayessel.algebra.design import LevelTable, stored
 from bayessel.terms import variables
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.margins import grid_blocks, value_grids
-from bayessel.terms.parametric import Parametric
+from bayessel.terms.parametric import INTERCEPT, Parametric
 from bayessel.terms.predictor import Predictor
 from bayessel.terms.smooths import Smooth
 
@@ -26,7 +26,8 @@ _MARGIN_POINTS, _GRID_POINTS = 12, 2000
 #: Names that the graphs and ArviZ use for something else.
 _RESERVED = frozenset(
     "chain draw sample coefficient smooth person row area basis beta centred sd tau theta prevalence response "  # noqa: SIM905
-    "sigma sigma2 rho wiggle smooth_sd table_row scale shared_scale component linked_place".split()
+    "sigma sigma2 rho wiggle smooth_sd table_row scale shared_scale component linked_place "
+    "beta_change new_row new_response".split()
 )
 
 
@@ -40,6 +41,8 @@ class TermEffect:
     dim: str | None = None
     labels: tuple[str | float, ...] = ()
     basis: LevelTable | None = None
+    #: The position of an intercept that could take up a constant which is added at every label.
+    intercept: int | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -83,12 +86,15 @@ def term_effects(predictors: Iterable[tuple[str, Predictor]], data: pd.DataFrame
     """
     latent, start = [], 0
     for prefix, predictor in predictors:
+        has_intercept = any(term.name == INTERCEPT for term in predictor.terms[:1])
         for term, span in zip(predictor.terms, predictor.spans, strict=True):
-            latent.append((_allowed(prefix + term.name), term, slice(start + span.start, start + span.stop)))
+            in_every_row = isinstance(term, Parametric) or term.by is None
+            at = slice(start + span.start, start + span.stop)
+            latent.append((_allowed(prefix + term.name), term, at, start if has_intercept and in_every_row else None))
         start += predictor.width
-    effects, names = [], {name for name, _, _ in latent}
+    effects, names = [], {name for name, *_ in latent}
     dims: dict[str, tuple[str | float, ...]] = {}
-    for name, term, span in latent:
+    for name, term, span, intercept in latent:
         name = f"{name} effect" if name in _RESERVED else name
         labels, basis = _levels(term, data)
         if not labels:
@@ -97,7 +103,7 @@ def term_effects(predictors: Iterable[tuple[str, Predictor]], data: pd.DataFrame
         dim = _allowed("_".join(parse_variable(term.variables[0]).names())) if len(term.variables) == 1 else name
         if dim in _RESERVED or dim in names or dims.setdefault(dim, labels) != labels:
             dim = f"{name} level"
-        effects.append(TermEffect(name, span, dim, labels, basis))
+        effects.append(TermEffect(name, span, dim, labels, basis, intercept))
     return effects
 
 

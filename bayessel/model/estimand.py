@@ -42,14 +42,20 @@ class Estimand(ABC):
 
     def averaged(self, eta: Sequence[np.ndarray], variances: EffectVariances) -> np.ndarray:
         """The mean, averaged over independent normal effects in the predictors."""
+        return self.by_quadrature(eta, variances, np)
+
+    def by_quadrature[T: (np.ndarray, "TensorVariable")](
+        self, eta: Sequence[T], variances: Sequence[T | None], math: ModuleType
+    ) -> T:
+        """`averaged`, for arrays or for a graph."""
         rules = [
             [(own, 1.0)]
             if variance is None
-            else [(own + node * np.sqrt(variance), weight) for node, weight in zip(*_rule(_MOST_NODES), strict=True)]
+            else [(own + node * math.sqrt(variance), weight) for node, weight in zip(*_rule(_MOST_NODES), strict=True)]
             for own, variance in zip(eta, variances, strict=True)
         ]
         points = (tuple(zip(*point, strict=True)) for point in itertools.product(*rules))
-        return sum((np.prod(weights) * self.mean(moved, np) for moved, weights in points), np.zeros(eta[0].shape))
+        return sum((np.prod(weights) * self.mean(moved, math) for moved, weights in points), math.zeros_like(eta[0]))
 
     def slopes(self, eta: Sequence[np.ndarray], variances: EffectVariances) -> list[np.ndarray]:
         """Of `averaged`, in each predictor. Central differences leave about ten digits."""

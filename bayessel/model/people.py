@@ -26,6 +26,8 @@ class People:
     unseen: tuple[tuple[int, str], ...] = ()
     #: Ridge terms whose column is absent, so that their effect is averaged over; and each row's multiplier.
     averaged: tuple[tuple[int, np.ndarray], ...] = ()
+    #: The draws of a term that a user's graph added, whose levels have the design's last columns.
+    added: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "People":
         return replace(

@@ -16,6 +16,8 @@ from bayessel.model.equations import Equations, LatentTerm
 from bayessel.terms.parametric import INTERCEPT
 
 WIDE = "wide"
+#: A graph's free variable behind `sd`, where some smooths' priors are on their effects among the tested.
+SD_AMONG_TESTED = "sd_among_tested"
 #: What `priors=` takes in a model with additive predictors: "wide", or priors by name.
 type GivenPriors = str | Mapping[str, object] | None
 
@@ -58,6 +60,21 @@ class AdditivePriors:
         """For each coefficient, which of `scales` multiplies its prior, or -1."""
         names = list(self.scales)
         return np.array([names.index(prior.times) if prior and prior.times else -1 for prior in self.coefficients])
+
+    @property
+    def sd_name(self) -> str:
+        """A graph's name for the sds that have the priors."""
+        return SD_AMONG_TESTED if self.attenuated_smooths.any() else "sd"
+
+    @cached_property
+    def student_tails(self) -> dict[int, float]:
+        """The degrees of freedom of each coefficient whose prior is a Student's t, which includes the Cauchy."""
+        heavy = ((i, p) for i, p in enumerate(self.coefficients) if p and p.dist in ("StudentT", "Cauchy"))
+        return {i: prior.parameters.get("nu", 1.0) for i, prior in heavy}
+
+    @cached_property
+    def laplace_tails(self) -> list[int]:
+        return [i for i, prior in enumerate(self.coefficients) if prior and prior.dist == "Laplace"]
 
     def attenuation(self, coefficients: np.ndarray, marked: np.ndarray) -> np.ndarray:
         """Along the last axis: the attenuation at these coefficients for each entry that is `marked`, or else one."""

@@ -15,14 +15,16 @@ from bayessel.errors import InputError, warn
 from bayessel.fitting.additive import AdditiveModel
 from bayessel.model.effects import effect_coordinates
 from bayessel.model.specification import Specification
+from bayessel.results.additions import Additions
+from bayessel.results.additive_view import AdditiveView
 from bayessel.results.area_fit import AreaFit, Units, absent_areas
 from bayessel.results.coefficients import Coefficients
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.held_out import additive_validation
 from bayessel.results.linearisation import Linearised, linearise
-from bayessel.results.log_densities import log_likelihoods, log_priors
 from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
+from bayessel.results.predictive import Measure, check_table, group_means, spacing
 from bayessel.results.questions import By, Population, Question, Weights, follows, keys_of
 from bayessel.results.saved.schema import register
 from bayessel.results.shrinkage import Residuals, judged_term, warn_of_shrinkage
@@ -80,6 +82,14 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """Whether the estimand is a proportion. It is internal."""
         return self._bounds == (0, 1)
 
+    @property
+    def _reads(self) -> tuple[str, ...]:
+        return ("outcome",) if self.kept else self.model.specification.estimand.reads
+
+    @property
+    def _summarised_predictors(self) -> tuple[str, ...]:
+        return self._reads
+
     def _shown(self, name: str) -> bool:
         """Whether a coefficient, term or scale belongs in the summary and among the named effects."""
         # The coefficients of the dependence mean something different in each model of an average.
@@ -118,13 +128,13 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """Each smooth's standard deviation, shape (draws, smooths), with one row at the mode. It is internal."""
         if isinstance(self.result, PenalisedMode):
             return np.maximum(self.result.precisions, 1e-12)[None, :] ** -0.5
-        return self._variable("sd") if self._smooth_names else np.empty((len(self.coefficients.values), 0))
+        return self.variable("sd") if self._smooth_names else np.empty((len(self.coefficients.values), 0))
 
     @cached_property
     def _whole_sds(self) -> np.ndarray:
         """The sd of each smooth's whole effect, with what a linked term takes from its source."""
         equations = self.model.specification.equations
-        return equations.whole_sds(self.sds, self._variable("loading")) if equations.loadings else self.sds
+        return equations.whole_sds(self.sds, self.variable("loading")) if equations.loadings else self.sds
 
     @cached_property
     def predictions(self) -> Predictions | KeptPredictions:
@@ -139,16 +149,17 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def from_records(self) -> Predictions:
         """`predictions`, for the questions that need the records. It is internal."""
         specification, mode = self.model.specification, self.result if isinstance(self.result, PenalisedMode) else None
-        seed = own_seed(self.seed, mode.estimate if mode else self._variable("beta")[0])
+        seed = own_seed(self.seed, mode.estimate if mode else self.variable("beta")[0])
         known = mode is None and "prevalence" in self._tree["posterior"]
-        nation = Draws(pd.Index(["all"]), self._variable("prevalence")[:, None]) if known else None
+        nation = Draws(pd.Index(["all"]), self.variable("prevalence")[:, None]) if known else None
         undrawn = mode is None and UNDRAWN in self._tree["posterior"].attrs
         if mode is None and specification.has_cluster_effects and not undrawn:
             warn(
                 "This fit was saved by an earlier release. Without a census as data=, its answers describe only the "
                 "clusters that were sampled, and are too narrow for the population. Refit it with fit.model."
             )
-        settings = mode, seed, nation, self._conditioning(), undrawn
+        additions = Additions.of(self.result)
+        settings = mode, seed, nation, self._conditioning(), undrawn, additions
         return Predictions(specification, self._coefficients, self._whole_sds, *settings)
 
     @cached_property
@@ -265,6 +276,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def _estimands(self, question: Question) -> Draws:
         if question.population is not None and not question.adjusted:
             return super()._estimands(replace(question, by="all" if question.by is None else question.by))
+        self.warn_if_unfollowed(*self._reads)
         if question.adjusted:
             question.refuse("population", "among")
             found = self.from_records.adjusted(question.by, question.data, question.weights)
@@ -290,6 +302,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
         self.check_shrinkage(by)
+        self.warn_if_unfollowed(*self._reads)
         return self.predictions.units(by, population, data)
 
     def unsampled_areas(self) -> list[object]:
@@ -348,10 +361,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         if not isinstance(self.result, PenalisedMode):
             parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self.sds))
             if "scale" in self._tree["posterior"]:
-                parts.insert(2, Draws(self._tree["posterior"].indexes["shared_scale"], self._variable("scale")))
+                parts.insert(2, Draws(self._tree["posterior"].indexes["shared_scale"], self.variable("scale")))
             if "linked_place" in self._tree["posterior"].dims:
                 names = [f"loading({column})" for column in self._tree["posterior"].indexes["linked_place"]]
-                parts.append(Draws(pd.Index(names), self._variable("loading")))
+                parts.append(Draws(pd.Index(names), self.variable("loading")))
             parts.append(Draws(pd.Index(["prevalence"]), self.predictions.draws().values))
         labels = pd.Index([label for part in parts for label in part.labels], name="parameter")
         shown = np.array([self._shown(label) for label in labels])
@@ -380,21 +393,19 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         assert isinstance(self.result, PenalisedMode)
         return term_table(self.model.specification.equations, self.result)
 
-    def _log_likelihood(self) -> "xr.DataArray":
-        import xarray as xr
+    def _graph_view(self) -> AdditiveView:
+        return AdditiveView(self.model.specification, self._coefficients, self.sds, self.variable)
 
-        response, values = (
-            self.model.specification.response,
-            log_likelihoods(self.model.specification, self._coefficients),
-        )
-        dims = ("chain", "draw", response.dim)
-        return xr.DataArray(self._by_chain(values), {response.dim: response.used}, dims, name="response")
+    def _measures(self, codes: np.ndarray, labels: pd.Index) -> dict[str, Measure[np.ndarray]]:
+        """What `predictive_check` compares, in these groups of the rows with a response."""
+        return {"mean": group_means(codes, labels, self.model.specification.response.trials())}
 
-    def _log_prior(self) -> "xr.Dataset":
-        import xarray as xr
-
-        found = log_priors(self.model.specification, self._coefficients, self._variable)
-        return xr.Dataset({name: (("chain", "draw"), self._by_chain(values)) for name, values in found.items()})
+    def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
+        own, rng = self.model.specification, np.random.default_rng([self.seed, 2])
+        (codes, labels), used = own.groups(own.area if by is None else by), own.response.used
+        draws = self._graph_view().at_draws(spacing(len(self.coefficients.values), len(used)))
+        repeats = (likelihood.simulate(eta, rng) for _, likelihood, eta in draws)
+        return check_table(self._measures(codes[used], labels), own.response.observed(), repeats, prob)
 
     def _aggregates(self) -> KeptAnswers:
         terms = self.terms() if isinstance(self.result, PenalisedMode) else None

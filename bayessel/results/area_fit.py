@@ -115,11 +115,6 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         """How to leave out the groups of a column."""
         raise InputError(f"A {type(self).__name__} cannot be refitted without an area, so it has no cross_validate().")
 
-    @property
-    def is_proportion(self) -> bool:
-        """Whether the estimand is known to be a proportion. It is internal."""
-        return True
-
     def _grouped(
         self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark = None
     ) -> tuple[Draws, np.ndarray]:

@@ -48,6 +48,8 @@ class _Predictor:
 
     def coefficients(self, draws: np.ndarray, sds: np.ndarray, seed: int | None) -> np.ndarray:
         """Those of `design`, with a new effect for each unseen level. No seed means that those are zero."""
+        if self.people.added is not None:
+            return np.c_[draws[:, self.used], self.people.added]
         if not self.people.unseen:
             return draws[:, self.used]
         fresh = np.zeros((len(draws), len(self.people.unseen)))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayessel.engines.base import Approximated, PenalisedMode, Posterior
+from bayessel.engines.base import Approximated, PenalisedMode, Posterior, coefficient_draws
 from bayessel.model.specification import Specification
 from bayessel.results.draws import Draws
 
@@ -28,7 +28,7 @@ class Coefficients:
         if isinstance(result, PenalisedMode):
             values = result.simulate(np.random.default_rng(self.seed))
             return Draws(labels, values[result.order(self.seed, len(values))], result.estimate)
-        return Draws(labels, result.tree["posterior"]["beta"].to_numpy().reshape(-1, len(labels)))
+        return Draws(labels, coefficient_draws(result.tree))
 
     @cached_property
     def component(self) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """The one kind of result that every engine returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,11 +11,13 @@ import pandas as pd
 
 from bayessel.engines.base import Approximated, Mode, Posterior, Result, Sampled
 from bayessel.engines.checks import Check, mixing, sampler_checks, width_checks
-from bayessel.errors import InputError, choose, listing, warn
+from bayessel.errors import InputError, choose, warn
 from bayessel.fitting import notebook
 from bayessel.fitting.model import Model
+from bayessel.results import leave_one_out
 from bayessel.results.contrasts import against_reference, against_reference_within
 from bayessel.results.draws import Draws
+from bayessel.results.graph_view import GraphView
 from bayessel.results.questions import By, Population, Question, Weights
 from bayessel.results.saved.file import write
 
@@ -64,12 +66,11 @@ class Fit[M: Model[Any, Any]](ABC):
         """The counts for `rows`: "read", "used", and one for each reason that rows were left out."""
 
     @abstractmethod
-    def _log_likelihood(self) -> "xr.DataArray":
-        """For a posterior: the log-likelihood of each observation, with dimensions (chain, draw, observation)."""
+    def _graph_view(self) -> GraphView:
+        """It needs the records."""
 
     @abstractmethod
-    def _log_prior(self) -> "xr.Dataset":
-        """For a posterior: the log density of each prior that is not conditional on another parameter."""
+    def _predictive_check(self, by: By, prob: float) -> pd.DataFrame: ...
 
     @abstractmethod
     def headline(self, prob: float = 0.95) -> pd.DataFrame:
@@ -115,6 +116,16 @@ class Fit[M: Model[Any, Any]](ABC):
         """Whether the model lets those who refused differ from tested people like them. It is internal."""
         return False
 
+    @property
+    def is_proportion(self) -> bool:
+        """Whether the estimand is a proportion. It is internal."""
+        return True
+
+    @property
+    def _summarised_predictors(self) -> tuple[str, ...]:
+        """The predictors that the main estimates and `summary()` read."""
+        return ()
+
     def _cautions(self) -> list[Check]:
         """A family's own checks, for every engine."""
         return []
@@ -151,6 +162,28 @@ class Fit[M: Model[Any, Any]](ABC):
         if isinstance(self.result, Sampled) and self.result.extended:
             warn(f"{what} uses the model's own likelihood, and not what was added to the graph given to sample().")
 
+    def _unfollowed(self, predictors: Sequence[str]) -> Iterator[Check]:
+        for name in self.result.unfollowed if isinstance(self.result, Sampled) else ():
+            if name in predictors:
+                way_out = f'add it with pm.do(graph, {{"added_{name}": term}}), and not within the likelihood'
+                advice = (
+                    f"The graph given to sample() changes the {name} predictor, and the fit's answers leave that "
+                    f"change out, so they may be far from the data. To include a term, put it in the formula"
+                    f"{'' if name == 'dependence' else f', or {way_out}'}."
+                )
+                yield Check(f"change to the {name} predictor left out", 1.0, False, advice, caution=True)
+
+    def warn_if_unfollowed(self, *predictors: str) -> None:
+        """For an answer that a user's graph may have changed out of the fit's sight. It is internal.
+
+        Parameters
+        ----------
+        *predictors : str
+            Those that the answer reads.
+        """
+        for check in self._unfollowed(predictors):
+            warn(check.advice)
+
     @cached_property
     def _tree(self) -> "xr.DataTree":
         if isinstance(self.result, Posterior):
@@ -160,31 +193,54 @@ class Fit[M: Model[Any, Any]](ABC):
         draws = self._approximate()
         return xr.DataTree.from_dict({"posterior": draws.assign_coords(chain=[0], draw=np.arange(draws.sizes["draw"]))})
 
-    def _variable(self, name: str) -> np.ndarray:
-        """A variable's draws, with chains end to end."""
-        values = self._tree["posterior"][name].to_numpy()
-        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-
     def _by_chain(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of `_variable`: shape (chains, draws, ...) from (chains times draws, ...)."""
+        """The reverse of `variable`: shape (chains, draws, ...) from (chains times draws, ...)."""
         sizes = self._tree["posterior"].sizes
         return values.reshape(sizes["chain"], sizes["draw"], *values.shape[1:])
 
+    def _with_variables(self, more: "xr.Dataset | None") -> "xr.DataTree":
+        """The tree, once its posterior has those of these variables that it lacked."""
+        posterior = self._tree["posterior"].to_dataset()
+        if more is not None and (new := [name for name in more.data_vars if name not in posterior]):
+            self._tree["posterior"] = posterior.assign(more[new].data_vars)
+        return self._tree
+
     @cached_property
     def _named_tree(self) -> "xr.DataTree":
-        named, posterior = self._named_draws(), self._tree["posterior"].to_dataset()
-        if named is not None and (new := [name for name in named.data_vars if name not in posterior]):
-            self._tree["posterior"] = posterior.assign(named[new].data_vars)
-        return self._tree
+        return self._with_variables(self._named_draws())
+
+    @cached_property
+    def _whole_tree(self) -> "xr.DataTree":
+        from bayessel.results.arviz_groups import by_chain
+
+        if not self.model.has_records or (isinstance(self.result, Sampled) and self.result.extended):
+            return self._named_tree
+        view, posterior = self._graph_view(), self._named_tree["posterior"].to_dataset()
+        free = view.free_variables(np.random.default_rng([self.seed, 4]))
+        return self._with_variables(by_chain(free, view.coords, posterior))
 
     @property
     def idata(self) -> "xr.DataTree":
-        """The draws as an ArviZ DataTree. At the mode they come from the Gaussian approximation."""
-        return self._named_tree
+        """The draws as an ArviZ DataTree, with every free variable of `to_pymc()`.
+
+        At the mode they come from the Gaussian approximation.
+        """
+        return self._whole_tree
 
     @idata.setter
     def idata(self, tree: "xr.DataTree") -> None:
-        self._tree = self._named_tree = tree
+        self._tree = self._named_tree = self._whole_tree = tree
+
+    def variable(self, name: str) -> np.ndarray:
+        """The draws of a variable that the engine gave, with chains end to end. It is internal.
+
+        Parameters
+        ----------
+        name : str
+            Its name in `idata`.
+        """
+        values = self._tree["posterior"][name].to_numpy()
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
     def joint(self, question: Question) -> Draws:
         """What `draws` gives, as the layers pass it to each other. It is internal.
@@ -281,38 +337,60 @@ class Fit[M: Model[Any, Any]](ABC):
         self._check_contrast(question)
         return table
 
-    def to_arviz(self) -> "xr.DataTree":
+    def predictive_check(self, by: By = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """Statistics of the data, beside what the fit predicts for a repeat of the study.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns to group by. The default is the model's areas. Regression to the mean has its own groups.
+        prob : float
+            The probability that each predicted range holds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each measure and group. Its `p_value` is the two-sided chance of a value at least as far out as
+            the one observed.
+        """
+        self.warn_if_extended("predictive_check()")
+        return self._predictive_check(by, prob)
+
+    def to_arviz(self, predictive: bool = False) -> "xr.DataTree":
         """`idata` with the `log_likelihood` and `log_prior` groups added.
 
         `az.loo`, `az.compare` and `az.psense_summary` need those. The log prior leaves out effects whose prior depends
         on another parameter, so that power-scaling acts on the priors that were chosen.
+
+        Parameters
+        ----------
+        predictive : bool
+            Whether to add `prior`, `prior_predictive` and `posterior_predictive`, for ArviZ's predictive plots and
+            LOO-PIT. A fit from `fit_map()` needs this, and has no `log_prior`.
         """
         import xarray as xr
 
-        if isinstance(self.result, Mode):
+        from bayessel.results.arviz_groups import by_chain, given_graph, predictive_groups
+
+        if isinstance(self.result, Mode) and not predictive:
             raise InputError(
-                "to_arviz() needs a posterior from fit_laplace() or sample(). At the mode, idata has approximate draws."
+                "to_arviz() needs a posterior from fit_laplace() or sample(). At the mode, idata has approximate "
+                "draws, and to_arviz(predictive=True) simulates from them."
             )
-        groups = {name: group.to_dataset() for name, group in self.idata.children.items()}
-        place = {name: groups["posterior"][name] for name in ("chain", "draw")}
-        groups["log_likelihood"] = self._pointwise().assign_coords(place)
-        groups["log_prior"] = self._log_prior().assign_coords(place)
+        view, groups = self._graph_view(), {name: group.to_dataset() for name, group in self.idata.children.items()}
+        groups["log_likelihood"] = self._log_likelihood()
+        if not isinstance(self.result, Mode):
+            groups["log_prior"] = by_chain(view.log_prior(), view.coords, groups["posterior"])
+        if predictive:
+            groups |= predictive_groups(
+                view, self.idata, given_graph(self.result), self.model.prior_graphs(), self.seed
+            )
         return xr.DataTree.from_dict(groups)
 
-    def _pointwise(self) -> "xr.Dataset":
-        if not isinstance(self.result, Sampled) or not self.result.extended:
-            found = self._log_likelihood()
-            return found.to_dataset(name=found.name or "y")
-        import pymc as pm
+    def _log_likelihood(self) -> "xr.Dataset":
+        from bayessel.results.arviz_groups import given_graph, log_likelihood
 
-        if self.result.graph is None or not self.result.graph.observed_RVs:
-            raise InputError(
-                "This fit's likelihood is in the graph given to sample(). To use it pointwise, the graph needs an "
-                "observed variable, not a Potential, and the fit must not have been saved and loaded since."
-            )
-        return pm.compute_log_likelihood(
-            self._tree, model=self.result.graph, extend_inferencedata=False, progressbar=False
-        )
+        return log_likelihood(self._graph_view(), self._tree, given_graph(self.result))
 
     @cached_property
     def _mixing(self) -> tuple[np.ndarray, np.ndarray]:
@@ -326,7 +404,7 @@ class Fit[M: Model[Any, Any]](ABC):
             return watched
         added = [str(name) for name, draws in self._tree["posterior"].data_vars.items() if draws.ndim == 2]
         added = [name for name in added if name not in watched.labels]
-        values = np.column_stack([watched.values, *map(self._variable, added)])
+        values = np.column_stack([watched.values, *map(self.variable, added)])
         return Draws(pd.Index([*watched.labels, *added]), values)
 
     def _width_checks(self) -> Iterable[Check]:
@@ -335,7 +413,8 @@ class Fit[M: Model[Any, Any]](ABC):
     @cached_property
     def checks(self) -> list[Check]:
         """The checks behind `diagnostics()`, as objects."""
-        shared = [*self._cautions(), *self._width_checks()]
+        unfollowed = list(self._unfollowed(self._summarised_predictors))
+        shared = [*unfollowed, *self._cautions(), *([] if unfollowed else self._width_checks())]
         if isinstance(self.result, Mode | Approximated):
             return [*self.result.checks, *shared]
         labels = list(self._monitored.labels)
@@ -370,6 +449,7 @@ class Fit[M: Model[Any, Any]](ABC):
         if isinstance(self.result, Mode):
             return self._summary_at_mode(prob, interval)
         self._interval(interval)
+        self.warn_if_unfollowed(*self._summarised_predictors)
         table = self._parameters().table(prob)
         if not isinstance(self.result, Sampled):
             return table
@@ -415,19 +495,18 @@ class Fit[M: Model[Any, Any]](ABC):
         return self._loo
 
     @cached_property
-    def _loo(self) -> "ELPDData":
-        import xarray as xr
-        from arviz_stats import loo
+    def _efficiency(self) -> float:
+        return leave_one_out.relative_efficiency(self.idata["posterior"].to_dataset()) if self.method == "nuts" else 1.0
 
-        pointwise = self._pointwise()
-        # A graph may also observe something small, such as the screening count or a validation study.
-        main = max(pointwise.data_vars.values(), key=lambda values: values.size)
-        if left_out := [
-            str(name) for name, values in pointwise.data_vars.items() if values.ndim > 2 and name != main.name
-        ]:
-            warn(f"loo() leaves out one value of {main.name!r} at a time, and does not score {listing(left_out)}.")
-        groups = {"posterior": self._tree["posterior"].to_dataset(), "log_likelihood": xr.Dataset({"y": main})}
-        return loo(xr.DataTree.from_dict(groups), pointwise=True)
+    @cached_property
+    def _loo(self) -> "ELPDData":
+        scored = leave_one_out.scored_variable(self._log_likelihood())
+        return leave_one_out.arviz_loo(scored, self._tree["posterior"].to_dataset(), self._efficiency)
+
+    @cached_property
+    def loo_scores(self) -> leave_one_out.Scores:
+        """The numbers of `loo()` that compare fits, found far faster. It is internal."""
+        return leave_one_out.scores(leave_one_out.scored_variable(self._log_likelihood()), self._efficiency)
 
     def save(self, path: str | Path, data: bool | str | Sequence[str] = True) -> None:
         """Write the fit as one netCDF file, which `bayessel.load` opens.
@@ -443,7 +522,7 @@ class Fit[M: Model[Any, Any]](ABC):
         """
         model, result, kept = self.model.keeping(data), self.result, self.kept
         if isinstance(result, Posterior):
-            self.idata  # noqa: B018  (this names the effects in the tree, for those who open the file in ArviZ)
+            self._named_tree  # noqa: B018  (this names the effects in the tree, for those who open the file in ArviZ)
         if self.model.has_records and not model.has_records:
             result, kept = result.without_records(), self._aggregates()
         write(type(self)(model, result, self.seed, self.seconds, kept), path)

@@ -1,7 +1,7 @@
 """A fit's answers about prevalence: predicted from its records, or kept from before they were dropped."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -18,6 +18,7 @@ from bayessel.model.census import checked_census, real_areas
 from bayessel.model.people import People, people
 from bayessel.model.row_weights import weighted
 from bayessel.model.specification import Specification
+from bayessel.results.additions import Additions
 from bayessel.results.area_fit import Units, sizes_by_label
 from bayessel.results.averages import GroupAverages, check_totals
 from bayessel.results.coefficients import Coefficients
@@ -151,6 +152,7 @@ class Predictions:
     conditioning: Conditioning | None = None
     #: Whether the survey's own rows stand for clusters that were not drawn.
     undrawn: bool = False
+    additions: Additions = field(default_factory=Additions)
 
     def request(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Request:
         specification = self.specification
@@ -206,7 +208,8 @@ class Predictions:
         own = self.specification
         table = own.data if request.undrawn and request.table is None else request.table
         undrawn = own.cluster if request.undrawn else None
-        return [people(own.equations, table, real_areas(own), undrawn, name) for name in own.estimand.reads]
+        found = {name: people(own.equations, table, real_areas(own), undrawn, name) for name in own.estimand.reads}
+        return [self.additions.applied(rows, name, request.table is None) for name, rows in found.items()]
 
     def group_averages(self, request: Request, everyone: list[People] | None = None) -> GroupAverages:
         """The groups' answers as a function of the coefficients."""
@@ -227,6 +230,7 @@ class Predictions:
         conditioning, beta = self.conditioning, self.coefficients
         if conditioning is None or not conditioning.applies(request):
             return self._marginal(request)
+        self.additions.warn_if_any()
         # These keep their clusters' own effects, whose spread the resampling then carries.
         found = self._averages(request, lambda part: conditioning.draws(part, beta.draws).stacked())
         return beta.draws.like(found, request.labels)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -88,6 +88,14 @@ class ChangeModel[S, T: Structure, F: Checked](Model[S, F]):
 
     def _aggregates(self) -> Totals | None:
         return self.structure.totals
+
+    def _on_rows(self, data: pd.DataFrame | None) -> Self:
+        """The model of other people, with the priors that this one's data set."""
+        if data is None:
+            return self
+        if "data" not in self._arguments:
+            raise InputError("A model from counts has no rows. Build another with from_counts(), and use its graph.")
+        return self.restore(self._arguments | {"data": data}, None, self.priors)
 
     def _graph_variables(self) -> Sequence[str]:
         return list(self._priors)

@@ -12,10 +12,12 @@ from bayessel.data.columns import is_named
 from bayessel.engines.base import own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
+from bayessel.report import predictive_plot
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
-from bayessel.results.questions import Question
+from bayessel.results.questions import By, Question
 from bayessel.rtm.change import PARTS, BootstrapMode, ChangeModel, Structure
+from bayessel.rtm.graph_view import ChangeView
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,6 +31,15 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
 
     #: What follows the size of a change in a sentence.
     _unit: ClassVar[str] = ""
+
+    plot_predictive_check = predictive_plot.plot_predictive_check
+
+    @abstractmethod
+    def _graph_view(self) -> ChangeView: ...
+
+    def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
+        self._refuse_groups(by)
+        return self._graph_view().check(np.random.default_rng([self.seed, 2]), prob)
 
     @abstractmethod
     def _opening(self, suffix: str) -> tuple[str, Callable[[float], str]]:
@@ -52,12 +63,9 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
         ]
         return own_seed(0, *totals), self.model.arguments.get("design")
 
-    def _log_prior(self) -> "xr.Dataset":
-        import xarray as xr
-
-        priors = self.model.structure.priors
-        densities = {name: self._by_chain(prior.log_density(self._variable(name))) for name, prior in priors.items()}
-        return xr.Dataset({name: (("chain", "draw"), density) for name, density in densities.items()})
+    def _refuse_groups(self, by: By) -> None:
+        if by is not None and not is_named(by, "all"):
+            raise InputError("This model has no groups. Fit each arm apart, and use bayessel.contrast(one, other).")
 
     def _method(self, interval: str | None) -> str:
         if not isinstance(self.result, BootstrapMode) or self.result.bootstrap is not None:
@@ -71,13 +79,12 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
         if method == "bootstrap" and mode is not None and mode.bootstrap is not None:
             values = mode.bootstrap[list(names)].to_numpy()
         else:
-            values = np.column_stack([self._variable(name) for name in names])
+            values = np.column_stack([self.variable(name) for name in names])
         return Draws(pd.Index(names), values, None if mode is None else np.array([mode.point[name] for name in names]))
 
     def _estimands(self, question: Question) -> Draws:
         question.refuse("data", "weights", "population", "adjusted", "among")
-        if question.by is not None and not is_named(question.by, "all"):
-            raise InputError("This model has no groups. Fit each arm apart, and use bayessel.contrast(one, other).")
+        self._refuse_groups(question.by)
         return self._draws([part + suffix for suffix in self.model.structure.outcomes for part in PARTS])
 
     def _parameters(self) -> Draws:

@@ -229,7 +229,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         mode = BootstrapMode(estimate, covariance, peak.loglik, edf, people, checks + failures, point, replicates)
         return self._finished(mode, seed, started)
 
-    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+    def to_pymc(self, likelihood: bool = True, *, data: pd.DataFrame | None = None) -> "pm.Model":
         """The model as a PyMC graph.
 
         It has each parameter, `px_off`, `px_on` and `study_effect_x` (and the same for y), and the chain's `transition`
@@ -240,10 +240,13 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         likelihood : bool
             Whether to observe `screened_positive` and `history`, which holds 3x + y at each visit, with 2 for a
             missing value. Without them, add a likelihood of your own and pass the graph to `sample`.
+        data : DataFrame, optional
+            Other people to build the graph on, under this model's priors.
         """
         from bayessel.rtm.graph import by_person
 
-        return by_person(self.structure, self.specification, likelihood)
+        model = self._on_rows(data)
+        return by_person(model.structure, model.specification, likelihood)
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
         from bayessel.engines.nuts.sampler import run_nuts

@@ -162,7 +162,7 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         )
         return self._finished(mode, seed, started)
 
-    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+    def to_pymc(self, likelihood: bool = True, *, data: pd.DataFrame | None = None) -> "pm.Model":
         """The model as a PyMC graph, with a variable for each row of `summary()` and of `decomposition()`.
 
         Parameters
@@ -170,10 +170,13 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         likelihood : bool
             Whether to observe `before` and `after`, and in the censored design the number `eligible`. Without them,
             add a likelihood of your own and pass the graph to `sample`.
+        data : DataFrame, optional
+            Other people to build the graph on, under this model's priors.
         """
         from bayessel.rtm.normal_graph import by_person
 
-        return by_person(self.structure, self.specification, likelihood)
+        model = self._on_rows(data)
+        return by_person(model.structure, model.specification, likelihood)
 
     def _graph_start(self) -> dict[str, float]:
         # Chains start around the maximum: from afar one can lodge where rho and gamma have both changed sign.

@@ -11,9 +11,9 @@ from bayessel.engines.checks import Check
 from bayessel.rtm.change_result import ChangeFit
 from bayessel.rtm.normal_likelihood import Pairs
 from bayessel.rtm.normal_structure import NormalStructure
+from bayessel.rtm.normal_view import PairsView
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.figure import Figure
 
     from bayessel.report.plots import Target
@@ -106,28 +106,10 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
         names = (structure.before, structure.after)
         return pairs(self.model.specification, names, structure.threshold, mu, rho, slope, shift, ax=ax)
 
-    def _log_likelihood(self) -> "xr.DataArray":
-        import xarray as xr
+    @property
+    def is_proportion(self) -> bool:
+        """The outcome is a measurement. It is internal."""
+        return False
 
-        structure, pairs = self.model.structure, self.model.specification
-        mu, sigma, rho, slope = (
-            self._by_chain(self._variable(name))[..., None] for name in ("mu", "sigma", "rho", "slope")
-        )
-        variance = sigma**2 * (1 - rho**2)
-        residual = pairs.after - mu - np.where(pairs.treated, slope, rho) * (pairs.before - mu)
-        if "shift" in structure.priors:
-            residual -= pairs.treated * self._by_chain(self._variable("shift"))[..., None]
-        each = -(np.log(2 * np.pi * sigma**2) + ((pairs.before - mu) / sigma) ** 2) / 2
-        each -= np.nan_to_num(np.log(2 * np.pi * variance) + residual**2 / variance) / 2
-        if structure.eligible_only:
-            each -= log_ndtr(structure.side * (mu - structure.threshold) / sigma)
-        return xr.DataArray(each, dims=("chain", "draw", "record"), name="pair")
-
-    def _pointwise(self) -> "xr.Dataset":
-        found = super()._pointwise()
-        last = {name: values.dims[-1] for name, values in found.data_vars.items()}
-        if (last.get("before"), last.get("after")) != ("record", "followed"):
-            return found
-        # A graph observes a person's two values apart, and they must be left out together.
-        after = found["after"].rename(followed="record").reindex(record=found["record"], fill_value=0.0)
-        return found.drop_vars(["before", "after", "followed"]).assign(pair=found["before"] + after)
+    def _graph_view(self) -> PairsView:
+        return PairsView(self.model.structure, self.model.specification, self.variable)

@@ -12,12 +12,12 @@ from bayessel.fitting.model import NO_RECORDS
 from bayessel.results.draws import Draws
 from bayessel.rtm.chain import X, Y, given_x, steady
 from bayessel.rtm.change_result import ChangeFit
+from bayessel.rtm.graph_view import CohortView
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.structure import CohortStructure
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.figure import Figure
 
     from bayessel.report.plots import Target
@@ -185,9 +185,5 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
             rows.append({**table.loc["study_effect_y"], **extra, "converged": fit.converged})
         return pd.DataFrame(rows, pd.Index(ratios, name="psi_ratio"))
 
-    def _log_likelihood(self) -> "xr.DataArray":
-        import xarray as xr
-
-        found = np.concatenate([part[0][:, :-2] for part in self._evaluated(self._draws(list(self.model.priors)))])
-        each = np.repeat(found, self.model.specification.counts, axis=1)
-        return xr.DataArray(self._by_chain(each), dims=("chain", "draw", "record"), name="history")
+    def _graph_view(self) -> CohortView:
+        return CohortView(self.model.structure, self.model.specification, self.variable)

@@ -16,6 +16,8 @@ from bayessel.selection.base import SurveyFit
 from bayessel.selection.survey import Survey
 
 MEASURES = ("theta", "tau")
+#: The dependence is read within this many units. On a boundary the mode's draws are far too wide to exponentiate.
+FURTHEST = 100
 #: A copula of an average needs this many draws to be given an estimate of its own.
 _FEWEST_DRAWS = 50
 
@@ -28,10 +30,9 @@ def dependence_draws(survey: Survey, beta: Draws, by: By, measure: str) -> Draws
         return beta.like(np.full((len(stacked), len(labels)), convert(survey.equations.constants[2])), labels)
     equation = survey.equations["dependence"]
     first, kind = distinct_rows([codes, *row_keys(equation.design)])
-    design, counts, limit = equation.design.take(first), np.bincount(kind), 100 * equation.role.unit
+    design, counts, limit = equation.design.take(first), np.bincount(kind), FURTHEST * equation.role.unit
     starts, size, parts = np.searchsorted(codes[first], np.arange(len(labels))), max(500_000 // len(first), 8), []
     for at in range(0, len(stacked), size):
-        # On a boundary the Gaussian approximation is far too wide to exponentiate.
         eta = np.clip(design.predict(stacked[at : at + size, equation.span].T), -limit, limit)
         parts.append(np.add.reduceat(convert(eta) * counts[:, None], starts))
     return beta.like(np.hstack(parts).T / np.bincount(codes), labels)

@@ -11,9 +11,12 @@ from pytensor.tensor import TensorVariable
 
 from bayessel.algebra.design import distinct_rows, row_keys
 from bayessel.algebra.tensors import AsTensor, constant, tabulated
+from bayessel.engines.nuts.graph import predictor
 from bayessel.errors import InputError
 from bayessel.likelihoods.copulas.distribution import log_cells
 from bayessel.likelihoods.copulas.families import Copula, copula_named
+from bayessel.model.interventions import shift_for
+from bayessel.selection.dependence import FURTHEST
 from bayessel.selection.survey import SELECTION_EVENTS, Survey, link_pair
 
 
@@ -22,20 +25,36 @@ def tau_tensor(copula: Copula, eta: TensorVariable, as_tensor: AsTensor = consta
     return tabulated(lambda x: copula.tau(np.sinh(x)), pt.arcsinh(eta), 8.0, as_tensor)
 
 
-def add_dependence(graph: pm.Model, survey: Survey) -> None:
-    """Add `tau` and `theta`, averaged over everyone, and note on the predictors what `copula_cells` must agree with."""
-    copula, eta = survey.joining, graph["eta_dependence"]
-    keys = row_keys(survey.equations["dependence"].design) if "dependence" in survey.equations else [0 * survey.codes]
-    first, kind = distinct_rows(keys)
-    shares = np.bincount(kind) / len(kind)
-    pm.Deterministic("theta", copula.sign * copula.family.parameter(eta[first], pt) @ shares)
-    pm.Deterministic("tau", tau_tensor(copula, eta[first]) @ shares)
-    eta.tag.copula = copula.code
-    graph["eta_selection"].tag.link, graph["eta_outcome"].tag.link = survey.link_names
+def add_dependence(survey: Survey, coefficients: TensorVariable) -> dict[str, TensorVariable]:
+    """Add `tau` and `theta`, averaged over the survey. An intervention on either shifts everyone's dependence alike."""
+    copula, equations = survey.joining, survey.equations
+    if "dependence" in equations:
+        equation = equations["dependence"]
+        first, kind = distinct_rows(row_keys(equation.design))
+        eta, shares = predictor(equation.design.take(first), coefficients[equation.span]), np.bincount(kind) / len(kind)
+    else:
+        eta, shares = constant(equations.constants[2:]), np.ones(1)
+
+    def shifted(by: TensorVariable) -> TensorVariable:
+        return pt.clip(by[:, None] + eta, -FURTHEST * copula.family.unit, FURTHEST * copula.family.unit)
+
+    def mean_theta(by: TensorVariable) -> TensorVariable:
+        return copula.sign * copula.family.parameter(shifted(for_tau + by), pt) @ shares
+
+    for_tau = shift_for("tau", lambda by: tau_tensor(copula, shifted(by)) @ shares, copula.family.unit)
+    return {"dependence": for_tau + shift_for("theta", mean_theta, copula.family.unit)}
+
+
+def annotate(graph: pm.Model, survey: Survey) -> None:
+    """Note on the predictors what `copula_cells` must agree with."""
+    notes = {"selection": {"link": survey.link_names[0]}, "outcome": {"link": survey.link_names[1]}}
+    for name, note in (notes | {"dependence": {"copula": survey.joining.code}}).items():
+        if f"eta_{name}" in graph:
+            vars(graph[f"eta_{name}"].tag).update(note)
 
 
 def _noted(eta: TensorVariable, name: str) -> str | None:
-    """What `add_dependence` noted on this predictor, or on one that it was made from."""
+    """What `annotate` noted on this predictor, or on one that it was made from."""
     return next((found for variable in ancestors([eta]) if (found := getattr(variable.tag, name, None))), None)
 
 

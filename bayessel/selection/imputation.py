@@ -13,14 +13,16 @@ from bayessel.engines.checks import Check
 from bayessel.fitting.additive import AdditiveModel
 from bayessel.fitting.model import Arguments
 from bayessel.model.equations import Known
+from bayessel.model.graph_rows import Responses
 from bayessel.model.priors import GivenPriors
-from bayessel.report import area_plots, prevalence_maps
+from bayessel.report import area_plots, predictive_plot, prevalence_maps
 from bayessel.results.additive_fit import AdditiveFit
-from bayessel.selection import predictive
+from bayessel.results.questions import By
 from bayessel.selection.base import SurveyModel
 from bayessel.selection.given_consent import GivenConsent
 from bayessel.selection.identification import unweighted_untested
-from bayessel.selection.survey import Survey, build_survey, imputation_codes
+from bayessel.selection.predictive import predictive_checks
+from bayessel.selection.survey import Survey, build_survey, imputation_codes, responses_in
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named
 
@@ -38,8 +40,10 @@ class ImputationFit(AdditiveFit[Survey]):
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths
-    predictive_check = predictive.predictive_check
-    plot_predictive_check = predictive.plot_predictive_check
+    plot_predictive_check = predictive_plot.plot_predictive_check
+
+    def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
+        return predictive_checks(self, [by], prob)[0]
 
     def _conditioning(self) -> GivenConsent:
         return GivenConsent(self.model.specification, self._coefficients, None)
@@ -107,6 +111,9 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
                 columns.complete(data, given[role], role)
         codes = imputation_codes(data, formula)
         return build_survey(data, {"outcome": formula}, given, known, codes=codes, links=(link, link))
+
+    def _responses_in(self, table: pd.DataFrame) -> Responses:
+        return responses_in(self.specification, table, None)
 
     def _equation_lines(self) -> list[str]:
         survey, formula = self.specification, " ".join(self._arguments["formula"].split())

@@ -1,7 +1,7 @@
 """The selection model of Marra et al. (2017)."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
@@ -18,6 +18,7 @@ from bayessel.fitting.model import Arguments
 from bayessel.likelihoods.copulas.families import copula_named
 from bayessel.model.defaults import FEW, effects_of
 from bayessel.model.equations import Known
+from bayessel.model.graph_rows import Responses
 from bayessel.model.priors import GivenPriors
 from bayessel.model.specification import Member
 from bayessel.selection.average import AVERAGE, check_average, is_average, members
@@ -27,11 +28,12 @@ from bayessel.selection.imputation import ImputationModel, imputation_of
 from bayessel.selection.linking import linked_columns, with_twins
 from bayessel.selection.refusers import implied_odds_ratio
 from bayessel.selection.result import SelectionFit
-from bayessel.selection.survey import Survey, build_survey, link_pair, selection_codes
+from bayessel.selection.survey import Survey, build_survey, link_pair, responses_in, selection_codes
 from bayessel.terms.formula import parse
 
 if TYPE_CHECKING:
     import pymc as pm
+    from pytensor.tensor import TensorVariable
 
 _EQUATIONS = ("selection", "outcome", "dependence")
 
@@ -220,10 +222,18 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
     def _predictor_slots(self) -> dict[str, int]:
         return {name: slot for slot, name in enumerate(_EQUATIONS)}
 
-    def _extend_graph(self, graph: "pm.Model") -> None:
+    def _read_outs(self, own: Survey, coefficients: "TensorVariable") -> Mapping[str, "TensorVariable"]:
         from bayessel.selection.graph import add_dependence
 
-        add_dependence(graph, self.specification)
+        return add_dependence(own, coefficients)
+
+    def _annotate(self, graph: "pm.Model") -> None:
+        from bayessel.selection.graph import annotate
+
+        annotate(graph, self.specification)
+
+    def _responses_in(self, table: pd.DataFrame) -> Responses:
+        return responses_in(self.specification, table, self._arguments["ignorable"])
 
     def imputation(self) -> ImputationModel:
         """The outcome equation alone, which takes refusal to be unrelated to the outcome given the covariates."""

@@ -19,7 +19,7 @@ _PLAINLY = 2.5
 def correlations(fit: SurveyFit) -> Draws:
     """For each linked column, the correlation of a place's effects on refusal and on the outcome."""
     equations, found = fit.model.specification.equations, []
-    loadings = fit.idata["posterior"]["loading"].to_numpy().reshape(len(fit.sds), -1)
+    loadings = fit.variable("loading")
     for loading, values in zip(equations.loadings, loadings.T, strict=True):
         source, own = (np.linalg.norm(fit.sds[:, side], axis=1) for side in zip(*loading.twins, strict=True))
         found.append(-values * source / np.hypot(values * source, own))

@@ -11,18 +11,18 @@ from bayessel.engines.checks import Check
 from bayessel.errors import BayesselWarning, InputError, choose
 from bayessel.fitting.model import NO_RECORDS
 from bayessel.likelihoods.copulas.families import copula_named
-from bayessel.report import area_plots, prevalence_maps
+from bayessel.report import area_plots, predictive_plot, prevalence_maps
 from bayessel.results.additive_fit import AdditiveFit, KeptAnswers
 from bayessel.results.draws import Draws
 from bayessel.results.questions import By, Weights
 from bayessel.results.saved.schema import register
-from bayessel.selection import predictive
 from bayessel.selection.assumptions import Assumptions, assumptions
 from bayessel.selection.correction import UNKNOWN, Correction, cautions, correction
 from bayessel.selection.dependence import MEASURES, copula_table, fitted_dependence, mean_tau
 from bayessel.selection.given_consent import GivenConsent
 from bayessel.selection.imputation import imputation_of
 from bayessel.selection.instrument import InstrumentCheck, instrument_check
+from bayessel.selection.predictive import predictive_checks
 from bayessel.selection.sensitivity import Sensitivity, ratio_sensitivity, sensitivity
 from bayessel.selection.survey import Survey
 from bayessel.threads import quietly
@@ -64,8 +64,14 @@ class SelectionFit(AdditiveFit[Survey]):
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths
-    predictive_check = predictive.predictive_check
-    plot_predictive_check = predictive.plot_predictive_check
+    plot_predictive_check = predictive_plot.plot_predictive_check
+
+    def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
+        return predictive_checks(self, [by], prob)[0]
+
+    @property
+    def _summarised_predictors(self) -> tuple[str, ...]:
+        return (*super()._summarised_predictors, "dependence")
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.correction()!r}"
@@ -132,6 +138,7 @@ class SelectionFit(AdditiveFit[Survey]):
         measure = choose(measure, MEASURES[::-1], "measure")
         if measure == "theta" and self.is_average:
             raise InputError("Each copula has its own theta, so an average over copulas has none. Use tau.")
+        self.warn_if_unfollowed("dependence")
         if self.model.has_records:
             return fitted_dependence(self, by, measure).table(prob)
         if not (by is None or (isinstance(by, str) and by == "all")):

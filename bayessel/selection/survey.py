@@ -15,6 +15,7 @@ from bayessel.likelihoods.copulas.families import Copula, Event
 from bayessel.likelihoods.events import BINARY_EVENTS, EventLikelihood
 from bayessel.model.equations import Known, Role, build_equations
 from bayessel.model.estimand import Risk
+from bayessel.model.graph_rows import Responses
 from bayessel.model.priors import additive_priors
 from bayessel.model.specification import Specification, checked_map
 from bayessel.selection.linking import link
@@ -114,15 +115,21 @@ def _varying(values: np.ndarray, name: str, role: str, advice: str) -> None:
         raise InputError(f"{role}: column {name!r} {found}, so there is nothing to model. {advice}")
 
 
-def imputation_codes(data: pd.DataFrame, outcome: Formula) -> np.ndarray:
+def imputation_codes(data: pd.DataFrame, outcome: Formula, to_fit: bool = True) -> np.ndarray:
     name = response_column(outcome, "outcome")
     values = columns.binary(data, name, "outcome", allow_missing=True)
-    _varying(values[~np.isnan(values)], name, "outcome", "Check its coding.")
+    if to_fit:
+        _varying(values[~np.isnan(values)], name, "outcome", "Check its coding.")
     return np.nan_to_num(values, nan=-1).astype(np.intp)
 
 
-def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula, ignorable: str | None) -> np.ndarray:
-    """0 for a refusal, 1 for a negative, 2 for a positive, and -1 for someone marked as ignorable."""
+def selection_codes(
+    data: pd.DataFrame, selection: Formula, outcome: Formula, ignorable: str | None, to_fit: bool = True
+) -> np.ndarray:
+    """0 for a refusal, 1 for a negative, 2 for a positive, and -1 for someone marked as ignorable.
+
+    Rows that are `to_fit` must vary in both responses.
+    """
     consent, name = response_column(selection, "selection"), response_column(outcome, "outcome")
     aside = np.zeros(len(data), dtype=bool) if ignorable is None else columns.binary(data, ignorable, "ignorable") == 1
     if aside.all():
@@ -138,19 +145,17 @@ def selection_codes(data: pd.DataFrame, selection: Formula, outcome: Formula, ig
             "It marks only people without one, so set it to 0 there."
         )
     tested &= ~aside
-    _varying(
-        1.0 * tested[~aside],
-        consent,
-        "selection",
-        "Keep those who refused in the data; if none did, use ImputationModel.",
-    )
+    if to_fit:
+        advice = "Keep those who refused in the data; if none did, use ImputationModel."
+        _varying(1.0 * tested[~aside], consent, "selection", advice)
     values = columns.binary(data, name, "outcome", allow_missing=True)
     if (lost := tested & np.isnan(values)).any():
         raise InputError(
             f"outcome: column {name!r} is missing in {columns.rows_where(data, lost)}, where {consent!r} is 1. "
             f"Supply the result, or set {consent!r} to 0 for anyone without one, or mark lost samples with ignorable=."
         )
-    _varying(values[tested], name, "outcome", "Check its coding.")
+    if to_fit:
+        _varying(values[tested], name, "outcome", "Check its coding.")
     if (extra := ~tested & ~np.isnan(values)).any():
         warn(
             f"outcome: column {name!r} has a value in {columns.rows_where(data, extra)} where {consent!r} is 0, "
@@ -188,6 +193,21 @@ def _stand_ins(
     if "selection" in tables:
         tables["selection"] = tables["selection"].assign(**{column: data[column] for column in linked})
     return tables
+
+
+def responses_in(survey: Survey, table: pd.DataFrame, ignorable: str | None) -> Responses:
+    """The likelihood of another table's people, each of whom counts once."""
+    formulas, codes = survey.formulas, np.zeros(len(table), dtype=np.intp)
+    names = [response_column(formula, name) for name, formula in formulas.items() if formula.response]
+    if observed := all(name in table for name in names) and bool(table[names[0]].notna().any()):
+        if survey.copula is None:
+            codes = imputation_codes(table, formulas["outcome"], to_fit=False)
+        else:
+            aside = ignorable if ignorable in table else None
+            codes = selection_codes(table, formulas["selection"], formulas["outcome"], aside, to_fit=False)
+    settings = survey.copula, survey.link_names, survey.events, codes, np.ones(len(table))
+    likelihood = EventLikelihood.of_individuals(lambda: [np.arange(len(table))], *settings)
+    return Responses(likelihood, observed, _stand_ins(table, formulas, codes < 0, survey.linked))
 
 
 def _weights(data: pd.DataFrame, name: str | None, tested: np.ndarray) -> np.ndarray:

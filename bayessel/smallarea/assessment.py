@@ -1,4 +1,4 @@
-"""How well a small-area model fits: cautions, residuals, tests of terms and held-out likelihoods."""
+"""How well a small-area model fits: cautions, residuals and tests of terms."""
 
 from collections.abc import Callable, Iterator
 
@@ -17,8 +17,6 @@ from bayessel.smallarea.specification import AreaData
 from bayessel.terms.predictor import Predictor
 
 _SIMULATIONS = 999
-#: Integrating out spatial effects takes a factorisation and a solve an area for every draw.
-_MOST_INTEGRATED = 300
 #: A smooth whose penalised coefficients have fewer effective degrees of freedom than this has lost them altogether.
 _VANISHED = 1e-6
 #: A standard error this many times below the median would take a sample 40,000 times the typical one.
@@ -129,29 +127,3 @@ def terms(fit: Prediction, predictor: Predictor) -> pd.DataFrame:
         p_value = float(chdtrc(rank, statistic)) if rank else 1.0
         rows.append((term.name, edf, smoothing.get(term.name, np.nan), statistic, rank, p_value))
     return pd.DataFrame(rows, columns=["term", "edf", "smoothing", "statistic", "df", "p_value"]).set_index("term")
-
-
-def pointwise(
-    specification: AreaData, theta: np.ndarray, coefficients: np.ndarray, sigma2: np.ndarray, rho: np.ndarray
-) -> np.ndarray:
-    """The log density of each direct estimate at each draw, shape (draws, sampled areas).
-
-    Given its own effect, an estimate is too influential for importance sampling. So where that can be done, this is
-    its density given the other estimates, with the area effects integrated out.
-    """
-    problem, df = specification.problem, specification.observed.modelled_df
-    sampled, spatial = problem.sampled, problem.effects.kind != "iid"
-    if df is not None or (spatial and len(sampled) > _MOST_INTEGRATED):
-        from scipy import stats
-
-        given = (theta[:, sampled], problem.weights[sampled] ** -0.5)
-        return (stats.norm(*given) if df is None else stats.t(df[sampled], *given)).logpdf(
-            specification.observed.y[sampled]
-        )
-    found = np.empty((len(sigma2), sampled.sum()))
-    for i, drawn in enumerate(coefficients):
-        covariance = problem.effects.at(sigma2[i], rho[i], problem.weights)
-        score = covariance.solve((problem.y - problem.design @ drawn)[:, None])[sampled, 0]
-        precision = (problem.weights * (1 - covariance.variance() * problem.weights))[sampled]
-        found[i] = (np.log(precision / (2 * np.pi)) - score**2 / precision) / 2
-    return found

@@ -15,17 +15,20 @@ from bayessel.fitting.additive import AdditiveModel
 from bayessel.fitting.model import Arguments
 from bayessel.likelihoods.beta_binomial import BetaBinomialLikelihood
 from bayessel.likelihoods.binomial import BinomialLikelihood
+from bayessel.likelihoods.rows import RowKeys, RowLikelihood
 from bayessel.model.equations import Known, Role, build_equations
 from bayessel.model.estimand import Risk
+from bayessel.model.graph_rows import Responses
 from bayessel.model.priors import GivenPriors, additive_priors
 from bayessel.model.row_weights import by_trials
 from bayessel.model.specification import Specification, checked_map
-from bayessel.report import area_plots, prevalence_maps
+from bayessel.report import area_plots, predictive_plot, prevalence_maps
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.draws import Draws
+from bayessel.results.predictive import Measure, group_means
 from bayessel.smallarea.dispersion import boundary_check, correlation_draws, dispersion_formula, dispersion_role
 from bayessel.terms.formula import parse, response_column
-from bayessel.terms.links import link_named
+from bayessel.terms.links import Link, link_named
 
 
 def _counts(data: pd.DataFrame, response: str, column: str) -> tuple[np.ndarray, np.ndarray]:
@@ -44,14 +47,23 @@ def _counts(data: pd.DataFrame, response: str, column: str) -> tuple[np.ndarray,
                 f"{fault} in {columns.rows_where(data, rows)}. Cases run from zero to the trials, and a row with no "
                 "sample has both blank or zero."
             )
-    cases = np.minimum(np.nan_to_num(cases), trials)
+    return np.minimum(np.nan_to_num(cases), trials), trials
+
+
+def _check_counts(cases: np.ndarray, trials: np.ndarray, response: str, column: str) -> None:
+    """What counts need if a model is to be fitted to them."""
     if not 0 < cases.sum() < trials.sum():
         raise InputError(f"formula: {response!r} counts {cases.sum():g} cases in {trials.sum():g} trials. Check both.")
     if cases.max() <= 1 and (cases % 1 > 0).any() and np.median(trials[trials > 0]) > 5:
         warn(
             f"formula: {response!r} is never above 1, so it looks like a proportion. For cases, multiply by {column!r}."
         )
-    return cases, trials
+
+
+def _likelihood(row_keys: RowKeys, link: Link, dispersed: bool, cases: np.ndarray, trials: np.ndarray) -> RowLikelihood:
+    if dispersed:
+        return BetaBinomialLikelihood(link, cases, trials)
+    return BinomialLikelihood(row_keys, link.name, cases, trials)
 
 
 class BinomialFit(AdditiveFit[Specification]):
@@ -67,6 +79,17 @@ class BinomialFit(AdditiveFit[Specification]):
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths
+    plot_predictive_check = predictive_plot.plot_predictive_check
+
+    _summarised_predictors = ("outcome", "dispersion")
+
+    def _measures(self, codes: np.ndarray, labels: pd.Index) -> dict[str, Measure[np.ndarray]]:
+        """Counts that vary more than the model allows have too many rows with no cases."""
+        sizes, share = group_means(codes, labels, np.ones(len(codes)))
+        return {
+            "positivity": super()._measures(codes, labels)["mean"],
+            "rows with no cases": (sizes, lambda cases: share(cases == 0)),
+        }
 
     def _count_rows(self) -> dict[str, int]:
         sampled = self.model.specification.outcome.role.informing
@@ -145,23 +168,20 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         for name in ("cluster", "strata"):
             if given[name] is not None:
                 columns.complete(data, given[name], name)
-        cases, trials = _counts(data, response_column(formulas["outcome"], "formula"), given["trials"])
+        names = response_column(formulas["outcome"], "formula"), given["trials"]
+        cases, trials = _counts(data, *names)
+        _check_counts(cases, trials, *names)
         areas, area = checked_map(data, list(formulas.values()), given["areas"], given["area"])
         start, shares = link.predictor(np.asarray(cases.sum() / trials.sum())), cases / np.where(trials > 0, trials, 1)
         # The binomial shares the copula kernel, whose outcome is the second of three predictors.
         roles = {"outcome": Role(0 if dispersed else 1, link.unit, trials > 0, float(start), shares, "positive")}
         roles |= {"dispersion": dispersion_role(trials, given["trials"])} if dispersed else {}
         equations = build_equations(data, formulas, roles, (np.nan,) * (2 if dispersed else 3), areas, known)
-        response = (
-            BetaBinomialLikelihood(link, cases, trials)
-            if dispersed
-            else BinomialLikelihood(equations.row_keys, link.name, cases, trials)
-        )
         return Specification(
             data=data,
             formulas=formulas,
             equations=equations,
-            response=response,
+            response=_likelihood(equations.row_keys, link, dispersed, cases, trials),
             priors=additive_priors(equations, given["priors"]),
             estimand=Risk(link),
             weights=by_trials(trials) if given["weights"] is None else columns.weights(data, given["weights"]),
@@ -172,6 +192,16 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
             strata=given["strata"],
             trials_column=given["trials"],
         )
+
+    def _responses_in(self, table: pd.DataFrame) -> Responses | None:
+        own, trials = self.specification, self._arguments["trials"]
+        if trials not in table:
+            return None
+        name = response_column(own.formulas["outcome"], "formula")
+        observed = name in table and bool(table[name].notna().any())
+        counts = _counts(table if observed else table.assign(**{name: 0}), name, trials)
+        link, dispersed = link_named(self._arguments["link"]), "dispersion" in own.equations
+        return Responses(_likelihood(lambda: [np.arange(len(table))], link, dispersed, *counts), observed)
 
     def _equation_lines(self) -> list[str]:
         own, given, link = self.specification, self._arguments, link_named(self._arguments["link"])

@@ -5,6 +5,8 @@ sampler each effect as a standard score about its conditional posterior. That is
 variance is small, the centred form where the data are precise, and for independent effects it is exact.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,10 +18,11 @@ from bayessel.algebra.tensors import AsTensor, constant, run_time
 from bayessel.data import columns
 from bayessel.errors import InputError
 from bayessel.model.distributions import Prior, by_distribution
-from bayessel.model.effects import effect_coordinates
 from bayessel.model.prior_variables import prior_vector
 from bayessel.smallarea.effects import Icar, Sar
 from bayessel.smallarea.mode import Problem
+from bayessel.smallarea.observations import Observations
+from bayessel.smallarea.scales import Scale
 from bayessel.smallarea.scores import Formula, Scores, score_about, scored, scored_independent, scored_normal
 from bayessel.smallarea.specification import AreaData
 from bayessel.terms.icar import MAX_AREAS
@@ -177,69 +180,67 @@ def _coefficients(
     return pm.Deterministic("beta", pt.concatenate(parts)[order], dims="coefficient")
 
 
-def _prior_graph(specification: AreaData, store: AsTensor, follow_rho: bool) -> pm.Model:
-    """All but the likelihood. With `follow_rho`, the intercept's score widens as a SAR field's mean rivals it."""
+def prior_graph(specification: AreaData, interventions: Callable[[], Tensor] | None) -> pm.Model:
+    """The graph up to `theta`.
+
+    A user's graph has `interventions`, which names the coefficients' effects and gives what they add to theta's mean.
+    The sampler's reads its data at run time, and its intercept's score widens as a SAR field's mean rivals it.
+    """
+    store = run_time if interventions is None else constant
+
+    def regression(level_variance: Tensor | None = None) -> Tensor:
+        if interventions is None:
+            return _regression(store, specification, level_variance)
+        return _regression(store, specification, None) + interventions()
+
     problem, effects = specification.problem, specification.problem.effects
     labels = np.array(columns.labels(specification.labels), dtype=object)
     with pm.Model(coords={"area": list(labels), "sampled_area": list(labels[problem.sampled])}) as graph:
         y, weights = store(specification.observed.y), store(problem.weights)
         sigma = _scalar(store, "sigma", specification.priors["sigma"])
-        pm.Deterministic("sigma2", sigma**2)
+        sigma2 = pm.Deterministic("sigma2", sigma**2)
+        sigma = sigma if interventions is None else pt.sqrt(sigma2)
         if isinstance(effects, Sar):
             rho = _scalar(store, "rho", specification.priors["rho"])
             stiffness = _sar_stiffness(store, effects, rho)
-            mean = _regression(store, specification, sigma**2 / stiffness if follow_rho else None)
+            mean = regression(sigma**2 / stiffness)
             field = _sar_field(store, effects, rho, sigma, stiffness, y - mean, weights)
-            theta = pm.Deterministic("theta", mean + sigma * field, dims="area")
+            pm.Deterministic("theta", mean + sigma * field, dims="area")
         elif isinstance(effects, Icar) and effects.rho_range is None:
-            mean = _regression(store, specification, None)
+            mean = regression()
             field = _icar_field(store, effects, sigma, y - mean, weights)
-            theta = pm.Deterministic("theta", mean + sigma * field, dims="area")
+            pm.Deterministic("theta", mean + sigma * field, dims="area")
         elif isinstance(effects, Icar):
             rho = _scalar(store, "rho", specification.priors["rho"])
-            mean, smooth, rough = (
-                _regression(store, specification, None),
-                sigma * pt.sqrt(rho),
-                sigma * pt.sqrt(1 - rho),
-            )
+            mean, smooth, rough = regression(), sigma * pt.sqrt(rho), sigma * pt.sqrt(1 - rho)
             field = _icar_field(store, effects, smooth, y - mean, weights / (1 + rough**2 * weights))
-            theta = scored_normal("theta", mean + smooth * field, rough, y, weights, "area")
+            scored_normal("theta", mean + smooth * field, rough, y, weights, "area")
         else:
-            theta = scored_normal("theta", _regression(store, specification, None), sigma, y, weights, "area")
-        pm.Deterministic("prevalence", specification.scale.symbolic(pt, theta), dims="area")
+            scored_normal("theta", regression(), sigma, y, weights, "area")
     return graph
 
 
-def _observe(graph: pm.Model, specification: AreaData, store: AsTensor) -> None:
-    problem, df = specification.problem, specification.observed.modelled_df
-    with graph:
-        sampled = store(np.flatnonzero(problem.sampled), any_length=True)
-        seen = {"mu": graph["theta"][sampled], "sigma": store(problem.weights)[sampled] ** -0.5, "dims": "sampled_area"}
-        seen["observed"] = pm.Data("direct_estimate", specification.observed.y[problem.sampled])
-        if df is None:
-            pm.Normal("direct", **seen)
-        else:
-            # You and Chapman's chi-square model of the estimated variance, with the true variance integrated out.
-            pm.StudentT("direct", nu=store(df)[sampled], **seen)
+def add_estimates(
+    theta: Tensor, observed: Observations | None, scale: Scale, store: AsTensor, dims: tuple[str, str]
+) -> None:
+    """Add `prevalence` and, if they are `observed`, the `direct` estimates. `dims` are those of the two."""
+    pm.Deterministic("prevalence", scale.symbolic(pt, theta), dims=dims[0])
+    if observed is None:
+        return
+    sampled, df = store(np.flatnonzero(observed.weights > 0), any_length=True), observed.modelled_df
+    seen = {"mu": theta[sampled], "sigma": store(observed.weights)[sampled] ** -0.5, "dims": dims[1]}
+    seen["observed"] = pm.Data("direct_estimate", observed.y[observed.weights > 0])
+    if df is None:
+        pm.Normal("direct", **seen)
+    else:
+        # You and Chapman's chi-square model of the estimated variance, with the true variance integrated out.
+        pm.StudentT("direct", nu=store(df)[sampled], **seen)
 
 
 def samplers_graph(specification: AreaData) -> pm.Model:
     """The same density as `users_graph`, with run-time data, so that new data of the same shape compile nothing."""
-    graph = _prior_graph(specification, run_time, follow_rho=True)
-    _observe(graph, specification, run_time)
-    return graph
-
-
-def users_graph(specification: AreaData, likelihood: bool) -> pm.Model:
-    """The graph that `to_pymc()` returns, in which each term's effect has its own name."""
-    graph = _prior_graph(specification, constant, follow_rho=False)
-    order = np.argsort(np.argsort(specification.problem.penalty >= 0, kind="stable"))
-    coefficients = pt.concatenate([graph[name] for name in ("beta", "wiggle") if name in graph.named_vars])[order]
-    graph.add_coords(dict(effect_coordinates(specification.term_effects)))
-    for effect in specification.term_effects:
-        pm.Deterministic(effect.name, effect.of(coefficients), model=graph, dims=effect.dims or None)
-    if likelihood:
-        _observe(graph, specification, constant)
+    with prior_graph(specification, None) as graph:
+        add_estimates(graph["theta"], specification.observed, specification.scale, run_time, ("area", "sampled_area"))
     return graph
 
 

@@ -34,7 +34,7 @@ class _Refitter:
         name = response_column(own.formula, "formula")
         table[name] = np.where(np.isin(np.arange(len(table)), rows), np.nan, own.observed.direct)
         fit = self._refit(table, int(rng.integers(2**31)))
-        theta = fit.idata["posterior"]["theta"].to_numpy().reshape(-1, len(table))[:, rows]
+        theta = fit.variable("theta")[:, rows]
         df, y, sd = own.observed.modelled_df, own.observed.y[rows], own.observed.weights[rows] ** -0.5
         errors = stats.norm(theta, sd) if df is None else stats.t(df[rows], theta, sd)
         repeats = own.scale.back(errors.rvs(theta.shape, random_state=rng))

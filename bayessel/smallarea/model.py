@@ -197,23 +197,30 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         count = checked_draws(draws, 10, 3 * len(self.specification.labels))
         return self._finished(approximate(self.specification, count, seed), seed, started)
 
-    def to_pymc(self, likelihood: bool = True) -> "pm.Model":
+    def to_pymc(self, likelihood: bool = True, *, data: pd.DataFrame | None = None) -> "pm.Model":
         """The model as a PyMC graph, which can be extended and given to `sample(graph=)`.
 
         Parameters
         ----------
         likelihood : bool
             False leaves out the observed variable `direct`, so that you can add a likelihood of your own.
+        data : DataFrame, optional
+            Other rows, each with an area and covariates, for a fit's `idata` to predict for. `prevalence` and `direct`
+            are then theirs, and `new_theta` is their value on the model's scale.
 
         Returns
         -------
         pymc.Model
             `theta` is each area's value on the model's scale, and `prevalence` that on the data's. Each term of the
-            formula has its effect under its own name.
+            formula has its effect under its own name. `pm.do` can replace that, or `added_theta`, which is added to
+            the formula.
         """
-        from bayessel.smallarea.graph import users_graph
+        from bayessel.smallarea.users_graph import users_graph
 
-        return users_graph(self.specification, likelihood)
+        return users_graph(self.specification, likelihood, data)
+
+    def _graph_predictors(self) -> Mapping[str, str]:
+        return {"theta": "theta"}
 
     def _graph_variables(self) -> list[str]:
         own, names = self.specification, ["theta", "prevalence", "sigma", "sigma2"]

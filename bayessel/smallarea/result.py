@@ -11,20 +11,22 @@ from bayessel.data import columns
 from bayessel.data.counts import warn_of_thousands_points
 from bayessel.data.population.census import area_totals, is_population
 from bayessel.data.population.sample import Sample
-from bayessel.engines.base import Sampled, own_seed
+from bayessel.engines.base import BETA_CHANGE, Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError, tail
 from bayessel.model.census import check_area_sizes, checked_area_table
 from bayessel.model.effects import effect_coordinates
 from bayessel.model.row_weights import as_census
-from bayessel.report import area_plots
+from bayessel.report import area_plots, predictive_plot
 from bayessel.results.area_fit import AreaFit, Units, absent_areas, sizes_by_label
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
+from bayessel.results.predictive import check_table, group_means, spacing
 from bayessel.results.questions import Benchmark, By, Population, with_area_named
 from bayessel.results.smooths import FittedSmooth
 from bayessel.smallarea import assessment, mse
 from bayessel.smallarea.eblup import AreaMode, joint_draws
+from bayessel.smallarea.graph_view import AreaView
 from bayessel.smallarea.held_out import area_validation
 from bayessel.smallarea.mode import Prediction, Variances
 from bayessel.smallarea.observations import NO_SAMPLE
@@ -56,6 +58,8 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths
+    plot_predictive_check = predictive_plot.plot_predictive_check
+    _summarised_predictors = ("theta",)
 
     def estimates(
         self,
@@ -95,7 +99,7 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         tail(prob)  # refuses a bad value before a long bootstrap
         more = {"direct": observed.direct, "direct_sd": observed.se, "shrinkage": self._shrinkage}
         if not isinstance(mode, AreaMode):
-            return self._values.table(prob).assign(**more, flag=observed.flags)
+            return self.headline(prob).assign(**more, flag=observed.flags)
         errors = mode.mse
         if kind == "bootstrap":
             count = 200 if replicates is None else replicates
@@ -114,6 +118,7 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         """
         if isinstance(self.result, AreaMode):
             return self._transformed_back(self.result.eblup, self.result.mse, prob)
+        self.warn_if_unfollowed("theta")
         return self._values.table(prob)
 
     def prevalence(
@@ -275,8 +280,8 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         problem = self._specification.problem
         if isinstance(self.result, AreaMode):
             return Prediction(problem, self.result.variances)
-        sigma2, rho = float(np.median(self._variable("sigma2"))), float(np.median(self._rho()))
-        wiggle = np.median(self._variable("smooth_sd"), axis=0) if problem.smooths else np.empty(0)
+        sigma2, rho = float(np.median(self.variable("sigma2"))), float(np.median(self._rho()))
+        wiggle = np.median(self.variable("smooth_sd"), axis=0) if problem.smooths else np.empty(0)
         return Prediction(problem, Variances(sigma2, rho, wiggle))
 
     @cached_property
@@ -291,7 +296,7 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
     @cached_property
     def _values(self) -> Draws:
         point = self._specification.scale.back(self.result.eblup) if isinstance(self.result, AreaMode) else None
-        return Draws(self._specification.labels, self._variable("prevalence"), point)
+        return Draws(self._specification.labels, self.variable("prevalence"), point)
 
     def _approximate(self) -> "xr.Dataset":
         draws = joint_draws(self._specification, self._mode, self._prediction, self.seed)
@@ -307,16 +312,16 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
     def _rho(self) -> np.ndarray:
         """Draws of rho, which is zero for effects without that parameter."""
         has_rho = self._specification.problem.effects.rho_range is not None
-        return self._variable("rho") if has_rho else np.zeros(len(self._variable("sigma2")))
+        return self.variable("rho") if has_rho else np.zeros(len(self.variable("sigma2")))
 
     def _coefficients(self) -> np.ndarray:
         """Draws of every coefficient, in the design's order."""
         free = self._specification.problem.penalty < 0
-        found = np.empty((len(self._variable("sigma2")), len(free)))
+        found = np.empty((len(self.variable("sigma2")), len(free)))
         for name, members in (("beta", free), ("wiggle", ~free)):
             if members.any():
-                found[:, members] = self._variable(name)
-        return found
+                found[:, members] = self.variable(name)
+        return found + self.variable(BETA_CHANGE) if BETA_CHANGE in self._tree["posterior"] else found
 
     def _named_draws(self) -> "xr.Dataset":
         import xarray as xr
@@ -334,11 +339,12 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
 
     def _parameters(self) -> Draws:
         own = self._specification
-        names = ["beta"] * bool(own.coefficient_names) + ["sigma2"]
-        names += ["rho"] * (own.problem.effects.rho_range is not None) + ["smooth_sd"] * 2 * bool(own.smooth_names)
+        names = ["sigma2"] + ["rho"] * (own.problem.effects.rho_range is not None)
+        names += ["smooth_sd"] * 2 * bool(own.smooth_names)
+        values = np.column_stack([self._coefficients()[:, own.problem.penalty < 0], *map(self.variable, names)])
         at_mode = isinstance(self.result, AreaMode)
         point = self._summary_at_mode(0.95, None)["estimate"].to_numpy() if at_mode else None
-        return Draws(self._parameter_names(), np.column_stack([self._variable(name) for name in names]), point)
+        return Draws(self._parameter_names(), values, point)
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
         if self._interval(interval, "analytic", "simulation") == "simulation":
@@ -355,7 +361,7 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
     def _watched(self) -> Draws:
         parameters = self._parameters()
         names = [*parameters.labels, *(f"area {name}" for name in self._specification.labels)]
-        return Draws(pd.Index(names), np.hstack([parameters.values, self._variable("theta")]))
+        return Draws(pd.Index(names), np.hstack([parameters.values, self.variable("theta")]))
 
     def _rows(self) -> dict[str, int]:
         flags, read = self._specification.observed.flags, self._specification.rows_read
@@ -370,28 +376,19 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         mode = self.result if isinstance(self.result, AreaMode) else None
         return list(assessment.cautions(self._specification, mode, self.headline))
 
-    def _log_likelihood(self) -> "xr.DataArray":
-        import xarray as xr
+    def _graph_view(self) -> AreaView:
+        return AreaView(self._specification, self._coefficients(), self._rho(), self.variable)
 
-        own, theta, sigma2 = self._specification, self._variable("theta"), self._variable("sigma2")
-        found = self._by_chain(assessment.pointwise(own, theta, self._coefficients(), sigma2, self._rho()))
-        coords = {"sampled_area": columns.labels(own.labels[own.problem.sampled])}
-        return xr.DataArray(found, coords, ("chain", "draw", "sampled_area"), name="direct")
-
-    def _log_prior(self) -> "xr.Dataset":
-        import xarray as xr
-
-        own, posterior = self._specification, self._tree["posterior"].to_dataset()
-        found = {
-            name: posterior[name].copy(data=own.priors[name].log_density(posterior[name].to_numpy()))
-            for name in (["sigma"] if own.problem.effects.rho_range is None else ["sigma", "rho"])
-        }
-        for name, members in (("beta", own.coefficient_names), ("smooth_sd", own.smooth_names)):
-            if members:
-                values = posterior[name].to_numpy()
-                densities = [own.priors[member].log_density(values[..., j]) for j, member in enumerate(members)]
-                found[name] = posterior[name].copy(data=np.stack(densities, axis=-1))
-        return xr.Dataset(found)
+    def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
+        """A group's direct estimates are averaged on the model's scale, by their precisions."""
+        own, view = self._specification, self._graph_view()
+        (codes, labels), sampled = self._groups(by, own.table), own.problem.sampled
+        weights = own.problem.weights[sampled]
+        mean = group_means(codes[sampled], labels, weights)[1]
+        areas = pd.Series(np.bincount(codes[sampled], minlength=len(labels)), labels)
+        measures = {"direct estimate": (areas, lambda values: own.scale.back(mean(weights * values)))}
+        repeats = view.with_new_effects(spacing(len(view.rho), len(codes)), np.random.default_rng([self.seed, 2]))
+        return check_table(measures, own.observed.y[sampled], repeats, prob)
 
     def _validation(self, by: str) -> Validation:
         if not self._each_area(by, self._specification.table):
@@ -405,6 +402,11 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         """Whether `by` asks for a row an area."""
         by = with_area_named(by, self.model.area, table.columns)
         return by is None or (isinstance(by, str) and by == self.model.area)
+
+    def _groups(self, by: By, table: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+        if self._each_area(by, table):
+            return np.arange(len(table)), self._specification.labels
+        return columns.groups(table, with_area_named(by, self.model.area, table.columns))
 
     def _units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
         if data is not None and is_population(data := columns.table(data), self._specification.table):
@@ -427,9 +429,8 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
             sizes = sizes_by_label(population, labels)
         if sizes is not None:
             check_area_sizes(labels, sizes, self.model.areas)
-        if self._each_area(by, table):
-            return Units(self._values, sizes, np.arange(len(labels)), labels)
-        return Units(self._values, sizes, *columns.groups(table, with_area_named(by, self.model.area, table.columns)))
+        self.warn_if_unfollowed("theta")
+        return Units(self._values, sizes, *self._groups(by, table))
 
     def _rates(
         self, by: By, population: Population, data: pd.DataFrame | None, benchmark: Benchmark, prob: float

@@ -25,7 +25,7 @@ from bayessel.terms.predictor import Predictor, build_predictor
 
 _MAX_CELLS = 50_000_000
 #: The graph's own names, beyond those that `term_effects` avoids for every family.
-_TAKEN = ("field", "direct", "direct_estimate", "sampled_area")
+_TAKEN = ("field", "direct", "direct_estimate", "sampled_area", "design_column", "added_theta", "new_theta")
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ SIZES = {"c": 100, "a": 100, "b": 200}
 class Given(AreaFit):
     """A fit that is nothing but the draws it is given."""
 
-    _approximate = _parameters = headline = _rows = _log_likelihood = _log_prior = None
+    _approximate = _parameters = headline = _rows = _graph_view = _predictive_check = None
     unsampled_areas = fitted_smooths = None
     is_proportion = True
 

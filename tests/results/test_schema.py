@@ -41,7 +41,7 @@ RECORDS = {
     "prior": "dist parameters times at_means among_tested",
     "rtm fit": "model result seed seconds kept",
     "rtm model": "arguments fixed priors",
-    "sampled posterior": "tree extended",
+    "sampled posterior": "tree extended unfollowed",
     "selection fit": "model result seed seconds kept",
     "selection model": "arguments fixed priors",
     "small area fit": "model result seed seconds kept",

@@ -43,7 +43,7 @@ def test_loo_integrates_spatial_effects_out(kind, toy):
     v = (toy.covariance(kind, float(draw["sigma2"]), float(draw["rho"])) + np.diag(data["v"]))[np.ix_(seen.id, seen.id)]
     residual = (seen["y"] - np.polyval(draw["beta"].to_numpy()[::-1], seen["x"])).to_numpy()
     others = multivariate_normal(cov=v[1:, 1:]).logpdf(residual[1:])
-    assert_allclose(fit._log_likelihood()[0, 2, 0], multivariate_normal(cov=v).logpdf(residual) - others)
+    assert_allclose(fit._log_likelihood()["direct"][0, 2, 0], multivariate_normal(cov=v).logpdf(residual) - others)
 
 
 def test_moran_finds_the_pattern_that_a_spatial_model_absorbs():

@@ -19,7 +19,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numba.core.dispatcher import Dispatcher
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable, rewrite_graph
+from pytensor.graph import Variable, clone_replace, rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, io_toposort
 from pytensor.sparse import SparseTensorType
@@ -80,6 +80,11 @@ class Density:
         """The log density and its gradient. What raises an error here is a divergence to the sampler."""
         logp, gradient = self._function(*self.variables(point), *self._data)
         return float(logp), gradient
+
+
+def simplified(values: Sequence[Variable]) -> list[Variable]:
+    """A copy of these variables, without the calculations for interventions that were not made."""
+    return cast("list[Variable]", rewrite_graph(clone_replace(list(values)), include=["canonicalize"]))
 
 
 def _shapes(graph: pm.Model) -> list[tuple[int, ...]]:

@@ -1,10 +1,10 @@
-"""A model with additive predictors as a PyMC graph.
+"""The priors and predictors of a model with additive predictors as a PyMC graph, and the graph that `sample()` runs.
 
 The graph that users get has a log-likelihood for each row. The sampler's has the same priors and the same total,
 computed in one pass over the distinct rows, and reads its data at run time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -22,29 +22,23 @@ from bayessel.engines.nuts.whitening import APART, DEPENDENCE, FREE, LEADING, RI
 from bayessel.engines.nuts.whitening_op import unwhitened
 from bayessel.engines.preconditioner import Preconditioner
 from bayessel.model.bym2 import Bym2
-from bayessel.model.dependence import LATENT_REACH
-from bayessel.model.distributions import Prior
-from bayessel.model.effects import effect_coordinates
+from bayessel.model.dependence import BEYOND_PRIOR, LATENT_REACH
 from bayessel.model.equations import Equations
 from bayessel.model.prior_variables import prior_vector
-from bayessel.model.priors import AdditivePriors
+from bayessel.model.priors import SD_AMONG_TESTED, AdditivePriors
 from bayessel.model.specification import Specification
 from bayessel.terms.smooths import Smooth
 
 #: In a model with more coefficients than this, a term with over a third as many is not whitened densely.
 _DENSE = 400
-#: The free variable behind `sd`, where some smooths' priors are on their effects among the tested.
-SD_AMONG_TESTED = "sd_among_tested"
 
 
-def _heavy_tails(priors: list[Prior | None], as_tensor: AsTensor) -> Iterator[tuple[list[int], TensorVariable]]:
+def _heavy_tails(priors: AdditivePriors, as_tensor: AsTensor) -> Iterator[tuple[list[int], TensorVariable]]:
     """Student, Cauchy and Laplace priors are normals with random sds. This gives their coefficients and those sds."""
-    student = {i: p.parameters.get("nu", 1.0) for i, p in enumerate(priors) if p and p.dist in ("StudentT", "Cauchy")}
-    laplace = [i for i, prior in enumerate(priors) if prior and prior.dist == "Laplace"]
-    if student:
+    if student := priors.student_tails:
         half = as_tensor(np.array(list(student.values())) / 2)
         yield list(student), 1 / pt.sqrt(pm.Gamma("student_precision", half, half, shape=len(student)))
-    if laplace:
+    if laplace := priors.laplace_tails:
         yield laplace, pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace)))
 
 
@@ -63,14 +57,13 @@ def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner)
 
 def _smooth_sds(priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
     """The sds that have the priors. With any attenuation they are not yet `sd`."""
-    attenuated = priors.attenuated_smooths.any()
     if not priors.mixed:
-        return prior_vector(SD_AMONG_TESTED if attenuated else "sd", priors.smooths, as_tensor, "smooth")
+        return prior_vector(priors.sd_name, priors.smooths, as_tensor, "smooth")
     sds = free = prior_vector("sd_or_share", priors.smooths, as_tensor)
     for term in priors.mixed:
         logit = tabulated(partial(_logit_share, term), free[term.iid], LATENT_REACH, as_tensor, pieces=40)
         sds = sds[[term.spatial, term.iid]].set(free[term.spatial] * pt.sqrt(pt.sigmoid(pt.stack([logit, -logit]))))
-    return pm.Deterministic(SD_AMONG_TESTED if attenuated else "sd", sds, dims="smooth")
+    return pm.Deterministic(priors.sd_name, sds, dims="smooth")
 
 
 def _logit_share(term: Bym2, latent: np.ndarray) -> np.ndarray:
@@ -86,7 +79,7 @@ def _multipliers(
         parts.append(prior_vector("scale", list(priors.scales.values()), as_tensor, "shared_scale"))
     choice, count = np.zeros((2, equations.width), dtype=np.int64), 1 + len(priors.smooths) + len(priors.scales)
     choice[0] = 1 + np.where(priors.scale_index >= 0, len(priors.smooths) + priors.scale_index, equations.penalty_index)
-    for members, sds in _heavy_tails(priors.coefficients, as_tensor):
+    for members, sds in _heavy_tails(priors, as_tensor):
         parts.append(sds)
         choice[1, members] = np.arange(count, count := count + len(members))
     take_roots(pm.modelcontext(None))
@@ -111,8 +104,8 @@ def _with_loadings(specification: Specification, beta: TensorVariable, as_tensor
     return pm.Deterministic("beta", beta, dims="coefficient")
 
 
-def _coefficients(specification: Specification, guess: Preconditioner) -> TensorVariable:
-    """`beta`, with its priors.
+def stated_coefficients(specification: Specification, guess: Preconditioner | None) -> TensorVariable:
+    """`beta`, with its priors. A graph that is only to be simulated from needs no `guess`.
 
     Those are on `centred`, which holds intercepts at the covariates' means, attenuated effects as they are among the
     tested, and a twin's own part alone. Where the leading coefficient's prior is on its reading, `centred` holds a
@@ -126,12 +119,13 @@ def _coefficients(specification: Specification, guess: Preconditioner) -> Tensor
         constant(priors.widths) * multipliers[choice[0]] * multipliers[choice[1]],
         shape=equations.width,
         dims="coefficient",
-        default_transform=Whitening(_stages(equations, priors, guess)),
+        default_transform=None if guess is None else Whitening(_stages(equations, priors, guess)),
     )
     if dependence is not None and dependence.on_tau:
         latent = centred[dependence.index]
         attenuation = tabulated(dependence.attenuation_at_latent, latent, LATENT_REACH, constant)
-        centred = latent.set(tabulated(dependence.from_latent, latent, LATENT_REACH, constant))
+        beyond = (latent - pt.clip(latent, -BEYOND_PRIOR, BEYOND_PRIOR)) * (1 if dependence.tau.rising else -1)
+        centred = latent.set(tabulated(dependence.from_latent, latent, LATENT_REACH, constant) + beyond)
         factors = pt.switch(priors.attenuated, attenuation, 1.0)
         if priors.attenuated_smooths.any():
             # The smooths' factors come by way of `sd`, so that pm.do on it reaches their coefficients.
@@ -179,37 +173,17 @@ def _program(
     return [beta, *(as_tensor(values, any_length=True) for values in (program.steps, program.indices, program.numbers))]
 
 
-def _predictors(equations: Equations, beta: TensorVariable, rows: np.ndarray) -> TensorVariable:
-    """Shape (slots, rows)."""
-    flat = Predictors().outputs_of(*_program(equations, beta, rows, 0, constant))[0]
-    return flat.reshape((len(equations.constants), len(rows)))
+def predictor(design: Design, coefficients: TensorVariable) -> TensorVariable:
+    program = write_program([(design, 0, 0)], design.width, design.rows)
+    found = Predictors().outputs_of(coefficients, *map(constant, (program.steps, program.indices, program.numbers)))[0]
+    found = pt.specify_shape(found, design.rows)
+    return found if design.offset is None else found + design.offset
 
 
-def users_graph(
-    specification: Specification, guess: Preconditioner, predictors: dict[str, int], likelihood: bool
-) -> pm.Model:
-    """The graph of `to_pymc()`. `predictors` gives the slot of each one that is to have a name."""
-    equations, response, weights = specification.equations, specification.response, specification.weights
-    coords = {**specification.coordinates, **effect_coordinates(specification.effects), response.dim: response.used}
-    everyone = response.dim if len(response.used) == equations.rows else "table_row"
-    with pm.Model(coords={everyone: np.arange(equations.rows)} | coords) as graph:
-        beta = _coefficients(specification, guess)
-        for effect in specification.effects:
-            pm.Deterministic(effect.name, effect.of(beta), dims=effect.dims or None)
-        eta = _predictors(equations, beta, np.arange(equations.rows))
-        for name, slot in predictors.items():
-            if likelihood:
-                # A Deterministic would make pm.sample() store a value for every row in every draw.
-                graph.add_named_variable(eta[slot].copy(f"eta_{name}"), dims=(everyone,))
-            else:
-                pm.Deterministic(f"eta_{name}", eta[slot], dims=everyone)
-        means = specification.estimand.mean(
-            [eta[equations[name].role.slot] for name in specification.estimand.reads], pt
-        )
-        pm.Deterministic("prevalence", means @ (weights / weights.sum()))
-        if likelihood:
-            response.observe(eta.T if everyone == response.dim else eta.T[response.used])
-    return graph
+def by_slot(equations: Equations, own: Mapping[int, TensorVariable], rows: int) -> TensorVariable:
+    """Predictors in the shape (rows, slots). A slot that is not among them has the equations' constant."""
+    constants = np.nan_to_num(equations.constants)
+    return pt.stack([own.get(slot, pt.full((rows,), value)) for slot, value in enumerate(constants)], axis=1)
 
 
 def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Model:
@@ -223,7 +197,8 @@ def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Mo
         )
         if total is None:
             graph.add_coord(response.dim, response.used)
-            response.observe(_predictors(equations, beta, response.used).T)
+            own = {each.role.slot: predictor(each.design.take(response.used), beta[each.span]) for each in equations}
+            response.observe(by_slot(equations, own, len(response.used)))
         else:
             pm.Potential("response", total)
     return graph

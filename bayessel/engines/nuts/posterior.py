@@ -7,7 +7,7 @@ import xarray as xr
 from bayessel.algebra.tensors import constant
 from bayessel.engines.base import posterior_tree
 from bayessel.engines.nuts.density import compiling
-from bayessel.engines.nuts.graph import SD_AMONG_TESTED, samplers_graph
+from bayessel.engines.nuts.graph import samplers_graph
 from bayessel.engines.nuts.sampler import run_nuts
 from bayessel.engines.options import SamplerOptions
 from bayessel.engines.preconditioner import Preconditioner
@@ -19,9 +19,8 @@ from bayessel.threads import one_blas_thread
 def _start(graph: pm.Model, priors: AdditivePriors, guess: Preconditioner) -> dict[str, np.ndarray]:
     """The hyperparameters' typical values, on their unconstrained scales."""
     sds, scales, _ = np.split(guess.scales, np.cumsum([len(priors.smooths), len(priors.scales)]))
-    sd_name = SD_AMONG_TESTED if priors.attenuated_smooths.any() else "sd"
     start = {"loading": guess.loadings} if len({prior.dist for prior in priors.loadings}) == 1 else {}
-    for name, values, own in (sd_name, sds, priors.smooths), ("scale", scales, priors.scales.values()):
+    for name, values, own in (priors.sd_name, sds, priors.smooths), ("scale", scales, priors.scales.values()):
         for dist in {prior.dist for prior in own if prior.support == "positive"}:
             variable = graph.named_vars.get(f"{name}_{dist}", graph[name])
             if variable in graph.free_RVs:

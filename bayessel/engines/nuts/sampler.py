@@ -15,7 +15,8 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.compile import SharedVariable
 from pytensor.graph import vectorize_graph
 
-from bayessel.engines.nuts.density import Density, compiling
+from bayessel.engines.base import BETA_CHANGE
+from bayessel.engines.nuts.density import Density, compiling, simplified
 from bayessel.engines.options import SamplerOptions
 from bayessel.threads import one_blas_thread
 
@@ -69,9 +70,19 @@ def run_given_graph(graph: pm.Model, options: SamplerOptions, start: Mapping[str
     with compiling:
         initial = graph.initial_point(options.seed)
     own = {rv.name: initial[graph.rvs_to_values[rv].name] for rv in graph.free_RVs}
-    # A predictor has a value for every row in every draw, and follows from the coefficients.
-    stored = [variable.name for variable in (*graph.free_RVs, *graph.deterministics) if variable.name[:4] != "eta_"]
-    return run_nuts(graph, options, start=own | dict(start), stored=stored)
+    names = [variable.name for variable in (*graph.free_RVs, *graph.deterministics)]
+    stored = [name for name in names if not _is_predictor(name, graph)]
+    tree = run_nuts(graph, options, start=own | dict(start), stored=stored + [BETA_CHANGE] * (BETA_CHANGE in graph))
+    posterior = tree["posterior"].to_dataset()
+    if BETA_CHANGE in posterior and not posterior[BETA_CHANGE].any():
+        tree["posterior"] = posterior.drop_vars(BETA_CHANGE)
+    return tree
+
+
+def _is_predictor(name: str, graph: pm.Model) -> bool:
+    """A predictor, or a term added to one, has a value for every row in every draw, and follows from the rest."""
+    name = name.removeprefix("do_")
+    return name.startswith("eta_") or (name.startswith("added_") and name.replace("added_", "eta_", 1) in graph)
 
 
 def _trace(
@@ -113,13 +124,15 @@ def _trace(
 def _posterior(graph: pm.Model, density: Density, points: np.ndarray, stored: Sequence[str] | None) -> xr.Dataset:
     """The graph's variables at points of shape (chains, draws, size). To compile this would cost more than it saved."""
     with compiling, graph:
-        wanted = [v for v in (*graph.free_RVs, *graph.deterministics) if stored is None or v.name in stored]
+        wanted = [*graph.free_RVs, *graph.deterministics] if stored is None else [graph[name] for name in stored]
         values = graph.replace_rvs_by_values(wanted)
         # A chain at a time, except that a user's graph may hold a value for every row of the table in each draw.
         inputs, looped = graph.value_vars, 1 if stored is None else 2
         if looped == 1:
             inputs = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in graph.value_vars]
             values = vectorize_graph(values, dict(zip(graph.value_vars, inputs, strict=True)))
+        else:
+            values = simplified(values)
         function = pm.compile(inputs, values, mode="FAST_COMPILE", on_unused_input="ignore", trust_input=True)
     found: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):

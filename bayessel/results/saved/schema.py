@@ -102,7 +102,7 @@ register("sparse factor", SparseFactor, "information added repaired", read=facto
 BY_TAG["arrow factor"] = Record(
     "arrow factor", ("start", "stop", "root", "weights", "pivots"), factors.read_arrow_factor
 )
-register("sampled posterior", Sampled, "tree extended")
+register("sampled posterior", Sampled, "tree extended unfollowed")
 register("approximated posterior", Approximated, "tree log_evidence checks probabilities")
 # Format 1 had one mode for all families, with their own quantities under "extra". Each family's reader sorts them out.
 FORMAT_1["Mode"] = dict

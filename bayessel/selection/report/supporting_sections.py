@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayessel.errors import BayesselWarning
 from bayessel.report.area_plots import plot_smooths
+from bayessel.report.predictive_plot import predictive_plot
 from bayessel.report.sections import FAILED, Picture, Section, Table, Text
 from bayessel.selection import assumptions as rows
 from bayessel.selection.assumptions import INTERVAL, Assumptions
@@ -16,7 +17,7 @@ from bayessel.selection.correction import in_words
 from bayessel.selection.dependence import mean_tau
 from bayessel.selection.instrument import instrument_check
 from bayessel.selection.places import correlations
-from bayessel.selection.predictive import predictive_checks, predictive_plot
+from bayessel.selection.predictive import predictive_checks
 from bayessel.selection.report.estimator import is_costly, refusers
 from bayessel.selection.report.opening import places_sentence
 from bayessel.selection.result import SelectionFit
