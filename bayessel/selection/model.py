@@ -85,7 +85,8 @@ class SelectionModel(AdditiveModel[Survey, SelectionFit]):
         The columns of the survey's design. They give the mode design-based intervals. With a ridge term on `cluster`, a
         posterior allows for the clusters that were not drawn.
     priors : mapping or "wide", optional
-        Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
+        Priors by the names that printing the model shows, such as {"outcome:rural": pm.Normal.dist(0, 1)}, or with
+        {"dist": "Normal", "sigma": 1} for the distribution.
         "tau" is the prior on Kendall's tau. In its place, "odds_ratio" is one on the refusers' odds of being positive
         over those of tested people like them. "wide" gives every effect a wide prior, with no shared scale.
     ignorable : str, optional
