@@ -276,6 +276,7 @@ class Model[S, F: Checked](ABC):
 
         from bayessel.engines.nuts.added_terms import changed_in_likelihood
         from bayessel.engines.nuts.sampler import run_given_graph
+        from bayessel.model.interventions import restore_names
 
         if not isinstance(graph, pm.Model):
             raise InputError(f"graph must be a PyMC model from to_pymc(), not a {type(graph).__name__}.")
@@ -292,6 +293,7 @@ class Model[S, F: Checked](ABC):
             raise InputError(f"graph: NUTS cannot sample the discrete {names}. Sum over its values in the likelihood.")
         if not graph.observed_RVs and len(graph.potentials) <= len(own.potentials):
             warn("graph has no likelihood, so these draws come from the prior alone and ignore the outcomes.")
+        restore_names(graph)
         tree = run_given_graph(graph, options, self._graph_start())
         unfollowed = changed_in_likelihood(graph, own, self._graph_predictors())
         return Sampled(self._completed(tree, options.seed), extended=True, graph=graph, unfollowed=unfollowed)

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from scipy import linalg
@@ -29,8 +30,24 @@ _SAME = 1e-5
 def named(name: str, value: TensorVariable, dim: str) -> TensorVariable:
     """A variable of the current graph that is not stored. `pm.sample` would keep a Deterministic at every draw."""
     variable = value.copy(name)
+    variable.tag.unstored_along = dim
     pm.modelcontext(None).add_named_variable(variable, dims=(dim,))
     return variable
+
+
+def restore_names(graph: pm.Model) -> None:
+    """`pm.do` and `pm.observe` copy a graph without the names of its variables that are not stored."""
+    for variable in ancestors([*graph.basic_RVs, *graph.deterministics, *graph.potentials]):
+        if (dim := getattr(variable.tag, "unstored_along", None)) and variable.name not in graph:
+            graph.add_named_variable(variable, dims=(dim,))
+
+
+def added_term(predictor: str, dim: str) -> TensorVariable:
+    """Zeros for `pm.do` to replace. It can replace data, but no other variable that is not stored."""
+    graph = pm.modelcontext(None)
+    zeros = pt.constant(np.zeros(len(graph.coords[dim] or ())), name=f"added_{predictor}")
+    graph.register_data_var(zeros, dims=(dim,))
+    return zeros
 
 
 def _checked(value: TensorVariable, condition: TensorVariable, message: str) -> TensorVariable:

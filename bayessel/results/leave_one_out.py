@@ -34,7 +34,7 @@ class Scores:
 
     @property
     def se(self) -> float:
-        return float(self.elpd_i.std()) * self.elpd_i.size**0.5
+        return float(self.elpd_i.std(ddof=1)) * self.elpd_i.size**0.5
 
 
 def scored_variable(pointwise: "xr.Dataset") -> "xr.DataArray":

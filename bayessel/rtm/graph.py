@@ -22,7 +22,7 @@ def by_pattern(structure: CohortStructure, histories: Histories) -> pm.Model:
     The parameters share the vector `theta`, which halves the time to compile; see `named`.
     """
     chain, priors = structure.chain, structure.priors
-    with pm.Model(coords={"parameter": list(priors)}) as graph:
+    with pm.Model(coords={"parameter": list(priors)}, model=None) as graph:
         theta, size = prior_vector("theta", list(priors.values()), run_time, "parameter"), len(chain.names)
         ratio = theta[size] if "psi_ratio" in priors else run_time(structure.ratio)
         log_odds = run_time(chain.design[:, size]) * pt.log(ratio)
@@ -43,7 +43,9 @@ def by_person(structure: CohortStructure, histories: Histories, likelihood: bool
     """The graph with a variable for each parameter and, with `likelihood`, each person's history observed."""
     chain, visits = structure.chain, structure.totals.visits[: histories.codes.shape[1]]
     coords = {"record": np.arange(histories.counts.sum()), "visit": list(visits)}
-    with pm.Model(coords=coords | {"study": ["off", "on"], "previous_state": STATES, "state": STATES}) as graph:
+    with pm.Model(
+        coords=coords | {"study": ["off", "on"], "previous_state": STATES, "state": STATES}, model=None
+    ) as graph:
         values = {name: getattr(pm, prior.dist)(name, **prior.parameters) for name, prior in structure.priors.items()}
         ratio = values.get("psi_ratio", np.float64(structure.ratio))
         theta = pt.stack([*(values[name] for name in chain.names), pt.log(ratio)])

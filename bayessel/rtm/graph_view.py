@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,16 @@ from bayessel.rtm.histories import MISSING, Histories
 from bayessel.rtm.simulate import redraw
 from bayessel.rtm.structure import CohortStructure
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 #: With fewer answers than this, how often a person's all agree says nothing that the transitions do not.
 _LONG_HISTORY = 3
+
+
+def _yes_answers(codes: np.ndarray) -> np.ndarray:
+    """In x and y together, over the last axis."""
+    return (np.array(np.divmod(codes, 3)) == 1).sum(axis=(0, -1))
 
 
 class ChangeView(GraphView):
@@ -34,7 +43,10 @@ class ChangeView(GraphView):
 
 @dataclass(frozen=True, eq=False)
 class CohortView(ChangeView):
-    """A replicate keeps each person's baseline x and missing answers."""
+    """A replicate keeps each person's baseline x and missing answers.
+
+    A history is left out whole, and LOO-PIT needs one number for it. That is its count of the answer yes.
+    """
 
     structure: CohortStructure
     histories: Histories
@@ -58,10 +70,16 @@ class CohortView(ChangeView):
 
     @property
     def coords(self) -> Mapping[str, ArrayLike]:
-        return {"record": np.arange(len(self._codes)), "visit": list(self._visits)}
+        return {"record": np.arange(len(self._codes))}
 
     def observed(self) -> Variables:
-        return {"history": (("record", "visit"), self._codes)}
+        return {"history": (("record",), _yes_answers(self._codes))}
+
+    def as_observed(self, values: "xr.Dataset") -> "xr.Dataset":
+        if "history" not in values:
+            return values
+        codes = values["history"]
+        return values.drop_dims("visit").assign(history=(codes.dims[:-1], _yes_answers(codes.to_numpy())))
 
     def log_likelihood(self) -> Variables:
         likelihood, batch = self.structure.likelihood(self.histories), self.histories.batch
@@ -74,7 +92,7 @@ class CohortView(ChangeView):
             yield redraw(self._codes, self._given, self.histories.share, steps, rng).astype(self._codes.dtype)
 
     def replicates(self, rng: np.random.Generator) -> Variables:
-        return {"history": (("record", "visit"), np.array(list(self._repeats(1, rng))))}
+        return {"history": (("record",), np.array([_yes_answers(codes) for codes in self._repeats(1, rng)]))}
 
     def check(self, rng: np.random.Generator, prob: float) -> pd.DataFrame:
         labels, measures = self.structure.totals.labels, dict[str, Measure[np.ndarray]]()

@@ -23,7 +23,7 @@ def _parameters(free: dict[str, TensorVariable]) -> tuple[TensorVariable, ...]:
 def from_sums(structure: NormalStructure) -> pm.Model:
     """The density of `by_person`, up to a constant, at a cost that does not grow with the sample."""
     priors, totals, threshold, side = structure.priors, structure.totals, structure.threshold, structure.side
-    with pm.Model() as graph:
+    with pm.Model(model=None) as graph:
         mu, sigma, rho, gamma, shift = _parameters({name: prior.variable(name) for name, prior in priors.items()})
         centre, scale, cut, sign = pm.Data("frame", np.array([totals.centre, totals.scale, threshold, side]), shape=4)
         standard = ((mu - centre) / scale, sigma / scale, rho, rho * gamma, (cut - centre) / scale, sign)
@@ -35,7 +35,7 @@ def by_person(structure: NormalStructure, pairs: Pairs, likelihood: bool = True)
     """The graph with every derived quantity and, with `likelihood`, each measurement observed."""
     priors, threshold, side = structure.priors, structure.threshold, structure.side
     followed = np.flatnonzero(~np.isnan(pairs.after))
-    with pm.Model(coords={"record": np.arange(len(pairs.before)), "followed": followed}) as graph:
+    with pm.Model(coords={"record": np.arange(len(pairs.before)), "followed": followed}, model=None) as graph:
         free = {name: getattr(pm, prior.dist)(name, **prior.parameters) for name, prior in priors.items()}
         mu, sigma, rho, gamma, shift = _parameters(free)
         z = side * (mu - threshold) / sigma

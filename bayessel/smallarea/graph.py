@@ -195,7 +195,7 @@ def prior_graph(specification: AreaData, interventions: Callable[[], Tensor] | N
 
     problem, effects = specification.problem, specification.problem.effects
     labels = np.array(columns.labels(specification.labels), dtype=object)
-    with pm.Model(coords={"area": list(labels), "sampled_area": list(labels[problem.sampled])}) as graph:
+    with pm.Model(coords={"area": list(labels), "sampled_area": list(labels[problem.sampled])}, model=None) as graph:
         y, weights = store(specification.observed.y), store(problem.weights)
         sigma = _scalar(store, "sigma", specification.priors["sigma"])
         sigma2 = pm.Deterministic("sigma2", sigma**2)

@@ -15,7 +15,7 @@ from bayessel.engines.base import BETA_CHANGE
 from bayessel.errors import InputError, listing, warn
 from bayessel.model.effects import effect_coordinates
 from bayessel.model.graph_rows import NEW_RESPONSE, NEW_ROW
-from bayessel.model.interventions import effects_change, named
+from bayessel.model.interventions import added_term, effects_change, named
 from bayessel.smallarea.graph import add_estimates, prior_graph
 from bayessel.smallarea.observations import Observations, observe, with_column
 from bayessel.smallarea.specification import AreaData
@@ -34,7 +34,7 @@ def _interventions(specification: AreaData) -> Tensor:
     graph, effects = pm.modelcontext(None), specification.term_effects
     graph.add_coords({**effect_coordinates(effects), "design_column": specification.predictor.column_names})
     change = named(BETA_CHANGE, effects_change(effects, _coefficients(specification)), "design_column")
-    return specification.problem.design @ change + named("added_theta", pt.zeros(len(specification.labels)), "area")
+    return specification.problem.design @ change + added_term("theta", "area")
 
 
 def _area_effects(specification: AreaData, names: pd.Series, coefficients: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ import bayessel as bs
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayessel.BayesselWarning")]
 UNCOMPILED = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 ADDITIVE = ["selection", "varying", "fixed", "imputation", "binomial", "dispersed"]
-FITS = [(name, engine) for name in [*ADDITIVE, "iid", "sar", "icar", "bym2"] for engine in ("map", "laplace")]
-FITS += [("linked", "laplace"), ("cohort", "map"), ("normal", "map")]
+FITS = [(name, engine) for name in [*ADDITIVE, "iid", "sar", "bym2"] for engine in ("map", "laplace")]
+FITS += [("icar", "laplace"), ("linked", "laplace"), ("cohort", "map"), ("normal", "map")]
 
 
 def recomputed(fit, count=30):
@@ -30,11 +30,19 @@ def test_the_free_variables_give_back_the_fits_draws(fit_of, name, engine):
     shared = [variable for variable in found.data_vars if variable in draws]
     assert len(shared) >= 3
     # Where sigma is zero, a field cannot give back an area's own error.
-    kept = (draws["sigma"][0] > 0).to_numpy() if name in ("sar", "icar") else slice(None)
+    kept = (draws["sigma"][0] > 0).to_numpy() if name == "sar" else slice(None)
     for variable in shared:
         # A BYM2 term's share goes through a table of 40 pieces.
         tolerance = 0.01 if (name, variable) == ("binomial", "sd") else 1e-5
         assert_allclose(found[variable][0, kept], draws[variable][0, kept], tolerance, 1e-6, err_msg=variable)
+
+
+def test_an_icar_field_at_the_mode_loses_only_its_level(fit_of):
+    """The mode widens each area's errors to its MSE, one by one, so they do not sum to zero as a field does."""
+    draws, found = recomputed(fit_of("icar", "map"))
+    gaps = (found["theta"] - draws["theta"])[0, (draws["sigma"][0] > 0).to_numpy()].drop_sel(area="Likoma")
+    assert np.ptp(gaps.to_numpy(), axis=1).max() < 1e-8
+    assert abs(gaps).max() < draws["theta"].std(("chain", "draw")).min() / 2
 
 
 def test_a_modes_draws_beyond_the_prior_are_kept(model_of):
@@ -55,7 +63,7 @@ def test_pymcs_log_likelihood_of_a_laplace_fit_is_the_fits(fit_of, name):
 @pytest.mark.filterwarnings("error::pymc.exceptions.ImplicitFreezeWarning")
 @pytest.mark.parametrize("engine", ["map", "laplace"])
 def test_pymc_replicates_the_data_and_not_the_prior(fit_of, engine):
-    fit = fit_of("selection", engine)
+    fit = fit_of("fixed", engine)
     few, seen = fit.idata.isel(draw=slice(100)), fit.model.arguments["data"]
     found = pm.sample_posterior_predictive(few, fit.model.to_pymc(), random_seed=1, **UNCOMPILED)
     codes = found["posterior_predictive"]["response"]

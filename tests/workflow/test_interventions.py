@@ -15,6 +15,7 @@ from scipy import special, stats
 import bayessel as bs
 from bayessel.engines.nuts.added_terms import changed_in_likelihood
 from bayessel.engines.nuts.density import simplified
+from bayessel.model.interventions import restore_names
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayessel.ConvergenceWarning")]
 QUICK = {"draws": 300, "tune": 200, "chains": 2, "cores": 1, "seed": 1, "progress": False}
@@ -22,9 +23,10 @@ QUICK = {"draws": 300, "tune": 200, "chains": 2, "cores": 1, "seed": 1, "progres
 
 def drawn(graph, *names):
     """The same draw from the prior, whatever was replaced downstream of its free variables."""
+    restore_names(graph)
     point = graph.initial_point(0)
     rng = np.random.default_rng(0)
-    point = {name: value + 0.3 * rng.standard_normal(value.shape) for name, value in point.items()}
+    point = {name: value + 0.3 * rng.standard_normal(value.shape) for name, value in sorted(point.items())}
     outputs = graph.replace_rvs_by_values([graph[name] for name in names])
     return graph.compile_fn(outputs, inputs=graph.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")(point)
 
@@ -35,7 +37,7 @@ def test_an_effect_moves_each_rows_predictor_by_its_own_level(model_of):
     ages, provinces = np.array(graph.coords["age"]), list(graph.coords["province"])
     given = {
         "outcome:factor(rural)": (np.array([0.4, -1.0]), people["rural"]),
-        "outcome:s(province)": (np.arange(9.0) ** 2 / 50, people["province"].map(provinces.index)),
+        "outcome:s(province)": (np.arange(len(provinces)) ** 2 / 50, people["province"].map(provinces.index)),
         "outcome:s(age)": (0.02 * ages, np.searchsorted(ages, people["age"])),
     }
     for name, (values, level) in given.items():
@@ -124,7 +126,8 @@ def test_a_replaced_effect_reaches_other_tables(sites):
     model = sites[0].replace(formula="y ~ factor(site)", priors={"outcome:factor(site)": pm.Normal.dist(0, 1e-3)})
     with model.to_pymc() as graph:
         mine = pm.StudentT("mine", nu=3, sigma=2, dims="site")
-    fit = model.sample(graph=pm.do(graph, {"outcome:factor(site)": mine}), **QUICK)
+        # PyMC's users sample within the block.
+        fit = model.sample(graph=pm.do(graph, {"outcome:factor(site)": mine}), **QUICK)
     census = pd.DataFrame({"site": [0, 1], "people": [100, 900]})
     expected = sites[1].groupby("site")["y"].mean() @ [0.1, 0.9]
     assert_allclose(fit.prevalence(data=census, weights="people")["estimate"], expected, atol=0.012)

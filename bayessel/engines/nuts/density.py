@@ -84,7 +84,7 @@ class Density:
 
 def simplified(values: Sequence[Variable]) -> list[Variable]:
     """A copy of these variables, without the calculations for interventions that were not made."""
-    return cast("list[Variable]", rewrite_graph(clone_replace(list(values)), include=["canonicalize"]))
+    return cast("list[Variable]", rewrite_graph(clone_replace(list(values)), include=["canonicalize", "specialize"]))
 
 
 def _shapes(graph: pm.Model) -> list[tuple[int, ...]]:

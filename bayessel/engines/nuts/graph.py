@@ -189,7 +189,7 @@ def by_slot(equations: Equations, own: Mapping[int, TensorVariable], rows: int) 
 def samplers_graph(specification: Specification, guess: Preconditioner) -> pm.Model:
     equations, response = specification.equations, specification.response
     with pm.Model(
-        coords=specification.coordinates | {"whitened_dim": range(equations.width)}, check_bounds=False
+        model=None, coords=specification.coordinates | {"whitened_dim": range(equations.width)}, check_bounds=False
     ) as graph:
         beta = _samplers_coefficients(specification, guess)
         total = response.total(

@@ -16,7 +16,7 @@ from bayessel.engines.preconditioner import Preconditioner
 from bayessel.model.effects import effect_coordinates
 from bayessel.model.equations import Equations
 from bayessel.model.graph_rows import NEW_RESPONSE, NEW_ROW, GraphRows, Responses
-from bayessel.model.interventions import effects_change, named
+from bayessel.model.interventions import added_term, effects_change, named
 from bayessel.model.people import People
 from bayessel.model.specification import Specification
 from bayessel.terms.parametric import INTERCEPT
@@ -109,8 +109,9 @@ def users_graph(
 ) -> pm.Model:
     """`slots` places each predictor that is to have a name, whether or not it has an equation."""
     equations, estimand, count = specification.equations, specification.estimand, len(rows.weights)
-    everyone, responding, coords = _dims(specification, rows)
-    with pm.Model(coords={**specification.coordinates, **effect_coordinates(specification.effects), **coords}) as graph:
+    everyone, responding, own_coords = _dims(specification, rows)
+    coords = {**specification.coordinates, **effect_coordinates(specification.effects), **own_coords}
+    with pm.Model(coords=coords, model=None) as graph:
         coefficients, shifts = _coefficients_in_effect(specification, guess, read_outs)
         if rows.is_new:
             # PyMC copies a variable from the trace unless it depends on run-time data, and the trace has `prevalence`.
@@ -121,7 +122,7 @@ def users_graph(
         parts |= {name: _Predictor(pt.full((count,), np.float64(value))) for name, value in constants.items()}
         eta = {}
         for name, part in parts.items():
-            value = part.value + shifts.get(name, 0.0) + named(f"added_{name}", pt.zeros(count), everyone)
+            value = part.value + shifts.get(name, 0.0) + added_term(name, everyone)
             if likelihood:
                 eta[name] = named(f"eta_{name}", value, everyone)
             else:
