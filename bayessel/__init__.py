@@ -37,6 +37,7 @@ _HOMES = {
     "load": "loading",
     "load_example": "data.examples",
     "plot_areas": "report.maps",
+    "plot_comparison": "report.comparison_plots",
     "read_areas": "data.boundaries",
     "read_dhs": "data.surveys.dhs",
     "read_phia": "data.surveys.phia",
@@ -73,6 +74,7 @@ __all__ = [
     "load",
     "load_example",
     "plot_areas",
+    "plot_comparison",
     "read_areas",
     "read_dhs",
     "read_phia",
@@ -94,6 +96,7 @@ if TYPE_CHECKING:
     from bayessel.engines.replicates import run_replicates
     from bayessel.errors import BayesselWarning, ConvergenceWarning, InputError
     from bayessel.loading import load
+    from bayessel.report.comparison_plots import plot_comparison
     from bayessel.report.maps import plot_areas
     from bayessel.results.between_fits import combine, contrast
     from bayessel.results.comparison import compare

@@ -30,6 +30,15 @@ class Method(StrEnum):
     LAPLACE = "laplace"
     NUTS = "nuts"
     BOTH = "both"
+    ALL = "all"
+
+
+_ENGINES = {"both": ("map", "nuts"), "all": ("map", "laplace", "nuts")}
+_Analysis = Annotated[Path, typer.Argument(metavar="ANALYSIS.toml", help="The analysis file.", show_default=False)]
+_Data = Annotated[Path | None, typer.Option(metavar="FILE", help="A table to use in place of `data`.")]
+_Areas = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Boundaries or an edge list to use in place of `areas`.")
+]
 
 
 def _version(asked: bool) -> None:
@@ -78,16 +87,15 @@ def _pairs(given: list[str] | None, flag: str) -> dict[str, object] | None:
 
 @app.command()
 def run(
-    analysis: Annotated[Path, typer.Argument(metavar="ANALYSIS.toml", help="The analysis file.", show_default=False)],
-    data: Annotated[Path | None, typer.Option(metavar="FILE", help="A table to use in place of `data`.")] = None,
-    areas: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Boundaries or an edge list to use in place of `areas`.")
-    ] = None,
+    analysis: _Analysis,
+    data: _Data = None,
+    areas: _Areas = None,
     method: Annotated[
         Method,
         typer.Option(
             case_sensitive=False,
-            help="The mode, the posterior by nested Laplace or by NUTS, or both the mode and NUTS.",
+            help="The mode, the posterior by nested Laplace or by NUTS, both the mode and NUTS, or all that the model "
+            "has.",
         ),
     ] = Method.BOTH,
     out: Annotated[
@@ -99,9 +107,26 @@ def run(
         from bayessel.analysis.file import read_analysis
         from bayessel.analysis.run import run_analysis
 
-        methods = ("map", "nuts") if method is Method.BOTH else (method.value,)
-        folder = out or Path(f"{analysis.stem}-results")
+        methods, folder = _ENGINES.get(method.value, (method.value,)), out or Path(f"{analysis.stem}-results")
         run_analysis(read_analysis(analysis, data=data, areas=areas), methods, folder, terminal)
+
+
+@app.command()
+def compare(
+    analysis: _Analysis,
+    data: _Data = None,
+    areas: _Areas = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the results go.  [default: ANALYSIS-comparison]")
+    ] = None,
+) -> None:
+    """Fit the model of an analysis file by every engine that it has, and say where they differ."""
+    with _session() as terminal:
+        from bayessel.analysis.compare import compare_engines
+        from bayessel.analysis.file import read_analysis
+
+        folder = out or Path(f"{analysis.stem}-comparison")
+        compare_engines(read_analysis(analysis, data=data, areas=areas), folder, terminal)
 
 
 @app.command()

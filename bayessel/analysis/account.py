@@ -55,7 +55,9 @@ def alarms(groups: list[Group]) -> list[str]:
     return [
         f"{group.subject(method)}: NOT CONVERGED. Do not use its numbers as they stand; the warnings say what to do."
         + "".join(
-            f" The other fit, {ENGINES[name]}, converged." for name, other in group.fits.items() if other.converged
+            f" {'The other' if len(group.fits) == 2 else 'Another'} fit, {ENGINES[name]}, converged."
+            for name, other in group.fits.items()
+            if other.converged
         )
         for group in groups
         for method, fit in group.fits.items()
@@ -63,8 +65,8 @@ def alarms(groups: list[Group]) -> list[str]:
     ]
 
 
-def closing_sections(inputs: Inputs, groups: list[Group], rows: Table) -> list[Section]:
-    """The sections that follow the family's own."""
+def closing_sections(inputs: Inputs, groups: list[Group], rows: Table, parameters: bool = True) -> list[Section]:
+    """The sections that follow the family's own. `parameters` adds each fit's summary to the model."""
     checks: list[Text | Table | Picture] = []
     models: list[Text | Table | Picture] = []
     for group in groups:
@@ -77,10 +79,11 @@ def closing_sections(inputs: Inputs, groups: list[Group], rows: Table) -> list[S
             caption = f"{subject}: {status}. Seed {fit.seed}, {fit.seconds:.1f} seconds."
             table = table if table["advice"].any() else table.drop(columns="advice")
             checks.append(Table(table, caption, mixed=("value",)))
-            mark = "" if fit.converged else f"{FAILED}. "
-            models.append(Table(fit.summary(), f"{mark}Parameters: {subject}", folded=True))
+            if parameters:
+                mark = "" if fit.converged else f"{FAILED}. "
+                models.append(Table(fit.summary(), f"{mark}Parameters: {subject}", folded=True))
     return [
         Section("Rows used", [rows, *map(Text, inputs.changes)]),
         Section("Diagnostics", checks),
-        Section("Model and parameters", models),
+        Section("Model and parameters" if parameters else "Model", models),
     ]

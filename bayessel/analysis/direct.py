@@ -1,14 +1,14 @@
 """Running `family = "direct"`: design-based estimates, with no model to fit or save."""
 
-import datetime
 from pathlib import Path
 
 import pandas as pd
 
 import bayessel
 from bayessel.analysis.file import Analysis
-from bayessel.analysis.folder import EARLIER, staged, writable_folder
+from bayessel.analysis.folder import staged, writable_folder
 from bayessel.analysis.inputs import read_inputs
+from bayessel.analysis.outputs import announce, footer
 from bayessel.analysis.terminal import Terminal
 from bayessel.report.export import write_csv
 from bayessel.report.html import Report, write_report
@@ -36,14 +36,11 @@ def run_direct(analysis: Analysis, folder: Path, terminal: Terminal) -> None:
         "what the weights do."
     )
     sections = [Section("Design effects", [Table(table)]), Section("Rows used", [rows, *map(Text, inputs.changes)])]
-    sources = ", ".join(path.name for path in analysis.inputs)
-    footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
     folder = writable_folder(folder)
     with staged(folder, analysis.inputs) as stage:
         write_csv(table, stage.path("estimates.csv"))
-        report = Report(
-            analysis.title, analysis.description, [], terminal.warnings, headline, [sentence], sections, footer
-        )
+        texts, foot = (analysis.title, analysis.description), footer(analysis.sources)
+        report = Report(*texts, [], terminal.warnings, headline, [sentence], sections, foot)
         write_workbook(report, stage.path("tables.xlsx"))
         write_report(report, stage.path("report.html"))
     terminal.say(analysis.title, "lead")
@@ -52,7 +49,4 @@ def run_direct(analysis: Analysis, folder: Path, terminal: Terminal) -> None:
     terminal.table(rows)
     for change in inputs.changes:
         terminal.say(change)
-    if stage.moved:
-        terminal.say(f"Not from this run, so moved to {folder / EARLIER}: {', '.join(stage.moved)}", "warning")
-    terminal.say(f"Wrote in {folder}: {', '.join(stage.names)}")
-    terminal.say(f"Open {folder / stage.names[-1]}", "lead")
+    announce(stage, folder, terminal)

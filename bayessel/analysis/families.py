@@ -11,6 +11,8 @@ from typing import Any, Protocol, cast
 
 from bayessel.errors import InputError
 from bayessel.fitting.model import Model
+from bayessel.report.comparison_findings import Remarks
+from bayessel.report.estimators import Estimator
 from bayessel.report.sections import Narrative
 from bayessel.results.fit import Fit
 
@@ -71,6 +73,10 @@ class Family:
     check_report: Lazy[Callable[[Sequence[AnyModel], Options, str | None], None]] | None = None
     #: Reports on a fit for each value of a column. Without it, the family takes no `separate_by`.
     combined_narrative: Lazy[Callable[[str, Mapping[Hashable, Fits], Options, bool], Narrative]] | None = None
+    #: For a family with areas: from one engine's fits by the values of `separate_by`, [report] and that column.
+    estimator: Lazy[Callable[[Mapping[Hashable, Fit[AnyModel]], Options, str | None], Estimator[Any]]] | None = None
+    #: The family's own reasons why engines part.
+    gap_remarks: Lazy[Remarks] | None = None
     #: Builds the model from [counts] in place of a table.
     from_counts: Lazy[Callable[..., AnyModel]] | None = None
     #: Whether [direct] can turn individual records into the model's table.
@@ -98,6 +104,14 @@ class Family:
     def lacks_mode(self, model: AnyModel) -> bool:
         """Whether `fit_map()` cannot fit this model, though the engines of the posterior can."""
         return self.takes_copula and bool(model.arguments["linked"])
+
+    def missing_engines(self, model: AnyModel) -> dict[str, str]:
+        """The methods that cannot fit this model, each with the reason."""
+        if self.needs_laplace(model):
+            return dict.fromkeys(("map", "nuts"), 'Only nested Laplace can fit copula = "average".')
+        if self.lacks_mode(model):
+            return {"map": "A model with linked places has no mode."}
+        return {} if self.has_laplace else {"laplace": f"{self.class_name} has no Laplace engine."}
 
     def refuse(self, keys: Iterable[str]) -> None:
         for key in [key for key in keys if key in self.refused_keys]:
@@ -132,6 +146,8 @@ def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Fa
         shows_progress=True,
         check_report=Lazy("selection.report.options:check_report"),
         combined_narrative=Lazy("selection.report.combined:combined_narrative"),
+        estimator=Lazy("selection.report.comparison:estimator"),
+        gap_remarks=Lazy("selection.report.comparison:gap_remarks"),
         has_laplace=True,
         takes_copula=takes_copula,
         is_of_people=True,
@@ -155,6 +171,7 @@ FAMILIES = {
         report_keys=_AREA_KEYS,
         refused_keys={"time": _ONE_TIME, "times": _ONE_TIME, "ages": _ONE_AGE},
         check_report=Lazy("smallarea.report.narrative:check_report"),
+        estimator=Lazy("smallarea.report.narrative:estimator"),
         takes_direct=True,
         has_laplace=True,
     ),
@@ -163,6 +180,7 @@ FAMILIES = {
         Lazy("smallarea.report.counts:narrative"),
         report_keys=_ROW_KEYS,
         check_report=Lazy("smallarea.report.counts:check_report"),
+        estimator=Lazy("smallarea.report.counts:estimator"),
         takes_cells=True,
         takes_direct=True,
         has_laplace=True,

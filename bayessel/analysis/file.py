@@ -51,6 +51,11 @@ class Analysis:
         named = self.tables["report"].get("census"), self.tables["survey"].get("folder")
         return [path for path in (self.path, self.data, self.areas, *named) if path is not None]
 
+    @property
+    def sources(self) -> str:
+        """Their names, for the foot of a report."""
+        return ", ".join(path.name for path in self.inputs)
+
 
 def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = None) -> Analysis:
     """The analysis in a TOML file. `data` and `areas` take the place of the file's own."""

@@ -11,8 +11,9 @@ from bayessel.analysis import account, keys
 from bayessel.analysis.account import Group
 from bayessel.analysis.failures import with_failures_marked
 from bayessel.analysis.families import FAMILIES, AnyModel
-from bayessel.analysis.folder import Stage, safe_stems, staged, writable_folder
+from bayessel.analysis.folder import EARLIER, Stage, safe_stems, staged, writable_folder
 from bayessel.analysis.inputs import Inputs
+from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
 from bayessel.data.areas import unlocated
 from bayessel.data.population.census import is_population
@@ -98,10 +99,23 @@ def write_pages(
     if alarms := account.alarms(groups):
         stage.path("NOT-CONVERGED.txt").write_text("\n".join([*alarms, "", *warned, ""]), encoding="utf-8")
     sections = [*narrative.sections, *account.closing_sections(inputs, groups, account.row_account(inputs, groups))]
-    footer = f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
     report = html.Report(
-        title, description, alarms, warned, narrative.headline, narrative.sentences, sections, footer,
+        title, description, alarms, warned, narrative.headline, narrative.sentences, sections, footer(sources),
         narrative.first_page,
     )  # fmt: skip
     write_workbook(report, stage.path("tables.xlsx"), [("All estimates", Table(narrative.estimates))])
     html.write_report(report, stage.path("report.html"))
+
+
+def footer(sources: str) -> str:
+    return f"Made by bayessel {bayessel.__version__} on {datetime.date.today()} from {sources}."
+
+
+def announce(stage: Stage, folder: Path, terminal: Terminal, *notes: str) -> None:
+    """Say what was written, what was moved aside for it, and which file to open."""
+    if stage.moved:
+        terminal.say(f"Not from this run, so moved to {folder / EARLIER}: {', '.join(stage.moved)}", "warning")
+    terminal.say(f"Wrote in {folder}: {', '.join(stage.names)}")
+    for note in notes:
+        terminal.say(note)
+    terminal.say(f"Open {folder / stage.names[-1]}", "lead")

@@ -1,28 +1,27 @@
 """Running an analysis: build its models, fit them, and deliver the results."""
 
 from collections.abc import Hashable, Sequence
-from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 import bayessel
-from bayessel.analysis import account, keys, saving
+from bayessel.analysis import account, saving
 from bayessel.analysis.account import Group
 from bayessel.analysis.direct import run_direct
+from bayessel.analysis.engines import EVERY, fit_every_engine, fit_groups, unread
 from bayessel.analysis.failures import with_failures_marked
-from bayessel.analysis.families import AnyModel, engine
-from bayessel.analysis.file import SEED, Analysis, read_analysis
-from bayessel.analysis.folder import EARLIER, staged, writable_folder
+from bayessel.analysis.families import AnyModel
+from bayessel.analysis.file import Analysis, read_analysis
+from bayessel.analysis.folder import staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
-from bayessel.analysis.outputs import write_pages, write_tables
+from bayessel.analysis.outputs import announce, write_pages, write_tables
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
 from bayessel.data.areas import unlocated
 from bayessel.errors import BayesselWarning, InputError, listing, warn
 from bayessel.report.sections import Narrative, Table
-from bayessel.results.fit import Fit
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
@@ -33,49 +32,59 @@ _NO_INSTRUMENTS = ("cluster", "stratum", "district", "region", "residence", "sex
 
 
 def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
-    """Fit by each of `methods` ("map", "laplace", "nuts"), write the results in `folder` and print the headline."""
+    """Fit by each of `methods`, write the results in `folder` and print the headline.
+
+    The methods are any of "map", "laplace" and "nuts". All three stand for every engine that the model has.
+    """
     if analysis.kind.narrative is None:
         terminal.step("Direct estimates fit no model, so --method does not apply.")
         run_direct(analysis, folder, terminal)
         return
-    if "laplace" in methods and not analysis.kind.has_laplace:
-        raise InputError(f"{analysis.kind.class_name} has no Laplace engine. Use --method map, nuts or both.")
-    if analysis.tables["survey"]:
-        terminal.step("Reading the survey's files")
-    inputs = read_inputs(analysis)
-    groups = _groups(analysis, inputs, terminal)
-    analysis.kind.check([group.model for group in groups], inputs.report, analysis.separate_by)
-    if analysis.kind.needs_laplace(groups[0].model) and list(methods) != ["laplace"]:
-        methods = ["laplace"]
-        unused = " and ".join(
-            f"[{name}]" for name in ("map", "nuts") if analysis.tables[name] not in ({}, {"seed": SEED})
-        )
-        note = f" It does not read {unused}." if unused else ""
-        terminal.say(f'Only nested Laplace can fit copula = "average", so this run uses --method laplace.{note}')
-    if analysis.kind.lacks_mode(groups[0].model) and "map" in methods:
-        methods = ["laplace" if method == "map" else method for method in methods]
-        note = " It does not read [map]." * bool(analysis.tables["map"])
-        terminal.say(f"A model with linked places has no mode, so this run uses nested Laplace in its place.{note}")
-    folder = writable_folder(folder)
-    for method in methods:
-        for i, group in enumerate(groups):
-            terminal.step(f"Fitting: {group.subject(method)}")
-            with terminal.about(group.subject(method)), terminal.ticking() if method == "laplace" else nullcontext():
-                group.fits = {method: _fit(group.model, method, analysis.tables[method], i)} | group.fits
+    every = set(methods) == set(EVERY)
+    if "laplace" in methods and not analysis.kind.has_laplace and not every:
+        raise InputError(f"{analysis.kind.class_name} has no Laplace engine. Use --method map, nuts, both or all.")
+    inputs, groups = prepared(analysis, terminal)
+    if every:
+        folder = writable_folder(folder)
+        fit_every_engine(analysis, groups, terminal)
+    else:
+        methods = _possible(analysis, groups[0].model, methods, terminal)
+        folder = writable_folder(folder)
+        for method in methods:
+            fit_groups(analysis, groups, method, terminal)
     terminal.step("Preparing the report")
     narrative = with_failures_marked(_narrative(analysis, inputs, groups, folder), groups)
     rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
     with staged(folder, analysis.inputs) as stage:
         write_tables(stage, narrative)
         saving.save_fits(stage, groups, analysis.tables["save"]["data"])
-        sources = ", ".join(path.name for path in analysis.inputs)
-        write_pages(stage, narrative, inputs, groups, terminal.warnings, analysis.title, analysis.description, sources)
+        texts = analysis.title, analysis.description, analysis.sources
+        write_pages(stage, narrative, inputs, groups, terminal.warnings, *texts)
     _print(terminal, analysis.title, narrative, rows, inputs.changes, alarms)
-    if stage.moved:
-        terminal.say(f"Not from this run, so moved to {folder / EARLIER}: {', '.join(stage.moved)}", "warning")
-    terminal.say(f"Wrote in {folder}: {', '.join(stage.names)}")
-    terminal.say(saving.contents(groups[0].model, analysis.tables["save"]["data"]))
-    terminal.say(f"Open {folder / stage.names[-1]}", "lead")
+    announce(stage, folder, terminal, saving.contents(groups[0].model, analysis.tables["save"]["data"]))
+
+
+def prepared(analysis: Analysis, terminal: Terminal) -> tuple[Inputs, list[Group]]:
+    """An analysis's inputs and models, checked with its [report] and not yet fitted."""
+    if analysis.tables["survey"]:
+        terminal.step("Reading the survey's files")
+    inputs = read_inputs(analysis)
+    groups = _groups(analysis, inputs, terminal)
+    analysis.kind.check([group.model for group in groups], inputs.report, analysis.separate_by)
+    return inputs, groups
+
+
+def _possible(analysis: Analysis, model: AnyModel, methods: Sequence[str], terminal: Terminal) -> Sequence[str]:
+    """The methods, with nested Laplace in place of any that cannot fit the model."""
+    if analysis.kind.needs_laplace(model) and list(methods) != ["laplace"]:
+        note = unread(analysis, ("map", "nuts"))
+        terminal.say(f'Only nested Laplace can fit copula = "average", so this run uses --method laplace.{note}')
+        return ["laplace"]
+    if analysis.kind.lacks_mode(model) and "map" in methods:
+        note = unread(analysis, ["map"])
+        terminal.say(f"A model with linked places has no mode, so this run uses nested Laplace in its place.{note}")
+        return ["laplace" if method == "map" else method for method in methods]
+    return methods
 
 
 def _groups(analysis: Analysis, inputs: Inputs, terminal: Terminal) -> list[Group]:
@@ -160,17 +169,6 @@ def survey_model(analysis: Analysis) -> tuple["SurveyModel", pd.DataFrame | None
     return model, table, scope.population
 
 
-def _fit(model: AnyModel, method: str, options: dict[str, Any], position: int) -> Fit[AnyModel]:
-    fit = engine(model, method)
-    accepted, options = keys.parameters(fit), dict(options)
-    if "progress" in accepted:
-        options["progress"] = True
-    if position:
-        # Draws of separate fits are combined, and with one seed their errors would move together.
-        options["seed"] = options.get("seed", accepted["seed"].default) + position
-    return fit(**options)
-
-
 def _narrative(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: Path) -> Narrative:
     try:
         if analysis.separate_by is None or analysis.kind.combined_narrative is None:
@@ -193,16 +191,7 @@ def _narrative(analysis: Analysis, inputs: Inputs, groups: list[Group], folder: 
 def _print(
     terminal: Terminal, title: str, narrative: Narrative, rows: Table, changes: list[str], alarms: list[str]
 ) -> None:
-    terminal.say()
-    for alarm in alarms:
-        terminal.alarm(alarm)
-    terminal.say(title, "lead")
-    terminal.say()
-    terminal.table(narrative.headline)
-    for sentence in narrative.sentences:
-        terminal.say()
-        terminal.say(sentence.text, sentence.style)
-    terminal.say()
+    terminal.findings(title, narrative.headline, narrative.sentences, alarms)
     terminal.table(rows)
     for change in changes:
         terminal.say(change)

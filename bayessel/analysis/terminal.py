@@ -12,7 +12,7 @@ from bayessel.errors import BayesselWarning
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from bayessel.report.sections import Table
+    from bayessel.report.sections import Table, Text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _STYLES = {"lead": "bold", "warning": "yellow"}
@@ -71,6 +71,19 @@ class Terminal:
         if needs.minimum > self._out.width or not self._out.is_terminal:
             grid.width = needs.maximum
         self._out.print(grid, crop=False)
+
+    def findings(self, title: str, headline: "Table", sentences: "list[Text]", alarms: list[str]) -> None:
+        """The top of a report."""
+        self.say()
+        for alarm in alarms:
+            self.alarm(alarm)
+        self.say(title, "lead")
+        self.say()
+        self.table(headline)
+        for sentence in sentences:
+            self.say()
+            self.say(sentence.text, sentence.style)
+        self.say()
 
     @contextmanager
     def ticking(self) -> Iterator[None]:

@@ -31,6 +31,8 @@ class Report:
     sections: list[Section]
     footer: str
     first_page: FirstPage | None = None
+    #: The file that holds the collapsed tables, to which a printed page points.
+    appendix: str = "tables.xlsx"
 
 
 def _png(figure: "Figure") -> str:

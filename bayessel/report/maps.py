@@ -220,6 +220,17 @@ def _names(areas: Areas, labels: Labels) -> dict[int, str]:
     return dict(zip(areas.positions(names.index, "labels").tolist(), map(str, names), strict=True))
 
 
+def _stretch(south: float, north: float) -> float:
+    """How much longer a degree of latitude is than one of longitude."""
+    return float(1 / max(np.cos(np.radians((south + north) / 2)), 0.2))
+
+
+def tallness_of(areas: Areas) -> float:
+    """A map's height over its width."""
+    west, south, east, north = shapely.total_bounds(side_by_side(np.array(areas.geometry, dtype=object)))
+    return float(_stretch(south, north) * (north - south) / (east - west))
+
+
 def draw_maps(
     areas: Areas | None,
     layers: Sequence[Layer],
@@ -241,9 +252,8 @@ def draw_maps(
     hatched = [np.unique(areas.positions([*everywhere, *layer.unsampled], "unsampled")) for layer in layers]
     outlines = side_by_side(np.array(areas.geometry, dtype=object))
     west, south, east, north = shapely.total_bounds(outlines)
-    stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
+    stretch, tallness = _stretch(south, north), tallness_of(areas)
     paths = [_path(outline) for outline in shapely.simplify(outlines, max(east - west, north - south) / 2000)]
-    tallness = stretch * (north - south) / (east - west)
     height = float(np.clip(4.0 * tallness, 2.5, 6.0))
     size = (float(np.clip(height / tallness + 1.0, 3.2, 5.0)), height + 0.5)
     figure, axes = panels(len(layers), 2 if len(layers) in (2, 4) else 3, size, ax)

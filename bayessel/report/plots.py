@@ -76,13 +76,19 @@ def as_percent(axis: Axis) -> None:
 
 
 def intervals(
-    axis: Axes, table: pd.DataFrame, *, offset: float = 0.0, colour: ColorType = BLUE, label: str | None = None
+    axis: Axes,
+    table: pd.DataFrame,
+    *,
+    offset: float = 0.0,
+    colour: ColorType = BLUE,
+    label: str | None = None,
+    marker: str = "o",
 ) -> None:
     """A row of the plot for each row of a table with `estimate`, `lower` and `upper`, the first at the top."""
     rows = np.arange(len(table)) + offset
     axis.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=1.6 if len(table) <= 80 else 0.5)
-    axis.scatter(table["estimate"], rows, color=colour, s=20 if len(table) <= 80 else 3, label=label, zorder=3)
     named = len(table) <= 80
+    axis.scatter(table["estimate"], rows, color=colour, s=20 if named else 3, marker=marker, label=label, zorder=3)
     axis.set_yticks(np.arange(len(table)) if named else [], [plain(name) for name in table.index] if named else [])
     axis.set_ylim(len(table) - 0.4, -0.6)
     axis.grid(axis="x", color="#e5e5e5")

@@ -32,6 +32,8 @@ class Table:
     folded: bool = False
     #: Columns whose rows are in different units, so that each number keeps its own digits.
     mixed: tuple[str, ...] = ()
+    #: Columns that are shown to two decimals, whatever their size.
+    hundredths: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

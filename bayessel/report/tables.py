@@ -88,6 +88,7 @@ def lay_out(table: Table) -> TextTable:
     for name, column in zip(frame.columns, values, strict=True):
         style = _style(interval if name in _INTERVAL else column, name in table.percent)
         style = partial(_number, decimals=None) if name in table.mixed else style
+        style = partial(_number, decimals=2) if name in table.hundredths else style
         texts.append([_cell(value, style) for value in column])
         numeric.append(any(_is_number(value) and not math.isnan(value) for value in column))
     header = [*map(heading, index.names[:stubs]), *map(heading, frame.columns)]

@@ -1,27 +1,41 @@
 """Fits side by side."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayessel.engines.base import Sampled
-from bayessel.errors import InputError, choose, listing, warn
+from bayessel.errors import ConvergenceWarning, InputError, choose, listing, warn
 from bayessel.results.fit import Fit
+from bayessel.results.gaps import INTERVAL, HasPrevalence, side_by_side, term_of
 from bayessel.results.questions import By
 from bayessel.threads import quietly
 
 
-@runtime_checkable
-class _HasPrevalence(Protocol):
-    def prevalence(self, by: By, *, prob: float) -> pd.DataFrame: ...
+def named_fits(fits: object, named: Mapping[str, Fit[Any]], caller: str) -> dict[str, Fit[Any]]:
+    """The fits that were given as a mapping, by keyword or both, checked."""
+    example = f"as in {caller}(map=mode, nuts=posterior)"
+    if fits is not None and not isinstance(fits, Mapping):
+        raise InputError(f"{caller} needs a name for each fit, {example}.")
+    if twice := [name for name in named if name in (fits or {})]:
+        warn(f"{caller}: {listing(twice)} is both in the mapping and a keyword, so only the keyword's fit is used.")
+    found = {**(fits or {}), **named}
+    for name, fit in found.items():
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"{caller}: {name} is a {type(fit).__name__}, not a fit. Call fit_map() or sample() first."
+            )
+    if not found:
+        raise InputError(f"{caller} needs fits, {example}.")
+    return found
 
 
 def _estimates(name: str, fit: Fit[Any], by: By, prob: float) -> pd.DataFrame:
     if by is None:
         return fit.headline(prob)
-    if not isinstance(fit, _HasPrevalence):
+    if not isinstance(fit, HasPrevalence):
         raise InputError(f"compare: by= needs selection or imputation fits, and {name} is not one. Leave it out.")
     return fit.prevalence(by, prob=prob)
 
@@ -56,8 +70,8 @@ def _models(fits: Mapping[str, Fit[Any]]) -> pd.DataFrame:
     for name in _comparable(posteriors, "elpd_loo"):
         if _has_loo(fits[name]):
             with quietly(UserWarning):
-                loo = loos[name] = fits[name].loo()
-            rows[name] |= {"elpd_loo": float(loo.elpd), "se_loo": float(loo.se), "p_loo": float(loo.p)}
+                loo = loos[name] = fits[name].loo_scores
+            rows[name] |= {"elpd_loo": loo.elpd, "se_loo": loo.se, "p_loo": loo.p}
             rows[name]["bad_k"] = int((loo.pareto_k > 0.7).sum())
         if fits[name].method == "laplace":
             rows[name]["log_evidence"] = fits[name].log_evidence
@@ -71,6 +85,21 @@ def _models(fits: Mapping[str, Fit[Any]]) -> pd.DataFrame:
         gaps = {name: loo.elpd_i - leader for name, loo in loos.items()}
         table["se_delta_loo"] = pd.Series({name: float(gap.std()) * gap.size**0.5 for name, gap in gaps.items()})
     return table.assign(converged=[fit.converged for fit in fits.values()])
+
+
+def _with_gaps(fits: Mapping[str, Fit[Any]], tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    if failed := [name for name, fit in fits.items() if not fit.converged]:
+        warn(
+            f"compare: {listing(failed)} did not converge, so a gap may only show that. See diagnostics().",
+            ConvergenceWarning,
+        )
+    return side_by_side({name: table[INTERVAL] for name, table in tables.items()})
+
+
+def _parameters(fits: Mapping[str, Fit[Any]], prob: float) -> pd.DataFrame:
+    table = _with_gaps(fits, {name: fit.summary(prob) for name, fit in fits.items()})
+    effects = [term_of(label) is not None for label in table.index]
+    return table.iloc[np.argsort(effects, kind="stable")].rename_axis("parameter")
 
 
 def compare(
@@ -92,9 +121,11 @@ def compare(
         Compare prevalence in the groups of these columns.
     prob : float
         The probability that each interval holds.
-    table : {"estimates", "models"}
+    table : {"estimates", "models", "parameters", "gaps"}
         "models" gives a row a fit, with its log-likelihood, AIC and BIC, or its LOO and evidence. A `delta_` column
         is the gap to the best fit. LOO has its standard error, and the count of Pareto k above 0.7 as `bad_k`.
+        "parameters" gives a row for each row of any fit's `summary()`, with the coefficients of smooth and random
+        terms last. "gaps" gives the main estimates, or those of `by`, in the same layout.
     **named
         Fits by keyword, as in `compare(map=mode, nuts=posterior)`.
 
@@ -103,16 +134,25 @@ def compare(
     DataFrame
         A row a fit, or a row for each fit and quantity. `aic` is given for modes and `elpd_loo` for two or more
         posteriors, but only among fits of one kind of model to the same observations, on the same scale.
+
+        With "parameters" or "gaps", each of `estimate`, `gap`, `sd`, `lower`, `upper` and `width` has a column for
+        each fit, which is NaN where that fit lacks the row. `gap` is the estimate less the last fit's, over the last
+        fit's sd.
+
+    Examples
+    --------
+    >>> bs.compare(mode=a, laplace=b, nuts=c, table="parameters")[["estimate", "gap"]]
+    >>> bs.compare(mode=a, nuts=c, table="gaps", by="province")["gap"]
     """
-    if fits is not None and not isinstance(fits, Mapping):
-        raise InputError("compare needs a name for each fit, as in compare(map=mode, nuts=posterior).")
-    fits = {**(fits or {}), **named}
-    for name, fit in fits.items():
-        if not isinstance(fit, Fit):
-            raise InputError(f"compare: {name} is a {type(fit).__name__}, not a fit. Call fit_map() or sample() first.")
-    if not fits:
-        raise InputError("compare needs fits, as in compare(map=mode, nuts=posterior).")
-    if choose(table, ("estimates", "models"), "table") == "models":
+    fits = named_fits(fits, named, "compare")
+    table = choose(table, ("estimates", "models", "parameters", "gaps"), "table")
+    if table == "gaps":
+        return _with_gaps(fits, {name: _estimates(name, fit, by, prob) for name, fit in fits.items()})
+    if table == "parameters":
+        if by is not None:
+            raise InputError('compare: table="parameters" takes no by=. For the gaps in groups, use table="gaps".')
+        return _parameters(fits, prob)
+    if table == "models":
         if by is not None:
             raise InputError('compare: table="models" has a row a fit, so it takes no by=. Remove one of the two.')
         return _models(fits)
@@ -125,7 +165,7 @@ def compare(
         own = _estimates(name, fit, by, prob)[["estimate", "sd", "lower", "upper"]]
         own = own.assign(width=own["upper"] - own["lower"], converged=fit.converged, seconds=fit.seconds)
         own["aic"] = fit.aic if name in modes else np.nan
-        own["elpd_loo"] = float(fit.loo().elpd) if name in posteriors and len(posteriors) > 1 else np.nan
+        own["elpd_loo"] = fit.loo_scores.elpd if name in posteriors and len(posteriors) > 1 else np.nan
         tables[name] = own
     together = pd.concat(tables, names=["fit"])
     together = together.drop(columns=[name for name in ("aic", "elpd_loo") if together[name].isna().all()])

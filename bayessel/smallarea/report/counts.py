@@ -1,6 +1,6 @@
 """What a binomial analysis adds to the report on areas: cases and trials, and its own cautions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -60,12 +60,17 @@ def check_report(models: Sequence[BinomialModel], options: Options, separate_by:
     _checked(models[0].specification, options)
 
 
+def estimator(fits: Mapping[Hashable, BinomialFit], options: Options, separate_by: None = None) -> CountEstimator:
+    """What answers the report's questions, from the one fit."""
+    (fit,) = fits.values()
+    return CountEstimator([fit], *_checked(fit.model.specification, options))
+
+
 def narrative(fits: Mapping[str, BinomialFit], options: Options) -> Narrative:
     """`fits` is by engine, and `options` is the [report] table. The posterior leads, with the mode beside it."""
     fit = next(fits[method] for method in LEADING if method in fits)
-    own = fit.model.specification
-    scope, tables = _checked(own, options)
-    found = area_tables(CountEstimator([fit], scope, tables), [fits["map"]] if "map" in fits else [])
+    found = area_tables(estimator({None: fit}, options), [fits["map"]] if "map" in fits else [])
+    own, scope = fit.model.specification, found.scope
     said = [_NO_POPULATION] if scope.census is None and own.weights_column is None else []
     if "areas" in found.latest and len(empty := named(found.latest["areas"].query("trials == 0"), own.areas).index):
         said.append(f"No sample{scope.when}, so predicted by the model: {listing(empty, 30)}.")

@@ -1,6 +1,6 @@
 """What a Fay-Herriot analysis adds to the report on areas: its gain in precision, its flags and its checks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import pandas as pd
 
@@ -46,11 +46,16 @@ def check_report(models: Sequence[FayHerriot], options: Options, separate_by: st
     area_level_scope(options, bool(models[0].specification.observed.proportions))
 
 
+def estimator(fits: Mapping[Hashable, SmallAreaFit], options: Options, separate_by: None = None) -> AreaEstimator:
+    """What answers the report's questions, from the one fit."""
+    (fit,) = fits.values()
+    return AreaEstimator([fit], area_level_scope(options, fit.is_proportion))
+
+
 def narrative(fits: Mapping[str, SmallAreaFit], options: Options) -> Narrative:
     """`fits` is by engine, and `options` is the [report] table. The posterior leads, with the mode beside it."""
     fit = next(fits[method] for method in LEADING if method in fits)
-    estimator = AreaEstimator([fit], area_level_scope(options, fit.is_proportion))
-    found = area_tables(estimator, [fits["map"]] if "map" in fits else [])
+    found = area_tables(estimator({None: fit}, options), [fits["map"]] if "map" in fits else [])
     table = named(found.latest["areas"], fit.model.areas)
     sampled = (
         f"The survey gives a figure of its own for {(table['flag'] != NO_SAMPLE).sum():,} of the {len(table):,} areas."
