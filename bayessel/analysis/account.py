@@ -50,15 +50,17 @@ def row_account(inputs: Inputs, groups: list[Group]) -> Table:
     return Table(pd.DataFrame({"rows": [count for _, count in lines]}, [name for name, _ in lines]))
 
 
+def _converged(group: Group) -> str:
+    names = [ENGINES[method] for method, fit in group.fits.items() if fit.converged]
+    others = "The other fit" if len(group.fits) == 2 else "The other fits" if len(names) > 1 else "Another fit"
+    return f" {others}, {' and '.join(names)}, converged." if names else ""
+
+
 def alarms(groups: list[Group]) -> list[str]:
     """A sentence for each fit that did not converge."""
     return [
         f"{group.subject(method)}: NOT CONVERGED. Do not use its numbers as they stand; the warnings say what to do."
-        + "".join(
-            f" {'The other' if len(group.fits) == 2 else 'Another'} fit, {ENGINES[name]}, converged."
-            for name, other in group.fits.items()
-            if other.converged
-        )
+        + _converged(group)
         for group in groups
         for method, fit in group.fits.items()
         if not fit.converged

@@ -63,8 +63,7 @@ def compare_engines(analysis: Analysis, folder: Path, terminal: Terminal) -> Non
     terminal.step("Preparing the report")
     comparison, alarms = _comparison(answers), account.alarms(groups)
     absent = {_NAMES[method]: reasons[method] for method in EVERY if method in reasons}
-    remarks = analysis.kind.gap_remarks
-    sentences = findings(comparison, remarks.load() if remarks else None)
+    sentences = findings(comparison)
     if len(answers) == 1:
         sentences.insert(0, Text(f"Only {comparison.reference} gave a fit, so there are no gaps to show.", "lead"))
     sentences += [Text(f"There is no fit by {name}. {reason}") for name, reason in absent.items()]

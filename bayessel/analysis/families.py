@@ -11,7 +11,6 @@ from typing import Any, Protocol, cast
 
 from bayessel.errors import InputError
 from bayessel.fitting.model import Model
-from bayessel.report.comparison_findings import Remarks
 from bayessel.report.estimators import Estimator
 from bayessel.report.sections import Narrative
 from bayessel.results.fit import Fit
@@ -75,8 +74,6 @@ class Family:
     combined_narrative: Lazy[Callable[[str, Mapping[Hashable, Fits], Options, bool], Narrative]] | None = None
     #: For a family with areas: from one engine's fits by the values of `separate_by`, [report] and that column.
     estimator: Lazy[Callable[[Mapping[Hashable, Fit[AnyModel]], Options, str | None], Estimator[Any]]] | None = None
-    #: The family's own reasons why engines part.
-    gap_remarks: Lazy[Remarks] | None = None
     #: Builds the model from [counts] in place of a table.
     from_counts: Lazy[Callable[..., AnyModel]] | None = None
     #: Whether [direct] can turn individual records into the model's table.
@@ -147,7 +144,6 @@ def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Fa
         check_report=Lazy("selection.report.options:check_report"),
         combined_narrative=Lazy("selection.report.combined:combined_narrative"),
         estimator=Lazy("selection.report.comparison:estimator"),
-        gap_remarks=Lazy("selection.report.comparison:gap_remarks"),
         has_laplace=True,
         takes_copula=takes_copula,
         is_of_people=True,

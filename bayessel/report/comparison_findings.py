@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from bayessel.report.wording import amount, display_names
 from bayessel.results.fit import Fit
 from bayessel.results.gaps import Answers, Comparison
 
-#: A family's own sentences on one fit of a comparison, which is given by its name.
-type Remarks = Callable[[Comparison, str], Iterable[Text]]
+#: A family's own sentences, given the name of one fit and the start of its parameters' labels.
+type Remarks = Callable[[Comparison, str, str], Iterable[Text]]
 
 #: Two answers part if they are more than this many sds apart, or if one interval is this many times the other.
 APART, WIDER = 0.5, 1.25
@@ -30,6 +30,12 @@ _REMOVED = 0.25
 _MANY = 6
 _ESTIMANDS = ("estimates", "groups", "areas")
 _SMOOTHING = re.compile(r"(?:^|: )sd\((.*)\)$")
+
+
+@runtime_checkable
+class HasRemarks(Protocol):
+    @property
+    def gap_remarks(self) -> Remarks: ...
 
 
 def marked(comparison: Comparison, name: str) -> str:
@@ -241,6 +247,12 @@ def _why(comparison: Comparison, name: str) -> Iterator[Text]:
         yield Text(" ".join([start, *reasons]))
 
 
+def _remarks(comparison: Comparison, name: str) -> Iterator[Text]:
+    if _one_model(comparison.answers[name], comparison.last):
+        for start, fit in comparison.last.fits.items():
+            yield from fit.gap_remarks(comparison, name, start) if isinstance(fit, HasRemarks) else ()
+
+
 def _failed_checks(comparison: Comparison) -> Iterator[Text]:
     """A caution that every fit raises is about the model or the data, and cannot part them."""
     failed = {
@@ -267,10 +279,10 @@ def lacking(comparison: Comparison) -> Iterator[Text]:
         yield Text(f"The fit {comparison.reference} gives no sd for {listing(fixed, 3)}, so there is no gap there.")
 
 
-def findings(comparison: Comparison, remarks: Remarks | None = None) -> list[Text]:
+def findings(comparison: Comparison) -> list[Text]:
     """For each fit, where it parts from the reference and why. Then any check that tells the fits apart."""
     said = [Text(f"Each gap is in the standard deviations (sd) of {comparison.reference}.")] * bool(comparison.others)
     for name in comparison.names:
         said += [*_where(comparison, name), *_why(comparison, name)] if name in comparison.others else []
-        said += remarks(comparison, name) if remarks else []
+        said += _remarks(comparison, name)
     return [*said, *_failed_checks(comparison)]

@@ -38,7 +38,8 @@ def predictive_plot(table: pd.DataFrame, ax: "Target" = None, percent: bool = Tr
             at if named else [], map(plain, part.index) if named else [], rotation=60, ha="right", fontsize=8
         )
         title = f"{plain(measure[:1].upper() + measure[1:])}: {outside.sum()} of {len(part)} outside"
-        axis.set(title=title, xlabel=plain(", ".join(str(name or "") for name in part.index.names)))
+        groups = ", ".join(str(name or "") for name in part.index.names)
+        axis.set(title=title, xlabel=plain(groups if named else f"Each {groups or 'group'}, in order of prediction"))
         if percent:
             as_percent(axis.yaxis)
     legend(axes, ax, 2)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
+    from bayessel.report.comparison_findings import Remarks
     from bayessel.report.maps import Labels, Layer
     from bayessel.report.plots import Target
 
@@ -120,6 +121,13 @@ class SelectionFit(AdditiveFit[Survey]):
             It prints in words, and has `source`, `data_share`, `instruments` and `text`.
         """
         return self._correction
+
+    @property
+    def gap_remarks(self) -> "Remarks":
+        """What this family says of why engines part. It is internal."""
+        from bayessel.selection.gap_remarks import gap_remarks
+
+        return partial(gap_remarks, self.correction)
 
     def dependence(self, by: By = None, *, measure: str = "tau", prob: float = 0.95) -> pd.DataFrame:
         """The dependence, averaged over each group's people, with GJRM's signs.

@@ -1,90 +1,71 @@
-"""The mode beside the posterior, and why they differ. It uses a simulated survey unless given the Zambian one."""
+"""A selection model's mode beside its posteriors, and a profile over theta that shows why they differ.
+
+With no --data it uses the simulated survey. With it, the defaults are the Zambian model of Marra and others (2017).
+"""
 
 import argparse
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from selection_common import markdown
+from map_vs_mcmc import run, show
+from matplotlib.figure import Figure
 
 import bayessel as bs
-from bayessel.analysis.file import read_analysis
-from bayessel.likelihoods.copulas.families import COPULAS
-from bayessel.report.plots import BLUE, ORANGE, as_percent, panels
 
 MODELS = Path(__file__).parents[1]
+ARGUMENTS = ("selection", "outcome", "dependence", "copula", "weights")
 
 
-def build(data):
-    analysis = read_analysis(MODELS / ("selection_survey.toml" if data is None else "zambia_hiv.toml"), data=data)
-    areas = bs.read_areas(analysis.areas, **analysis.areas_options)
-    return bs.SelectionModel(**analysis.arguments, data=bs.read_table(analysis.data), areas=areas)
+def build(given: argparse.Namespace) -> bs.SelectionModel:
+    """The model of an example's analysis file, unless both formulas are given. Any option given takes its place."""
+    name = "selection_survey.toml" if given.data is None else "zambia_hiv.toml"
+    example = tomllib.loads((MODELS / name).read_text(encoding="utf-8"))
+    data = bs.read_table(given.data or MODELS / example["data"])
+    defaults = {} if given.selection and given.outcome else example | {"areas": MODELS / example["areas"]}
+    chosen = defaults | {key: value for key, value in vars(given).items() if value is not None}
+    areas = bs.read_areas(chosen["areas"], id=chosen.get("areas_id")) if "areas" in chosen else None
+    return bs.SelectionModel(**{key: chosen[key] for key in ARGUMENTS if key in chosen}, data=data, areas=areas)
 
 
-def profile(model, mode):
-    """Log-likelihoods along one shared theta, with the mode's smoothing parameters.
+def profile(model: bs.SelectionModel, mode: bs.SelectionFit) -> pd.DataFrame:
+    """Log-likelihoods along one shared theta of the mode's sign, with the mode's smoothing parameters.
 
     The joint one maximises over the coefficients. The marginal one integrates them out, by Laplace's method.
     """
     smoothing = {name: value for name, value in mode.terms()["smoothing"].dropna().items() if "dependence:" not in name}
-    copula, rows = COPULAS[model.copula], {}
-    for tau in -np.linspace(0.1, 0.88, 27):
+    rows = {}
+    for tau in np.copysign(np.linspace(0.1, 0.88, 27), mode.dependence()["estimate"].iloc[0]):
         fit = model.replace(tau=float(tau), dependence="~ 1").fit_map(smoothing=smoothing)
-        found = fit.result
+        found, theta = fit.result, fit.dependence(measure="theta")["estimate"].iloc[0]
         joint = fit.loglik - 0.5 * fit.model.specification.equations.penalty(found.precisions) @ found.estimate**2
         marginal = joint + 0.5 * np.linalg.slogdet(found.covariance)[1]
-        rows[float(copula.theta(copula.eta(tau)))] = joint, marginal, fit.prevalence()["estimate"].iloc[0]
+        rows[theta] = joint, marginal, fit.prevalence()["estimate"].iloc[0]
     return pd.DataFrame.from_dict(rows, "index", columns=["joint", "marginal", "prevalence"])
 
 
-def figure(mode, posterior, curve, path):
-    plot, axes = panels(3, 3, (4.0, 3.3))
-    draws = posterior.idata["posterior"]
-    shown = {
-        "prevalence": draws["prevalence"],
-        "dependence:(Intercept)": draws["beta"].sel(coefficient="dependence:(Intercept)"),
-    }
-    for axis, (name, values) in zip(axes, shown.items(), strict=False):
-        centre, sd = mode.summary().loc[name, ["estimate", "sd"]]
-        grid = np.linspace(centre - 4 * sd, centre + 4 * sd, 200)
-        axis.hist(values.to_numpy().ravel(), 40, density=True, color=BLUE, alpha=0.6, label="Posterior")
-        axis.plot(grid, stats.norm.pdf(grid, centre, sd), color=ORANGE, label="Gaussian at the mode")
-        axis.set(xlabel=name, yticks=[])
-    as_percent(axes[0].xaxis)
-    axes[0].locator_params(axis="x", nbins=5)
-    axes[1].legend(frameon=False, fontsize=8)
-    for name, colour in (("joint", ORANGE), ("marginal", BLUE)):
-        axes[2].plot(curve[name] - curve[name].max(), color=colour, label=name.capitalize())
-    axes[2].set(xlabel="theta", ylabel="Log-likelihood, less its peak", ylim=(-10, 0.5))
-    axes[2].legend(frameon=False, fontsize=8)
-    plot.savefig(path, dpi=90)
-
-
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="hiv.csv, for the paper's model")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--data", type=Path, help="a row a person")
+    for name in (*ARGUMENTS, "areas", "areas-id"):
+        parser.add_argument(f"--{name}", help="as in an analysis file")
+    parser.add_argument("--cores", type=int)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for the figures")
     given = parser.parse_args()
-    model = build(given.data)
-    fits = {"mode": model.fit_map(), "posterior": model.fit_laplace()}
-    print(markdown(bs.compare(fits).round(3)))
-    tables = {
-        name: fit.summary().assign(width=lambda t: t["upper"] - t["lower"])[["estimate", "width"]]
-        for name, fit in fits.items()
-    }
-    table = pd.concat(tables, axis=1).dropna()
-    print(markdown(table[~table.index.str.contains(":s(", regex=False)].round(3)))
-    print(markdown(bs.compare(fits, by=model.area)[["estimate", "width"]].unstack("fit").round(3)))
-    curve = profile(model, fits["mode"])
-    for name in ("joint", "marginal"):
-        peak = curve[name].idxmax()
-        print(
-            f"The {name} likelihood peaks at theta = {peak:.1f}, where prevalence is {curve['prevalence'][peak]:.1%}."
-        )
-    given.out.mkdir(parents=True, exist_ok=True)
-    figure(*fits.values(), curve, given.out / "selection_map_vs_mcmc.png")
+    model = build(given)
+    fits = {"mode": model.fit_map(), "Laplace": model.fit_laplace()}
+    fits["NUTS"] = model.sample(seed=1, cores=given.cores, progress=False)
+    show(fits, given.out / "selection_map_vs_mcmc.png")
+    curve, figure = profile(model, fits["mode"]), Figure((5, 3.3), layout="constrained")
+    axis = figure.add_subplot(xlabel="theta", ylabel="Log-likelihood, less its peak", ylim=(-10, 0.5))
+    for name in ("marginal", "joint"):
+        peak = curve.loc[curve[name].idxmax()]
+        print(f"The {name} likelihood peaks at theta = {peak.name:.2f}, where prevalence is {peak['prevalence']:.1%}.")
+        axis.plot(curve[name] - peak[name], label=name.capitalize())
+    axis.legend(frameon=False)
+    figure.savefig(given.out / "selection_profile.png", dpi=90)
 
 
 if __name__ == "__main__":
-    main()
+    run(main)
