@@ -18,7 +18,7 @@ PACKAGE = Path(__file__).parents[1] / "bayessel"
 LAYERS = [
     ["version", "errors"],
     ["files", "threads", "compiling"],
-    ["native"],
+    ["native", "tracing"],
     ["data"],
     ["algebra"],
     ["terms"],

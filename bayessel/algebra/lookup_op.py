@@ -1,6 +1,6 @@
 """A program of look-ups as a PyTensor Op with its own gradient, native under Numba."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,9 +10,10 @@ from pytensor.graph import Apply, Variable
 
 from bayessel import native
 from bayessel.algebra import lookups
-from bayessel.algebra.lookups import backwards, forwards
+from bayessel.algebra.lookups import Program, backwards, forwards
 from bayessel.compiling import disk_cached, once, source_hash
 from bayessel.native import VECTOR, FirstInputOp
+from bayessel.tracing import TracedOp
 
 LOOKUPS_HASH = source_hash([__file__, lookups.__file__, native.__file__])
 #: The types of a program's steps, indices and numbers.
@@ -37,7 +38,7 @@ def _predictors(transposed: bool) -> Dispatcher:
     return disk_cached((VECTOR, *PROGRAM), name=name, fastmath={"reassoc"}, error_model="numpy", nogil=True)(run)
 
 
-class Predictors(FirstInputOp):
+class Predictors(FirstInputOp, TracedOp):
     """(coefficients, steps, indices, numbers) to the predictors of a `lookups.Program`, end to end."""
 
     __props__ = ("transposed",)
@@ -48,6 +49,12 @@ class Predictors(FirstInputOp):
 
     def function(self) -> Dispatcher:
         return _predictors(self.transposed)
+
+    def traced(self, node: Apply) -> Callable[..., object]:
+        from bayessel.algebra.traced_lookups import predictors
+
+        run = predictors(Program(*map(self._fixed, node.inputs[1:])), self.transposed)
+        return lambda values, *_: run(values)
 
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector()])

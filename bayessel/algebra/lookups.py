@@ -13,8 +13,8 @@ import numpy as np
 from bayessel.algebra.design import Block, Design, distinct_rows, stored
 from bayessel.compiling import disk_cached
 
-#: `_THREE` makes three look-ups in one pass. Its indices take turns, and count from the start of the buffer.
-_DENSE, _GATHER, _SCALED, _THREE = range(4)
+#: `THREE` makes three look-ups in one pass. Its indices take turns, and count from the start of the buffer.
+DENSE, GATHER, SCALED, THREE = range(4)
 #: A table of sums is worth making if it is this many times shorter than what it is looked up for.
 _SAVING = 20
 #: Where a table starts in the buffer, and an index into it for each row.
@@ -47,11 +47,11 @@ class _Writer:
         return start
 
     def dense(self, source: int, target: int, table: np.ndarray) -> None:
-        self.steps.append([_DENSE, source, target, *table.shape, self._keep(self.numbers, table.T)])
+        self.steps.append([DENSE, source, target, *table.shape, self._keep(self.numbers, table.T)])
 
     def gather(self, source: int, target: int, index: np.ndarray, scale: np.ndarray | None = None) -> None:
         places = self._keep(self.indices, index), self._keep(self.numbers, scale)
-        self.steps.append([_GATHER if scale is None else _SCALED, source, target, len(index), *places])
+        self.steps.append([GATHER if scale is None else SCALED, source, target, len(index), *places])
 
     def gather_all(self, target: int, lookups: list[_Lookup]) -> None:
         """Add up several look-ups. Those with few combinations are first added up, likewise, in a small table."""
@@ -69,7 +69,7 @@ class _Writer:
                     self.gather(source, target, index)
                 continue
             places = np.column_stack([source + index for source, index in three])
-            self.steps.append([_THREE, 0, target, len(places), self._keep(self.indices, places), 0])
+            self.steps.append([THREE, 0, target, len(places), self._keep(self.indices, places), 0])
 
     def levels(self, block: Block, source: int) -> int:
         """Where the block's value at each of its levels stands."""
@@ -123,7 +123,7 @@ def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer
     for s in range(len(steps) - 1):
         kind, length, count, at = steps[s, 0], steps[s, 3], steps[s, 4], steps[s, 5]
         source, target = buffer[steps[s, 1] :], buffer[steps[s, 2] :]
-        if kind == _DENSE:
+        if kind == DENSE:
             # Three columns to a pass, as reading and writing the target is most of the cost.
             for j in range(0, count - 2, 3):
                 a, b, c = numbers[at + j * length :], numbers[at + (j + 1) * length :], numbers[at + (j + 2) * length :]
@@ -136,10 +136,10 @@ def forwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffer
                     target[i] += column[i] * coefficient
             continue
         index, scale = indices[count:], numbers[at:]
-        if kind == _THREE:
+        if kind == THREE:
             for i in range(length):
                 target[i] += source[index[3 * i]] + source[index[3 * i + 1]] + source[index[3 * i + 2]]
-        elif kind == _GATHER:
+        elif kind == GATHER:
             for i in range(length):
                 target[i] += source[index[i]]
         else:
@@ -153,7 +153,7 @@ def backwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffe
     for s in range(len(steps) - 2, -1, -1):
         kind, length, count, at = steps[s, 0], steps[s, 3], steps[s, 4], steps[s, 5]
         source, target = buffer[steps[s, 1] :], buffer[steps[s, 2] :]
-        if kind == _DENSE:
+        if kind == DENSE:
             for j in range(0, count - 2, 3):
                 a, b, c = numbers[at + j * length :], numbers[at + (j + 1) * length :], numbers[at + (j + 2) * length :]
                 x = y = z = 0.0
@@ -167,13 +167,13 @@ def backwards(steps: np.ndarray, indices: np.ndarray, numbers: np.ndarray, buffe
                 source[j] += total
             continue
         index, scale = indices[count:], numbers[at:]
-        if kind == _THREE:
+        if kind == THREE:
             for i in range(length):
                 value = target[i]
                 source[index[3 * i]] += value
                 source[index[3 * i + 1]] += value
                 source[index[3 * i + 2]] += value
-        elif kind == _GATHER:
+        elif kind == GATHER:
             # Neighbouring rows often add to one place, and would wait for each other. Distant ones seldom do.
             part = np.uint64(length // 4)
             for i in range(part):

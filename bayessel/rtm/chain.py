@@ -1,10 +1,11 @@
 """The Markov chain of (x, y): Wilson's equations 2 to 10.
 
 States are numbered 2x + y. Arrays here keep a batch of parameter sets on their last axis, and the functions that
-take `xp` also serve the PyMC graph, where there is no such axis.
+take `xp` also serve the PyMC graph and JAX, where there is no such axis.
 """
 
 from itertools import product
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from bayessel.likelihoods.copulas.plackett import plackett
 
 STATES = ("00", "01", "10", "11")
 X, Y = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
+#: Each cell is "both happen" for x or its complement and y or its complement, which turns the log odds' signs.
+SIGNS = np.array([2 * X - 1, 2 * Y - 1, (2 * X - 1) * (2 * Y - 1)])
 #: The other state with the same x.
 _TWIN = np.array([1, 0, 3, 2])
 #: Log odds are held within this, where a probability is zero or one for every purpose but a logarithm.
@@ -57,28 +60,31 @@ class Chain:
         for i, (row, value) in enumerate([*columns.values(), (2, 1 - on)]):
             design[row, :, i] = value
         self.design = design.reshape(24, -1)
-        # Each cell is "both happen" for x or its complement and y or its complement, which turns the signs.
-        signs = np.array([2 * X - 1, 2 * Y - 1, (2 * X - 1) * (2 * Y - 1)])
-        self._signed = (design[:, :, None] * signs[:, None, :, None]).reshape(3, 32, -1)
+        self._signed = (design[:, :, None] * SIGNS[:, None, :, None]).reshape(3, 32, -1)
 
     def steps(self, theta: Any, xp: Any = np) -> Any:
         """Transition probabilities, shape (32, ...): off study then on, by previous state, by next state."""
         log_odds = [xp.dot(rows, theta) for rows in self._signed]
         if xp is np:
             log_odds = [np.clip(value, -MAX_LOG_ODDS, MAX_LOG_ODDS) for value in log_odds]
-        odds_x, odds_y, psi = (xp.exp(value) for value in log_odds)
-        u_bar, v_bar = 1 / (1 + odds_x), 1 / (1 + odds_y)
-        u, v = odds_x * u_bar, odds_y * v_bar
-        if not self.nested:
-            return plackett(u, u_bar, v, v_bar, psi, xp)
-        state = np.tile(np.arange(4), 8).reshape(32, *[1] * (theta.ndim - 1))
-        return u * (v * (state >= 2) + (state == 0))
+        return transitions(log_odds, self.nested, xp)
 
     def prevalences(self, steps: Any) -> dict[str, Any]:
         """Steady-state prevalence off and on study; equations 4 and 5."""
         states = {"off": steady(steps[:16]), "on": steady(steps[16:])}
         positive = {"x": 2, "y": 1}
         return {f"p{o}_{when}": p[positive[o]] + p[3] for o in self.outcomes for when, p in states.items()}
+
+
+def transitions(log_odds: Any, nested: bool, xp: ModuleType) -> Any:
+    """`Chain.steps`, from the log odds of x, of y and of their association, each (32, ...) and turned by `SIGNS`."""
+    odds_x, odds_y, psi = (xp.exp(value) for value in log_odds)
+    u_bar, v_bar = 1 / (1 + odds_x), 1 / (1 + odds_y)
+    u, v = odds_x * u_bar, odds_y * v_bar
+    if not nested:
+        return plackett(u, u_bar, v, v_bar, psi, xp)
+    state = np.tile(np.arange(4), 8).reshape(32, *[1] * (u.ndim - 1))
+    return u * (v * (state >= 2) + (state == 0))
 
 
 def steady(step: Any) -> Any:

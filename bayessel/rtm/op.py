@@ -1,18 +1,20 @@
 """The kernel as a PyTensor Op. One small Op compiles in a third of the time that the same sums take as a graph."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayessel.likelihoods.copulas import plackett
 from bayessel.rtm import chain, kernel
 from bayessel.rtm.kernel import evaluate
+from bayessel.tracing import TracedOp
 
 _STEP = 1e-5
 
@@ -29,7 +31,7 @@ def _run(log_odds: Any, nested: Any, allowed: Any, given: Any, weights: Any) -> 
     return logliks[0], gradient[0]
 
 
-class Evaluate(Op):
+class Evaluate(TracedOp):
     """`kernel.evaluate` for one set of log odds: the log-likelihoods, and the gradient of their weighted sum."""
 
     __props__ = ()
@@ -40,6 +42,11 @@ class Evaluate(Op):
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         outputs[0][0], outputs[1][0] = _run(*inputs)
+
+    def traced(self, node: Apply) -> Callable[..., object]:
+        from bayessel.rtm import traced
+
+        return traced.evaluate
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[True, True], *[[False, False]] * 3, [False, True]]

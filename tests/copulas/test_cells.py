@@ -12,7 +12,7 @@ from scipy import special
 import bayessel as bs
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.likelihoods.copulas.families import COPULAS, copula_named
-from bayessel.likelihoods.copulas.kernel import DERIVATIVES
+from bayessel.likelihoods.copulas.stages import DERIVATIVES
 from bayessel.terms.links import link_named
 
 CELLS = [(1, 1), (1, 0), (0, 1), (0, 0)]
@@ -75,6 +75,16 @@ def test_values_and_derivatives_match_mpmath(code):
             ]
             found = log_cell(COPULAS[code], ("logit", "cloglog"), point[:, None], cell)[:, 0]
             assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+
+
+def test_gumbels_slopes_where_one_margin_is_far_rarer_than_the_other():
+    # Many points, since whether a share near one rounds to one depends on the last bits of the margins.
+    points = np.random.default_rng(1).uniform([-45, -3, -1], [-35, 0, 1], size=(30, 3))
+    with mpmath.workdps(80):
+        function = lambda *eta: exact_log_cell(COPULAS["G180"], (1, 1), *eta)  # noqa: E731
+        expected = [[float(mpmath.diff(function, point, order)) for point in points] for order in np.eye(3, dtype=int)]
+    found = log_cell(COPULAS["G180"], ("logit", "cloglog"), points.T, (1, 1))
+    assert_allclose(found[1:4], expected, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize("rho", [-0.9999, -0.9, -0.3, 0.0, 0.5, 0.9999])

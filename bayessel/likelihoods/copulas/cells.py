@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayessel.likelihoods.copulas.families import Copula, Event, plan
-from bayessel.likelihoods.copulas.kernel import OUTPUTS, kernel
-from bayessel.likelihoods.copulas.simd.vectors import WIDTH
+from bayessel.likelihoods.copulas.kernel import kernel
+from bayessel.likelihoods.copulas.simd.instructions import WIDTH
+from bayessel.likelihoods.copulas.stages import OUTPUTS
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,9 @@ def _log_probability(
 
 
 def _every_cell(family: str, instructions: np.ndarray, eta: TensorVariable) -> TensorVariable:
-    codes = [pt.full(eta.shape[:-1], code, dtype="int64") for code in range(len(instructions))]
-    return pt.stack([_log_probability(family, instructions, code, eta, 1.0) for code in codes], axis=-1)
+    # Each event has a plan of its own, because JAX computes every cell that a plan has.
+    codes = pt.zeros(eta.shape[:-1], dtype="int64")
+    return pt.stack([_log_probability(family, event[None], codes, eta, 1.0) for event in instructions], axis=-1)
 
 
 def _random(

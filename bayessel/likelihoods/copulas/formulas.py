@@ -95,7 +95,8 @@ def gumbel_first(u: Margin, v: Margin, eta: Dual) -> Dual:
 def gumbel_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
     excess, total = exp(eta), u.log_p + v.log_p
     a, b = u.log_p / total, v.log_p / total
-    log_a, log_b = log(a, -b.value), log(b, -a.value)
+    # The slopes of a share near one are lost to rounding, so it takes those of its complement.
+    log_a, log_b = log(where(a > 0.5, 1 - b, a), -b.value), log(where(a > 0.5, b, 1 - a), -a.value)
     change = a * expm1(excess * log_a) + b * expm1(excess * log_b)
     log_sum = where(change > -0.5, log1p(change), logaddexp((1 + excess) * log_a, (1 + excess) * log_b))
     return _above_independence(u, v, total * expm1(log_sum / (1 + excess)))

@@ -4,6 +4,7 @@
 and of their gradients, in one pass; the sampler uses it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from pytensor.graph import Apply
 from bayessel.algebra.lookup_op import LOOKUPS_HASH, PROGRAM
 from bayessel.algebra.lookups import backwards, forwards
 from bayessel.compiling import once
-from bayessel.likelihoods.copulas.kernel import MATRIX, OUTPUTS, PLAN, SOURCE_HASH, compiled, kernel
-from bayessel.likelihoods.copulas.simd.vectors import WIDTH
+from bayessel.likelihoods.copulas.kernel import MATRIX, PLAN, SOURCE_HASH, compiled, kernel
+from bayessel.likelihoods.copulas.simd.instructions import WIDTH
+from bayessel.likelihoods.copulas.stages import HESSIAN, OUTPUTS
 from bayessel.native import VECTOR, FirstInputOp, linked
+from bayessel.tracing import TracedOp
 
 
 def _cached(function: Any, name: str, arguments: tuple[Any, ...]) -> Any:
@@ -73,7 +76,7 @@ def _pointwise(family: str, order: int) -> Any:
     )
 
 
-class Pointwise(_Native):
+class Pointwise(_Native, TracedOp):
     """(eta of shape (rows, 3), each row's event, the events' plan) to log-probabilities and their derivatives.
 
     These are the three slopes, and for `order` 2 the Hessian's upper triangle after them.
@@ -87,6 +90,12 @@ class Pointwise(_Native):
     def function(self) -> Any:
         return _pointwise(self.family, self.order)
 
+    def traced(self, node: Apply) -> Callable[..., object]:
+        from bayessel.likelihoods.copulas.traced import pointwise
+
+        run = pointwise(self.family, self.order, tuple(map(tuple, self._fixed(node.inputs[2]).tolist())))
+        return lambda eta, codes, _: run(eta, codes)
+
     def make_node(self, eta: Any, codes: Any, events: Any) -> Apply:  # type: ignore[override]
         inputs = [pt.as_tensor(eta).astype("float64"), pt.as_tensor(codes).astype("int64"), pt.as_tensor(events)]
         return Apply(self, inputs, [pt.dvector(), pt.dmatrix()])
@@ -99,7 +108,7 @@ class Pointwise(_Native):
         gradient = 0.0 if of_value is None else of_value[:, None] * outputs[1][:, :3]
         if of_slopes is None or self.order == 2:
             return self._only_first(inputs, cotangents, gradient)
-        hessian = Pointwise(self.family, 2).outputs_of(*inputs)[1][:, np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])]
+        hessian = Pointwise(self.family, 2).outputs_of(*inputs)[1][:, HESSIAN]
         return self._only_first(inputs, cotangents[:1], gradient + (hessian * of_slopes[:, None, :]).sum(axis=2))
 
 

@@ -1,1 +1,1 @@
-"""The compiler behind the copulas: formulas on dual numbers become vector instructions."""
+"""The compiler behind the copulas: formulas on dual numbers become vector instructions, or a JAX program."""

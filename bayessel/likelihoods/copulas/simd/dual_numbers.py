@@ -1,7 +1,7 @@
 """Numbers that carry their first and second derivatives, so that each copula is written once, as a formula.
 
-They exist only while Numba compiles, and the compiler drops whatever is not used. `where` selects derivatives along
-with values, so a branch that is not taken may overflow without harm.
+They exist only while Numba compiles or JAX traces, and the compiler drops whatever is not used. `where` selects
+derivatives along with values, so a branch that is not taken may overflow without harm.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -1,112 +1,126 @@
-"""Arithmetic on eight rows at once. Each operation on `Vector` emits one vector instruction while Numba compiles.
+"""Arithmetic on many rows at once, with no branches. The formulas are written in these terms alone.
 
-The C library's exp and log take one number at a time, so they are written here as polynomials with no branches.
-They are accurate to a few units in the last place.
+A backend supplies the few abstract operations: `instructions.py` emits them while Numba compiles, and `jax_arrays.py`
+while JAX traces.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
 from numpy.polynomial import chebyshev
 from scipy import special
 
-WIDTH = 8
-REALS = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-# Fused multiply-adds are welcome. Reordering is not: the formulas are arranged to avoid cancellation.
-_FLAGS = ("contract",)
-_LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-#: Adding this rounds to a whole number, and leaves that number in the low bits.
-_ROUNDER = 1.5 * 2.0**52
+type Operation = Literal["add", "sub", "mul", "div"]
+type Function = Literal["neg", "abs", "sqrt", "ceil"]
+#: What a loop carries from one pass to the next.
+type State = tuple[Vector, ...]
+
+#: Outside these, exp is taken as zero or infinity, and log as NaN. So no backend meets a subnormal number.
+_LOWEST_EXPONENT, _HIGHEST_EXPONENT, _SMALLEST = -700.0, 709.0, 1e-307
 
 
-@dataclass(frozen=True)
-class Mask:
-    builder: Any
-    value: Any
+class Mask(ABC):
+    """True or false in each row."""
 
-    def __and__(self, other: "Mask") -> "Mask":
-        return Mask(self.builder, self.builder.and_(self.value, other.value))
+    @abstractmethod
+    def __and__(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def select(self, yes: "Vector | float", no: "Vector | float") -> "Vector": ...
+
+    @abstractmethod
+    def patch(self, function: Callable[..., "Vector"], arguments: State, otherwise: "Vector") -> "Vector":
+        """`select(function(*arguments), otherwise)`, for a costly function that few rows need.
+
+        The function may also be given rows of NaN, on which it should spend no time.
+        """
 
 
-@dataclass(frozen=True)
-class Vector:
-    builder: Any
-    value: Any
+class Vector(ABC):
+    """A number in each row."""
 
-    @classmethod
-    def spread(cls, builder: Any, scalar: Any) -> "Vector":
-        """One run-time number in every lane."""
-        first = builder.insert_element(REALS(ir.Undefined), scalar, ir.IntType(32)(0))
-        return cls(builder, builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH)))
+    @abstractmethod
+    def combine(self, operation: Operation, left: "Vector | float", right: "Vector | float") -> "Vector":
+        """Of two numbers, one of which is this."""
 
-    def _apply(self, operation: str, left: Any, right: Any) -> Any:
+    @abstractmethod
+    def call(self, function: Function) -> "Vector": ...
+
+    @abstractmethod
+    def __lt__(self, other: "Vector | float") -> Mask: ...
+
+    @abstractmethod
+    def __gt__(self, other: "Vector | float") -> Mask: ...
+
+    @abstractmethod
+    def is_nan(self) -> Mask: ...
+
+    @abstractmethod
+    def filled(self, number: float) -> "Vector":
+        """The same rows, each with this number."""
+
+    @abstractmethod
+    def exponentials(self) -> "tuple[Vector, Vector]":
+        """exp(x) and exp(x) - 1, between the lowest and highest exponents."""
+
+    @abstractmethod
+    def log(self, less_one: "Vector | None") -> "Vector":
+        """For a finite x that is positive and not subnormal."""
+
+    @abstractmethod
+    def loop(self, going: Callable[..., Mask], step: Callable[..., State], state: State) -> State:
+        """Replace the state by `step(*state)` in every row, for as long as `going(*state)` holds in any."""
+
+    def _apply(self, operation: Operation, left: object, right: object) -> Any:
         if not isinstance(left, Vector | float | int) or not isinstance(right, Vector | float | int):
             return NotImplemented
-        return Vector(self.builder, getattr(self.builder, operation)(raw(left), raw(right), flags=_FLAGS))
+        return self.combine(operation, left, right)
 
     def __add__(self, other: Any) -> Any:
-        return self._apply("fadd", self, other)
+        return self._apply("add", self, other)
 
     def __mul__(self, other: Any) -> Any:
-        return self._apply("fmul", self, other)
+        return self._apply("mul", self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __sub__(self, other: Any) -> Any:
-        return self._apply("fsub", self, other)
+        return self._apply("sub", self, other)
 
     def __rsub__(self, other: Any) -> Any:
-        return self._apply("fsub", other, self)
+        return self._apply("sub", other, self)
 
     def __truediv__(self, other: Any) -> Any:
-        return self._apply("fdiv", self, other)
+        return self._apply("div", self, other)
 
     def __rtruediv__(self, other: Any) -> Any:
-        return self._apply("fdiv", other, self)
+        return self._apply("div", other, self)
 
     def __neg__(self) -> "Vector":
-        return Vector(self.builder, self.builder.fneg(self.value))
+        return self.call("neg")
 
     def __abs__(self) -> "Vector":
-        return self.call("fabs")
-
-    def __lt__(self, other: Any) -> Mask:
-        return Mask(self.builder, self.builder.fcmp_ordered("<", self.value, raw(other)))
-
-    def __gt__(self, other: Any) -> Mask:
-        return Mask(self.builder, self.builder.fcmp_ordered(">", self.value, raw(other)))
-
-    def call(self, name: str, returns: Any = REALS) -> "Vector":
-        """One of LLVM's own functions, such as sqrt."""
-        kind = ir.FunctionType(returns, [REALS])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return Vector(self.builder, self.builder.call(function, [self.value]))
-
-
-def raw(x: Vector | float) -> Any:
-    return x.value if isinstance(x, Vector) else REALS([float(x)] * WIDTH)
+        return self.call("abs")
 
 
 def where(mask: Mask, yes: Vector | float, no: Vector | float) -> Vector:
-    return Vector(mask.builder, mask.builder.select(mask.value, raw(yes), raw(no)))
+    return mask.select(yes, no)
+
+
+def minimum(a: Vector, b: Vector | float) -> Vector:
+    return where(a > b, b, a)
 
 
 def total(counts: Vector, term: Callable[[Vector], Vector]) -> Vector:
-    """term(0) + term(1) + ..., with its own number of terms in each lane."""
-    builder = counts.builder
-    running = cgutils.alloca_once(builder, REALS)
-    builder.store(raw(0.0), running)
-    most = builder.fptosi(counts.call("vector.reduce.fmax", ir.DoubleType()).value, ir.IntType(64))
-    with cgutils.for_range(builder, most) as loop:
-        index = Vector.spread(builder, builder.sitofp(loop.index, ir.DoubleType()))
-        builder.store(raw(Vector(builder, builder.load(running)) + where(index < counts, term(index), 0.0)), running)
-    return Vector(builder, builder.load(running))
+    """term(0) + term(1) + ..., with its own number of terms in each row."""
+
+    def step(index: Vector, running: Vector) -> State:
+        return index + 1.0, running + where(index < counts, term(index), 0.0)
+
+    return counts.loop(lambda index, _: index < counts, step, (counts.filled(0.0), counts.filled(0.0)))[1]
 
 
 def polynomial(x: Vector, coefficients: Sequence[Any]) -> Vector:
@@ -118,24 +132,10 @@ def polynomial(x: Vector, coefficients: Sequence[Any]) -> Vector:
     return terms[0]
 
 
-def _whole(value: int) -> Any:
-    return _INTEGERS([value] * WIDTH)
-
-
 def exponentials(x: Vector) -> tuple[Vector, Vector]:
     """exp(x) and exp(x) - 1."""
-    builder = x.builder
-    shifted = x * (1 / math.log(2)) + _ROUNDER
-    power = shifted - _ROUNDER
-    r = x - power * _LOG2_HIGH - power * _LOG2_LOW
-    rest = r + r * r * polynomial(r, [1 / math.factorial(k) for k in range(2, 14)])
-    bits = builder.shl(builder.add(builder.bitcast(shifted.value, _INTEGERS), _whole(1023)), _whole(52))
-    scale = Vector(builder, builder.bitcast(bits, REALS))
-    low, high = x < -700.0, x > 709.0
-    return (
-        where(low, 0.0, where(high, math.inf, scale * rest + scale)),
-        where(low, -1.0, where(high, math.inf, scale * rest + (scale - 1.0))),
-    )
+    (whole, less_one), low, high = x.exponentials(), x < _LOWEST_EXPONENT, x > _HIGHEST_EXPONENT
+    return where(low, 0.0, where(high, math.inf, whole)), where(low, -1.0, where(high, math.inf, less_one))
 
 
 def exp(x: Vector) -> Vector:
@@ -144,16 +144,7 @@ def exp(x: Vector) -> Vector:
 
 def log(x: Vector, less_one: Vector | None = None) -> Vector:
     """NaN unless x is positive and finite. `less_one` is x - 1, where that is known more exactly than x."""
-    builder = x.builder
-    bits = builder.bitcast(x.value, _INTEGERS)
-    exponent = builder.ashr(builder.sub(bits, _whole(int(np.float64(0.5**0.5).view(np.int64)))), _whole(52))
-    f = Vector(builder, builder.bitcast(builder.sub(bits, builder.shl(exponent, _whole(52))), REALS)) - 1.0
-    power = Vector(builder, builder.sitofp(builder.trunc(exponent, ir.VectorType(ir.IntType(32), WIDTH)), REALS))
-    if less_one is not None:
-        f = where(abs(power) < 0.5, less_one, f)
-    s = f / (2.0 + f)
-    value = power * math.log(2) + s * polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
-    return where((x > 1e-307) & (x < math.inf), value, math.nan)
+    return where((x > _SMALLEST) & (x < math.inf), x.log(less_one), math.nan)
 
 
 def log1p(x: Vector) -> Vector:
