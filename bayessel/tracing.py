@@ -6,9 +6,12 @@ import numpy as np
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.rewriting.basic import graph_rewriter
+from pytensor.raise_op import CheckAndRaise
 
 
 class TracedOp(Op):
+    """An Op that has a form in JAX. Its `traced` does the importing, so that JAX stays optional."""
+
     def traced(self, node: Apply) -> Callable[..., object]:
         """The node as a differentiable function of JAX arrays, one for each input."""
         raise NotImplementedError
@@ -18,6 +21,18 @@ class TracedOp(Op):
         if not isinstance(variable, Constant):
             raise NotImplementedError(f"JAX cannot run {self} on data that are read at run time. Use to_pymc().")
         return variable.data
+
+
+class Checked(TracedOp, CheckAndRaise):
+    """A check that JAX keeps. JAX cannot raise, so there a value that fails is NaN.
+
+    No sampler will start from that, and PyMC then evaluates the graph without JAX, which raises the error.
+    """
+
+    def traced(self, node: Apply) -> Callable[..., object]:
+        import jax.numpy as jnp
+
+        return lambda value, *conditions: jnp.where(jnp.array(conditions).all(), value, jnp.nan)
 
 
 def _funcify(op: TracedOp, node: Apply, **_: object) -> Callable[..., object]:

@@ -12,12 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.traversal import ancestors
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from bayessel.algebra.design import stored
 from bayessel.model.effects import TermEffect
+from bayessel.tracing import Checked
 
 #: A term may miss the effect that it is given by this share of the largest change.
 _MISSED = 0.01
@@ -51,7 +51,7 @@ def added_term(predictor: str, dim: str) -> TensorVariable:
 
 
 def _checked(value: TensorVariable, condition: TensorVariable, message: str) -> TensorVariable:
-    return cast("TensorVariable", CheckAndRaise(ValueError, message)(value, condition))
+    return cast("TensorVariable", Checked(ValueError, message)(value, condition))
 
 
 def effects_change(effects: Sequence[TermEffect], coefficients: TensorVariable) -> TensorVariable:

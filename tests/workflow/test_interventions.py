@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pytensor.graph.traversal import ancestors
-from pytensor.raise_op import CheckAndRaise
 from scipy import special, stats
 
 import bayessel as bs
 from bayessel.engines.nuts.added_terms import changed_in_likelihood
 from bayessel.engines.nuts.density import simplified
+from bayessel.tracing import Checked
 from bayessel.model.interventions import restore_names
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayessel.ConvergenceWarning")]
@@ -65,7 +65,7 @@ def test_tau_and_theta_set_the_dependence(model_of, name):
 @pytest.mark.parametrize("name", ["varying", "iid"])
 def test_a_graph_that_is_left_alone_pays_nothing(model_of, name):
     def checks(values):
-        return [own for own in ancestors(values) if own.owner and type(own.owner.op) is CheckAndRaise]
+        return [own for own in ancestors(values) if own.owner and type(own.owner.op) is Checked]
 
     logp = model_of(name).to_pymc().logp()
     assert checks([logp]) and not checks(simplified([logp]))
