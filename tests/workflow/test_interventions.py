@@ -14,8 +14,8 @@ from scipy import special, stats
 import bayessel as bs
 from bayessel.engines.nuts.added_terms import changed_in_likelihood
 from bayessel.engines.nuts.density import simplified
-from bayessel.tracing import Checked
 from bayessel.model.interventions import restore_names
+from bayessel.tracing import Checked
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayessel.ConvergenceWarning")]
 QUICK = {"draws": 300, "tune": 200, "chains": 2, "cores": 1, "seed": 1, "progress": False}
