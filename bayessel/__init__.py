@@ -29,6 +29,7 @@ _HOMES = {
     "SelectionFit": "selection.result",
     "SelectionModel": "selection.model",
     "SmallAreaFit": "smallarea.result",
+    "cascade": "results.chains",
     "combine": "results.between_fits",
     "compare": "results.comparison",
     "contrast": "results.between_fits",
@@ -66,6 +67,7 @@ __all__ = [
     "SelectionFit",
     "SelectionModel",
     "SmallAreaFit",
+    "cascade",
     "combine",
     "compare",
     "contrast",
@@ -99,6 +101,7 @@ if TYPE_CHECKING:
     from bayessel.report.comparison_plots import plot_comparison
     from bayessel.report.maps import plot_areas
     from bayessel.results.between_fits import combine, contrast
+    from bayessel.results.chains import cascade
     from bayessel.results.comparison import compare
     from bayessel.results.fit import Fit
     from bayessel.rtm.model import RegressionToMean

@@ -131,9 +131,18 @@ def compare(
 
 @app.command()
 def survey(
-    folder: Annotated[
-        Path, typer.Argument(metavar="FOLDER", help="The survey's DHS or PHIA files, as delivered.", show_default=False)
+    folders: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FOLDER...", help="Each survey's DHS or PHIA files, as delivered, oldest first.", show_default=False
+        ),
     ],
+    indicator: Annotated[
+        str, typer.Option(metavar="NAME", help="hiv, cascade (PHIA), or anaemia, child_anaemia or malaria (DHS).")
+    ] = "hiv",
+    result: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column of test results, in place of the indicator's own.")
+    ] = None,
     areas: Annotated[
         Path | None, typer.Option(metavar="FILE", help="District outlines. Without them, estimates are by region.")
     ] = None,
@@ -174,16 +183,25 @@ def survey(
     population_encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="Its encoding, such as cp1252.")
     ] = None,
+    covariates: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table with a row an area, such as antenatal prevalence.")
+    ] = None,
+    calibrate: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="National or regional figures by sex and age, for counts to meet."),
+    ] = None,
+    language: Annotated[
+        str, typer.Option(metavar="CODE", help="en, fr or pt, for the first page, table headings and numbers.")
+    ] = "en",
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="The report's title.")] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the analysis file and the results go.")] = Path(
         "survey-results"
     ),
 ) -> None:
-    """From a survey's own files to a report on HIV prevalence, by way of an analysis file that you can edit."""
+    """From surveys' own files to a country's estimates, by way of an analysis file that you can edit."""
     with _session() as terminal:
-        terminal.step(f"Looking at the files in {folder}")
-        from bayessel.analysis.file import read_analysis
-        from bayessel.analysis.run import run_analysis
-        from bayessel.analysis.survey import write_analysis
+        terminal.step(f"Looking at the files in {', '.join(map(str, folders))}")
+        from bayessel.analysis.survey import Flags, run_survey
 
         reading = {
             "sheet": int(population_sheet) if population_sheet and population_sheet.isdecimal() else population_sheet,
@@ -193,20 +211,23 @@ def survey(
             "decimal": population_decimal,
             "encoding": population_encoding,
         }
-        path = write_analysis(
-            folder,
-            out,
-            areas,
-            areas_id,
-            population,
-            areas_label=areas_label,
-            areas_layer=areas_layer,
-            areas_where=_pairs(areas_where, "--areas-where"),
-            region=region,
+        flags = Flags(
+            folders=folders,
+            out=out.expanduser(),
+            areas=areas,
+            areas_id=areas_id,
+            map_options={"label": areas_label, "layer": areas_layer, "where": _pairs(areas_where, "--areas-where")},
+            population=population,
             population_options={name: value for name, value in reading.items() if value is not None},
+            region=region,
+            indicator=indicator,
+            result=result,
+            covariates=covariates,
+            calibrate=calibrate,
+            language=language,
+            title=title,
         )
-        terminal.say(f"Wrote {path}. To change the analysis, edit it and use `bayessel run`.")
-        run_analysis(read_analysis(path), ("laplace",), path.parent, terminal)
+        run_survey(flags, terminal)
 
 
 @app.command()

@@ -28,6 +28,7 @@ def _unread(analysis: Analysis) -> list[str]:
     """A sentence on what the file asks that only `bayessel run` does."""
     keys = [key for key in analysis.tables["report"] if key not in _READ]
     found = [f"[report] {', '.join(keys)}"] * bool(keys) + ["[save]"] * (analysis.tables["save"]["data"] is not True)
+    found += ["[cascade]"] * bool(analysis.tables["cascade"])
     return [f"These serve `bayessel run`, and a comparison does not read them: {'; '.join(found)}."] * bool(found)
 
 
@@ -50,7 +51,7 @@ def compare_engines(analysis: Analysis, folder: Path, terminal: Terminal) -> Non
     """Write comparison.csv and report.html in `folder`, and print the findings."""
     if analysis.kind.narrative is None:
         raise InputError("Direct estimates fit no model, so there are no engines to compare. Use `bayessel run`.")
-    inputs, groups = prepared(analysis, terminal)
+    inputs, groups, _ = prepared(analysis, terminal)
     folder, answers, notes = writable_folder(folder), dict[str, Answers](), _unread(analysis)
     for note in notes:
         terminal.say(note)

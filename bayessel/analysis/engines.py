@@ -29,7 +29,8 @@ def unread(analysis: Analysis, methods: Iterable[str]) -> str:
     return f" It does not read {' and '.join(tables)}." if tables else ""
 
 
-def _fit(model: AnyModel, method: str, options: Mapping[str, Any], position: int) -> Fit[AnyModel]:
+def fitted(model: AnyModel, method: str, options: Mapping[str, Any], position: int) -> Fit[AnyModel]:
+    """`position` is the model's among those of one run."""
     fit = engine(model, method)
     accepted, options = keys.parameters(fit), dict(options)
     if "progress" in accepted:
@@ -46,7 +47,7 @@ def fit_groups(analysis: Analysis, groups: list[Group], method: str, terminal: T
     for i, group in enumerate(groups):
         terminal.step(f"Fitting: {group.subject(method)}")
         with terminal.about(group.subject(method)), terminal.ticking() if method == "laplace" else nullcontext():
-            fits.append(_fit(group.model, method, analysis.tables[method], i))
+            fits.append(fitted(group.model, method, analysis.tables[method], i))
     for group, fit in zip(groups, fits, strict=True):
         group.fits = {method: fit} | group.fits
 

@@ -2,15 +2,17 @@
 
 import re
 from dataclasses import replace
+from typing import cast
 
 import pandas as pd
 
 from bayessel.analysis.account import Group
+from bayessel.report.language import marked
 from bayessel.report.sections import FAILED, FirstPage, Narrative, Picture, Section, Table, Text
 
 #: In the order in which they lead, with the words by which every family's report names them.
 _ENGINES = {"nuts": r"NUTS", "laplace": r"Laplace", "map": r"\b[Mm]ode(\b|_)|maximum likelihood"}
-_WITHHELD = (
+_WITHHELD = marked(
     "No estimate is given here, because the calculation failed its checks. Ask a statistician to read the diagnostics "
     "below. The figures that follow are for finding the fault, and must not be quoted."
 )
@@ -73,7 +75,9 @@ def _mark(narrative: Narrative, engine: str | None, sound: tuple[str, ...]) -> N
     headline, page = mark(narrative.headline), narrative.first_page
     assert isinstance(headline, Table)
     if engine is None:
-        page = FirstPage([], [Text(_WITHHELD, "lead")], None, through(page.sections) if page else [])
+        page = FirstPage(
+            [], [Text(narrative.language(_WITHHELD), "lead")], None, through(page.sections) if page else []
+        )
         if narrative.map is not None:
             _stamp(Picture(narrative.map, ""))
     return replace(
@@ -84,6 +88,7 @@ def _mark(narrative: Narrative, engine: str | None, sound: tuple[str, ...]) -> N
         estimates=_flagged(narrative.estimates, engine),
         tables={stem: _flagged(table, engine) for stem, table in narrative.tables.items()},
         first_page=page,
+        sheets=[(title, cast(Table, mark(table))) for title, table in narrative.sheets],
     )
 
 

@@ -124,10 +124,10 @@ class Family:
         return write(fits, options, progress) if self.shows_progress else write(fits, options)
 
 
-_AREA_KEYS = ("census", "population", "by", "threshold", "benchmark", "condition")
+_AREA_KEYS = ("census", "population", "by", "threshold", "benchmark", "condition", "language")
 #: For a model whose rows can differ in time and age within an area.
 _ROW_KEYS = (*_AREA_KEYS, "time", "times", "ages")
-_SURVEY_KEYS = (*_ROW_KEYS, "shares", "official_weight", "status")
+_SURVEY_KEYS = (*_ROW_KEYS, "shares", "official_weight", "status", "indicators", "calibrate")
 _ONE_TIME = 'it has one estimate an area. For trends use family = "binomial", with a row for each area and time.'
 _ONE_AGE = (
     "it has one estimate an area, whatever the ages behind it. Remove the key, and give it estimates of those ages: "

@@ -11,6 +11,7 @@ import bayessel
 from bayessel.analysis import keys
 from bayessel.analysis.delivered import LAYOUTS, reader
 from bayessel.analysis.families import FAMILIES, AnyModel, Family, engine
+from bayessel.data.surveys.indicators import STEPS
 from bayessel.data.text import decoded, existing_file
 from bayessel.errors import InputError, choose, closest, listing, suggestion
 
@@ -19,7 +20,19 @@ SEED = 1
 _TOP = "the analysis file"
 _TEXTS = ("family", "title", "description", "data", "areas", "separate_by")
 _DATA_TABLES = ("read", "missing", "filter", "recode")
-_TABLES = ("map", "laplace", "nuts", "report", "save", "direct", "counts", "survey", "population", *_DATA_TABLES)
+_TABLES = (
+    "map",
+    "laplace",
+    "nuts",
+    "report",
+    "save",
+    "direct",
+    "counts",
+    "population",
+    "covariates",
+    "cascade",
+    *_DATA_TABLES,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +40,7 @@ class Analysis:
     """What a file asks for. Paths are resolved; `make(**arguments)` builds the model once data and areas are added."""
 
     path: Path
+    text: str
     title: str
     description: str
     kind: Family
@@ -39,6 +53,8 @@ class Analysis:
     separate_by: str | None
     #: Each table by name, and empty where the file has none.
     tables: dict[str, dict[str, Any]]
+    #: The table [survey], or each [[survey]], oldest first.
+    surveys: list[dict[str, Any]]
 
     @property
     def family(self) -> type[AnyModel]:
@@ -48,7 +64,8 @@ class Analysis:
     @property
     def inputs(self) -> list[Path]:
         """The files that the run reads."""
-        named = self.tables["report"].get("census"), self.tables["survey"].get("folder")
+        report, folders = self.tables["report"], [survey["folder"] for survey in self.surveys]
+        named = [report.get("census"), *folders, self.tables["covariates"].get("path"), report.get("calibrate")]
         return [path for path in (self.path, self.data, self.areas, *named) if path is not None]
 
     @property
@@ -57,10 +74,14 @@ class Analysis:
         return ", ".join(path.name for path in self.inputs)
 
 
-def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = None) -> Analysis:
-    """The analysis in a TOML file. `data` and `areas` take the place of the file's own."""
-    path = existing_file(path, "analysis file")
-    content = _parsed(path)
+def read_analysis(
+    path: Path, *, data: Path | None = None, areas: Path | None = None, text: str | None = None
+) -> Analysis:
+    """The analysis in a TOML file. `data` and `areas` take the place of the file's own, and `text` of its contents."""
+    if text is None:
+        path = existing_file(path, "analysis file")
+        text = decoded(path.read_bytes(), path.name)
+    content = _parsed(text, path)
     family = _family(content)
     from_counts = family.from_counts if "counts" in content else None
     counted = from_counts is not None
@@ -68,12 +89,12 @@ def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = 
     accepted = keys.parameters(make)
     area_keys = _area_keys() if "areas" in accepted else {}
     _check_offered(content, family, accepted, counted, data, areas)
-    valid = [*accepted, *area_keys, *_TEXTS, *_TABLES]
+    valid = [*accepted, *area_keys, *_TEXTS, *_TABLES, "survey"]
     keys.check_keys(content, valid, _TOP)
     texts = {key: keys.typed(content.pop(key), str, key) for key in _TEXTS if key in content}
-    direct, delivered = "direct" in content, "survey" in content
+    direct, delivered = "direct" in content, content.pop("survey", None)
     tables = {name: keys.typed(content.pop(name, {}), dict, f"[{name}]") for name in _TABLES}
-    outer = [key for key in valid if key not in _TABLES]
+    outer = [key for key in valid if key not in (*_TABLES, "survey")]
     _check_tables(tables, family, direct, outer, path)
     options = {
         key.removeprefix("areas_"): keys.typed(content.pop(key), annotation, key)
@@ -90,20 +111,23 @@ def read_analysis(path: Path, *, data: Path | None = None, areas: Path | None = 
     arguments = keys.arguments(content | tables["counts"], own, _TOP)
     data = data or _beside(path, texts.get("data"), "data")
     areas = areas or _beside(path, texts.get("areas"), "areas")
-    if delivered:
+    surveys = []
+    if delivered is not None:
         if data is not None or tables["read"]:
             raise InputError("[survey] reads the survey's own files, so it takes no data or [read]. Keep one of them.")
-        tables["survey"] = _survey(tables["survey"], outer, path)
+        each = delivered if isinstance(delivered, list) and delivered else [delivered]
+        surveys = [_survey(keys.typed(table, dict, "[survey]"), outer, path) for table in each]
     elif data is None and not counted:
         raise InputError(f'{path.name} names no data. Add data = "FILE" to it, or give --data FILE.')
     title, description = texts.get("title", path.stem), texts.get("description", "")
+    model = family, make, arguments
     return Analysis(
-        path, title, description, family, make, arguments, data, areas, options, texts.get("separate_by"), tables
+        path, text, title, description, *model, data, areas, options, texts.get("separate_by"), tables, surveys
     )
 
 
-def _parsed(path: Path) -> dict[str, Any]:
-    text = re.sub(r"\r+\n?", "\n", decoded(path.read_bytes(), path.name))
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", text)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -158,6 +182,8 @@ def _check_offered(
         "counts": counted,
         "laplace": family.has_laplace,
         "population": "census" in family.report_keys,
+        "covariates": "census" in family.report_keys,
+        "cascade": family.is_of_people,
     } | dict.fromkeys(("map", "nuts", "save", "report"), family.narrative is not None)
     if not isinstance(content.get("population", {}), dict):
         raise InputError("population names the column of counts under [report]. Move it there.")
@@ -192,6 +218,27 @@ def _check_tables(
     keys.check_keys(tables["report"], family.report_keys, "[report]", outer)
     if tables["population"] or "census" in tables["report"]:
         _check_population(tables["population"], tables["report"], outer, path)
+    if "calibrate" in tables["report"]:
+        name = keys.typed(tables["report"]["calibrate"], str, "In [report], calibrate is a file's name, so it")
+        tables["report"]["calibrate"] = _beside(path, name, "calibrate")
+    if tables["covariates"]:
+        tables["covariates"] = _covariates(tables["covariates"], outer, path)
+    keys.check_keys(tables["cascade"], STEPS, "[cascade]", outer)
+    tables["cascade"] = {
+        step: keys.typed(tables["cascade"][step], str, f"In [cascade], {step}")
+        for step in STEPS
+        if step in tables["cascade"]
+    }
+
+
+def _covariates(table: dict[str, Any], outer: list[str], path: Path) -> dict[str, Any]:
+    """[covariates], with its path resolved. It takes `area`, and the options of `read_table`."""
+    options = keys.parameters(bayessel.read_table, without=("path",))
+    keys.check_keys(table, ["path", "area", *options], "[covariates]", outer)
+    if "path" not in table:
+        raise InputError('[covariates] says how to read a table, but none is named. Add a line: path = "FILE"')
+    own = {key: keys.typed(table.pop(key), str, f"In [covariates], {key}") for key in ("path", "area") if key in table}
+    return own | {"path": _beside(path, own["path"], "path")} | keys.arguments(table, options, "[covariates]")
 
 
 def _check_population(population: dict[str, Any], report: dict[str, Any], outer: list[str], path: Path) -> None:

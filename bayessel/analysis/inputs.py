@@ -14,7 +14,8 @@ import bayessel
 from bayessel.analysis import keys
 from bayessel.analysis.census import census_for
 from bayessel.analysis.census_kinds import is_in_models_terms, is_population_table
-from bayessel.analysis.delivered import read_delivered
+from bayessel.analysis.covariates import read_covariates, with_covariates
+from bayessel.analysis.delivered import delivered, read_surveys
 from bayessel.analysis.file import Analysis
 from bayessel.data import columns
 from bayessel.data.areas import Areas
@@ -66,12 +67,10 @@ def read_inputs(analysis: Analysis) -> Inputs:
     tables, wanted = analysis.tables, list(dict.fromkeys(_column_names(analysis)))
     data, read, left_out = None, 0, dict[str, int]()
     changes: list[str] = []
-    regions: dict[str, object] = {}
     report = dict(tables["report"])
     areas, area = _areas(analysis), _area_column(analysis)
-    if tables["survey"]:
-        survey = read_delivered(tables["survey"], areas, area)
-        regions = survey.district_regions
+    if analysis.surveys:
+        survey = delivered(read_surveys(analysis.surveys, areas if area == "district" else None), areas, area)
         areas, read = survey.areas, len(survey.data) + sum(survey.left_out.values())
         data, blanked = declare_missing(survey.data, tables["missing"], {})
         data, filtered = filter_rows(data, tables["filter"], {})
@@ -96,9 +95,22 @@ def read_inputs(analysis: Analysis) -> Inputs:
         data, left_out = filter_rows(data, tables["filter"], reasons)
         data, mapped = recode(data, tables["recode"], reasons, whole)
         changes += [*blanked, *mapped]
+    if tables["covariates"] and data is not None:
+        covariates = read_covariates(tables["covariates"], data, area, areas)
+        data, used = (
+            with_covariates(data, covariates, str(area), areas),
+            [name for name in covariates.table if name in wanted],
+        )
+        if not used:
+            raise InputError(
+                f"No formula has any of the [covariates], {listing(covariates.table.columns)}. Add one, or remove "
+                "the table."
+            )
+        changes += covariates.notes
+        report |= {"covariates": used} if analysis.kind.is_of_people else {}
     if "census" in report and data is not None:
         given = analysis.arguments
-        sample = Sample(data, wanted, area, areas, given.get("weights"), given.get("cluster"), regions)
+        sample = Sample(data, wanted, area, areas, given.get("weights"), given.get("cluster"))
         changes += _read_census(analysis, report, sample)
     return Inputs(data, areas, report, read, left_out, changes)
 
@@ -111,7 +123,7 @@ def _read_census(analysis: Analysis, report: dict[str, Any], sample: Sample) -> 
         with suppress(InputError), quietly(BayesselWarning):  # only a look at its columns
             table = _spelt_as(bayessel.read_table(path), list(sample.used))[0]
     ready = table is not None and is_in_models_terms(table, sample, counts, _read_for_predictions(analysis))
-    if table is None or is_population_table(table, sample, counts, ready) or (tables["survey"] and not ready):
+    if table is None or is_population_table(table, sample, counts, ready) or (analysis.surveys and not ready):
         try:
             census, notes = census_for(path, sample, report.get("population"), _ages(report), tables["population"])
         except InputError as error:
@@ -225,7 +237,12 @@ def _column_names(analysis: Analysis) -> Iterator[str]:
     for name in ("missing", "filter", "recode"):
         yield from tables[name]
     sources = [rule.get("from") for rule in tables["recode"].values() if isinstance(rule, dict)]
-    settings = [*analysis.arguments.items(), *tables["direct"].items(), *tables["report"].items()]
+    settings = [
+        *analysis.arguments.items(),
+        *tables["direct"].items(),
+        *tables["report"].items(),
+        *tables["cascade"].items(),
+    ]
     yield from _names_in([("separate_by", analysis.separate_by), ("from", sources), *settings])
     if isinstance(tables["save"]["data"], list):
         yield from tables["save"]["data"]

@@ -39,7 +39,8 @@ def write_report(
     title, description : str
         Text for the top of the report.
     **options
-        The keys of [report], such as `time`, `ages` and `benchmark`. `census` is a DataFrame. None leaves one out.
+        The keys of [report], such as `time`, `ages` and `benchmark`. `census` is a DataFrame, and
+        `calibrate` is one or a path. None leaves one out.
 
     Examples
     --------
@@ -101,9 +102,11 @@ def write_pages(
     sections = [*narrative.sections, *account.closing_sections(inputs, groups, account.row_account(inputs, groups))]
     report = html.Report(
         title, description, alarms, warned, narrative.headline, narrative.sentences, sections, footer(sources),
-        narrative.first_page,
+        narrative.first_page, language=narrative.language,
     )  # fmt: skip
-    write_workbook(report, stage.path("tables.xlsx"), [("All estimates", Table(narrative.estimates))])
+    write_workbook(
+        report, stage.path("tables.xlsx"), [*narrative.sheets, ("All estimates", Table(narrative.estimates))]
+    )
     html.write_report(report, stage.path("report.html"))
 
 

@@ -1,22 +1,24 @@
 """Running an analysis: build its models, fit them, and deliver the results."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 import bayessel
-from bayessel.analysis import account, saving
+from bayessel.analysis import account, record, saving
 from bayessel.analysis.account import Group
 from bayessel.analysis.direct import run_direct
-from bayessel.analysis.engines import EVERY, fit_every_engine, fit_groups, unread
+from bayessel.analysis.engines import EVERY, fit_every_engine, fit_groups, fitted, unread
 from bayessel.analysis.failures import with_failures_marked
 from bayessel.analysis.families import AnyModel
 from bayessel.analysis.file import Analysis, read_analysis
 from bayessel.analysis.folder import staged, writable_folder
 from bayessel.analysis.inputs import Inputs, direct_table, read_inputs
 from bayessel.analysis.outputs import announce, write_pages, write_tables
+from bayessel.analysis.steps import step_groups
 from bayessel.analysis.terminal import Terminal
 from bayessel.data import columns
 from bayessel.data.areas import unlocated
@@ -25,10 +27,10 @@ from bayessel.report.sections import Narrative, Table
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
-    from bayessel.selection.base import SurveyModel
+    from bayessel.selection.base import SurveyFit, SurveyModel
 
 MAX_GROUPS = 50
-_NO_INSTRUMENTS = ("cluster", "stratum", "district", "region", "residence", "sex", "age", "age_group")
+_NO_INSTRUMENTS = ("cluster", "stratum", "district", "region", "residence", "sex", "age", "age_group", "survey")
 
 
 def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, terminal: Terminal) -> None:
@@ -43,35 +45,50 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
     every = set(methods) == set(EVERY)
     if "laplace" in methods and not analysis.kind.has_laplace and not every:
         raise InputError(f"{analysis.kind.class_name} has no Laplace engine. Use --method map, nuts, both or all.")
-    inputs, groups = prepared(analysis, terminal)
+    inputs, groups, steps = prepared(analysis, terminal)
+    models, read = [*groups, *steps], record.checksums(analysis, folder)
     if every:
         folder = writable_folder(folder)
-        fit_every_engine(analysis, groups, terminal)
+        fit_every_engine(analysis, models, terminal)
     else:
         methods = _possible(analysis, groups[0].model, methods, terminal)
         folder = writable_folder(folder)
         for method in methods:
-            fit_groups(analysis, groups, method, terminal)
-    terminal.step("Preparing the report")
-    narrative = with_failures_marked(_narrative(analysis, inputs, groups, folder), groups)
-    rows, alarms = account.row_account(inputs, groups), account.alarms(groups)
+            fit_groups(analysis, models, method, terminal)
+    if steps:
+        inputs.report["steps"] = {step.name: step.fits for step in steps}
+    terminal.step("Preparing the report" + ", and cross-validating the covariates" * ("covariates" in inputs.report))
+    with terminal.ticking() if analysis.surveys else nullcontext():
+        narrative = with_failures_marked(_narrative(analysis, inputs, groups, folder), models)
+    rows, alarms = account.row_account(inputs, models), account.alarms(models)
     with staged(folder, analysis.inputs) as stage:
         write_tables(stage, narrative)
-        saving.save_fits(stage, groups, analysis.tables["save"]["data"])
+        saving.save_fits(stage, models, analysis.tables["save"]["data"])
+        record.write_record(stage.path("run.json"), read, models)
         texts = analysis.title, analysis.description, analysis.sources
-        write_pages(stage, narrative, inputs, groups, terminal.warnings, *texts)
+        write_pages(stage, narrative, inputs, models, terminal.warnings, *texts)
     _print(terminal, analysis.title, narrative, rows, inputs.changes, alarms)
     announce(stage, folder, terminal, saving.contents(groups[0].model, analysis.tables["save"]["data"]))
 
 
-def prepared(analysis: Analysis, terminal: Terminal) -> tuple[Inputs, list[Group]]:
-    """An analysis's inputs and models, checked with its [report] and not yet fitted."""
-    if analysis.tables["survey"]:
+def prepared(analysis: Analysis, terminal: Terminal) -> tuple[Inputs, list[Group], list[Group]]:
+    """An analysis's inputs, its models and those of its cascade, checked with its [report] and not yet fitted."""
+    if analysis.surveys:
         terminal.step("Reading the survey's files")
     inputs = read_inputs(analysis)
     groups = _groups(analysis, inputs, terminal)
+    steps = _steps(analysis, inputs, groups[0])
     analysis.kind.check([group.model for group in groups], inputs.report, analysis.separate_by)
-    return inputs, groups
+    return inputs, groups, steps
+
+
+def _steps(analysis: Analysis, inputs: Inputs, first: Group) -> list[Group]:
+    """The report's options gain the names of the steps, which stand for their fits until those are made."""
+    if not analysis.tables["cascade"]:
+        return []
+    steps = step_groups(analysis.tables["cascade"], cast("SurveyModel", first.model), inputs.report.get("census"))
+    inputs.report["steps"] = dict.fromkeys(analysis.tables["cascade"])
+    return steps
 
 
 def _possible(analysis: Analysis, model: AnyModel, methods: Sequence[str], terminal: Terminal) -> Sequence[str]:
@@ -115,7 +132,7 @@ def _group(analysis: Analysis, inputs: Inputs, data: pd.DataFrame | None, level:
         records |= {"Left out: weight is zero": given_rows - used - missing, "Used in the direct estimates": used}
     given = {key: value for key, value in (("data", data), ("areas", inputs.areas)) if value is not None}
     model = analysis.make(**analysis.arguments, **given)
-    if analysis.tables["survey"]:
+    if analysis.surveys:
         _warn_of_instruments(model)
     saving.check_saving(model, analysis.tables["save"]["data"])
     return Group(level, name, model, records)
@@ -127,7 +144,8 @@ def _warn_of_instruments(model: AnyModel) -> None:
     if doubtful := [name for name in instruments if name in _NO_INSTRUMENTS]:
         warn(
             f"{listing(doubtful)} is in the selection equation and not in the outcome's, so it acts as an instrument: "
-            "the correction assumes that it has no bearing on HIV. Add it to outcome, or take it out of selection."
+            "the correction assumes that it has no bearing on the result. Add it to outcome, or take it out of "
+            "selection."
         )
 
 
@@ -145,6 +163,8 @@ def fit_estimates(path: str | Path) -> pd.DataFrame:
         A row an area and a row "all", with `estimate`, `sd`, `lower` and `upper`.
     """
     analysis = read_analysis(Path(path))
+    if "calibrate" in analysis.tables["report"]:
+        raise InputError("fit_estimates does not calibrate. Use fit_indicators, or remove calibrate from [report].")
     model, table, counts = survey_model(analysis)
     fit = model.fit_laplace(**analysis.tables["laplace"])
     with quietly(BayesselWarning):  # the whole table has been checked, of which this is a part
@@ -152,14 +172,48 @@ def fit_estimates(path: str | Path) -> pd.DataFrame:
     return estimates.drop(unlocated(estimates.index)).rename_axis(fit.model.area or "group")
 
 
+def fit_indicators(path: str | Path) -> pd.DataFrame:
+    """Fit an analysis file by nested Laplace and return the table of its indicators.csv, with no report.
+
+    Parameters
+    ----------
+    path : str or Path
+        An analysis file of the family "selection" or "imputation", without `separate_by`.
+
+    Returns
+    -------
+    DataFrame
+        As from a fit's `indicators`.
+    """
+    from bayessel.report.scope import additive_scope
+    from bayessel.selection.report.national import National
+
+    analysis = read_analysis(Path(path))
+    inputs, first = _one_survey_model(analysis, indicators=True)
+    steps = _steps(analysis, inputs, first)
+    analysis.kind.check([first.model], inputs.report)
+    fit, *later = (
+        cast("SurveyFit", fitted(group.model, "laplace", analysis.tables["laplace"], i))
+        for i, group in enumerate([first, *steps])
+    )
+    options = inputs.report | {"steps": {step.name: {"laplace": own} for step, own in zip(steps, later, strict=True)}}
+    return National.of(fit, additive_scope([fit.model.specification], options), options).table
+
+
+def _one_survey_model(analysis: Analysis, **options: object) -> tuple[Inputs, Group]:
+    if not analysis.kind.is_of_people or analysis.separate_by is not None:
+        raise InputError("This function serves one selection or imputation model. Use `bayessel run` for others.")
+    inputs = read_inputs(analysis)
+    inputs.report.update(options)
+    return inputs, _group(analysis, inputs, inputs.data, None, "")
+
+
 def survey_model(analysis: Analysis) -> tuple["SurveyModel", pd.DataFrame | None, str | None]:
     """An analysis's model, with the `data` and `weights` that its report's estimates are for."""
     from bayessel.report.scope import additive_scope, prediction_tables
 
-    if not analysis.kind.is_of_people or analysis.separate_by is not None:
-        raise InputError("fit_estimates serves one selection or imputation model. Use `bayessel run` for others.")
-    inputs = read_inputs(analysis)
-    model = cast("SurveyModel", _group(analysis, inputs, inputs.data, None, "").model)
+    inputs, group = _one_survey_model(analysis)
+    model = cast("SurveyModel", group.model)
     analysis.kind.check([model], inputs.report)
     scope = additive_scope([model.specification], inputs.report)
     table = prediction_tables([model.specification], scope)[0]

@@ -13,6 +13,8 @@ import pandas as pd
 from bayessel.errors import warn
 
 KEY = "value_labels"
+#: The key of a survey's `attrs` that has some columns' values in every area: by column, and then by the area's label.
+AREA_COLUMNS = "area_columns"
 
 
 class _Shared(dict[str, dict[Any, str]]):
@@ -143,8 +145,9 @@ def without_labels(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
 def only_columns(frame: pd.DataFrame, names: Collection[object]) -> pd.DataFrame:
     """The frame with these columns alone. The value labels of the others go too, as they can hold people's names."""
     narrow = frame.loc[:, frame.columns.isin(list(names))]
+    kept = [key for key in (KEY, AREA_COLUMNS) if key in frame.attrs]
     narrow.attrs = shared_labels(
-        {KEY: {name: book for name, book in frame.attrs[KEY].items() if name in names}} if KEY in frame.attrs else {}
+        {key: {name: own for name, own in frame.attrs[key].items() if name in names} for key in kept}
     )
     return narrow
 

@@ -49,6 +49,13 @@ def warn_of_added_periods(table: pd.DataFrame, counts: str, by: Iterable[object]
             return
 
 
+def at_every_time(census: pd.DataFrame, times: pd.Series) -> pd.DataFrame:
+    """The census, once for each value of a column of times."""
+    repeated = census.merge(times.drop_duplicates().to_frame(), how="cross")
+    repeated.attrs = census.attrs  # these hold the doubt about any urban shares
+    return repeated
+
+
 def in_time_order(values: pd.Series, given: object, role: str) -> list[str]:
     """The labels of a column of times, earliest first: as `given`, or by their codes, dates or numbers."""
     labels = columns.labels(columns.levels(values)[1])

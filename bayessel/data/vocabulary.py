@@ -86,6 +86,18 @@ _VOCABULARY = {
     ),
     "thousands": ("thousands, thousand, in 000, 000 s", "milliers", "milhares", "miles"),
     "note": ("source, sources, note, notes", "remarque", "fonte, fontes, nota, notas", "fuente"),
+    # The headers of official figures.
+    "prevalence": ("prevalence, prev", "", "prevalencia", ""),
+    "burden": (
+        "burden, plhiv, plwh, plwha, living with, hiv population, cases, positive",
+        "pvvih, vivant, cas",
+        "pvhiv, vivendo, vivem, casos",
+        "",
+    ),
+    "aware": ("aware, know, knowing, knows, diagnosed", "connaissant, diagnostiquees", "conhecem, diagnosticadas", ""),
+    "treated": ("treated, treatment, art, arv", "traitement, tar", "tratamento, tarv", ""),
+    "suppressed": ("suppressed, suppression, vls", "supprimee", "suprimida, supressao", ""),
+    "bound": ("lower, upper, low, high, lcl, ucl, se, sd, ci", "inferieure, superieure", "inferior, superior", ""),
     # The words of age bands.
     "years": ("aged, year, years, yr, yrs, y, old, of, to", "an, ans, de, a", "ano, anos, dos, aos", ""),
     "or more": (

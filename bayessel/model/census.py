@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
+from bayessel.data.area_columns import with_area_columns
 from bayessel.data.areas import Areas, find_names
 from bayessel.data.counts import warn_of_thousands_points, warn_of_totals
 from bayessel.errors import InputError, listing, warn
@@ -37,9 +38,10 @@ def with_headers(data: object, wanted: Iterable[object]) -> pd.DataFrame:
 
 
 def with_model_headers(specification: Specification, data: object) -> pd.DataFrame:
-    """As `with_headers`, for the columns that predictions read."""
+    """As `with_headers`, for the columns that predictions read. The survey may supply those that describe areas."""
     read = [name for node, _ in _variables(specification) for name in node.names()]
-    return with_headers(data, [*read, specification.area, specification.weights_column])
+    table = with_headers(data, [*read, specification.area, specification.weights_column])
+    return with_area_columns(table, str(specification.area), specification.data, read)
 
 
 def checked_census(specification: Specification, data: object, weights: str | None) -> pd.DataFrame:

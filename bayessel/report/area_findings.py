@@ -1,6 +1,6 @@
 """What the tables of a report on areas say, in sentences and key figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,28 @@ from bayessel.data import columns
 from bayessel.data.areas import unlocated
 from bayessel.errors import listing
 from bayessel.report.area_pictures import measure
-from bayessel.report.area_tables import INTERVAL, AreaTables, in_period
+from bayessel.report.area_tables import BURDEN, INTERVAL, AreaTables, in_period
+from bayessel.report.language import ENGLISH, Language, marked
 from bayessel.report.sections import KeyFigure, Text
-from bayessel.report.wording import about, amount, named, quoted
+from bayessel.report.wording import amount, named, quoted, quoted_count, sentence_case
 
 #: The probabilities beyond which an area is counted as above or below a threshold, or as having risen or fallen.
 _LIKELY, _UNLIKELY = 0.9, 0.1
 
 
-def _points(row: pd.Series) -> tuple[str, str]:
-    estimate, lower, upper = (f"{100 * row[name]:+z.1f}" for name in INTERVAL)
-    return f"{estimate} points", f"{lower} to {upper}"
+def likely_range(say: Language, lower: str, upper: str) -> str:
+    return say("Likely range {lower} to {upper}", lower=lower, upper=upper)
 
 
-def _key_figure(label: str, row: pd.Series, percent: bool) -> KeyFigure:
-    estimate, lower, upper = (amount(row[name], percent) for name in INTERVAL)
-    return KeyFigure(label, estimate, f"Likely range {lower} to {upper}")
+def share_figure(label: str, row: pd.Series, say: Language, percent: bool = True) -> KeyFigure:
+    estimate, lower, upper = (say.amount(row[name], percent) for name in INTERVAL)
+    return KeyFigure(label, estimate, likely_range(say, lower, upper))
+
+
+def count_figure(label: str, ends: Iterable[float], say: Language) -> KeyFigure:
+    """From a count and the ends of its interval."""
+    estimate, lower, upper = map(say.about, ends)
+    return KeyFigure(sentence_case(label), estimate, likely_range(say, lower, upper))
 
 
 def _ends(found: AreaTables) -> list[pd.Series]:
@@ -39,21 +45,24 @@ def national_figures(found: AreaTables) -> list[KeyFigure]:
     """Prevalence, then any burden, then any change."""
     if "total" not in found.latest:
         return []
-    scope, row = found.scope, found.latest["total"].iloc[0]
-    label = f"{measure(found)}{f', people{scope.aged}' * bool(scope.ages)}{scope.when}"
-    figures = [_key_figure(label if found.is_proportion else "Over all areas", row, found.is_proportion)]
+    scope, row, say = found.scope, found.latest["total"].iloc[0], found.scope.language
+    label = (
+        measure(found, say) + f", {scope.subject.people(say)}" * (not scope.subject.is_everyone) + scope.when_in(say)
+    )
+    figures = [share_figure(label if found.is_proportion else say("Over all areas"), row, say, found.is_proportion)]
     if "burden" in row and found.is_proportion:
-        note = f"Likely range {about(row['burden_lower'])} to {about(row['burden_upper'])}"
-        figures.append(KeyFigure(f"People{scope.aged} living with {scope.condition}", about(row["burden"]), note))
+        figures.append(count_figure(scope.subject.affected(say), row[BURDEN], say))
     if scope.time:
-        value, ends = _points(found.change["total"].iloc[0])
-        figures.append(KeyFigure(f"Change {scope.span}", value, f"Likely range {ends}"))
+        change, lower, upper = (say.points(found.change["total"].iloc[0][name]) for name in INTERVAL)
+        label = say("Change {span}", span=scope.span_in(say))
+        figures.append(KeyFigure(label, say("{change} points", change=change), likely_range(say, lower, upper)))
     return figures
 
 
 def extreme_figures(found: AreaTables) -> list[KeyFigure]:
-    ends = zip(("Highest", "Lowest"), _ends(found), strict=False)
-    return [_key_figure(f"{end}: {row.name}", row, found.is_proportion) for end, row in ends]
+    say = found.scope.language
+    ends = zip((marked("Highest: {area}"), marked("Lowest: {area}")), _ends(found), strict=False)
+    return [share_figure(say(end, area=row.name), row, say, found.is_proportion) for end, row in ends]
 
 
 def national_sentence(found: AreaTables) -> Iterator[Text]:
@@ -62,8 +71,8 @@ def national_sentence(found: AreaTables) -> Iterator[Text]:
         what = f"Prevalence{f' among people{scope.aged}' * bool(scope.ages)}" if percent else "The mean of all areas"
         count = ""
         if "burden" in row:
-            count = ", or {burden:,.0f} ({burden_lower:,.0f} to {burden_upper:,.0f}) ".format_map(row)
-            count += "people" if percent else "in total"
+            total = "{burden:,.0f} ({burden_lower:,.0f} to {burden_upper:,.0f}) in total".format_map(row)
+            count = f", or {quoted_count(row) if percent else total}"
         yield Text(f"{what}{scope.when} is {quoted(row, percent)}{count}.", "lead")
 
 
@@ -75,7 +84,8 @@ def area_sentences(found: AreaTables) -> Iterator[Text]:
         return f"{(chance >= _LIKELY).sum()} of {len(chance)} areas", (chance <= _UNLIKELY).sum()
 
     if scope.time:
-        yield Text("The change {} is {} ({}).".format(scope.span, *_points(found.change["total"].iloc[0])))
+        ends = (ENGLISH.points(found.change["total"].iloc[0][name]) for name in INTERVAL)
+        yield Text("The change {} is {} points ({} to {}).".format(scope.span, *ends))
     if "areas" in found.change:
         chance = found.change["areas"]["probability"]
         yield Text("{}, it rose in {} and fell in {}.".format(sure, *counted(chance.drop(unlocated(chance.index)))))
@@ -89,25 +99,35 @@ def area_sentences(found: AreaTables) -> Iterator[Text]:
             )
 
 
-def cautions(found: AreaTables) -> Iterator[Text]:
+def cautions(found: AreaTables, say: Language) -> Iterator[Text]:
     """What limits the figures, in plain words."""
     scope, areas = found.scope, found.estimator.areas
     if scope.benchmarks:
         figures = [
-            amount(in_period(found.trends["total"], scope, period)["benchmarked"].iloc[0], found.is_proportion)
-            + (f" in {columns.label(scope.times[period])}" if scope.time else "")
+            say.amount(in_period(found.trends["total"], scope, period)["benchmarked"].iloc[0], found.is_proportion)
+            + (" " + say("in {time}", time=columns.label(scope.times[period])) if scope.time else "")
             for period in sorted(scope.benchmarks)
         ]
-        yield Text(
-            f"Columns headed benchmarked are moved to agree with a given figure for all areas: {', '.join(figures)}. "
-            "The maps and every other figure are the model's own."
+        text = say(
+            "Columns headed benchmarked are moved to agree with a given figure for all areas: {figures}. "
+            "The maps and every other figure are the model's own.",
+            figures=", ".join(figures),
         )
+        yield Text(text)
     if scope.repeated:
-        text = f"The population table has no column {scope.time!r}, so the same population is used at every time."
+        text = say(
+            "The population table has no column {name}, so the same population is used at every time.",
+            name=repr(scope.time),
+        )
         yield Text(text, "warning")
     if areas is not None:
         absent = np.delete(np.array(areas.labels), areas.positions(found.latest["areas"].index, "area")).tolist()
         if absent := [label for label in absent if not unlocated([label])]:
-            table = "data" if scope.census is None else "population table"
-            text = f"With no row in the {table}{scope.when}, so with no estimate and in no total: {listing(absent)}."
+            fields = {"when": scope.when_in(say), "areas": listing(absent)}
+            if scope.census is None:
+                text = say("With no row in the data{when}, so with no estimate and in no total: {areas}.", **fields)
+            else:
+                text = say(
+                    "With no row in the population table{when}, so with no estimate and in no total: {areas}.", **fields
+                )
             yield Text(text, "warning")

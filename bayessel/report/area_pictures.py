@@ -1,25 +1,35 @@
 """The maps and trend lines of a report on areas."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import Areas
 from bayessel.report.area_tables import AreaTables, in_period
+from bayessel.report.language import ENGLISH, HEADINGS, Language
 from bayessel.report.maps import Layer, draw_maps, named_map, restyled
-from bayessel.report.plots import BLUE, GREY, as_percent, legend, panels, plain
-from bayessel.report.scope import UNNAMED
+from bayessel.report.plots import BLUE, GREY, as_percent, intervals, legend, panels, plain
 from bayessel.report.sections import Picture
-from bayessel.report.wording import amount, display_names
+from bayessel.report.tables import in_plain_words
+from bayessel.report.wording import amount, display_names, named
+from bayessel.results.contrasts import label_texts
 
 _MOST_MAPS = 8
+#: A first page has room for a chart with so many names.
+_MOST_CHARTED = 40
 
 
-def measure(found: AreaTables) -> str:
+def measure(found: AreaTables, say: Language) -> str:
     """What is estimated, as a heading."""
-    if not found.is_proportion:
-        return "Estimate"
-    return "Prevalence" if found.scope.condition == UNNAMED else f"{found.scope.condition} prevalence"
+    return found.scope.subject.measure(say) if found.is_proportion else say("Estimate")
+
+
+def broken_down(what: str, keys: Sequence[str], say: Language) -> str:
+    """Such as "Prevalence by age group"."""
+    names = [say.heading(key).lower() if key in HEADINGS else key.replace("_", " ") for key in keys]
+    return say("{what} by {group}", what=what, group=", ".join(names))
 
 
 def outlines(found: AreaTables) -> Areas | None:
@@ -27,15 +37,50 @@ def outlines(found: AreaTables) -> Areas | None:
     return areas if areas is not None and areas.geometry is not None else None
 
 
-def front_map(found: AreaTables, areas: Areas, caveat: str) -> Picture:
-    scope, rates = found.scope, found.latest["areas"]["estimate"]
-    title = f"{measure(found)} by {str(found.estimator.area).replace('_', ' ')}{scope.when}"
-    layer, empty = (
-        Layer(title, rates, percent=found.is_proportion),
-        found.estimator.unsampled(rates.index, scope.latest),
+def front_picture(found: AreaTables, caveat: str) -> Picture | None:
+    """A map with the areas' names or, with no outlines, a chart of the finest groups."""
+    scope, say, areas = found.scope, found.scope.language, outlines(found)
+    stem, keys = list(found.estimator.groupings().items())[-1]
+    if not keys:
+        return None
+    table = found.located if stem == "areas" else found.latest[stem]
+    assert table is not None
+    title = broken_down(measure(found, say), keys, say) + scope.when_in(say)
+    whom = "" if scope.subject.is_everyone else say("Among {people}.", people=scope.subject.people(say)) + " "
+    if areas is not None:
+        layer = Layer(title, table["estimate"], percent=found.is_proportion, language=say)
+        figure = named_map(areas, layer, found.estimator.unsampled(table.index, scope.latest))
+        return Picture(figure, whom + say("The estimate for each area. Darker is higher.") + caveat)
+    if stem == "areas":
+        table = named(table, found.estimator.areas).sort_values("estimate", ascending=False)
+    figure, (axis,) = panels(size=(7.5, float(np.clip(1.1 + 0.24 * len(table), 2.4, 6.0))))
+    labels = label_texts(in_plain_words(table, say).index)
+    intervals(axis, table.set_axis(labels), named=len(table) <= _MOST_CHARTED)
+    axis.set_title(plain(title))
+    if found.is_proportion:
+        axis.set_xlim(left=0)
+        as_percent(axis.xaxis, say)
+    return Picture(figure, whom + say("Each dot is an estimate, and its line is the likely range.") + caveat)
+
+
+def against_direct(found: AreaTables) -> Picture:
+    """Each area's modelled estimate against its direct one."""
+    assert found.located is not None
+    table = found.located.dropna(subset="direct")
+    figure, (axis,) = panels(size=(5.2, 4.8))
+    axis.hlines(table["estimate"], table["direct_lower"], table["direct_upper"], color=GREY, linewidth=0.5, alpha=0.4)
+    axis.vlines(table["direct"], table["lower"], table["upper"], color=BLUE, linewidth=0.8, alpha=0.5)
+    axis.scatter(table["direct"], table["estimate"], color=BLUE, s=14, zorder=3, clip_on=False)
+    axis.axline((0, 0), slope=1, color="black", linewidth=0.8, linestyle=":")
+    top = 1.15 * table[["direct", "upper"]].max(axis=None)
+    axis.set(xlim=(0, top), ylim=(0, top), aspect=1, xlabel="Direct, among those tested", ylabel="Modelled")
+    as_percent(axis.xaxis)
+    as_percent(axis.yaxis)
+    caption = (
+        f"Each area's modelled estimate against its direct one{found.scope.when}, with 95% intervals. Smoothing "
+        "flattens the cloud, and a correction for refusal lifts or lowers all of it from the dotted line."
     )
-    whom = f", among people{scope.aged}" * bool(scope.ages)
-    return Picture(named_map(areas, layer, empty), f"The estimate for each area{whom}. Darker is higher.{caveat}")
+    return Picture(figure, caption)
 
 
 def area_maps(found: AreaTables, areas: Areas) -> Picture:
@@ -46,7 +91,7 @@ def area_maps(found: AreaTables, areas: Areas) -> Picture:
     layers = [Layer("Prevalence" if percent else "Estimate", table["estimate"], percent=percent)]
     if "burden" in table:
         layers.append(
-            Layer(f"People living with {scope.condition}" if percent else "Total", table["burden"], "Blues", False)
+            Layer(scope.subject.affected(ENGLISH, "People") if percent else "Total", table["burden"], "Blues", False)
         )
     layers.append(Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples", percent))
     if scope.threshold is not None:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from bayessel.report import area_findings as findings
-from bayessel.report.area_pictures import area_maps, front_map, outlines, trend_lines
-from bayessel.report.area_tables import INTERVAL, AreaTables
+from bayessel.report.area_pictures import area_maps, broken_down, front_picture, outlines, trend_lines
+from bayessel.report.area_tables import BURDEN, INTERVAL, AreaTables
+from bayessel.report.language import ENGLISH, Language
 from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, Section, Table, Text
-from bayessel.report.wording import amount, display_names, named
+from bayessel.report.wording import display_names, named
 
-_BURDEN = ["burden", "burden_lower", "burden_upper"]
 _BENCHMARKED = ["benchmarked", "benchmarked_lower", "benchmarked_upper", "benchmarked_burden"]
 _BESIDE = ["mode", "imputation", "direct", "n", "tested", "cases", "trials"]
 _RATES = (*INTERVAL, "mode", "mode_estimate", "mode_lower", "mode_upper", "imputation", *_BENCHMARKED[:3])
@@ -21,14 +21,17 @@ _MOST_PRINTED, _HIGHEST, _MOST_TRENDS = 60, 25, 36
 #: A first page has room for one row of key figures.
 _MOST_FIGURES = 4
 
-#: What is true of any model that borrows strength between areas, for its first page.
-SHRINKAGE = (
-    Text(
+
+def shrinkage(say: Language) -> list[Text]:
+    """What is true of any model that borrows strength between areas, for its first page."""
+    blending = say(
         "Each estimate blends an area's own results with what the others suggest, and leans on them more where the "
         "sample is thin, so an unusual area can look more ordinary than it is."
-    ),
-    Text("A likely range has a 95% chance of holding the true figure, but does not allow for bias in who took part."),
-)
+    )
+    ranges = say(
+        "A likely range has a 95% chance of holding the true figure, but does not allow for bias in who took part."
+    )
+    return [Text(blending), Text(ranges)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,8 +39,9 @@ class Commentary:
     """A family's own part of the report. Where a field is None, the report has its own."""
 
     #: For the first page: what the figures rest on, what the column `direct` is, and a doubt for every caption.
-    basis: Sequence[Text] = SHRINKAGE
-    direct: str = "Direct is the sample's own figure, with no model."
+    #: They are in the report's language.
+    basis: Sequence[Text] = ()
+    direct: str | None = None
     caveat: str = ""
     figures: list[KeyFigure] | None = None
     #: The columns of the first page's tables, each with its heading, and the titles of those tables by their stems.
@@ -73,13 +77,14 @@ def area_report(found: AreaTables, own: Commentary) -> Narrative:
     opening = findings.national_sentence(found) if own.opening is None else own.opening
     return Narrative(
         own.headline or _headline(found, finest),
-        [*opening, *findings.area_sentences(found), *findings.cautions(found), *own.remarks],
+        [*opening, *findings.area_sentences(found), *findings.cautions(found, ENGLISH), *own.remarks],
         [*sections, *own.sections],
         with_names(found, estimates),
         found.estimator.areas,
         maps.figure if maps else None,
         files | dict(own.tables),
         _first_page(found, own, estimates),
+        language=found.scope.language,
     )
 
 
@@ -98,19 +103,22 @@ def _shown(
     frame = table[[name for name in wanted if name in table and (name != "flag" or table["flag"].any())]]
     frame = frame.round({name: 0 for name in frame if "burden" in name} | {"population": 0, "cases": 1, "trials": 1})
     percent = ("exceedance", "probability", *(_RATES if found.is_proportion else ()))
-    return Table(named(frame, found.estimator.areas) if stem == "areas" else frame, caption, percent, folded)
+    counts = tuple(name for name in frame if "burden" in name and found.is_proportion)
+    frame = named(frame, found.estimator.areas) if stem == "areas" else frame
+    return Table(frame, caption, percent, folded, rounded=counts)
 
 
 def _engine(found: AreaTables) -> str:
     return "Estimates at the mode" if found.estimator.fits[0].method == "map" else "Posterior means"
 
 
-def _legend(found: AreaTables, table: pd.DataFrame, wanted: Sequence[str]) -> str:
+def _legend(found: AreaTables, table: pd.DataFrame, wanted: Sequence[str], say: Language) -> str:
     """What the columns of burden and exceedance are, where those are shown."""
-    text = " Burden is the estimate times the population." * ("burden" in table and "burden" in wanted)
+    sentences = [say("People is the estimate times the population.")] * ("burden" in table and "burden" in wanted)
     if found.scope.threshold is not None and "exceedance" in wanted:
-        text += f" Exceedance is the chance of being above {amount(found.scope.threshold, found.is_proportion)}."
-    return text
+        threshold = say.amount(found.scope.threshold, found.is_proportion)
+        sentences.append(say("Exceedance is the chance of being above {threshold}.", threshold=threshold))
+    return "".join(f" {sentence}" for sentence in sentences)
 
 
 def _headline(found: AreaTables, stem: str) -> Table:
@@ -126,13 +134,13 @@ def by_area(found: AreaTables, estimates: pd.DataFrame, maps: Picture | None) ->
     if "areas" not in found.latest:
         return []
     wanted = [name for name in estimates if not name.startswith(("direct", "rank", "sd", "eblup", "mse"))]
-    caption = f"{_engine(found)}{found.scope.when}, with 95% intervals.{_legend(found, estimates, wanted)}"
+    caption = f"{_engine(found)}{found.scope.when}, with 95% intervals.{_legend(found, estimates, wanted, ENGLISH)}"
     table = _shown(found, "areas", estimates, wanted, caption, folded=True)
     return [Section("By area", [maps, table] if maps else [table])]
 
 
 def _totals(found: AreaTables) -> list[Section]:
-    counts = ["population", *_BURDEN, "benchmarked_burden"]
+    counts = ["population", *BURDEN, "benchmarked_burden"]
     wanted = [*INTERVAL, "mode", "benchmarked", "exceedance", *counts]
     parts: list[Text | Table | Picture] = [
         _shown(found, stem, table, wanted, f"{_grouping(found, stem).capitalize()}, from joint draws")
@@ -156,7 +164,7 @@ def _over_time(found: AreaTables) -> list[Section]:
         what = _grouping(found, stem)
         if len(table) <= _MOST_TRENDS * len(found.scope.times):
             trends.append(trend_lines(found, stem, f"Prevalence {what}, with 95% intervals."))
-        wanted = [*INTERVAL, *_BESIDE, *_BURDEN, "exceedance", "benchmarked"]
+        wanted = [*INTERVAL, *_BESIDE, *BURDEN, "exceedance", "benchmarked"]
         trends.append(_shown(found, stem, table, wanted, f"Prevalence {what} at each time", stem == "areas"))
         if stem in found.change:
             caption = f"Change {what}, in percentage points, from joint draws. Probability is that of a rise."
@@ -164,34 +172,40 @@ def _over_time(found: AreaTables) -> list[Section]:
     return [Section("Trends", trends), Section(f"Change {found.scope.span}", moves)]
 
 
-def _first_page(found: AreaTables, own: Commentary, estimates: pd.DataFrame) -> FirstPage:
-    scope, areas, sections = found.scope, outlines(found), []
-    plain = [*INTERVAL, "direct", *_BURDEN, "exceedance", "flag"]
+def _front_section(found: AreaTables, own: Commentary, stem: str, table: pd.DataFrame) -> Section:
+    scope, say = found.scope, found.scope.language
+    plain = [*INTERVAL, "direct", *BURDEN, "exceedance", "flag"]
     headings = own.headings or dict(zip(plain, plain, strict=True))
-    for stem in [stem for stem in found.latest if stem != "total"]:
-        table = estimates if stem == "areas" else found.latest[stem]
-        caption = f"Among people{scope.aged}. " * bool(scope.ages)
-        caption += (
-            f"{'Low and high' if own.headings else 'Lower and upper'} are the ends of the 95% range. {own.direct}"
-        )
-        caption += "" if own.headings else _legend(found, table, plain)
-        if scope.population is not None and "burden" not in table:
-            caption += " The population table lacks this column, so these groups are weighted as in the survey."
-        shown = _shown(found, stem, table, list(headings), "")
-        frame = shown.frame.rename(columns=headings, index={"all": "All"} if stem == "areas" else {})
-        part = Table(frame, caption + own.caveat, tuple(headings.get(name, name) for name in shown.percent))
-        title = own.titles.get(stem, f"Estimates by {stem.removesuffix('s')}")
-        sections.append(Section(title + scope.when, [part]))
+    sentences = [say("Among {people}.", people=scope.subject.people(say))] * (not scope.subject.is_everyone)
+    if own.headings:
+        sentences.append(say("Low and high are the ends of the 95% range."))
+    else:
+        sentences.append(say("Lower and upper are the ends of the 95% range."))
+    sentences.append(own.direct or say("Direct is the sample's own figure, with no model."))
+    caption = " ".join(sentences) + ("" if own.headings else _legend(found, table, plain, say))
+    if scope.population is not None and "burden" not in table:
+        caption += " " + say("The population table lacks this column, so these groups are weighted as in the survey.")
+    shown = _shown(found, stem, table, list(headings), "")
+    frame = shown.frame.rename(columns=headings, index={"all": say("All")} if stem == "areas" else {})
+    percent, rounded = (tuple(headings.get(name, name) for name in names) for names in (shown.percent, shown.rounded))
+    title = own.titles.get(stem) or broken_down(say("Estimates"), [stem.removesuffix("s")], say)
+    return Section(title + scope.when_in(say), [Table(frame, caption + own.caveat, percent, rounded=rounded)])
+
+
+def _first_page(found: AreaTables, own: Commentary, estimates: pd.DataFrame) -> FirstPage:
+    scope, say = found.scope, found.scope.language
+    tables = {stem: estimates if stem == "areas" else table for stem, table in found.latest.items() if stem != "total"}
+    sections = [_front_section(found, own, stem, table) for stem, table in tables.items()]
     if scope.latest in scope.benchmarks:
         moved: list[Text | Table | Picture] = [
             _shown(found, stem, table, ["estimate", *_BENCHMARKED], f"Benchmarked, {_grouping(found, stem)}")
             for stem, table in found.latest.items()
         ]
-        sections.append(Section(f"Benchmarked estimates{scope.when}", moved))
+        sections.append(Section(say("Benchmarked estimates") + scope.when_in(say), moved))
     figures = [*findings.national_figures(found), *findings.extreme_figures(found)][:_MOST_FIGURES]
     return FirstPage(
         figures if own.figures is None else own.figures,
-        [*own.basis, *findings.cautions(found)],
-        front_map(found, areas, own.caveat) if areas else None,
+        [*own.basis, *findings.cautions(found, say)],
+        front_picture(found, own.caveat),
         [*sections, *own.front_sections],
     )

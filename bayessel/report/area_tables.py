@@ -18,6 +18,7 @@ from bayessel.results.contrasts import label_texts, measured
 from bayessel.results.draws import Draws
 
 INTERVAL = ["estimate", "lower", "upper"]
+BURDEN = ["burden", "burden_lower", "burden_upper"]
 #: The engines, in the order in which they lead a report.
 LEADING = ("nuts", "laplace", "map")
 _PROB = 0.95

@@ -21,6 +21,7 @@ from matplotlib.transforms import Bbox
 from bayessel.data.areas import Areas
 from bayessel.data.meridian import side_by_side
 from bayessel.errors import InputError, listing, suggestion
+from bayessel.report.language import ENGLISH, Language
 from bayessel.report.plots import Target, as_percent, legend, panels, plain
 
 _NAMED, _MOST_NAMED = 12, 80
@@ -48,6 +49,7 @@ class Layer:
     change: bool = False
     #: Areas to hatch on this layer alone.
     unsampled: Sequence[object] = ()
+    language: Language = ENGLISH
 
 
 def plot_areas(
@@ -278,7 +280,7 @@ def draw_maps(
                 PathPatch(paths[j], fill=False, hatch="////", edgecolor="white" if dark else _EDGE, linewidth=0)
             )
         for j, name in names.items():
-            _write_name(axis, outlines[j], plain(name) + _number(values[j], layer))
+            _write_name(axis, outlines[j], plain(name) + layer.language.number(_number(values[j], layer)))
         heading = title if title is not None and len(layers) == 1 else layer.title
         axis.set(xlim=(west, east), ylim=(south, north), aspect=stretch, title=plain(heading))
         axis.set_axis_off()
@@ -287,7 +289,7 @@ def draw_maps(
     if title is not None and len(layers) > 1:
         axes[0].figure.suptitle(plain(title))
     unseen = [outline.is_empty for outline in outlines]
-    _key(axes, ax, [np.where(unseen, 0, values) for values in numbers], hatched)
+    _key(axes, ax, [np.where(unseen, 0, values) for values in numbers], hatched, layers[0].language)
     return figure
 
 
@@ -306,19 +308,19 @@ def _colour_bar(axes: list[Axes], layers: list[Layer], drawn: list[PatchCollecti
         bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{100 * x:+g}" if abs(x) > 1e-12 else "0"))
         bar.set_label("Percentage points")
     elif layers[0].percent:
-        as_percent(bar.ax.yaxis)
+        as_percent(bar.ax.yaxis, layers[0].language)
     elif high >= 1000:
         bar.ax.yaxis.set_major_formatter("{x:,.10g}")
 
 
-def _key(axes: list[Axes], ax: Target, numbers: list[np.ndarray], hatched: list[np.ndarray]) -> None:
+def _key(axes: list[Axes], ax: Target, numbers: list[np.ndarray], hatched: list[np.ndarray], say: Language) -> None:
     blank = np.concatenate([np.isnan(values[at]) for values, at in zip(numbers, hatched, strict=True)])
     keys = []
     if len(blank):
-        text = "No sample" if blank.any() else "No sample: predicted by the model"
+        text = say("No sample") if blank.any() else say("No sample: predicted by the model")
         keys.append(Patch(fill=False, hatch="////", edgecolor=_EDGE, label=text))
     if np.isnan(numbers).sum() > blank.sum():
-        keys.append(Patch(facecolor=_MISSING, edgecolor=_EDGE, label="No value"))
+        keys.append(Patch(facecolor=_MISSING, edgecolor=_EDGE, label=say("No value")))
     if keys:
         legend(axes, ax, 2, keys)
 

@@ -13,6 +13,7 @@ from matplotlib.ticker import PercentFormatter
 from matplotlib.typing import ColorType
 
 from bayessel.errors import InputError
+from bayessel.report.language import ENGLISH, Language
 
 #: Where a user wants a plot drawn: one axes, or one for each panel. None makes a new figure.
 type Target = Axes | Iterable[Axes] | None
@@ -70,9 +71,18 @@ def legend(axes: Sequence[Axes], ax: Target, columns: int = 1, handles: Sequence
         axes[0].legend(handles=handles, frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0))
 
 
-def as_percent(axis: Axis) -> None:
+class _Percent(PercentFormatter):
+    def __init__(self, say: Language) -> None:
+        super().__init__(1.0)
+        self._say = say
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self._say.number(super().__call__(x, pos))
+
+
+def as_percent(axis: Axis, say: Language = ENGLISH) -> None:
     """Label an x or y axis of proportions in percent."""
-    axis.set_major_formatter(PercentFormatter(1.0))
+    axis.set_major_formatter(_Percent(say))
 
 
 def intervals(
@@ -83,11 +93,12 @@ def intervals(
     colour: ColorType = BLUE,
     label: str | None = None,
     marker: str = "o",
+    named: bool = True,
 ) -> None:
     """A row of the plot for each row of a table with `estimate`, `lower` and `upper`, the first at the top."""
     rows = np.arange(len(table)) + offset
     axis.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=1.6 if len(table) <= 80 else 0.5)
-    named = len(table) <= 80
+    named = named and len(table) <= 80
     axis.scatter(table["estimate"], rows, color=colour, s=20 if named else 3, marker=marker, label=label, zorder=3)
     axis.set_yticks(np.arange(len(table)) if named else [], [plain(name) for name in table.index] if named else [])
     axis.set_ylim(len(table) - 0.4, -0.6)

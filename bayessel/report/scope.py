@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
-from bayessel.data.periods import in_time_order, warn_of_added_periods
+from bayessel.data.periods import at_every_time, in_time_order, warn_of_added_periods
 from bayessel.data.population.sample import Sample
 from bayessel.data.vocabulary import Band, in_words, mentions
 from bayessel.errors import InputError, listing, warn
@@ -17,14 +17,14 @@ from bayessel.model.census import checked_census, real_areas
 from bayessel.model.people import people
 from bayessel.model.row_weights import weighted
 from bayessel.model.specification import Specification
+from bayessel.report.language import ENGLISH, Language
+from bayessel.report.subjects import Subject
 from bayessel.results.benchmarks import checked_number, targets
 from bayessel.results.between_fits import split_census
 from bayessel.results.draws import Draws
 
 #: The table [report], with each file that it names already read.
 type Options = Mapping[str, Any]
-
-UNNAMED = "the condition"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class Scope:
     population: str | None
     by: list[str]
     threshold: float | None
-    ages: Band | None
-    condition: str
+    subject: Subject
+    language: Language
     time: str | None = None
     #: The values of `time`, earliest first.
     times: list[Hashable] = field(default_factory=list)
@@ -44,6 +44,10 @@ class Scope:
     repeated: bool = False
     #: By period: a national figure, or the figure and its standard error.
     benchmarks: dict[int, object] = field(default_factory=dict)
+
+    @property
+    def ages(self) -> Band | None:
+        return self.subject.ages
 
     @property
     def latest(self) -> int:
@@ -56,11 +60,18 @@ class Scope:
 
     @property
     def when(self) -> str:
-        return f" in {columns.label(self.times[-1])}" if self.times else ""
+        return self.when_in(ENGLISH)
+
+    def when_in(self, say: Language) -> str:
+        """Such as " in 2020", to follow a phrase."""
+        return " " + say("in {time}", time=columns.label(self.times[-1])) if self.times else ""
 
     @property
     def span(self) -> str:
-        return f"from {columns.label(self.times[0])} to {columns.label(self.times[-1])}"
+        return self.span_in(ENGLISH)
+
+    def span_in(self, say: Language) -> str:
+        return say("from {first} to {last}", first=columns.label(self.times[0]), last=columns.label(self.times[-1]))
 
     def with_time(self, keys: Sequence[str]) -> list[str]:
         return [*keys, *([self.time] if self.time else [])]
@@ -137,7 +148,7 @@ def _with_benchmarks(scope: Scope, options: Options, proportion: bool) -> Scope:
     return replace(scope, benchmarks=found)
 
 
-def _shared(options: Options, proportion: bool, condition: str) -> Scope:
+def _shared(options: Options, proportion: bool, condition: str | None = None) -> Scope:
     for key in [key for key in ("population", "time", "condition") if key in options]:
         with about_key(key):
             text_of(options[key])
@@ -152,12 +163,15 @@ def _shared(options: Options, proportion: bool, condition: str) -> Scope:
         checked_number(options["threshold"], "[report] threshold", proportion) if "threshold" in options else None
     )
     population = options.get("population", "population" if "census" in options else None)
-    return Scope(options.get("census"), population, by, threshold, ages, options.get("condition", condition))
+    with about_key("language"):
+        language = Language.named(options.get("language", "en"))
+    subject = Subject(options.get("condition", condition), ages)
+    return Scope(options.get("census"), population, by, threshold, subject, language)
 
 
 def area_level_scope(options: Options, proportion: bool) -> Scope:
     """For a model with a row an area."""
-    scope = _with_benchmarks(_shared(options, proportion, UNNAMED), options, proportion)
+    scope = _with_benchmarks(_shared(options, proportion), options, proportion)
     if scope.population is None and (needing := [key for key in ("by", "benchmark") if key in options]):
         raise InputError(f'[report] {needing[0]} needs the areas\' sizes. Add population = "COLUMN".')
     return scope
@@ -168,7 +182,7 @@ def additive_scope(models: Sequence[Specification], options: Options, separate_b
     own = models[0]
     formula = own.formulas["outcome"]
     is_hiv = formula.response is not None and [name.lower() for name in formula.response.names()] == ["hiv"]
-    scope = _shared(options, True, "HIV" if is_hiv else UNNAMED)
+    scope = _shared(options, True, "HIV" if is_hiv else None)
     if scope.census is None and scope.population is not None:
         raise InputError(
             '[report] population names a column of the census table, so the two go together. Add census = "FILE", or '
@@ -176,6 +190,7 @@ def additive_scope(models: Sequence[Specification], options: Options, separate_b
         )
     modelled = [*formula.names(), *([separate_by] if separate_by else [])]
     data = own.data if len(models) == 1 else pd.concat([model.data for model in models])
+    scope = replace(scope, subject=Subject.of_survey(data, scope.subject.condition, scope.ages))
     if scope.census is not None:
         scope = replace(scope, census=weighted(own, scope.census, scope.by, scope.population).table)
     if "time" in options:
@@ -199,9 +214,7 @@ def _with_times(scope: Scope, data: pd.DataFrame, modelled: list[str], area: str
     if time in (*scope.by, area):
         raise InputError(f"[report] time: {time!r} is also the area or in `by`. Every table is by time already.")
     if census is not None and time not in census:
-        repeated = census.merge(data[[time]].drop_duplicates(), how="cross")
-        repeated.attrs = census.attrs  # these hold the doubt about any urban shares
-        scope = replace(scope, census=repeated, repeated=True)
+        scope = replace(scope, census=at_every_time(census, data[time]), repeated=True)
     values = columns.complete(data if scope.census is None else scope.census, time, "[report] time")
     by_label = {columns.label(value): value for value in values.unique()}
     times = [by_label[label] for label in in_time_order(values, options.get("times"), "[report] time")]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayessel.data.areas import Areas
+from bayessel.report.language import ENGLISH, Language
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +35,8 @@ class Table:
     mixed: tuple[str, ...] = ()
     #: Columns that are shown to two decimals, whatever their size.
     hundredths: tuple[str, ...] = ()
+    #: Columns that count people, which a page shows to three significant digits.
+    rounded: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +88,6 @@ class Narrative:
     #: Further CSV files, by stem.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     first_page: FirstPage | None = None
+    #: Tables that only the workbook holds, each with its title.
+    sheets: list[tuple[str, Table]] = field(default_factory=list)
+    language: Language = ENGLISH

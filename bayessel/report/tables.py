@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data.columns import label
+from bayessel.report.language import ENGLISH, LABELLED, Language
 from bayessel.report.sections import Table
+from bayessel.report.wording import about
 
 #: Columns that share a unit, and so share their decimals.
 _INTERVAL = ("estimate", "sd", "lower", "upper")
@@ -69,27 +71,39 @@ def _style(values: list[Any], percent: bool) -> Callable[[float], str]:
     return lambda value: _number(value, decimals if shared else None)
 
 
-def _cell(value: Any, style: Callable[[float], str]) -> str:
+def _cell(value: Any, style: Callable[[float], str], say: Language) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    return style(value) if _is_number(value) and math.isfinite(value) else str(value)
+    return say.number(style(value)) if _is_number(value) and math.isfinite(value) else str(value)
 
 
-def lay_out(table: Table) -> TextTable:
-    """Labels as they are, proportions in percent, and other numbers to about four digits."""
-    frame, index = table.frame, table.frame.index
+def in_plain_words(frame: pd.DataFrame, say: Language) -> pd.DataFrame:
+    """The table with plain headings in place of the names of columns, and the readers' labels translated."""
+    for level, name in enumerate(frame.index.names):
+        frame = frame.rename(index=partial(say.label, column=name), level=level)
+    labelled = [name for name in LABELLED if name in frame.columns]
+    frame = frame.assign(**{name: frame[name].map(partial(say.label, column=name)) for name in labelled})
+    names = [say.heading(name) if isinstance(name, str) else name for name in frame.index.names]
+    return frame.rename(columns=lambda name: say.heading(name) if isinstance(name, str) else name).rename_axis(names)
+
+
+def lay_out(table: Table, language: Language | None = None) -> TextTable:
+    """Proportions in percent, and other numbers to about four digits. With a `language`, headings are plain words."""
+    say, shown = language or ENGLISH, table.frame if language is None else in_plain_words(table.frame, language)
+    frame, index = table.frame, shown.index
     stubs = 0 if is_counter(index) else index.nlevels
     texts = [["" if pd.isna(value) else label(value) for value in index.get_level_values(i)] for i in range(stubs)]
     numeric = [False] * stubs
-    values = [frame.iloc[:, i].tolist() for i in range(frame.shape[1])]
+    values = [shown.iloc[:, i].tolist() for i in range(frame.shape[1])]
     interval = [v for name, column in zip(frame.columns, values, strict=True) if name in _INTERVAL for v in column]
     for name, column in zip(frame.columns, values, strict=True):
         style = _style(interval if name in _INTERVAL else column, name in table.percent)
         style = partial(_number, decimals=None) if name in table.mixed else style
         style = partial(_number, decimals=2) if name in table.hundredths else style
-        texts.append([_cell(value, style) for value in column])
+        style = about if name in table.rounded else style
+        texts.append([_cell(value, style, say) for value in column])
         numeric.append(any(_is_number(value) and not math.isnan(value) for value in column))
-    header = [*map(heading, index.names[:stubs]), *map(heading, frame.columns)]
+    header = [*map(heading, index.names[:stubs]), *map(heading, shown.columns)]
     return TextTable(header, numeric, [list(row) for row in zip(*texts, strict=True)], stubs)

@@ -23,8 +23,17 @@ def quoted(row: pd.Series, percent: bool = True) -> str:
 
 def about(count: float) -> str:
     """A number of people to three significant digits, since no survey supports more."""
-    digits = min(2 - math.floor(math.log10(count)), 0) if count >= 1 else 0
-    return f"{round(count, digits):,.0f}"
+    digits = min(2 - math.floor(math.log10(abs(count))), 0) if abs(count) >= 1 else 0
+    return f"{round(count, digits):z,.0f}"
+
+
+def quoted_count(row: pd.Series) -> str:
+    """The burden in a row, with its interval."""
+    return "{} people ({} to {})".format(*(about(row[end]) for end in ("burden", "burden_lower", "burden_upper")))
+
+
+def sentence_case(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def display_names(labels: pd.Index, areas: Areas | None) -> list[object]:

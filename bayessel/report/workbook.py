@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 
 from bayessel.report.export import flat, plain_value
 from bayessel.report.html import Report
+from bayessel.report.language import ENGLISH, Language
 from bayessel.report.sections import Table
+from bayessel.report.tables import in_plain_words
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -45,22 +47,24 @@ def _sheet_name(title: str, taken: list[str]) -> str:
     return name
 
 
-def _write_table(sheet: "Worksheet", title: str, table: Table) -> None:
+def _write_table(sheet: "Worksheet", title: str, table: Table, say: Language) -> None:
     from openpyxl.styles import Alignment, Font, PatternFill
     from openpyxl.utils import get_column_letter
 
     _put(sheet, 1, 1, title).font = Font(bold=True, size=13)
     _put(sheet, 2, 1, table.caption)
     names, columns = flat(table.frame)
-    for i, (name, values) in enumerate(zip(names, columns, strict=True), 1):
-        header = _put(sheet, _HEADER_ROW, i, name)
+    # In English the columns keep the names that they have in the CSV files.
+    headings, columns = (names, columns) if say == ENGLISH else flat(in_plain_words(table.frame, say))
+    for i, (name, heading, values) in enumerate(zip(names, headings, columns, strict=True), 1):
+        header = _put(sheet, _HEADER_ROW, i, heading)
         header.font, header.fill = Font(bold=True), PatternFill("solid", fgColor="E8EFF5")
         header.alignment = Alignment(wrap_text=True, vertical="bottom")
         for row, value in enumerate(values, _HEADER_ROW + 1):
             cell = _put(sheet, row, i, value)
             if isinstance(cell.value, float) and name in table.percent:
                 cell.number_format = "0.00%" if 0 < abs(cell.value) < 0.005 else "0.0%"
-            elif isinstance(cell.value, float) and abs(cell.value) >= 1000:
+            elif isinstance(cell.value, float) and (abs(cell.value) >= 1000 or name in table.rounded):
                 cell.number_format = "#,##0"
         longest = max((len(value) for value in values if isinstance(value, str)), default=0)
         sheet.column_dimensions[get_column_letter(i)].width = min(max(longest + 2, 13), 60)
@@ -99,16 +103,16 @@ def write_workbook(report: Report, path: Path, more: Iterable[tuple[str, Table]]
     from openpyxl import Workbook
     from openpyxl.styles import Alignment, Font
 
-    book, page = Workbook(), report.first_page
+    book, page, say = Workbook(), report.first_page, report.language
     summary = book.worksheets[0]
-    summary.title = "Summary"
+    summary.title = say("Summary")
     lines = [*report.alarms, report.title, report.description]
     lines += [f"{figure.label}: {figure.value}. {figure.note}" for figure in page.figures] if page else []
     lines += [sentence.text for sentence in (page.sentences if page else report.sentences)]
-    lines += [*(f"Warning: {warning}" for warning in report.warnings), report.footer, "Sheets:"]
+    lines += [*(f"Warning: {warning}" for warning in report.warnings), report.footer, say("Sheets:")]
     for title, table in [*_tables(report), *more]:
         sheet = book.create_sheet(_sheet_name(title, book.sheetnames))
-        _write_table(sheet, title, table)
+        _write_table(sheet, title, table, say)
         lines.append(f"{sheet.title}. {table.caption}")
     summary.column_dimensions["A"].width = 120
     for row, line in enumerate(filter(None, lines), 1):

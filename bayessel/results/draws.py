@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayessel.errors import tail
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 #: Labels are summarised so many at a time, which stay in the processor's cache.
 _LABELS = 32
@@ -53,6 +57,17 @@ class Draws:
     def pooled(self, sizes: np.ndarray) -> "Draws":
         """The mean of the groups, by their sizes, as the one group "all"."""
         return self.like(self.stacked() @ (sizes / sizes.sum())[:, None], pd.Index(["all"]))
+
+    def to_xarray(self) -> "xr.DataArray":
+        """With dimensions (draw, group). The second is named after the labels, if they have a name."""
+        import xarray as xr
+
+        dim = name if isinstance(name := self.labels.name, str) and name != "draw" else "group"
+        if isinstance(self.labels, pd.MultiIndex):
+            coords = xr.Coordinates.from_pandas_multiindex(self.labels, dim)
+        else:
+            coords = xr.Coordinates({dim: np.asarray(self.labels)})
+        return xr.DataArray(self.values.copy(), coords, ("draw", dim)).assign_coords(draw=np.arange(len(self.values)))
 
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates with equal-tailed intervals."""

@@ -278,15 +278,7 @@ class Fit[M: Model[Any, Any]](ABC):
         DataArray
             With dimensions (draw, group). The second is named after the column, if `by` is one.
         """
-        import xarray as xr
-
-        found = self._estimands(Question(by, data, weights, population, adjusted, among))
-        dim = name if isinstance(name := found.labels.name, str) and name != "draw" else "group"
-        if isinstance(found.labels, pd.MultiIndex):
-            coords = xr.Coordinates.from_pandas_multiindex(found.labels, dim)
-        else:
-            coords = xr.Coordinates({dim: np.asarray(found.labels)})
-        return xr.DataArray(found.values.copy(), coords, ("draw", dim)).assign_coords(draw=np.arange(len(found.values)))
+        return self._estimands(Question(by, data, weights, population, adjusted, among)).to_xarray()
 
     def contrast(
         self,

@@ -222,9 +222,8 @@ class Predictions:
         if request.resampling is None:
             return stacked(request)
         check_totals(request.totals, request.labels)
-        groups = request.rows, request.codes, request.weights
-        seed = own_seed(0, self.coefficients.draws.values[0])
-        return request.resampling.averages(lambda *cells: stacked(request.within(*cells)), *groups, seed)
+        groups = request.rows, request.codes, request.weights, self.resampling_seed
+        return request.resampling.averages(lambda *cells: stacked(request.within(*cells)), *groups)
 
     def _draw(self, request: Request) -> Draws:
         conditioning, beta = self.conditioning, self.coefficients
@@ -257,6 +256,10 @@ class Predictions:
         return self._predicted(request) if request.totals.all() else None
 
     def _predicted(self, request: Request) -> Draws:
+        return self.coefficients.draws.like(self._averages(request, self.predictor(request)), request.labels)
+
+    def predictor(self, request: Request) -> Callable[[Request], np.ndarray]:
+        """From a part of this request, the stacked draws of its groups, with their weights as they stand."""
         everyone, beta = self._people(request), self.coefficients.draws
 
         def stacked(part: Request) -> np.ndarray:
@@ -264,7 +267,11 @@ class Predictions:
             values = groups.draws(beta.values, self._sds(len(beta.values)), self.seed)
             return values if beta.point is None else np.vstack([values, groups.draws(beta.point[None], self.sds, None)])
 
-        return beta.like(self._averages(request, stacked), request.labels)
+        return stacked
+
+    @property
+    def resampling_seed(self) -> int:
+        return own_seed(0, self.coefficients.draws.values[0])
 
     def of_rows(self, by: By, marked: np.ndarray, tested: bool = False) -> Draws:
         """The groups of some of the survey's rows. With `tested`, those people are known to have been tested."""

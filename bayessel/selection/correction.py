@@ -69,8 +69,8 @@ UNKNOWN = Correction(
 )
 
 
-def in_words(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+def in_words(names: Sequence[str], conjunction: str = "and") -> str:
+    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def prior_draws(fit: SurveyFit) -> np.ndarray:

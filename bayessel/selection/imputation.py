@@ -16,6 +16,7 @@ from bayessel.model.equations import Known
 from bayessel.model.graph_rows import Responses
 from bayessel.model.priors import GivenPriors
 from bayessel.report import area_plots, predictive_plot, prevalence_maps
+from bayessel.results import chains
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyModel
@@ -37,6 +38,7 @@ class ImputationFit(AdditiveFit[Survey]):
     """
 
     plot_map = prevalence_maps.plot_map
+    indicators = chains.indicators
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths

@@ -12,6 +12,7 @@ from bayessel.errors import BayesselWarning, InputError, choose
 from bayessel.fitting.model import NO_RECORDS
 from bayessel.likelihoods.copulas.families import copula_named
 from bayessel.report import area_plots, predictive_plot, prevalence_maps
+from bayessel.results import chains
 from bayessel.results.additive_fit import AdditiveFit, KeptAnswers
 from bayessel.results.draws import Draws
 from bayessel.results.questions import By, Weights
@@ -62,6 +63,7 @@ class SelectionFit(AdditiveFit[Survey]):
     >>> fit.sensitivity().plot()
     """
 
+    indicators = chains.indicators
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths

@@ -23,6 +23,7 @@ from bayessel.model.priors import GivenPriors, additive_priors
 from bayessel.model.row_weights import by_trials
 from bayessel.model.specification import Specification, checked_map
 from bayessel.report import area_plots, predictive_plot, prevalence_maps
+from bayessel.results import chains
 from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.draws import Draws
 from bayessel.results.predictive import Measure, group_means
@@ -76,6 +77,7 @@ class BinomialFit(AdditiveFit[Specification]):
     """
 
     plot_map = prevalence_maps.plot_map
+    indicators = chains.indicators
     plot_burden = area_plots.plot_burden
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths

@@ -200,7 +200,10 @@ def _by_year_of_age(cells: pd.DataFrame, sample: Sample, sex: Coding | None, age
         spread = pd.DataFrame(years, columns=["(first_age)", "(last_age)", "(age)", "(share)"])
         parts += [own.merge(spread)] if years else []
     found = pd.concat(parts, ignore_index=True) if parts else cells[:0].assign(**{"(share)": 0.0})
-    return found.assign(**{"(people)": found["(people)"] * found.pop("(share)")})
+    shares = found.pop("(share)")
+    if parts:
+        shares = shares.mask(found["(age)"] == 0, shares * sample.share_of_infants)
+    return found.assign(**{"(people)": found["(people)"] * shares})
 
 
 def _shares_of_years(band: Band, span: Band, surveyed: pd.DataFrame) -> dict[int, float]:

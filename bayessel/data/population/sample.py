@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import Areas, find_names
+from bayessel.data.labels import AREA_COLUMNS
 from bayessel.data.vocabulary import LEVELS, Band, age_band, level_of, means, mentions, spelt_out
 
 #: The key of a census table's `attrs` that holds its `UrbanShares`.
@@ -54,7 +55,7 @@ class Sample:
     areas: Areas | None
     weights: str | None
     cluster: str | None
-    #: The user's word on the region of each area, by its label.
+    #: The user's word on the region of each area, by its label. The survey's table may carry it instead.
     area_regions: Mapping[str, object] = field(default_factory=dict)
 
     @cached_property
@@ -117,6 +118,12 @@ class Sample:
         return None
 
     @cached_property
+    def share_of_infants(self) -> float:
+        """How much of the first year of life the survey is of. One of children from six months is of half."""
+        youngest = self.data["age_months"].min() if "age_months" in self.data else 0
+        return float(1 - youngest / 12) if 0 < youngest < 12 else 1.0
+
+    @cached_property
     def area_of_each(self) -> pd.Series:
         """Each row's area, by its label on the map."""
         if self.area is None:
@@ -138,7 +145,8 @@ class Sample:
             return {}
         values = self.data[self.region].astype(object).dropna()
         sampled = values.groupby(self.area_of_each).agg(lambda own: own.mode().iloc[0]).to_dict()
-        found = sampled | _in_our_words(published, sampled, list(values.unique())) | dict(self.area_regions)
+        stated = self.data.attrs.get(AREA_COLUMNS, {}).get(self.region, {}) | dict(self.area_regions)
+        found = sampled | _in_our_words(published, sampled, list(values.unique())) | stated
         neighbours = {} if self.areas is None else self.areas.neighbours
         while True:
             near = {

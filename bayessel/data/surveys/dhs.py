@@ -10,8 +10,9 @@ import pandas as pd
 from bayessel.data.areas import Areas
 from bayessel.data.surveys import gaps
 from bayessel.data.surveys import people as shared
+from bayessel.data.surveys.dhs_biomarkers import Measurement, columns_of
 from bayessel.data.surveys.dhs_design import design_of, weights_of
-from bayessel.data.surveys.dhs_eligibility import eligible
+from bayessel.data.surveys.dhs_eligibility import Asked, eligible_adults
 from bayessel.data.surveys.dhs_files import (
     MEMBERS,
     MEN,
@@ -26,7 +27,8 @@ from bayessel.data.surveys.dhs_files import (
 from bayessel.data.surveys.dhs_instrument import instrument_of, pair_of
 from bayessel.data.surveys.files import survey_files
 from bayessel.data.surveys.gps import Fieldwork
-from bayessel.data.surveys.people import Account, Books, Results, numbers
+from bayessel.data.surveys.indicators import INDICATORS, indicator_named
+from bayessel.data.surveys.people import OUTCOME, Account, Books, Results, numbers
 from bayessel.data.surveys.places import with_districts
 from bayessel.errors import InputError
 
@@ -52,13 +54,14 @@ def read_dhs(
     weights: str | None = None,
     instrument: str | Literal[False] | None = None,
     district_regions: Mapping[Hashable, str] | None = None,
+    indicator: str = "hiv",
 ) -> pd.DataFrame:
-    """A Demographic and Health Survey as a row for each person eligible for HIV testing, refusers included.
+    """A Demographic and Health Survey as a row for each person eligible for a test, refusers included.
 
     Parameters
     ----------
     folder : str or Path
-        The folder or zip with the PR and AR files and, if there are any, the IR, MR and GPS files.
+        The folder or zip with the PR file, for HIV the AR file and, if there are any, the IR, MR and GPS files.
     areas : Areas, optional
         Districts with outlines, in which to place the clusters. Without a GPS file the table has no `district`.
     columns : str or list of str, optional
@@ -76,6 +79,9 @@ def read_dhs(
         The column of interviewers, in place of `v028` and `mv028`, or False for none.
     district_regions : mapping, optional
         The region of each district. By default it is the region of most clusters that fall in it.
+    indicator : {"hiv", "anaemia", "child_anaemia", "malaria"}
+        The test. Each has its own eligible people, its own columns of results and fieldworkers, and its own column
+        in the table: `hiv`, `anaemia` or `malaria`.
 
     Returns
     -------
@@ -86,28 +92,54 @@ def read_dhs(
     --------
     >>> survey = bs.read_dhs("zambia", areas=districts, columns=["hv270"])
     """
-    account = Account()
+    account, key = Account(), indicator_named(indicator, "dhs")
+    for_hiv = INDICATORS[key].biomarker is None
     with survey_files(folder) as files:
-        delivery = delivery_of(files, str(folder))
+        delivery = delivery_of(files, str(folder), for_hiv)
+        household_file = delivery.recodes[MEMBERS]
         options = {"result": result, "strata": strata, "weights": weights, "instrument": instrument or None}
         extra = shared.asked_for(delivery.files, columns, **options)
         given = [name.lower() for name in [*extra, *options.values()] if name]
-        partners = pair_of(instrument.lower()) if instrument else ()
-        members, books = joined(delivery, list(dict.fromkeys([*_USED.split(), *given, *partners])), account)
+        partners = [partner for name in (instrument, result) if name for partner in pair_of(name.lower())]
+        wanted = [*_USED.split(), *given, *partners, *([] if for_hiv else columns_of(key))]
+        members, books = joined(delivery, list(dict.fromkeys(wanted)), account)
         if unread := [name for name in given if name not in members]:
             raise InputError(f"Column {unread[0]!r} is only in a file that cannot be matched to people. Leave it out.")
-        result = (result or _standard_result(members)).lower()
-        members["result"] = _results(members, result, result_codes, account)
-        people, adults = eligible(members, account)
-        survey = _testing(people, account).join(design_of(people, books, strata, account))
-        _check_results(people, survey, result, delivery, books, account)
-        _check_interviews(people, survey, delivery, account)
-        survey["weight"] = weights_of(people, adults, books, weights, account)
-        if instrument is not False:
-            interviewer = instrument_of(people, survey, delivery.recodes[MEMBERS], instrument, account)
-            survey = survey if interviewer is None else survey.assign(interviewer=interviewer)
+        measurement = None if for_hiv else Measurement.find(key, members, result, household_file.name, account)
+        if measurement is None:
+            result = (result or _standard_result(members)).lower()
+            people, everyone = _eligible_for_hiv(members, result, result_codes, account)
+            survey = _testing(people, account).join(design_of(people, books, strata, account))
+            _check_results(people, survey, result, delivery, books, account)
+            _check_interviews(people, survey, delivery, account)
+            survey["weight"] = weights_of(people, everyone, books, weights, account)
+            account.choices.append("The published weight, hiv05, serves official figures.")
+        else:
+            key, (people, everyone) = measurement.key, measurement.eligible(members, result_codes, account)
+            survey = measurement.testing(people, account).join(design_of(people, books, strata, account))
+            survey["weight"] = weights_of(people, everyone, books, weights, account)
+            survey["test_weight"] = survey["weight"].where(survey[OUTCOME].notna())
+        interviewer = None
+        if measurement is not None and instrument is None:
+            interviewer = measurement.fieldworkers(people, survey, household_file, account)
+        elif instrument is not False:
+            interviewer = instrument_of(people, survey, household_file, instrument, account)
+        survey = survey if interviewer is None else survey.assign(interviewer=interviewer)
         survey = with_districts(survey, people["hv001"], files, _fieldwork(members), areas, district_regions, account)
-    return shared.finished(survey, people, extra, books, "dhs", account)
+    account.year = next(iter(_years(members).mode().astype(int).tolist()), None)
+    about = {"layout": "dhs", "indicator": key, "outcome": INDICATORS[key].outcome}
+    # Only the HIV test follows an interview.
+    return shared.finished(
+        survey if for_hiv else survey.drop(columns="interviewed"), people, extra, books, about, account
+    )
+
+
+def _eligible_for_hiv(
+    members: pd.DataFrame, result: str, codes: Results | None, account: Account
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    code, listed = by_sex(members, "ha63", "hb63"), members[RESULTS.listed]
+    members = members.assign(result=_results(members, result, codes, account))
+    return eligible_adults(members, Asked(code, listed, listed | code.isin(range(1, 7))), account)
 
 
 def _standard_result(people: pd.DataFrame) -> str:
@@ -173,7 +205,7 @@ def _testing(people: pd.DataFrame, account: Account) -> pd.DataFrame:
             "age": people["age"],
             "interviewed": interviewed,
             "status": code.map(_STATUSES).astype(object).fillna("other").mask(tested, "tested").astype(str),
-            "hiv": people["result"].where(interviewed),
+            OUTCOME: people["result"].where(interviewed),
             "test_weight": (numbers(people, "hiv05") / 1e6).where(tested & interviewed),
             "ignorable": (~interviewed | lost).astype(int),
         }
@@ -221,8 +253,11 @@ def _check_interviews(people: pd.DataFrame, survey: pd.DataFrame, delivery: Deli
             )
 
 
+def _years(members: pd.DataFrame) -> pd.Series:
+    """The year of each household's interview, where it is known. Old surveys give it in two digits."""
+    years = numbers(members, "hv007")
+    return years[(years >= 1900) & (survey_code(members)[:2] not in _OWN_CALENDARS)]
+
+
 def _fieldwork(members: pd.DataFrame) -> Fieldwork:
-    country, years = survey_code(members)[:2], numbers(members, "hv007").dropna().unique()
-    # Old surveys give the year in two digits.
-    dated = [] if country in _OWN_CALENDARS else [int(year) for year in years if year >= 1900]
-    return Fieldwork("dhsclust", members["hv001"], country, dated)
+    return Fieldwork("dhsclust", members["hv001"], survey_code(members)[:2], list(map(int, _years(members).unique())))

@@ -80,7 +80,6 @@ def weights_of(
     else:
         weight = numbers(people, name) / (1e6 if name in WEIGHTS else 1)
         account.choices.append(f"Everyone is weighted by {name}.")
-    account.choices.append("The published weight, hiv05, serves official figures.")
     if (weight == 0).any() and weight.any():
         account.caution(
             f"{(weight == 0).sum():,} eligible people weigh 0 by {name or 'hv005'}, and so count in no figure.",

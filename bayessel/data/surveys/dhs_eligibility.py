@@ -1,10 +1,14 @@
 """Who in a DHS household was to be tested, and who was to be interviewed."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
-from bayessel.data.surveys.dhs_files import MEN, RESULTS, WOMEN, by_sex
+from bayessel.data.surveys.dhs_files import MEN, WOMEN, by_sex
+from bayessel.data.surveys.indicators import CHILD_MONTHS
 from bayessel.data.surveys.people import YOUNGEST, Account, numbers
+from bayessel.errors import InputError
 
 #: The columns that say which households were chosen for men's interviews and for biomarkers.
 _SUBSAMPLES = ("hv027", "hv042")
@@ -18,11 +22,18 @@ _CORE_AGE = 49
 _COVERED = 0.25
 
 
-def eligible(people: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Those who were to be tested, and the adults like them in every household, in the subsample or not.
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """What the files show of each household member's part in one test."""
 
-    The first gains `age`, and `no interview due` for those whom the survey meant to test but not to interview.
-    """
+    #: The code of their status, which is missing if they have none.
+    code: pd.Series
+    #: Whether they have a result or a row for one, and whether that or their code shows that they were to be tested.
+    tested: pd.Series
+    asked: pd.Series
+
+
+def _de_facto(people: pd.DataFrame, account: Account) -> pd.DataFrame:
     if numbers(people, "hv103").notna().any():
         people = account.keep(people, numbers(people, "hv103") == 1, "did not sleep in the household")
     else:
@@ -30,20 +41,48 @@ def eligible(people: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, pd.D
             "The survey lacks hv103, so everyone is taken to have slept in the household.",
             "Members who were away may then count as untested. Use the household members' file as it was delivered.",
         )
-    people = account.keep(people, numbers(people, "hv104").isin([1, 2]), "sex unknown")
-    sex, code = numbers(people, "hv104"), by_sex(people, "ha63", "hb63")
+    return account.keep(people, numbers(people, "hv104").isin([1, 2]), "sex unknown")
+
+
+def _subsamples(people: pd.DataFrame) -> list[pd.Series]:
+    return [numbers(people, name).fillna(-1) for name in _SUBSAMPLES]
+
+
+def eligible_children(people: pd.DataFrame, test: Asked, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """As `eligible_adults`, for children of 6 to 59 months. They gain `age` and `age_months`."""
+    people = _de_facto(people, account)
+    months = numbers(people, "hc1").fillna(numbers(people, "hml16a"))
+    if months.isna().all():
+        raise InputError("The survey lacks hc1, the children's ages in months. Use the file as it was delivered.")
+    of_age, chosen = months.between(*CHILD_MONTHS), numbers(people, "hv042") == 1
+    sampled = _sampled(test.asked[people.index], test.code[people.index], of_age, _subsamples(people))
+    if chosen.any():
+        sampled &= chosen
+    # Children outside the subsample were not measured, and have their age in years alone.
+    children = people[of_age | (months.isna() & ~sampled & (numbers(people, "hv105") < 5))]
+    people = people.assign(age=months // 12, age_months=months)
+    people = account.keep(people, people.index.to_series().isin(children.index), "outside the ages tested")
+    return account.keep(people, sampled, "not in the subsample for testing"), children
+
+
+def eligible_adults(people: pd.DataFrame, test: Asked, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Those who were to be tested, and the adults like them in every household, in the subsample or not.
+
+    The first gains `age`, and `no interview due` for those whom the survey meant to test but not to interview.
+    """
+    people = _de_facto(people, account)
+    sex, code, asked = numbers(people, "hv104"), test.code[people.index], test.asked[people.index]
     ages = [by_sex(people, "v012", "mv012"), numbers(people, "hv105"), by_sex(people, "ha1", "hb1")]
     own, listed, measured = (age.where(age < 97) for age in ages)
     age = own.fillna(listed).fillna(measured)
     listed = listed.fillna(age)
-    asked = people[RESULTS.listed] | code.isin(range(1, 7))
     flagged = (numbers(people, "hv117") == 1) | (numbers(people, "hv118") == 1)
 
     oldest = _oldest(listed, asked, sex)
     of_age = listed.between(YOUNGEST, oldest) | ((flagged | asked) & own.between(YOUNGEST, oldest))
     # The flags outrank a misreported age, unless interviews went on to older ages than testing did.
     of_age |= flagged & (age >= YOUNGEST) & (asked | (_oldest(listed, flagged, sex) <= _end_of_band(oldest)))
-    groups = [sex, *(numbers(people, name).fillna(-1) for name in _SUBSAMPLES)]
+    groups = [sex, *_subsamples(people)]
     sampled = _sampled(asked, code, of_age, groups)
 
     known = flagged | (by_sex(people, WOMEN.listed, MEN.listed) == 1) | by_sex(people, "ha65", "hb65").notna()
@@ -51,7 +90,7 @@ def eligible(people: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, pd.D
     unmarked = flagged.groupby(sex).transform("any") & ~known & ~too_old
     # If the survey tested many whom it did not mean to interview, the flags are not about testing.
     candidates = sampled & of_age
-    tested = candidates & people[RESULTS.listed]
+    tested = candidates & test.tested[people.index]
     exempt = _share(tested, candidates & too_old & ~known, [sex]) > _COVERED
     exempt = (too_old & ~known & exempt) | (unmarked & (_share(unmarked, tested, groups) > _STRAY))
 
@@ -100,5 +139,5 @@ def _check_both_sexes(listed: pd.Series, sampled: pd.Series, account: Account) -
             account.caution(
                 f"The households list {(listed == level).sum():,} {who} of {YOUNGEST} to {_CORE_AGE}, but no file "
                 f"shows that {who} were tested. The table holds {others} only, and its figures are not for all adults.",
-                f"If {who} were tested, the {RESULTS.title} is incomplete: download it again.",
+                f"If {who} were tested, the file with their results is incomplete: download it again.",
             )

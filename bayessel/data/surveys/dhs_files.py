@@ -71,12 +71,12 @@ class Delivery:
         return [*self.recodes.values(), *(file for _, file in self.supplements)]
 
 
-def delivery_of(files: Sequence[SurveyFile], folder: str) -> Delivery:
-    """The recodes among the files."""
+def delivery_of(files: Sequence[SurveyFile], folder: str, for_hiv: bool) -> Delivery:
+    """The recodes among the files. Only HIV needs the file of results."""
     # The file of couples has both the women's key and the men's.
     files = [f for f in files if f.has("hvidx") or not (f.columns & _INDEXES or f.has("v001", "mv001"))]
     recodes, supplements = {}, []
-    for recode in (MEMBERS, RESULTS, WOMEN, MEN):
+    for recode in (MEMBERS, *[RESULTS] * for_hiv, WOMEN, MEN):
         keyed = distinct(file for file in files if recode.key(file))
         if (file := _recode_among(keyed, recode)) is not None:
             recodes[recode] = file
@@ -86,10 +86,11 @@ def delivery_of(files: Sequence[SurveyFile], folder: str) -> Delivery:
             f"{folder} has no {MEMBERS.title}, with hv001, hv002 and hvidx. Only that file lists those who refused. "
             "Download it in Stata, SPSS or SAS format. For a PHIA survey, use read_phia()."
         )
-    if RESULTS not in recodes:
+    if for_hiv and RESULTS not in recodes:
         raise InputError(
             f"{folder} has no {RESULTS.title}, with hivclust, hivnumb and hivline. Either the survey had no HIV "
-            "testing, or that file is still to be requested from the DHS Program."
+            "testing, or that file is still to be requested from the DHS Program. The indicators anaemia and malaria "
+            "do not need it."
         )
     for name in MEMBERS.hallmarks:
         if not recodes[MEMBERS].has(name):

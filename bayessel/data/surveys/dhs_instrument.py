@@ -67,10 +67,15 @@ def _checked(name: str, people: pd.DataFrame, members: SurveyFile) -> str:
     return name
 
 
+def is_recorded(people: pd.DataFrame, name: str, groups: pd.Series) -> bool:
+    """Whether a column names several fieldworkers, and names one for nearly everyone in each group."""
+    values = _values(people, name, False)
+    return bool(values.nunique() > 1 and values.notna().groupby(groups).mean().min() > _FILLED)
+
+
 def _default(people: pd.DataFrame, interviewed: pd.Series, account: Account) -> str | None:
     def serves(name: str) -> bool:
-        values = _values(people, name, False)[interviewed]
-        return values.nunique() > 1 and values.notna().groupby(people["hv104"]).mean().min() > _FILLED
+        return is_recorded(people[interviewed], name, people["hv104"][interviewed])
 
     if serves("v028"):
         return "v028"

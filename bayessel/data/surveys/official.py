@@ -63,6 +63,7 @@ def official_table(
         counted &= survey["age"].between(*ages)
     # Those outside every group lend their clusters to the design, under any group's name and with no result.
     filled = {name: values.fillna(values.dropna().iloc[0]) for name, values in groups.items()}
-    data = survey.assign(hiv=survey["hiv"].where(counted), **filled)
+    outcome = survey.attrs.get("survey", {}).get("outcome", "hiv")
+    data = survey.assign(**{outcome: survey[outcome].where(counted)}, **filled)
     unit = "varunit" if "varunit" in survey else "cluster"
-    return direct_estimates(data, "hiv", by=by, weights="test_weight", cluster=unit, strata="stratum")
+    return direct_estimates(data, outcome, by=by, weights="test_weight", cluster=unit, strata="stratum")

@@ -14,13 +14,15 @@ from bayessel.errors import InputError, listing, suggestion, warn
 type Books = dict[str, dict[object, str]]
 type Results = Mapping[int, int | None]
 YOUNGEST = 15
+#: The column of results, until the finished table names it after its indicator.
+OUTCOME = "outcome"
 #: Every real survey has a handful of odd records, so fewer than this are no sign of a fault.
 FEW_PEOPLE = 10
 #: The share of blank interviewers, or its difference between the tested and untested, that can move an estimate.
 _BLANK_SHARE = 0.05
 _ORDER = (
-    "cluster", "stratum", "region", "district", "sex", "age", "age_group", "residence", "interviewed", "status",
-    "consent", "hiv", "interviewer", "weight", "test_weight", "ignorable",
+    "cluster", "stratum", "region", "district", "sex", "age", "age_months", "age_group", "residence", "interviewed",
+    "status", "consent", OUTCOME, "interviewer", "weight", "test_weight", "ignorable",
 )  # fmt: skip
 
 
@@ -32,6 +34,9 @@ class Account:
     left_out: dict[str, int] = field(default_factory=dict)
     unlocated: list[str] = field(default_factory=list)
     district_regions: dict[str, str] = field(default_factory=dict)
+    #: The column that the results came from, and the year in which most of the fieldwork was done, if that is known.
+    result: str = ""
+    year: int | None = None
 
     def caution(self, finding: str, cure: str) -> None:
         """Record something that can change the answer, and warn of it with the way out."""
@@ -97,7 +102,9 @@ def asked_for(files: Sequence[SurveyFile], columns: str | Sequence[str] | None, 
     return extra
 
 
-def coded_results(values: pd.Series, usual: Results, given: Results | None, account: Account) -> pd.Series:
+def coded_results(
+    values: pd.Series, usual: Results, given: Results | None, account: Account, condition: str = "HIV"
+) -> pd.Series:
     """1, 0 or missing for each code of a result."""
     if given is not None and not (isinstance(given, Mapping) and all(v in (0, 1, None) for v in given.values())):
         raise InputError(f"result_codes maps each code to 1, 0 or None, such as {{7: None}}. It cannot be {given!r}.")
@@ -110,9 +117,11 @@ def coded_results(values: pd.Series, usual: Results, given: Results | None, acco
         f"Results come from {values.name}. Codes counted as positive: {meant[0]}; as negative: {meant[1]}; "
         f"as no result: {meant[2]}."
     )
-    found = values.map(codes).astype(float)
+    found, account.result = values.map(codes).astype(float), str(values.name)
     if found.isna().all():
-        raise InputError(f"This survey has no HIV testing: column {values.name!r} holds no result. Use another survey.")
+        raise InputError(
+            f"This survey has no {condition} testing: column {values.name!r} holds no result. Use another survey."
+        )
     return found
 
 
@@ -128,7 +137,7 @@ def check_codes(values: pd.Series, known: Collection[int], cure: str) -> None:
 def interviewers(values: pd.Series, survey: pd.DataFrame, source: str, account: Account) -> pd.Series:
     """The instrument as text, for those interviewed. A gap is never filled from another column: that leaks consent."""
     account.choices.append(f"The instrument is the interviewer in {source}.")
-    blank, tested = values[survey["interviewed"]].isna(), survey["hiv"][survey["interviewed"]].notna()
+    blank, tested = values[survey["interviewed"]].isna(), survey[OUTCOME][survey["interviewed"]].notna()
     gaps = f"{blank.sum():,} people interviewed have no interviewer in {source}, and share the level 'unknown'."
     cure = "Name another column with instrument=, or give instrument=False."
     if blank.sum() >= FEW_PEOPLE and abs(blank[~tested].mean() - blank[tested].mean()) > _BLANK_SHARE:
@@ -161,9 +170,14 @@ def stand_in_strata(design: pd.DataFrame, why: str, account: Account) -> pd.Seri
 
 
 def finished(
-    survey: pd.DataFrame, source: pd.DataFrame, extra: Sequence[str], books: Books, layout: str, account: Account
+    survey: pd.DataFrame,
+    source: pd.DataFrame,
+    extra: Sequence[str],
+    books: Books,
+    about: Mapping[str, str],
+    account: Account,
 ) -> pd.DataFrame:
-    """The table that a reader returns, with its account in `attrs["survey"]`."""
+    """The table that a reader returns. `about` has its `layout`, `indicator` and `outcome`, for `attrs["survey"]`."""
     if (wrong := ~(survey["weight"] >= 0)).any():
         raise InputError(f"The weight is missing or negative for {wrong.sum():,} people. Name another with weights=.")
     if not survey["weight"].any():
@@ -172,20 +186,24 @@ def finished(
     survey = survey.assign(
         age=survey["age"].astype(int),
         age_group=start.astype(str) + "-" + (start + 4).astype(str),
-        consent=survey["hiv"].notna().astype(int),
+        consent=survey[OUTCOME].notna().astype(int),
     )
     instrument = "interviewer" if "interviewer" in survey else None
     if instrument is None:
         account.choices.append("There is no instrument.")
         survey["interviewer"] = np.nan
     survey = survey[[*(name for name in _ORDER if name in survey), *(name for name in survey if name not in _ORDER)]]
+    survey = survey.rename(columns={OUTCOME: about["outcome"]})
+    own = set(survey.columns)
     for name in extra:
-        if name in _ORDER:
+        if name in _ORDER or name in own:
             raise InputError(f"columns: the reader makes its own column {name!r}. Leave it out.")
         survey[name] = as_kept(source[name.lower()], books.get(name.lower(), {}))
     survey = survey.reset_index(drop=True)
     survey.attrs["survey"] = {
-        "layout": layout,
+        **about,
+        "result": account.result,
+        "year": account.year,
         "choices": account.choices,
         "left_out": account.left_out,
         "instrument": instrument,

@@ -13,8 +13,10 @@ from bayessel.data.surveys import gaps
 from bayessel.data.surveys import people as shared
 from bayessel.data.surveys.files import SurveyFile, only, survey_files
 from bayessel.data.surveys.gps import Fieldwork
-from bayessel.data.surveys.people import FEW_PEOPLE, Account, Books, Results, named, numbers
+from bayessel.data.surveys.indicators import INDICATORS, STEPS, indicator_named
+from bayessel.data.surveys.people import FEW_PEOPLE, OUTCOME, Account, Books, Results, named, numbers
 from bayessel.data.surveys.places import with_districts
+from bayessel.data.vocabulary import years_in
 from bayessel.errors import InputError, listing, warn
 
 _REGIONS = ("province", "region", "zone", "county", "state", "district")
@@ -43,6 +45,7 @@ def read_phia(
     instrument: str | Literal[False] | None = None,
     region: str | None = None,
     district_regions: Mapping[Hashable, str] | None = None,
+    indicator: str = "hiv",
 ) -> pd.DataFrame:
     """A PHIA survey as a row for each eligible adult, with the columns that `read_dhs` gives.
 
@@ -63,6 +66,9 @@ def read_phia(
     region : str, optional
         The column of regions, in place of `province`, `region`, `zone`, `county`, `state`, `district`, or a
         country's own form of one, such as `hprovince_za`.
+    indicator : {"hiv", "cascade"}
+        "cascade" adds the columns `aware`, `treated` and `suppressed`. Each is 1 or 0 for those at the step before,
+        and missing for everyone else.
 
     Returns
     -------
@@ -73,7 +79,8 @@ def read_phia(
     --------
     >>> survey = bs.read_phia("zamphia", areas=districts)
     """
-    account = Account()
+    account, key = Account(), indicator_named(indicator, "phia")
+    steps = ["tri90", *STEPS.values()] * INDICATORS[key].has_steps
     with survey_files(folder) as files:
         interviews, blood = _chosen(files, str(folder), str(result or _STANDARD).lower())
         options = {"result": result, "strata": strata, "weights": weights, "region": region}
@@ -81,11 +88,14 @@ def read_phia(
         result, weights = (result or _STANDARD).lower(), (weights or "intwt0").lower()
         given = [name.lower() for name in [*extra, result, weights, strata, region, instrument] if name]
         places = sorted(filter(_REGION.fullmatch, interviews.columns | blood.columns))
-        everyone, books = _merged(interviews, blood, [*_USED.split(), _STANDARD, *places, *given], result, account)
+        wanted = [*_USED.split(), _STANDARD, *places, *given, *steps]
+        everyone, books = _merged(interviews, blood, wanted, result, account)
         everyone["result"] = shared.coded_results(numbers(everyone, result), _USUAL, result_codes, account)
         people = _eligible(everyone, account)
         survey = _testing(people, weights, account).join(_design(people, books, strata, region, account))
         _check_biomarkers(people, survey, blood, account)
+        if steps:
+            survey = survey.join(_steps(people, survey[OUTCOME] == 1, blood, account))
         if result != _STANDARD and _STANDARD in people:
             kept = shared.as_kept(people[_STANDARD], books.get(_STANDARD, {}))
             gaps.check_subgroup(people["result"].rename(result), numbers(people, _STANDARD).map(_USUAL), kept, account)
@@ -96,7 +106,10 @@ def read_phia(
             district_regions = {district: _without_code(name) for district, name in district_regions.items()}
         fieldwork = Fieldwork("centroidid", everyone.get("centroidid", survey["cluster"]))
         survey = with_districts(survey, survey["cluster"], files, fieldwork, areas, district_regions, account)
-    return shared.finished(survey, people, extra, books, "phia", account)
+    # The files are named as in zamphia2016adultind.
+    account.year = next(iter(years_in(interviews.path.name)), None)
+    about = {"layout": "phia", "indicator": key, "outcome": "hiv"}
+    return shared.finished(survey, people, extra, books, about, account)
 
 
 def _chosen(files: Sequence[SurveyFile], folder: str, result: str) -> tuple[SurveyFile, SurveyFile]:
@@ -178,12 +191,34 @@ def _testing(people: pd.DataFrame, weights: str, account: Account) -> pd.DataFra
             "age": numbers(people, "age"),
             "interviewed": interviewed,
             "status": np.where(tested, "tested", "other"),
-            "hiv": people["result"].where(tested & interviewed),
+            OUTCOME: people["result"].where(tested & interviewed),
             "weight": weight,
             "test_weight": numbers(people, "btwt0").where(tested & interviewed),
             "ignorable": (~interviewed).astype(int),
         }
     )
+
+
+def _steps(people: pd.DataFrame, positive: pd.Series, blood: SurveyFile, account: Account) -> pd.DataFrame:
+    """Each step of the cascade among those at the step before, as PHIA's own tables count it."""
+    if absent := [name for name in STEPS.values() if numbers(people, name).isna().all()]:
+        raise InputError(
+            f"The cascade needs the columns {listing(absent)}, which {blood.name} lacks. Use the biomarker file as it "
+            "was delivered, or choose the indicator hiv."
+        )
+    complete = numbers(people, "tri90") == 1 if "tri90" in people else True
+    found, before = {}, positive & complete
+    for step, name in STEPS.items():
+        values = numbers(people, name).rename(name).where(before)
+        shared.check_codes(values, _USUAL, "Among those at the step before, 1 is yes, 2 no and 99 missing. Recode it.")
+        found[step] = values.map(_USUAL).astype(float)
+        before = found[step] == 1
+    account.choices.append(
+        f"The cascade is from {', '.join(STEPS.values())}, which count anyone with antiretrovirals in their blood as "
+        f"aware and treated. Of the {positive.sum():,} people with HIV, {(positive & found['aware'].isna()).sum():,} "
+        "lack those answers, and are taken to be like the others."
+    )
+    return pd.DataFrame(found)
 
 
 def _check_biomarkers(people: pd.DataFrame, survey: pd.DataFrame, blood: SurveyFile, account: Account) -> None:

@@ -1,7 +1,7 @@
 """A survey's answers to the report on areas, and what the survey says of the same people without a model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,8 @@ from bayessel.errors import BayesselWarning
 from bayessel.report.estimators import AdditiveEstimator
 from bayessel.report.scope import Options, Scope, own_rows
 from bayessel.results.area_fit import Units
+from bayessel.results.cells import Cells
+from bayessel.results.indicators import Plan
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.risk_ratios import ratio_draws
@@ -33,8 +35,12 @@ def refusers(model: SurveyModel, options: Options) -> np.ndarray:
     survey = model.specification
     if survey.copula is not None:
         return ~survey.tested & ~survey.ignorable
-    said = survey.data[options["status"]].astype(str).to_numpy() == "refused" if "status" in options else None
-    return ~survey.tested & said if said is not None and said.any() else ~survey.tested
+    if "status" not in options:
+        return ~survey.tested
+    said = survey.data[options["status"]].astype(str) == "refused"
+    # One survey of several may not say why people went untested.
+    told = said.groupby(survey.groups(options.get("time"))[0]).transform("any")
+    return ~survey.tested & (said | ~told).to_numpy()
 
 
 def at_ratios(imputation: SurveyFit, refused: np.ndarray, ratios: list[float], scope: Scope) -> pd.DataFrame:
@@ -83,6 +89,8 @@ class SurveyEstimator(AdditiveEstimator[SurveyFit]):
     options: Options
     #: For each fit, its outcome equation alone.
     imputations: Sequence[SurveyFit]
+    #: For a fit whose estimates were moved to meet official figures: its plan, and the cells as they were moved.
+    calibrated: Mapping[SurveyFit, tuple[Plan, Cells]] = field(default_factory=dict)
 
     @property
     def models(self) -> list[SurveyModel]:
@@ -104,11 +112,18 @@ class SurveyEstimator(AdditiveEstimator[SurveyFit]):
         if all(keys[0] in table for table in censuses):
             return replace(self, tables=[t[columns.weights(t, self.scope.population) > 0] for t in censuses])
         tables = [own_rows(model.specification, self.scope) for model in self.models]
-        return replace(self, scope=replace(self.scope, census=None, population=None), tables=tables)
+        return replace(self, scope=replace(self.scope, census=None, population=None), tables=tables, calibrated={})
+
+    def _units_as_calibrated(self, keys: list[str]) -> Units:
+        if self.fits[0] not in self.calibrated:
+            return super().units(keys)
+        (plan, cells), own = self.calibrated[self.fits[0]], self.models[0].specification
+        rows = self.scope.of_age(own.data if plan.table is None else plan.table)
+        return plan.units(own, cells, self.scope.with_time(keys), rows)
 
     def units(self, keys: list[str]) -> Units:
         """Subgroups are in the survey's order, whatever the census's."""
-        units = super().units(keys)
+        units = self._units_as_calibrated(keys)
         if not self._is_subgroup(keys):
             return units
         known = columns.labels(self.models[0].specification.groups(keys)[1])
@@ -118,7 +133,7 @@ class SurveyEstimator(AdditiveEstimator[SurveyFit]):
 
     def intervals(self, keys: list[str]) -> pd.DataFrame:
         """One mode's areas and nation have the delta method's intervals, as in R."""
-        if self.parts or self.fits[0].method != "map" or self._is_subgroup(keys):
+        if self.parts or self.calibrated or self.fits[0].method != "map" or self._is_subgroup(keys):
             return super().intervals(keys)
         with quietly(BayesselWarning):
             return self.fits[0].prevalence(self.scope.with_time(keys) or None, self.tables[0], self.scope.population)

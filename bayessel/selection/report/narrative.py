@@ -7,18 +7,20 @@ from typing import cast
 import pandas as pd
 
 from bayessel.errors import BayesselWarning, warn
-from bayessel.report.area_pictures import outlines
+from bayessel.report.area_pictures import against_direct, outlines
 from bayessel.report.area_report import Commentary
 from bayessel.report.area_tables import AreaTables, area_tables, in_period
 from bayessel.report.scope import Options, Scope, additive_scope, prediction_tables
-from bayessel.report.sections import FAILED, Narrative, Picture, Table, Text
-from bayessel.report.wording import quoted
+from bayessel.report.sections import FAILED, Narrative, Picture, Section, Table, Text
+from bayessel.report.wording import quoted, quoted_count
 from bayessel.selection.assumptions import INTERVAL
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import ImputationFit
 from bayessel.selection.report import supporting_sections
+from bayessel.selection.report.covariates import covariate_section
 from bayessel.selection.report.estimator import SurveyEstimator, direct, is_costly
 from bayessel.selection.report.first_page import survey_report
+from bayessel.selection.report.national import National, is_wanted
 from bayessel.selection.report.opening import (
     ENGINES,
     answer_range,
@@ -64,11 +66,19 @@ def narrative(fits: Mapping[str, SurveyFit], options: Options, progress: bool) -
     """The whole report on one model. `fits` is by engine, and `options` is the [report] table."""
     survey = next(iter(fits.values())).model.specification
     scope = additive_scope([survey], options)
-    return survey_report(*method_part(fits, scope, prediction_tables([survey], scope)[0], options, progress))
+    lead = next(fits[method] for method in ENGINES if method in fits)
+    national = National.of(lead, scope, options) if is_wanted(options) else None
+    target = prediction_tables([survey], scope)[0]
+    return survey_report(*method_part(fits, scope, target, options, progress, national), national)
 
 
 def method_part(
-    fits: Mapping[str, SurveyFit], scope: Scope, target: pd.DataFrame | None, options: Options, progress: bool
+    fits: Mapping[str, SurveyFit],
+    scope: Scope,
+    target: pd.DataFrame | None,
+    options: Options,
+    progress: bool,
+    national: National | None = None,
 ) -> tuple[AreaTables, SurveyEstimator, Commentary]:
     """One model's tables for the people of `target`, and its own words for the statistician."""
     fits = {method: fits[method] for method in ENGINES if method in fits}
@@ -87,11 +97,15 @@ def method_part(
         sentences.insert(1, correction_sentence(lead))
         sentences += [places_sentence(lead)] if model.specification.linked else []
         sentences.append(_untested(model, headline["Imputation"]))
-    survey = SurveyEstimator([lead], scope, [target], options=options, imputations=[imputation or lead])
+    calibrated = {lead: (national.plan, national.cells)} if national and national.plan.calibration else {}
+    survey = SurveyEstimator(
+        [lead], scope, [target], options=options, imputations=[imputation or lead], calibrated=calibrated
+    )
     found, maps = area_tables(survey, [fits["map"]] if "map" in fits else []), None
-    if "burden" in (nation := found.latest["total"].iloc[0]):
-        burden = f"{nation['burden']:,.0f} people ({nation['burden_lower']:,.0f} to {nation['burden_upper']:,.0f})"
-        sentences.insert(1, Text(f"In the census table, that is {quoted(nation)}, or {burden}.", sentences[0].style))
+    if "burden" in (nation := found.latest["total"].iloc[0]) or calibrated:
+        where = "Calibrated to the official figures, it is" if calibrated else "In the census table, that is"
+        burden = f", or {quoted_count(nation)}" if "burden" in nation else ""
+        sentences.insert(1, Text(f"{where} {quoted(nation)}{burden}.", sentences[0].style))
     elif outlines(found) and people is None and not is_costly(model):
         maps = Picture(cast("SelectionFit | ImputationFit", lead).plot_map(), "Prevalence by area.")
     if imputation is not None and basis == "undecided":
@@ -109,9 +123,16 @@ def method_part(
         whom = f"everyone in the survey, whatever their age{' and at all times together' * bool(scope.time)}"
         text = Text(f"From here on, figures are for {whom}, with the survey's weights.")
         sections[0] = replace(sections[0], parts=[text, *sections[0].parts])
+    if model.area is not None:
+        sections.append(Section("Modelled against direct estimates", [against_direct(found)]))
+    if options.get("covariates"):
+        section, held_out = covariate_section(model, options["covariates"], lead.seed)
+        sections.append(section)
+        sentences += [part for part in section.parts if isinstance(part, Text)]
+        tables |= {} if held_out is None else {"cross_validation": held_out}
     own = Commentary(
         headline=by_method(headline, scope),
-        opening=sentences,
+        opening=[*sentences, *(national.sentences() if national else ())],
         maps=maps,
         sections=sections,
         tables=tables,

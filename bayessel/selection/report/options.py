@@ -10,6 +10,7 @@ from bayessel.report.scope import Options, about_key, additive_scope, prediction
 from bayessel.selection.assumptions import copula_codes
 from bayessel.selection.base import SurveyModel
 from bayessel.selection.instrument import chosen_instrument
+from bayessel.selection.report import national
 from bayessel.selection.risk_ratios import checked_ratios
 from bayessel.selection.sensitivity import checked_threshold, fixed_models
 from bayessel.threads import quietly
@@ -33,6 +34,12 @@ def check_report(models: Sequence[SurveyModel], options: Options, separate_by: s
             f"[report] time: {'one of the separate fits' if separate_by else 'the survey'} has nobody{scope.aged}"
             f"{scope.when}, which the report is for. Leave that time out of the data and any census."
         )
+    if national.is_wanted(options):
+        if separate_by is not None:
+            raise InputError(
+                "The table of indicators is from one fit. Remove separate_by, or indicators, calibrate and [cascade]."
+            )
+        national.plan_for(surveys[0], scope, options)
     with about_key("by"):
         for survey, name in product(surveys, scope.by):
             columns.complete(survey.data, name, "by")

@@ -99,6 +99,11 @@ class Country:
         index = pd.MultiIndex.from_product([DISTRICTS, ["Female", "Male"], bands], names=["district", "sex", "age"])
         return pd.DataFrame({"population": counts.ravel().round().astype(int)}, index).reset_index()
 
+    def antenatal_table(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Prevalence at each district's antenatal clinics. It runs higher than the truth, and has its own error."""
+        probit = special.ndtri(self.truth["prevalence"].drop("all")) + rng.normal(0.1, 0.07, len(DISTRICTS))
+        return special.ndtr(probit).round(4).rename("anc_prevalence").reset_index()
+
 
 def simulate_country(prevalence: float, rng: np.random.Generator) -> Country:
     """A country in which exactly `prevalence` of those aged 15-49 are positive."""

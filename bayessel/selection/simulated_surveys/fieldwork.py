@@ -16,9 +16,10 @@ KM_PER_DEGREE = 111.2
 def draw_clusters(frame: pd.DataFrame, count: int, rng: np.random.Generator) -> pd.DataFrame:
     """Enumeration areas drawn systematically in each region and residence, in proportion to an outdated size.
 
-    Adds `cluster` and `stratum` (both from 1), `chance` of being drawn, `team`, and the published `gps_` point.
+    Adds `cluster` and `stratum` (both from 1), the `place` in the frame, the `chance` of being drawn, `team`, and the
+    published `gps_` point.
     """
-    frame = frame.assign(stratum=2 * frame["region"] + 2 - frame["urban"])
+    frame = frame.assign(stratum=2 * frame["region"] + 2 - frame["urban"], place=np.arange(len(frame)))
     frame["listed"] = frame["residents"] * rng.lognormal(0, 0.15, len(frame))
     strata = frame.groupby("stratum")
     # Small strata and towns get more than their share, so the weights matter.

@@ -1,6 +1,7 @@
 """A folder of simulated survey files, and the truth behind it."""
 
 import json
+from collections.abc import Sequence
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from bayessel.files import cannot_write
 from bayessel.likelihoods.copulas.families import copula_named
 from bayessel.selection.simulated_surveys.country import REGIONS, outlines, simulate_country
 from bayessel.selection.simulated_surveys.fieldwork import draw_clusters, draw_people, visit
-from bayessel.selection.simulated_surveys.layouts import write_dhs, write_phia
+from bayessel.selection.simulated_surveys.layouts import YEAR, write_dhs, write_phia
+from bayessel.selection.simulated_surveys.treatment import simulate_treatment
 
 #: Each layout's writer, and the oldest eligible woman and man.
 LAYOUTS = {"dhs": (write_dhs, (49, 59)), "phia": (write_phia, (64, 64))}
@@ -33,6 +35,8 @@ def simulate_survey_files(
     tau: float = -0.4,
     refusal: float = 0.18,
     persuasion: float = 0.3,
+    cascade: Sequence[float] = (0.8, 0.9, 0.88),
+    year: int = YEAR,
 ) -> pd.DataFrame:
     """Write a simulated HIV survey as DHS or PHIA would deliver it, and return its truth.
 
@@ -40,13 +44,13 @@ def simulate_survey_files(
     then people within clusters. Risk depends on sex, age, residence, district and cluster. Some people are absent,
     whatever their status, and others refuse, depending on it. GPS points are displaced, and 1.5% are missing.
 
-    Beside the survey's own files go `districts.geojson`, whose id is `district`, and `population.csv`, by district,
-    sex and age band.
+    Beside the survey's own files go `districts.geojson`, whose id is `district`; `population.csv`, by district, sex
+    and age band; and `antenatal.csv`, a covariate by district.
 
     Parameters
     ----------
     folder : str or Path
-        A new or empty folder, or one that this function filled before in the same layout.
+        A new or empty folder, or one that this function filled before with the same layout and year.
     layout : {"dhs", "phia"}
         DHS files cover women of 15-49 and men of 15-59. PHIA files cover ages 15-64, and name no interviewer.
     people : int
@@ -65,11 +69,17 @@ def simulate_survey_files(
         The share of those interviewed who refuse the test.
     persuasion : float
         The standard deviation of the 64 interviewers' effects on consent, in probits.
+    cascade : three floats
+        At ages 15-49, the national shares who are aware, treated and suppressed, each of the step before. Only PHIA
+        files record them.
+    year : int
+        The year of the fieldwork. Another year draws another sample of the same country.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each district and a row "all", for ages 15-49: `prevalence`, `population` and the number `positive`.
+        A row for each district and a row "all", for ages 15-49: `prevalence`, `population`, the number `positive`,
+        the shares `aware`, `treated` and `suppressed`, and the number `unsuppressed`.
 
     Examples
     --------
@@ -87,20 +97,31 @@ def simulate_survey_files(
     _check_range("prevalence", prevalence, 0.001, 0.9, Real)
     _check_range("refusal", refusal, 0.001, 0.9, Real)
     _check_range("persuasion", persuasion, 0, 3, Real)
+    _check_range("year", year, 1980, 2099, Integral)
+    if not isinstance(cascade, Sequence) or len(cascade) != 3:
+        raise InputError(f"cascade={cascade!r} cannot be simulated. Give three shares, such as (0.8, 0.9, 0.88).")
+    for share in cascade:
+        _check_range("cascade", share, 0.01, 0.99, Real)
     copula_named(copula).eta(tau)
 
     rng, (write, oldest) = np.random.default_rng(seed), LAYOUTS[layout]
     try:
-        folder = _claim(Path(folder), f"{NOTICE}Layout: {layout}\n")
+        folder = _claim(Path(folder), f"{NOTICE}Layout: {layout}\n" + f"Year: {year}\n" * (year != YEAR))
         country = simulate_country(prevalence, rng)
+        treatment = simulate_treatment(country, tuple(cascade), np.random.default_rng([seed, 1]))
+        rng, clinics = (
+            rng if year == YEAR else np.random.default_rng([seed, year]),
+            np.random.default_rng([seed, 2, year]),
+        )
         drawn = draw_clusters(country.frame, clusters, rng)
         visited = visit(draw_people(drawn, people, oldest, rng), copula, tau, refusal, persuasion, rng)
-        write(folder, drawn, visited, rng)
+        write(folder, drawn, treatment.answers(visited, clinics), rng, year)
+        country.antenatal_table(clinics).to_csv(folder / "antenatal.csv", index=False)
         (folder / "districts.geojson").write_text(json.dumps(outlines()), encoding="utf-8")
         country.population_table().to_csv(folder / "population.csv", index=False)
     except OSError as error:
         raise InputError(cannot_write(error.filename or folder, error)) from error
-    return country.truth
+    return country.truth.join(treatment.truth)
 
 
 def _check_range(name: str, value: float, low: float, high: float, kind: type) -> None:

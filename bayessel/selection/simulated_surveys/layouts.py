@@ -9,9 +9,11 @@ import pandas as pd
 import pyogrio.raw
 import shapely
 
+from bayessel.data.surveys.indicators import STEPS
 from bayessel.selection.simulated_surveys.country import REGIONS
 from bayessel.selection.simulated_surveys.fieldwork import TEAM_SIZE
 
+YEAR = 2020
 Labels = dict[float, str]
 REGION_LABELS: Labels = dict(enumerate(REGIONS, 1))
 SEX: Labels = {1: "male", 2: "female"}
@@ -66,7 +68,9 @@ def _household_members(people: pd.DataFrame, rng: np.random.Generator) -> pd.Dat
     return members
 
 
-def write_dhs(folder: Path, clusters: pd.DataFrame, people: pd.DataFrame, rng: np.random.Generator) -> None:
+def write_dhs(
+    folder: Path, clusters: pd.DataFrame, people: pd.DataFrame, rng: np.random.Generator, year: int = YEAR
+) -> None:
     """The PR, IR, MR and AR recodes and the GE shapefile, each in its own folder."""
     members = _household_members(people, rng)
     blood = members["status"].map({"tested": 1, "absent": 2, "refused": 3, "other": 4})
@@ -76,6 +80,7 @@ def write_dhs(folder: Path, clusters: pd.DataFrame, people: pd.DataFrame, rng: n
         "hv002": members["household"],
         "hvidx": members["line"],
         "hv005": _normalised(members["weight"]),
+        "hv007": year,
         "hv018": 101 + TEAM_SIZE * members["team"] + members["household"] % TEAM_SIZE,
         "hv021": members["cluster"],
         "hv022": members["stratum"],
@@ -153,7 +158,16 @@ def _write_points(path: Path, clusters: pd.DataFrame) -> None:
             (path.parent / part.name).write_bytes(part.read_bytes())
 
 
-def write_phia(folder: Path, clusters: pd.DataFrame, people: pd.DataFrame, rng: np.random.Generator) -> None:
+def _cascade(people: pd.DataFrame) -> dict[str, pd.Series]:
+    """1 is yes and 2 is no. 3 marks those who stopped at an earlier step, and 99 everyone else."""
+    complete = people["aware"].notna()
+    steps = {name: (2 - people[step]).fillna(3).where(complete, 99) for step, name in STEPS.items()}
+    return {"tri90": (2 - complete).where(people["hiv"] == 1, 99), **steps}
+
+
+def write_phia(
+    folder: Path, clusters: pd.DataFrame, people: pd.DataFrame, rng: np.random.Generator, year: int = YEAR
+) -> None:
     """The adult interview and biomarker files, and the clusters' centroids. They name no interviewer."""
     tested = people["status"] == "tested"
     shared = {
@@ -169,18 +183,19 @@ def write_phia(folder: Path, clusters: pd.DataFrame, people: pd.DataFrame, rng: 
     }
     labels = {"province": REGION_LABELS}
     interview = {"indstatus": 2 - people["interviewed"], "intwt0": people["interview_weight"]}
-    _stata(folder / "xxphia2020adultind.dta", shared | interview, labels)
+    _stata(folder / f"xxphia{year}adultind.dta", shared | interview, labels)
     results = {
         "bt_status": 2 - tested,
         "hivstatusfinal": (2 - people["hiv"]).fillna(99),
         "btwt0": people["test_weight"],
+        **(_cascade(people) if "aware" in people else {}),
     }
     # The rows are in another order, so only a join on the id is right.
     rows = pd.DataFrame(shared | results)[people["interviewed"]].sample(frac=1, random_state=rng)
-    _stata(folder / "xxphia2020adultbio.dta", {str(name): values for name, values in rows.items()}, labels)
+    _stata(folder / f"xxphia{year}adultbio.dta", {str(name): values for name, values in rows.items()}, labels)
     centroids = {
         "centroidid": [f"XX{number:06d}" for number in clusters["cluster"]],
         "latitude": clusters["gps_latitude"].round(6),
         "longitude": clusters["gps_longitude"].round(6),
     }
-    _stata(folder / "xxphia2020centroids.dta", dict(centroids), {})
+    _stata(folder / f"xxphia{year}centroids.dta", dict(centroids), {})

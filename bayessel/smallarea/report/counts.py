@@ -1,6 +1,6 @@
 """What a binomial analysis adds to the report on areas: cases and trials, and its own cautions."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,20 +8,16 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.errors import listing
 from bayessel.model.specification import Specification
-from bayessel.report.area_report import SHRINKAGE, Commentary, area_report
-from bayessel.report.area_tables import LEADING, area_tables
+from bayessel.report.area_report import Commentary, area_report, shrinkage
+from bayessel.report.area_tables import LEADING, AreaTables, area_tables
 from bayessel.report.estimators import AdditiveEstimator
+from bayessel.report.language import ENGLISH, Language
 from bayessel.report.scope import Options, Scope, additive_scope, prediction_tables
 from bayessel.report.sections import Narrative, Text
 from bayessel.report.wording import named
 from bayessel.results.contrasts import label_texts
 from bayessel.smallarea.binomial import BinomialFit, BinomialModel
 from bayessel.terms.formula import response_column
-
-_NO_POPULATION = (
-    "No population was given, so totals weight each part by its sample. They describe the whole population only if it "
-    "was sampled evenly."
-)
 
 
 class CountEstimator(AdditiveEstimator[BinomialFit]):
@@ -70,9 +66,18 @@ def narrative(fits: Mapping[str, BinomialFit], options: Options) -> Narrative:
     """`fits` is by engine, and `options` is the [report] table. The posterior leads, with the mode beside it."""
     fit = next(fits[method] for method in LEADING if method in fits)
     found = area_tables(estimator({None: fit}, options), [fits["map"]] if "map" in fits else [])
-    own, scope = fit.model.specification, found.scope
-    said = [_NO_POPULATION] if scope.census is None and own.weights_column is None else []
+    own, say = fit.model.specification, found.scope.language
+    basis = [*shrinkage(say), *_cautions(found, own, say)]
+    return area_report(found, Commentary(basis=basis, remarks=list(_cautions(found, own, ENGLISH))))
+
+
+def _cautions(found: AreaTables, own: Specification, say: Language) -> Iterator[Text]:
+    if found.scope.census is None and own.weights_column is None:
+        text = say(
+            "No population was given, so totals weight each part by its sample. They describe the whole population "
+            "only if it was sampled evenly."
+        )
+        yield Text(text, "warning")
     if "areas" in found.latest and len(empty := named(found.latest["areas"].query("trials == 0"), own.areas).index):
-        said.append(f"No sample{scope.when}, so predicted by the model: {listing(empty, 30)}.")
-    cautions = [Text(text, "warning") for text in said]
-    return area_report(found, Commentary(basis=[*SHRINKAGE, *cautions], remarks=cautions))
+        fields = {"when": found.scope.when_in(say), "areas": listing(empty, 30)}
+        yield Text(say("No sample{when}, so predicted by the model: {areas}.", **fields), "warning")

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import pandas as pd
 
 from bayessel.errors import listing
-from bayessel.report.area_report import SHRINKAGE, Commentary, area_report
+from bayessel.report.area_report import Commentary, area_report, shrinkage
 from bayessel.report.area_tables import LEADING, area_tables
 from bayessel.report.estimators import Estimator
 from bayessel.report.scope import Options, area_level_scope
@@ -57,14 +57,14 @@ def narrative(fits: Mapping[str, SmallAreaFit], options: Options) -> Narrative:
     fit = next(fits[method] for method in LEADING if method in fits)
     found = area_tables(estimator({None: fit}, options), [fits["map"]] if "map" in fits else [])
     table = named(found.latest["areas"], fit.model.areas)
-    sampled = (
-        f"The survey gives a figure of its own for {(table['flag'] != NO_SAMPLE).sum():,} of the {len(table):,} areas."
-    )
+    say = found.scope.language
+    counts = {"sampled": say.whole((table["flag"] != NO_SAMPLE).sum()), "areas": say.whole(len(table))}
+    sampled = say("The survey gives a figure of its own for {sampled} of the {areas} areas.", **counts)
     smoothing = "Direct against smoothed. Points below the line on the right have gained precision."
     residuals = "Residuals from the formula should show no pattern, and follow the line of normal quantiles."
     checks = [Picture(fit.plot_shrinkage(), smoothing), Picture(fit.plot_residuals(), residuals)]
     own = Commentary(
-        basis=[Text(sampled), *SHRINKAGE],
+        basis=[Text(sampled), *shrinkage(say)],
         remarks=list(_remarks(table)),
         ranking=[Picture(fit.plot_estimates(), "Areas in order of their estimates.")],
         sections=[Section("Checks of the model", [*checks])],
