@@ -85,7 +85,8 @@ def _assumed(survey: SurveyEstimator, basis: str, estimate: float, refused: int,
     names = list(dict.fromkeys(name for model in survey.models for name in model.specification.instruments))
     cause = say("some interviewers persuade more people to test than others")
     if names != ["interviewer"]:
-        cause = say("willingness to test varies with {columns}", columns=in_words(names, say("and")))
+        columns = in_words(names, say("and"))
+        cause = say("willingness to test varies with {columns}", columns=columns)
     return say(
         "The estimate allows for refusal by using the fact that {cause}, and it assumes that this has nothing else to "
         "do with who is positive.",
