@@ -89,7 +89,7 @@ class _Survey:
         return found
 
 
-def _visit(setting: Households, people: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+def visit(setting: Households, people: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     male, age, urban, cluster = (people[name].to_numpy(int) for name in ("male", "age", "urban", "cluster"))
     interviewer, rho = fieldwork.assign_interviewers(people, rng), setting.correlation
     others = invented.district_field(rng)[people["district"]], rng.standard_normal(cluster.max() + 1)[cluster]
@@ -108,7 +108,7 @@ def _visit(setting: Households, people: pd.DataFrame, rng: np.random.Generator) 
 def _survey(setting: Households, country: invented.Country, rng: np.random.Generator) -> _Survey:
     write, oldest = LAYOUTS[setting.layout]
     drawn = fieldwork.draw_clusters(country.frame, setting.clusters, rng)
-    people = _visit(setting, fieldwork.draw_people(drawn, setting.people, oldest, rng), rng)
+    people = visit(setting, fieldwork.draw_people(drawn, setting.people, oldest, rng), rng)
     with tempfile.TemporaryDirectory() as scratch:
         folder, given = Path(scratch) / "survey", {}
         folder.mkdir()
