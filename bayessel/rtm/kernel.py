@@ -53,11 +53,14 @@ def _fill_gradient(steps: np.ndarray, slopes: np.ndarray, nested: bool, gradient
             gradient[r] = (g10 * p10 + g11 * p11 - g00 * u) * p00
             gradient[8 + r] = (g11 - g10) * p10 * p11 / u
         else:
-            # From differentiating log p11 + log p00 - log p10 - log p01 = log psi.
-            association = (g11 - g10 - g01 + g00) / (1 / p00 + 1 / p01 + 1 / p10 + 1 / p11)
-            gradient[r] = (g10 - g00 + association * (1 / p10 + 1 / p00)) * u * (p00 + p01)
-            gradient[8 + r] = (g01 - g00 + association * (1 / p01 + 1 / p00)) * (p01 + p11) * (p00 + p10)
-            gradient[16 + r] = association
+            # From differentiating log p11 + log p00 - log p10 - log p01 = log psi. A rare cell has a huge slope, which
+            # must be scaled down before it meets the others.
+            w00, w01, w10, w11 = 1 / p00, 1 / p01, 1 / p10, 1 / p11
+            total = w00 + w01 + w10 + w11
+            by_x = (g11 - g01) * ((w10 + w00) / total) + (g10 - g00) * ((w01 + w11) / total)
+            by_y = (g11 - g10) * ((w01 + w00) / total) + (g01 - g00) * ((w10 + w11) / total)
+            gradient[r], gradient[8 + r] = by_x * u * (p00 + p01), by_y * (p01 + p11) * (p00 + p10)
+            gradient[16 + r] = (g11 - g10 - g01 + g00) / total
 
 
 @_compiled

@@ -88,7 +88,7 @@ def test_the_table_is_what_the_fits_own_questions_give(fits, people, table):
     rows = table.query("indicator == 'burden' and level == 'district' and sex != 'both' and age_group in @BANDS")
     asked = fits["prevalence"].burden("people", ["district", "sex", "age_group"], data=adults)
     assert_allclose(
-        rows.set_index(KEYS[2:]).loc[:, "estimate":"upper"], asked[["estimate", "lower", "upper"]], rtol=1e-6
+        rows.set_index(KEYS[2:]).loc[asked.index, "estimate":"upper"], asked[["estimate", "lower", "upper"]], rtol=1e-6
     )
 
 

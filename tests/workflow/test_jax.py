@@ -74,8 +74,8 @@ def test_every_kind_of_look_up_and_its_transpose():
     rng, rows = np.random.default_rng(0), 5001
     blocks = [Block(rng.integers(count, size=rows), None, count) for count in [2] * 9 + [5, 40, 900]]
     blocks.append(Block(rng.integers(7, size=rows), None, 7, rng.normal(size=rows)))
-    blocks.append(Block(rng.integers(30, size=rows), rng.normal(size=(30, 4)), 30))
-    blocks.append(Block(np.arange(rows), rng.normal(size=(rows, 2)), rows))
+    blocks.append(Block(rng.integers(30, size=rows), rng.normal(size=(30, 4)), 4))
+    blocks.append(Block(np.arange(rows), rng.normal(size=(rows, 2)), 2))
     design, coefficients, slopes = Design(blocks, rows), pt.dvector(), rng.normal(size=rows)
     eta, point = predictor(design, coefficients), rng.normal(size=design.width)
     found = pytensor.function([coefficients], [eta, pt.grad(eta @ slopes, coefficients)], mode="JAX")(point)
@@ -99,7 +99,7 @@ def test_each_history_of_a_chain_out_to_the_bounds_of_its_log_odds(nested):
 @pytest.mark.parametrize(("name", "asked"), [("selection", ["prevalence", "tau", "beta"]), ("counted", ["alpha2"])])
 def test_numpyro_draws_from_the_same_posterior(model_of, name, asked):
     people = bs.load_example("survey").head(300)
-    model = model_of(name) if name == "counted" else bs.SelectionModel("consent ~ age", "hiv ~ rural", data=people)
+    model = model_of(name) if name == "counted" else bs.SelectionModel(selection="consent ~ age", outcome="hiv ~ rural", data=people)
     options = {"draws": 1000, "tune": 400, "chains": 1, "random_seed": 1}
     ours = model.sample(**options, progress=False).idata
     theirs = pm.sample(**options, model=model.to_pymc(), nuts_sampler="numpyro", progressbar=False)

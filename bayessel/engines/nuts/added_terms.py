@@ -41,7 +41,7 @@ def changed_in_likelihood(graph: pm.Model, own: pm.Model, predictors: Mapping[st
     Such a term may be part of the outcome, or of its measurement, and the graph cannot say which.
     """
     sources = {name: _in_effect(graph, variable) for name, variable in predictors.items() if variable in graph}
-    within = set(applys_between([], [*sources.values(), *[graph["prevalence"]] * bool(sources)]))
+    within = set(applys_between([], [*sources.values(), *([graph["prevalence"]] if sources else [])]))
     nodes = [node for node in toposort([*graph.observed_RVs, *graph.potentials]) if node not in within]
     unknowns = {variable for variable in graph.free_RVs if variable.name not in own}
     read = {variable for node in nodes for variable in node.inputs}
