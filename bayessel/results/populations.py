@@ -214,7 +214,8 @@ class Predictions:
     def group_averages(self, request: Request, everyone: list[People] | None = None) -> GroupAverages:
         """The groups' answers as a function of the coefficients."""
         rows = self._people(request) if everyone is None else everyone
-        rows = [own if len(request.rows) == own.design.rows else own.take(request.rows) for own in rows]
+        if not np.array_equal(request.rows, np.arange(rows[0].design.rows)):
+            rows = [own.take(request.rows) for own in rows]
         return GroupAverages(self.specification.estimand, rows, request.weights, request.codes, request.labels)
 
     def _averages(self, request: Request, stacked: Callable[[Request], np.ndarray]) -> np.ndarray:

@@ -136,9 +136,12 @@ def test_a_step_that_was_fitted_to_everyone_is_refused(fits, survey):
         bs.cascade(prevalence=everyone.model)
 
 
-def test_imprecise_cells_are_flagged(fits, people, table):
-    cells = bs.cascade(**fits).estimates(["district", "sex", "age_group"], people[people["last_age"] <= 49])
-    cells = cells.loc["prevalence"]
+def test_imprecise_cells_are_flagged(fits, survey, people):
+    fit = fits["prevalence"].model.replace(data=survey.head(400)).fit_laplace(draws=200)
+    table, cells = (
+        fit.indicators(people),
+        fit.prevalence(["district", "sex", "age_group"], people.query("last_age <= 49")),
+    )
     expected = (cells["sd"] > 0.3 * cells["estimate"]) | (cells["upper"] - cells["lower"] > 0.3)
     flags = table.query("indicator == 'prevalence' and level == 'district'").set_index(KEYS[2:])["flag"]
     assert 0 < expected.mean() < 1 and (flags[cells.index] == "imprecise").tolist() == expected.tolist()

@@ -99,7 +99,11 @@ def test_each_history_of_a_chain_out_to_the_bounds_of_its_log_odds(nested):
 @pytest.mark.parametrize(("name", "asked"), [("selection", ["prevalence", "tau", "beta"]), ("counted", ["alpha2"])])
 def test_numpyro_draws_from_the_same_posterior(model_of, name, asked):
     people = bs.load_example("survey").head(300)
-    model = model_of(name) if name == "counted" else bs.SelectionModel(selection="consent ~ age", outcome="hiv ~ rural", data=people)
+    model = (
+        model_of(name)
+        if name == "counted"
+        else bs.SelectionModel(selection="consent ~ age", outcome="hiv ~ rural", data=people)
+    )
     options = {"draws": 1000, "tune": 400, "chains": 1, "random_seed": 1}
     ours = model.sample(**options, progress=False).idata
     theirs = pm.sample(**options, model=model.to_pymc(), nuts_sampler="numpyro", progressbar=False)
