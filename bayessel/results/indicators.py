@@ -1,7 +1,8 @@
 """The long table of a country's estimates: every indicator at every level, by sex and age, from one set of draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,9 @@ KEYS = ["indicator", "survey", "level", "area", "sex", "age_group"]
 CHANGE, IMPRECISE = "change", "imprecise"
 #: A cell is imprecise if its sd is over this part of its estimate, or if a proportion's 95% interval is this wide.
 _MOST_RELATIVE_ERROR, _WIDEST = 0.3, 0.3
+
+#: Some labels, and then figures.
+type _Row = tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,9 @@ class Plan:
     ) -> "Plan":
         if time is not None and CHANGE in surveys:
             raise InputError(f"A survey is named {CHANGE!r}, as are the rows of the change. Rename it.")
+        if calibrate is not None and "residence" in (own.data if table is None else table):
+            # Each cell is moved as a whole, so the command and Python must have the same ones.
+            more = [*more, "residence"]
         grid, calibration = grid_of(own, table, time, surveys, more), None
         if calibrate is not None:
             counts = None if table is None or population is None else columns.weights(table, population, "population")
@@ -74,40 +81,37 @@ class Plan:
 
 def indicator_table(grid: Grid, cells: Cells, prob: float = 0.95) -> pd.DataFrame:
     """A row for each of `KEYS`, with `estimate`, `lower`, `upper` and `flag`."""
-    parts: dict[tuple[str, str, str], list[pd.DataFrame]] = {}
+    surveys = dict.fromkeys([*grid.surveys, CHANGE])
+    blocks: dict[tuple[str, ...], list[_Row]] = {key: [] for key in product(cells.indicators, surveys, grid.levels)}
     for sex, ages in grid.groups():
         marked = {survey: grid.cells_of(survey, sex, ages) for survey in grid.surveys}
         for level in grid.levels:
             found = {survey: cells.totals(*grid.areas(level, own)) for survey, own in marked.items() if own is not None}
             for indicator in cells.indicators:
-                tables = _by_survey(indicator, {survey: own[indicator] for survey, own in found.items()}, grid, prob)
-                for survey, table in tables.items():
-                    rows = table.reset_index(names="area").assign(sex=sex, age_group=in_words(ages))
-                    parts.setdefault((indicator, survey, level), []).append(rows)
-    order = [(i, s, level) for i in cells.indicators for s in (*grid.surveys, CHANGE) for level in grid.levels]
-    blocks = {
-        key: pd.concat(parts[key]).sort_values("area", kind="stable") for key in dict.fromkeys(order) if key in parts
-    }
-    table = pd.concat(blocks, names=KEYS[:3]).reset_index(KEYS[:3]).reset_index(drop=True)
-    return table[[*KEYS, "estimate", "lower", "upper", "flag"]]
+                draws = {survey: own[indicator] for survey, own in found.items() if len(own[indicator].labels)}
+                for survey, area, *figures in _rows(draws, indicator in COUNTS, grid, prob):
+                    blocks[indicator, survey, level].append((area, sex, in_words(ages), *figures))
+    rows = [(*key, *row) for key, block in blocks.items() for row in sorted(block, key=lambda row: row[0])]
+    return pd.DataFrame(rows, columns=[*KEYS, "estimate", "lower", "upper", "flag"])
 
 
-def _by_survey(indicator: str, draws: Mapping[str, Draws], grid: Grid, prob: float) -> dict[str, pd.DataFrame]:
-    """Each survey's rows, then the last less the first, which is imprecise if either of those is."""
-    tables = {survey: _flagged(indicator, own, prob) for survey, own in draws.items() if len(own.labels)}
+def _rows(draws: Mapping[str, Draws], is_count: bool, grid: Grid, prob: float) -> Iterator[_Row]:
+    """Each survey's areas, then the last less the first, which is imprecise if either of those is."""
+    imprecise: dict[str, set[str]] = {}
+    for survey, own in draws.items():
+        estimate, sd, lower, upper = (table := own.table()).to_numpy().T
+        imprecise[survey] = set(
+            own.labels[(sd > _MOST_RELATIVE_ERROR * estimate) | ((upper - lower > _WIDEST) & (not is_count))]
+        )
+        yield from _labelled(survey, table if prob == 0.95 else own.table(prob), imprecise[survey])
     first, last = grid.surveys[0], grid.surveys[-1]
-    if first != last and first in tables and last in tables:
+    if first != last and first in draws and last in draws:
         shared = draws[first].labels.intersection(draws[last].labels)
         before, after = (draws[survey].take(draws[survey].labels.get_indexer(shared)) for survey in (first, last))
-        flags = tables[first]["flag"][shared].where(tables[last]["flag"][shared] == "", IMPRECISE)
-        tables[CHANGE] = after.like(after.stacked() - before.stacked()).table(prob).assign(flag=flags)
-    return tables
+        change = after.like(after.stacked() - before.stacked())
+        yield from _labelled(CHANGE, change.table(prob), imprecise[first] | imprecise[last])
 
 
-def _flagged(indicator: str, draws: Draws, prob: float) -> pd.DataFrame:
-    table = draws.table(prob)
-    imprecise = table["sd"] > _MOST_RELATIVE_ERROR * table["estimate"]
-    if indicator not in COUNTS:
-        usual = table if prob == 0.95 else draws.table()
-        imprecise |= usual["upper"] - usual["lower"] > _WIDEST
-    return table.assign(flag=np.where(imprecise, IMPRECISE, ""))
+def _labelled(survey: str, table: pd.DataFrame, imprecise: set[str]) -> Iterator[_Row]:
+    for area, (estimate, _, lower, upper) in zip(table.index, table.to_numpy().tolist(), strict=True):
+        yield survey, area, estimate, lower, upper, IMPRECISE * (area in imprecise)

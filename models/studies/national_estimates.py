@@ -39,10 +39,11 @@ class Setting:
     #: The change in each district's risk from one survey to the next, in probits: its mean and its sd.
     change: tuple[float, float] = (0.0, 0.0)
     covariates: bool = False
+    replicates: int = 40
 
 
 SETTINGS = {
-    "cascade": Setting((replace(PHIA, refusal=1, people=15000, clusters=500),), "cascade"),
+    "cascade": Setting((replace(PHIA, refusal=1, people=15000, clusters=500),), "cascade", replicates=100),
     "cascade, positives refuse more": Setting((replace(PHIA, people=15000, clusters=500),), "cascade"),
     "no change, DHS then PHIA": Setting((DHS, PHIA)),
     "a fall, DHS then PHIA": Setting((DHS, PHIA), change=(-0.15, 0.08)),
@@ -112,29 +113,29 @@ def replicate(task: dict, rng: np.random.Generator) -> list[dict]:
 
 def run_setting(name: str, given) -> pd.DataFrame:
     """A row for each indicator and level. A replicate that raised an error misses in every one."""
-    tasks = [{"setting": name, "replicate": i} for i in range(given.replicates)]
-    checkpoint = given.out / f"national_{name.replace(',', '').replace(' ', '_')}_{given.replicates}.jsonl"
+    tasks = [{"setting": name, "replicate": i} for i in range(given.replicates or SETTINGS[name].replicates)]
+    checkpoint = given.out / f"national_{name.replace(',', '').replace(' ', '_')}_{len(tasks)}.jsonl"
     run = bs.run_replicates(replicate, tasks, seed=0, workers=given.workers, checkpoint=checkpoint, progress=name)
     for position, reason in run.failures.items():
         print(f"Failed: {name}, replicate {position}: {reason}")
     cells = pd.DataFrame(row for rows in run.results for row in rows or ()).groupby(["indicator", "level"], sort=False)
     table = cells.mean().assign(cover=cells["cover"].sum() / len(tasks), **{"cover se": cells["cover"].sem()})
     table.insert(1, "RMSE", np.sqrt(table.pop("square")))
-    return table.assign(failed=len(run.failures))
+    return table.assign(replicates=len(tasks), failed=len(run.failures))
 
 
 def main() -> None:
-    options = parser(__doc__, 60)
+    options = parser(__doc__, None)
     options.add_argument("--settings", nargs="+", choices=SETTINGS, metavar="NAME")
     given = options.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     tables = {name: run_setting(name, given) for name in given.settings or SETTINGS}
     text = (
-        f"Simulated surveys, {given.replicates} replicates a setting. Cover is the percentage of 95% intervals that "
+        "Simulated surveys. Cover is the percentage of 95% intervals that "
         "hold the truth, and found the percentage that exclude no change. The rest are in points, or for the number "
         "unsuppressed in percent of the truth.\n\n"
     ) + markdown(pd.concat(tables, names=["setting"]).round(1))
-    whole = given.settings is None and given.replicates == options.get_default("replicates")
+    whole = given.settings is None and given.replicates is None
     path = (TABLES if whole else given.out) / "national_estimates.md"
     path.write_text(text, encoding="utf-8")
     print(f"{text}\nWritten to {path}")

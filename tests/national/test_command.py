@@ -52,6 +52,7 @@ def visible(path):
     return " ".join(re.sub(r"<style>.*?</style>|<[^>]+>", " ", path.read_text(encoding="utf-8"), flags=re.S).split())
 
 
+@pytest.mark.slow
 def test_several_surveys_make_one_table_under_one_assumption(raw, tmp_path):
     late = raw / "late"
     path = write_analysis(
@@ -70,6 +71,7 @@ def test_several_surveys_make_one_table_under_one_assumption(raw, tmp_path):
     assert (~placed).any() and data["anc_prevalence"][~placed].between(given.min(), given.max()).all()
 
 
+@pytest.mark.slow
 def test_an_earlier_surveys_people_take_the_latest_regions(raw, tmp_path):
     late = shutil.copytree(raw / "late", tmp_path / "late")
     for file in late.glob("*adult*.dta"):
@@ -83,6 +85,7 @@ def test_an_earlier_surveys_people_take_the_latest_regions(raw, tmp_path):
     assert set(data["region"]) == set("1234") and (data.groupby("district")["region"].nunique() == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folders", "options", "message"),
     [
@@ -172,7 +175,8 @@ def test_the_cascade_with_covariates_and_calibration(raw, tmp_path):
     assert (estimates["n"] == 0).any() and len(districts) == 48
     assert_allclose(estimates.loc[[*districts["area"], "all"], "burden"], [*districts["estimate"], 370_000], rtol=1e-6)
     assert_allclose(pd.read_csv(out / "by-sex.csv")["burden"], [220_000, 150_000], rtol=1e-6)
-    assert pd.read_csv(out / "by-residence.csv")["burden"].sum() == pytest.approx(370_000)
+    # The urban shares are uncertain here, and each residence's burden is at its mean share.
+    assert pd.read_csv(out / "by-residence.csv")["burden"].sum() == pytest.approx(370_000, rel=1e-3)
     sheet = openpyxl.load_workbook(out / "tables.xlsx")["Sans suppression virale"]
     assert_allclose([row[5] for row in list(sheet.values)[4:]], table.query("indicator == 'unsuppressed'")["estimate"])
 
