@@ -22,6 +22,10 @@ def likely_range(say: Language, lower: str, upper: str) -> str:
     return say("Likely range {lower} to {upper}", lower=lower, upper=upper)
 
 
+def with_range(say: Language, value: str, lower: str, upper: str) -> str:
+    return say("{value} ({lower} to {upper})", value=value, lower=lower, upper=upper)
+
+
 def share_figure(label: str, row: pd.Series, say: Language, percent: bool = True) -> KeyFigure:
     estimate, lower, upper = (say.amount(row[name], percent) for name in INTERVAL)
     return KeyFigure(label, estimate, likely_range(say, lower, upper))
@@ -115,10 +119,7 @@ def cautions(found: AreaTables, say: Language) -> Iterator[Text]:
         )
         yield Text(text)
     if scope.repeated:
-        text = say(
-            "The population table has no column {name}, so the same population is used at every time.",
-            name=repr(scope.time),
-        )
+        text = say("The population table is for one time, so the same population is used at every time.")
         yield Text(text, "warning")
     if areas is not None:
         absent = np.delete(np.array(areas.labels), areas.positions(found.latest["areas"].index, "area")).tolist()

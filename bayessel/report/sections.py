@@ -60,6 +60,7 @@ class KeyFigure:
     label: str
     value: str
     note: str
+    starts_row: bool = False
 
 
 @dataclass(frozen=True, eq=False)

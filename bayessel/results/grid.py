@@ -18,7 +18,7 @@ from bayessel.model.specification import Specification
 NATION, EVERYWHERE, BOTH = "nation", "all", "both"
 ADULTS = (15, 49)
 #: The ages that are given beside the five-year bands.
-_WIDE_GROUPS = ((15, 24), (25, 49), ADULTS)
+WIDE_GROUPS = ((15, 24), (25, 49), ADULTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Grid:
     def groups(self) -> Iterator[tuple[str, Band]]:
         """Each sex and age group that a table may have."""
         fives = [(start, start + 4) for start in sorted(set.union(*self.bands.values()))]
-        return product((BOTH, *LEVELS["sex"]), [*fives, *_WIDE_GROUPS])
+        return product((BOTH, *LEVELS["sex"]), [*fives, *WIDE_GROUPS])
 
     def areas(self, level: str, cells: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         """For the marked cells, each one's position among their areas at a level; -1 for the rest; and those areas."""

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
+from bayessel.report.area_findings import with_range
 from bayessel.report.area_tables import INTERVAL, AreaTables, in_period
 from bayessel.report.language import Language, marked
 from bayessel.report.sections import Section, Table, Text
@@ -56,16 +57,11 @@ def one_assumption(table: pd.DataFrame, corrected: bool, say: Language) -> Text:
 
 def change_section(table: pd.DataFrame, survey: SurveyEstimator) -> Section:
     say, times = survey.scope.language, columns.labels(survey.scope.times)
-    headings = {
-        "first": times[0],
-        "last": times[-1],
-        "estimate": say("Change"),
-        "lower": say("Low"),
-        "upper": say("High"),
-    }
-    shown = table.rename(index=say, columns=headings).rename_axis(say("Assumption"))
+    changes = [with_range(say, *map(say.points, ends)) for ends in table[INTERVAL].to_numpy()]
+    shown = pd.DataFrame({times[0]: table["first"], times[-1]: table["last"], say("Change"): changes})
+    shown = shown.rename(index=say).rename_axis(say("Assumption"))
     caption = say(
         "National prevalence in the first and the last survey, and the change in percentage points with its 95% range. "
         "The rows after the first weight people as in the surveys, and are not calibrated."
     )
-    return Section(say("How the change depends on refusal"), [Table(shown, caption, tuple(headings.values()))])
+    return Section(say("How the change depends on refusal"), [Table(shown, caption, (times[0], times[-1]))])

@@ -120,7 +120,7 @@ def survey_report(
         sentences.append(one_assumption(table, basis != "imputed", say))
         sections.append(change_section(table, survey))
     if national is not None:
-        figures += national.key_figures()
+        figures += [replace(figure, starts_row=i == 0) for i, figure in enumerate(national.key_figures())]
         sections += national.sections(caveat)
         tables["indicators"] = national.table
         if scope.population is None:

@@ -10,15 +10,14 @@ from bayessel.data.vocabulary import in_words
 from bayessel.errors import BayesselWarning, InputError
 from bayessel.model.census import checked_census
 from bayessel.model.specification import Specification
-from bayessel.report.area_findings import count_figure, share_figure
-from bayessel.report.area_pictures import broken_down
+from bayessel.report.area_findings import count_figure, share_figure, with_range
 from bayessel.report.area_tables import INTERVAL
 from bayessel.report.language import Language, marked
 from bayessel.report.scope import Options, Scope, about_key
-from bayessel.report.sections import KeyFigure, Picture, Section, Table, Text
+from bayessel.report.sections import KeyFigure, Section, Table, Text
 from bayessel.report.wording import about, display_names, quoted, sentence_case
 from bayessel.results.cells import BURDEN, COUNTS, Cells
-from bayessel.results.grid import BOTH, NATION, survey_names
+from bayessel.results.grid import BOTH, NATION, WIDE_GROUPS, survey_names
 from bayessel.results.indicators import CHANGE, IMPRECISE, KEYS, Plan, indicator_table
 from bayessel.selection.base import SurveyFit
 from bayessel.threads import quietly
@@ -119,41 +118,62 @@ class National:
 
     def sections(self, caveat: str) -> Iterator[Section]:
         """For the reader of the first page."""
-        say, grid, when = self.scope.language, self.plan.grid, self.scope.when_in(self.scope.language)
-        star = say("Brackets hold the 95% range. A star marks an imprecise figure.") + caveat
-        among = say("Among {people}.", people=self.scope.subject.people(say)) + " "
-        nation = self._rows(grid.surveys[-1], NATION, whole=False)
-        parts: list[Text | Table | Picture] = []
-        for name in [name for name in self.cells.indicators if name in ("prevalence", BURDEN)]:
-            table = _crossed(nation[nation["indicator"] == name], ["age_group"], "sex", _SEXES, say)
-            what = (
-                self.scope.subject.affected(say, say("people")) if name == BURDEN else self.scope.subject.measure(say)
-            )
-            parts.append(Table(table, f"{sentence_case(what)}. {star}"))
-        yield Section(say("By sex and age") + when, parts)
+        legend = self.scope.language("Brackets hold the 95% range. A star marks an imprecise figure.") + caveat
+        yield self._by_sex_and_age(legend)
         if self.has_cascade:
-            steps, wide = (
-                say("Each share is of the step before.") + " ",
-                nation["age_group"].isin(["15-24", "25-49", "15-49"]),
-            )
-            table = _crossed(
-                nation[wide & nation["indicator"].isin(self._cascade)], ["sex", "age_group"], "indicator", _NAMES, say
-            )
-            parts = [Table(table, steps + star)]
-            parts += [Table(table, among + star) for table in self._by_area(grid.surveys[-1], self._cascade)]
-            yield Section(say("The treatment cascade") + when, parts)
-        if len(grid.surveys) > 1 and len(grid.levels) > 1:
-            shares = [name for name in self.cells.indicators if name not in COUNTS]
-            caption = among + say("Changes are in percentage points.") + " " + star
-            parts = [Table(table, caption) for table in self._by_area(CHANGE, shares)]
-            yield Section(broken_down(say("Change"), grid.levels[1:], say), parts)
+            yield self._cascade_section(legend)
+        if len(self.plan.grid.surveys) > 1 and len(self.plan.grid.levels) > 1:
+            yield self._change_section(legend)
 
-    def _by_area(self, survey: str, indicators: Sequence[str]) -> Iterator[pd.DataFrame]:
-        for level in self.plan.grid.levels[1:]:
-            rows = self._rows(survey, level)
-            rows = rows.assign(**{level: rows.get("name", rows["area"])})[rows["indicator"].isin(indicators)]
-            if len(rows):
-                yield _crossed(rows, [level], "indicator", _NAMES, self.scope.language)
+    def _by_sex_and_age(self, legend: str) -> Section:
+        say, subject = self.scope.language, self.scope.subject
+        rows = self._rows(self.plan.grid.surveys[-1], NATION, whole=False)
+        captions = {"prevalence": subject.measure(say), BURDEN: sentence_case(subject.affected(say, say("people")))}
+        tables = [
+            Table(_crossed(rows[rows["indicator"] == name], ["age_group"], "sex", _SEXES, say), f"{what}. {legend}")
+            for name, what in captions.items()
+            if name in self.cells.indicators
+        ]
+        return Section(say("By sex and age") + self.scope.when_in(say), [*tables])
+
+    def _cascade_section(self, legend: str) -> Section:
+        say, grid = self.scope.language, self.plan.grid
+        rows = self._rows(grid.surveys[-1], NATION, whole=False)
+        rows = rows[rows["age_group"].isin(map(in_words, WIDE_GROUPS)) & rows["indicator"].isin(self._cascade)]
+        caption = f"{say('Each share is of the step before.')} {legend}"
+        tables = [Table(_crossed(rows, ["sex", "age_group"], "indicator", _NAMES, say), caption)]
+        tables += [
+            Table(self._by_area(grid.surveys[-1], level, self._cascade), self._among(legend))
+            for level in grid.levels[1:]
+        ]
+        return Section(say("The treatment cascade") + self.scope.when_in(say), [*tables])
+
+    def _change_section(self, legend: str) -> Section:
+        say, grid = self.scope.language, self.plan.grid
+        caption = self._among(
+            f"{say('Prevalence in the first and the last survey, and changes in percentage points.')} {legend}"
+        )
+        tables = []
+        for level in grid.levels[1:]:
+            ends = {
+                survey: self._by_area(survey, level, ["prevalence"]) for survey in (grid.surveys[0], grid.surveys[-1])
+            }
+            changes = self._by_area(CHANGE, level, [name for name in self.cells.indicators if name not in COUNTS])
+            own = [
+                table.rename(columns={say("Prevalence"): name})
+                for name, table in (ends | {say("Change"): changes}).items()
+            ]
+            tables.append(Table(pd.concat(own, axis=1), caption))
+        return Section(say("Change in each area"), [*tables])
+
+    def _among(self, text: str) -> str:
+        say = self.scope.language
+        return f"{say('Among {people}.', people=self.scope.subject.people(say))} {text}"
+
+    def _by_area(self, survey: str, level: str, indicators: Sequence[str]) -> pd.DataFrame:
+        rows = self._rows(survey, level)
+        rows = rows.assign(**{level: rows.get("name", rows["area"])})[rows["indicator"].isin(indicators)]
+        return _crossed(rows, [level], "indicator", _NAMES, self.scope.language)
 
     def sheets(self) -> Iterator[tuple[str, Table]]:
         """The whole table for the workbook, with a sheet for each indicator."""
@@ -176,7 +196,7 @@ def _in_one_cell(row: pd.Series, say: Language) -> str:
     else:
         value, lower, upper = (say.amount(row[end]) for end in INTERVAL)
         lower, upper = (text.removesuffix("%").strip() for text in (lower, upper))
-    return say("{value} ({lower} to {upper})", value=value, lower=lower, upper=upper) + "*" * (row["flag"] == IMPRECISE)
+    return with_range(say, value, lower, upper) + "*" * (row["flag"] == IMPRECISE)
 
 
 def _crossed(
