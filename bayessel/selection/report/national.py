@@ -118,7 +118,8 @@ class National:
 
     def sections(self, caveat: str) -> Iterator[Section]:
         """For the reader of the first page."""
-        legend = self.scope.language("Brackets hold the 95% range. A star marks an imprecise figure.") + caveat
+        say = self.scope.language
+        legend = say("Brackets hold the 95% range. A star marks an imprecise figure.") + caveat
         yield self._by_sex_and_age(legend)
         if self.has_cascade:
             yield self._cascade_section(legend)
