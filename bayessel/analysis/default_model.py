@@ -52,7 +52,7 @@ class DefaultModel:
     def _outcome(self, response: str, age: str, people: pd.DataFrame) -> str:
         """With several surveys, each area and each age band departs from the common change by an amount of its own."""
         changing = [name for name in (self.area, "age_group") if self.varies("survey") and self.varies(name)]
-        return self._formula(response, age, people, *(f"s({name}, survey, bs='re')" for name in changing))
+        return self._formula(response, age, people, *(f"s(factor({name}), survey, bs='re')" for name in changing))
 
     def blocks(self) -> list[str]:
         """The keys above the first table."""

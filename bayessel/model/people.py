@@ -99,7 +99,7 @@ def _has_known_labels(term: Smooth, data: pd.DataFrame, real: Mapping[str, list[
         labels, index = combinations([node], data, "data")
         seen &= pd.Index(labels).isin(margin.levels or ())[index]
         new = sorted(set(labels) - set(margin.levels or ()))
-        mapped = find_names(new, real.get(node.value, []))
+        mapped = find_names(new, real.get(node.names()[0], []))
         # The terms of one t2 share their margins, so the first speaks for all.
         if (doubtful := [label for label, at in zip(new, mapped, strict=True) if at < 0]) and "n" not in term.parts:
             warn(

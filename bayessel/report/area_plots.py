@@ -62,7 +62,7 @@ def plot_burden(
     areas, hatched = map_of(fit)
     table = fit.burden(population, data=data, benchmark=benchmark)
     rates = Layer("Prevalence" if fit.is_proportion else "Estimate", table["prevalence"], percent=fit.is_proportion)
-    heading = "People living with the condition" if fit.is_proportion else "Total"
+    heading = "People affected" if fit.is_proportion else "Total"
     people = restyled([Layer(heading, table["estimate"], "Blues", percent=False)], cmap, vmin, vmax)
     return draw_maps(areas, [rates, *people], hatched, ax=ax, title=title, labels=labels)
 

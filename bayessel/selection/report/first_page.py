@@ -113,7 +113,11 @@ def survey_report(
     nation, tables = method.estimates.iloc[-1], dict(method.tables)
     sentences, figures = list(basis_sentences(survey, basis, nation)), _figures(found, survey, basis == "undecided")
     sections: list[Section] = []
-    if "official_weight" in options and basis != "undecided":
+    if "official_weight" in options and basis == "undecided":
+        sentences.append(
+            Text(say("The official-style figure counts only those tested, so it makes the low end's assumption."))
+        )
+    elif "official_weight" in options:
         sentences.append(gap_sentence(survey, nation))
     if scope.time is not None and not survey.parts:
         table = tables["change_assumptions"] = change_by_assumption(found, survey)

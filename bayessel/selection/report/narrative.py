@@ -10,6 +10,7 @@ from bayessel.errors import BayesselWarning, warn
 from bayessel.report.area_pictures import against_direct, outlines
 from bayessel.report.area_report import Commentary
 from bayessel.report.area_tables import AreaTables, area_tables, in_period
+from bayessel.report.language import ENGLISH
 from bayessel.report.scope import Options, Scope, additive_scope, prediction_tables
 from bayessel.report.sections import FAILED, Narrative, Picture, Section, Table, Text
 from bayessel.report.wording import quoted, quoted_count
@@ -48,7 +49,8 @@ def estimates_of(found: AreaTables, survey: SurveyEstimator) -> pd.DataFrame:
 
 
 def by_method(rows: Mapping[str, pd.Series], scope: Scope) -> Table:
-    caption = f"National prevalence{f' among people{scope.aged}' * bool(scope.ages)}{scope.when}, with 95% intervals."
+    among = "" if scope.subject.is_everyone else f" among {scope.subject.people(ENGLISH)}"
+    caption = f"National prevalence{among}{scope.when}, with 95% intervals."
     return Table(pd.DataFrame(rows).T.rename_axis("method")[["estimate", "lower", "upper"]], caption, tuple(INTERVAL))
 
 
