@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import platform
-import re
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
@@ -12,6 +11,9 @@ from pathlib import Path
 from bayessel.analysis.account import Group
 from bayessel.analysis.file import Analysis
 from bayessel.version import __version__
+
+#: Those that can change a figure.
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pymc", "pytensor", "nutpie", "shapely", "pyproj", "pyreadstat")
 
 
 def _files(path: Path, out: Path) -> Iterator[Path]:
@@ -45,8 +47,8 @@ def checksums(analysis: Analysis, out: Path) -> dict[str, str]:
 
 
 def _versions() -> dict[str, str]:
-    required = [re.split(r"[^\w.-]", line)[0] for line in metadata.requires("bayessel") or () if "extra ==" not in line]
-    libraries = {name: metadata.version(name) for name in sorted(required)}
+    installed = {library.name.lower(): library.version for library in metadata.distributions()}
+    libraries = {name: installed[name] for name in _LIBRARIES if name in installed}
     return {"bayessel": __version__, "python": platform.python_version(), **libraries}
 
 

@@ -61,6 +61,7 @@ def run_analysis(analysis: Analysis, methods: Sequence[str], folder: Path, termi
     with terminal.ticking() if analysis.surveys else nullcontext():
         narrative = with_failures_marked(_narrative(analysis, inputs, groups, folder), models)
     rows, alarms = account.row_account(inputs, models), account.alarms(models)
+    terminal.step("Writing the results")
     with staged(folder, analysis.inputs) as stage:
         write_tables(stage, narrative)
         saving.save_fits(stage, models, analysis.tables["save"]["data"])

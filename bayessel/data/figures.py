@@ -79,6 +79,7 @@ def read_figures(source: str | Path | pd.DataFrame, places: Mapping[str, Mapping
     notes = [f"{ROLE} has these columns: {found}."]
     if unread := [name for name in rest if name not in (area, *used)]:
         notes.append(f"{ROLE}: did not read {listing(unread)}.")
+    notes += [f"{ROLE}: {name!r} is blank in some rows, which give no figure." for name in used if table[name].hasnans]
     return Figures(_in_five_year_bands(_with_measures(pd.concat(parts, ignore_index=True))), notes)
 
 
