@@ -1,6 +1,5 @@
 """The table [covariates] of an analysis file: columns of whole areas, joined to the model's rows."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.area_columns import Covariates, area_covariates, describing_areas, with_area_columns
 from bayessel.data.areas import Areas
-from bayessel.data.tables import read_table
+from bayessel.data.tables import read_side_table
 from bayessel.errors import InputError
 
 #: The columns of a population table, which a covariate's name must not hide.
@@ -26,13 +25,7 @@ def read_covariates(
         )
     options = dict(settings)
     path, column = options.pop("path"), options.pop("area", None)
-    try:
-        table = read_table(path, **options)
-    except InputError as error:
-        hint = " In the analysis file, such options stand under [covariates]. Or save the table as a plain CSV file."
-        raise InputError(
-            f"{error}{hint * bool(re.search(r'\b(sheet|header|separator|decimal|encoding|text)=', str(error)))}"
-        ) from None
+    table = read_side_table(path, **options)
     areas = areas or Areas.from_edges([], sorted(columns.labels(columns.complete(data, area, "area").unique())))
     return area_covariates(table, areas, [*map(str, data.columns), *_RESERVED], path.name, column)
 

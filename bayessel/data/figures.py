@@ -10,7 +10,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import find_names, match_names
 from bayessel.data.surveys.indicators import STEPS
-from bayessel.data.tables import read_table
+from bayessel.data.tables import read_side_table
 from bayessel.data.values import is_number
 from bayessel.data.vocabulary import (
     ALL_AGES,
@@ -48,7 +48,7 @@ class Figures:
 
 def read_figures(source: str | Path | pd.DataFrame, places: Mapping[str, Mapping[str, str]]) -> Figures:
     """`places` has, for each level, the label of the area that each of its ids or names stands for."""
-    table = columns.table(source, "calibrate") if isinstance(source, pd.DataFrame) else read_table(source)
+    table = columns.table(source, "calibrate") if isinstance(source, pd.DataFrame) else read_side_table(source)
     table = table.set_axis(spelt_out(table.columns), axis=1).reset_index(drop=True)
     time = next((name for name in table if means(name, "period")), None)
     named = next((name for name in table if words(name) in ("indicator", "indicateur", "indicador", "measure")), None)

@@ -1,6 +1,7 @@
 """Reading tables, whatever program saved them."""
 
 import gzip
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -274,3 +275,16 @@ def _typed(values: pd.Series, as_text: bool, labelled: bool) -> pd.Series:
     if not (as_text or textual):
         return values
     return Column(str(values.name), values.tolist(), as_text or labelled, padded=as_text and not labelled).labels()
+
+
+def read_side_table(path: str | Path, **options: Any) -> pd.DataFrame:
+    """`read_table`, for a small table that a flag names, whose user may have no place to give an option."""
+    try:
+        return read_table(path, **options)
+    except InputError as error:
+        if not re.search(r"\b(sheet|header|separator|decimal|encoding|text)=", str(error)):
+            raise
+        raise InputError(
+            f"{error} With no such option, save the table as a CSV file with one row of headers, and plain numbers "
+            "such as 5200 or 0.125."
+        ) from None
