@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import bayessel
-from bayessel.analysis import keys
+from bayessel.analysis import keys, run
 from bayessel.analysis.covariates import read_covariates
 from bayessel.analysis.default_model import DefaultModel
 from bayessel.analysis.delivered import delivered, read_surveys, reader, regions_on_the_map
@@ -140,15 +140,13 @@ def write_analysis(
 
 def run_survey(flags: Flags, terminal: Terminal) -> None:
     """Write the analysis file and run it. One that is there already belongs to earlier results, and goes with them."""
-    from bayessel.analysis.run import run_analysis
-
     text = _analysis_text(flags)
     path = writable_folder(flags.out) / NAME
     said = f"Wrote {path}. To change the analysis, edit it and use `bayessel run`."
     if is_first := not path.exists():
         _write(path, text)
         terminal.say(said)
-    run_analysis(read_analysis(path, text=text), ("laplace",), path.parent, terminal)
+    run.run_analysis(read_analysis(path, text=text), ("laplace",), path.parent, terminal)
     if not is_first:
         _write(path, text)
         terminal.say(said)
@@ -207,12 +205,9 @@ def _readings(flags: Flags) -> list[dict[str, Any]]:
     found = []
     for folder in (Path(folder).expanduser() for folder in flags.folders):
         layout = layout_of(folder)
-        own = {"indicator": indicator_named(flags.indicator, layout), "result": flags.result}
-        own["region"] = flags.region if layout == "phia" else None
-        found.append(
-            {"folder": folder, "layout": layout}
-            | {key: value for key, value in own.items() if value not in (None, "hiv")}
-        )
+        own = {"folder": folder, "layout": layout, "indicator": indicator_named(flags.indicator, layout)}
+        own |= {"result": flags.result, "region": flags.region if layout == "phia" else None}
+        found.append({key: value for key, value in own.items() if value is not None})
     if flags.region is not None and not any("region" in reading for reading in found):
         raise InputError(
             "--region names a column of a PHIA survey. The regions of a DHS are those of hv024. Remove it."
