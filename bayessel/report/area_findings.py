@@ -23,7 +23,9 @@ def likely_range(say: Language, lower: str, upper: str) -> str:
 
 
 def with_range(say: Language, value: str, lower: str, upper: str) -> str:
-    return say("{value} ({lower} to {upper})", value=value, lower=lower, upper=upper)
+    """A line may break before the bracket, and not within it."""
+    ends = say("{low} to {high}", low=lower, high=upper).replace(" ", "\N{NO-BREAK SPACE}")
+    return f"{value} ({ends})"
 
 
 def share_figure(label: str, row: pd.Series, say: Language, percent: bool = True) -> KeyFigure:

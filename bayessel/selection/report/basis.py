@@ -46,8 +46,6 @@ def basis_sentences(survey: SurveyEstimator, basis: str, nation: pd.Series) -> I
     rest = say("and the other {share} may differ from them.", share=say.number(f"{1 - tested / people:.0%}"))
     yield Text(f"{text}, {rest}" if tested < people else f"{text}.")
     yield Text(_assumed(survey, basis, nation["estimate"], refused, people - tested))
-    if survey.calibrated:
-        yield Text(say("The estimates were then moved to meet the official figures that were given, by sex and age."))
     if basis == "undecided":
         yield Text(
             say("Chance in who was surveyed adds to that range, and the map and tables show only one possible answer.")
@@ -56,6 +54,8 @@ def basis_sentences(survey: SurveyEstimator, basis: str, nation: pd.Series) -> I
         sure = say("A likely range has a 95% chance of holding the true figure if that is right")
         small = say("and small areas are less certain than the whole.")
         yield Text(f"{sure}, {small}" if survey.models[0].area else f"{sure}.")
+    if survey.calibrated:
+        yield Text(say("The estimates were then moved to meet the official figures that were given, by sex and age."))
     if basis == "learnt" and survey.fits[0].method == "map":
         quick = say("This is a quick calculation that tends to overstate the effect of refusal. Ask for the full one.")
         yield Text(quick, "warning")
