@@ -39,16 +39,16 @@ class Setting:
     #: The change in each district's risk from one survey to the next, in probits: its mean and its sd.
     change: tuple[float, float] = (0.0, 0.0)
     covariates: bool = False
-    replicates: int = 40
+    replicates: int = 100
 
 
 SETTINGS = {
-    "cascade": Setting((replace(PHIA, refusal=1, people=15000, clusters=500),), "cascade", replicates=100),
-    "cascade, positives refuse more": Setting((replace(PHIA, people=15000, clusters=500),), "cascade"),
+    "cascade": Setting((replace(PHIA, refusal=1, people=15000, clusters=500),), "cascade"),
+    "cascade, positives refuse more": Setting((replace(PHIA, people=15000, clusters=500),), "cascade", replicates=40),
     "no change, DHS then PHIA": Setting((DHS, PHIA)),
     "a fall, DHS then PHIA": Setting((DHS, PHIA), change=(-0.15, 0.08)),
-    "no covariate": Setting((replace(PHIA, refusal=1),)),
-    "antenatal covariate": Setting((replace(PHIA, refusal=1),), covariates=True),
+    "no covariate": Setting((replace(PHIA, refusal=1),), replicates=40),
+    "antenatal covariate": Setting((replace(PHIA, refusal=1),), covariates=True, replicates=40),
 }
 
 
