@@ -73,7 +73,7 @@ def census_from(people: pd.DataFrame, sample: Sample, counts: str) -> Census:
     table = table.assign(**{name: cells[name] for name in people if name not in _OWN})
     if sample.region in table and sample.region in sample.used:
         source = "that the table gives it" if published else "of most of its sample, or else of most of its neighbours"
-        notes.append(f"{ROLE}: an area is in the region {'that you gave it' if sample.area_regions else source}.")
+        notes.append(f"{ROLE}: an area is in the region {'that you gave it' if sample.stated_regions else source}.")
     if residence is not None and shares is not None:
         area = columns.labels(table[sample.area]) if sample.area in table else ["all"] * len(table)
         pairs = zip(shares["share"] * shares["clusters"], (1 - shares["share"]) * shares["clusters"], strict=True)

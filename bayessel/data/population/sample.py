@@ -139,14 +139,17 @@ class Sample:
         named = [name for name in self._names if name != self.area and means(name, "province")]
         return named[0] if named and self.area is not None and not means(self.area, "province") else None
 
+    @property
+    def stated_regions(self) -> dict[str, object]:
+        return dict(self.data.attrs.get(AREA_COLUMNS, {}).get(self.region, {})) | dict(self.area_regions)
+
     def regions(self, published: Mapping[str, str]) -> dict[str, object]:
         """Each area's region: the user's word, else the table's, else that of most of its sample or its neighbours."""
         if self.region is None:
             return {}
         values = self.data[self.region].astype(object).dropna()
         sampled = values.groupby(self.area_of_each).agg(lambda own: own.mode().iloc[0]).to_dict()
-        stated = self.data.attrs.get(AREA_COLUMNS, {}).get(self.region, {}) | dict(self.area_regions)
-        found = sampled | _in_our_words(published, sampled, list(values.unique())) | stated
+        found = sampled | _in_our_words(published, sampled, list(values.unique())) | self.stated_regions
         neighbours = {} if self.areas is None else self.areas.neighbours
         while True:
             near = {
