@@ -47,6 +47,9 @@ SETTINGS = {
     "cascade, positives refuse more": Setting((replace(PHIA, people=15000, clusters=500),), "cascade", replicates=40),
     "no change, DHS then PHIA": Setting((DHS, PHIA)),
     "a fall, DHS then PHIA": Setting((DHS, PHIA), change=(-0.15, 0.08)),
+    "no change, one copula in both": Setting(
+        tuple(replace(survey, refusal=("J90", -0.4)) for survey in (DHS, PHIA)), replicates=60
+    ),
     "no covariate": Setting((replace(PHIA, refusal=1),), replicates=40),
     "antenatal covariate": Setting((replace(PHIA, refusal=1),), covariates=True, replicates=40),
 }
