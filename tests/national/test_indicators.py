@@ -181,8 +181,10 @@ def test_counts_meet_the_figures_and_keep_their_uncertainty(fits, people, figure
     assert nation["estimate"].item() == pytest.approx(87_500) and nation["upper"].item() > 1.03 * 87_500
 
 
-def test_the_cascade_follows_its_figures(fits, people, table):
-    moved = bs.cascade(**fits).indicators(people, calibrate=FIGURES)
+def test_the_cascade_follows_its_figures(fits, people):
+    # A cell keeps its shares. With two residences, a district's band is two cells, whose mix then moves a little.
+    rural = people.assign(residence="rural")
+    table, moved = (bs.cascade(**fits).indicators(rural, calibrate=figures) for figures in (None, FIGURES))
     assert_allclose(
         estimates(moved, "aware")["district"].loc[:, "male", "15-19"],
         estimates(table, "aware")["district"].loc[:, "male", "15-19"],
