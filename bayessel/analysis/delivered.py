@@ -45,7 +45,7 @@ def regions_on_the_map(region: pd.Series, areas: Areas) -> pd.Series | None:
     return pd.Series(np.array(areas.labels)[at], region.index) if named else None
 
 
-def survey_names(folders: Sequence[Path]) -> list[str]:
+def _folder_names(folders: Sequence[Path]) -> list[str]:
     """Each folder's name, with as many of the folders above it as tell them apart."""
     paths = [folder.expanduser().resolve() for folder in folders]
     if len(set(paths)) < len(paths):
@@ -61,7 +61,7 @@ def survey_names(folders: Sequence[Path]) -> list[str]:
 def read_surveys(surveys: Sequence[Mapping[str, Any]], areas: Areas | None) -> dict[str, pd.DataFrame]:
     """The readers' tables by name, each with its `survey` and `year`. With `areas`, clusters are placed in them."""
     found = {}
-    for name, settings in zip(survey_names([settings["folder"] for settings in surveys]), surveys, strict=True):
+    for name, settings in zip(_folder_names([settings["folder"] for settings in surveys]), surveys, strict=True):
         options = dict(settings)
         folder, read = options.pop("folder"), reader(options.pop("layout"))
         try:

@@ -24,7 +24,7 @@ from bayessel.data.labels import renamed
 from bayessel.data.population.census import area_totals
 from bayessel.data.population.sample import Sample
 from bayessel.data.statistical import missing_reasons
-from bayessel.data.tables import SUFFIXES
+from bayessel.data.tables import SUFFIXES, names_an_option
 from bayessel.errors import BayesselWarning, InputError, listing, warn
 from bayessel.terms.formula import Formula, parse
 from bayessel.terms.predictor import field_columns
@@ -86,7 +86,7 @@ def read_inputs(analysis: Analysis) -> Inputs:
             stored = bayessel.read_table(analysis.data, **tables["read"])
             data, changes = _spelt_as(stored, wanted)
         except InputError as error:
-            if not re.search(r"\b(sheet|header|separator|decimal|encoding|text)=", str(error)):
+            if not names_an_option(error):
                 raise
             raise InputError(f"{error} In the analysis file, such options stand under [read].") from None
         read, whole = len(data), data

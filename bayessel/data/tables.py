@@ -277,12 +277,17 @@ def _typed(values: pd.Series, as_text: bool, labelled: bool) -> pd.Series:
     return Column(str(values.name), values.tolist(), as_text or labelled, padded=as_text and not labelled).labels()
 
 
+def names_an_option(error: InputError) -> bool:
+    """Whether the way out of an error is an option of `read_table`."""
+    return bool(re.search(r"\b(sheet|header|separator|decimal|encoding|text)=", str(error)))
+
+
 def read_side_table(path: str | Path, **options: Any) -> pd.DataFrame:
     """`read_table`, for a small table that a flag names, whose user may have no place to give an option."""
     try:
         return read_table(path, **options)
     except InputError as error:
-        if not re.search(r"\b(sheet|header|separator|decimal|encoding|text)=", str(error)):
+        if not names_an_option(error):
             raise
         raise InputError(
             f"{error} With no such option, save the table as a CSV file with one row of headers, and plain numbers "

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayessel.data import columns
 from bayessel.data.areas import unlocated
+from bayessel.data.population.grid import ADULTS
 from bayessel.data.population.sample import Sample
 from bayessel.data.vocabulary import LEVELS, Band
 from bayessel.errors import InputError
@@ -16,7 +17,6 @@ from bayessel.model.census import with_model_headers
 from bayessel.model.specification import Specification
 
 NATION, EVERYWHERE, BOTH = "nation", "all", "both"
-ADULTS = (15, 49)
 #: The ages that are given beside the five-year bands.
 WIDE_GROUPS = ((15, 24), (25, 49), ADULTS)
 

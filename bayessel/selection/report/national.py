@@ -63,7 +63,6 @@ def plan_for(own: Specification, scope: Scope, options: Options) -> Plan:
 
 @dataclass(frozen=True, eq=False)
 class National:
-    fit: SurveyFit
     scope: Scope
     plan: Plan
     cells: Cells
@@ -79,11 +78,7 @@ class National:
         if areas is not None and areas.names is not None:
             own = table["level"] == fit.model.area
             table["name"] = table["area"].mask(own, pd.Series(display_names(pd.Index(table["area"]), areas)))
-        return cls(fit, scope, plan, cells, table)
-
-    @property
-    def has_cascade(self) -> bool:
-        return len(self.cells.counts) > 1
+        return cls(scope, plan, cells, table)
 
     @property
     def _cascade(self) -> list[str]:
@@ -121,7 +116,7 @@ class National:
         say = self.scope.language
         legend = say("Brackets hold the 95% range. A star marks an imprecise figure.") + caveat
         yield self._by_sex_and_age(legend)
-        if self.has_cascade:
+        if self._cascade:
             yield self._cascade_section(legend)
         if len(self.plan.grid.surveys) > 1 and len(self.plan.grid.levels) > 1:
             yield self._change_section(legend)
