@@ -29,6 +29,8 @@ _HOMES = {
     "SelectionFit": "selection.result",
     "SelectionModel": "selection.model",
     "SmallAreaFit": "smallarea.result",
+    "TreatmentFit": "selection.treatment_fit",
+    "TreatmentModel": "selection.treatment",
     "cascade": "results.chains",
     "combine": "results.between_fits",
     "compare": "results.comparison",
@@ -67,6 +69,8 @@ __all__ = [
     "SelectionFit",
     "SelectionModel",
     "SmallAreaFit",
+    "TreatmentFit",
+    "TreatmentModel",
     "cascade",
     "combine",
     "compare",
@@ -115,6 +119,8 @@ if TYPE_CHECKING:
     from bayessel.selection.model import SelectionModel
     from bayessel.selection.result import SelectionFit
     from bayessel.selection.simulated_surveys.files import simulate_survey_files
+    from bayessel.selection.treatment import TreatmentModel
+    from bayessel.selection.treatment_fit import TreatmentFit
     from bayessel.smallarea.binomial import BinomialFit, BinomialModel
     from bayessel.smallarea.model import FayHerriot
     from bayessel.smallarea.result import SmallAreaFit

@@ -13,6 +13,8 @@ from bayessel.threads import quietly
 
 type TableName = Literal[
     "survey",
+    "biomarkers",
+    "insurance",
     "small_areas",
     "small_area_records",
     "district_survey",
@@ -26,6 +28,8 @@ type OutlineName = Literal["provinces", "small_area_outlines", "district_outline
 #: Each example's file, and for outlines the field that names the areas. pyproject.toml puts the files in the wheel.
 EXAMPLES: dict[str, tuple[str, str | None]] = {
     "survey": ("selection_survey.csv", None),
+    "biomarkers": ("biomarkers_simulated.csv", None),
+    "insurance": ("insurance_simulated.csv", None),
     "provinces": ("zambia.geojson", "province"),
     "small_areas": ("smallarea_districts.csv", None),
     "small_area_records": ("smallarea_records.csv", None),
@@ -55,6 +59,8 @@ def load_example(name: str) -> pd.DataFrame | Areas:
     ----------
     name : str
         - "survey", an HIV survey with refusals, and "provinces", its outlines of Zambia.
+        - "biomarkers", haemoglobin and ferritin with refusals, and "insurance", a treatment that people chose. Both
+          are in those provinces.
         - "small_areas", a direct estimate for each district of Malawi; "small_area_records", a row a person; and
           "small_area_outlines", in which Likoma is an island.
         - "district_survey", a survey of invented districts, with "district_census", "district_outlines" and

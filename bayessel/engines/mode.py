@@ -13,6 +13,7 @@ from bayessel.algebra.information import Factor
 from bayessel.engines.base import PenalisedMode
 from bayessel.engines.checks import Check
 from bayessel.engines.criteria import SETTLED
+from bayessel.engines.peaks import highest_peak
 from bayessel.engines.smoothing import CRITERIA, Smoothed, fit_smoothed, given_smoothing
 from bayessel.engines.wald import curve_test
 from bayessel.errors import choose, listing
@@ -42,17 +43,16 @@ def find_mode(
     evaluate = partial(Evaluation, likelihood, expected)
     given = given_smoothing(smoothing, [latent.name for latent in equations.smooths]) * equations.strengths
     smoothed_first = np.array([latent.equation.role.smoothed_first for latent in equations.smooths], dtype=bool)
-    start = equations.starting_values()
-    found = fit_smoothed(
-        evaluate,
-        start,
-        equations.sizes,
-        equations.penalty_index,
-        given,
+    measures, weak = (
+        np.array([latent.equation.role.measure for latent in equations.smooths]),
         equations.weakly_identified,
-        smoothed_first,
-        criterion,
     )
+
+    def climb(start: np.ndarray) -> Smoothed[Evaluation]:
+        terms = equations.penalty_index, given
+        return fit_smoothed(evaluate, start, equations.sizes, *terms, weak, smoothed_first, criterion, measures)
+
+    found, peaks = highest_peak(specification, evaluate, climb)
     point, penalty = found.ascent.point, equations.penalty(found.precisions)
     information = point.information
     definite = information.factor(penalty)
@@ -63,11 +63,7 @@ def find_mode(
         factor, covariance = None, inverse(definite.root if definite else _repaired(information.core, penalty))
         variances = np.diag(covariance)
     edf = 1 - variances * penalty
-    checks = [
-        *_engine_checks(
-            found, definite is not None, bool(np.isnan(given).any()), bool(start[equations.weakly_identified].size)
-        )
-    ]
+    checks = [*_engine_checks(found, definite is not None, bool(np.isnan(given).any()), bool(weak.any())), *peaks]
     checks += [*own_checks(point.coefficients), *_separation_check(equations, variances)]
     return PenalisedMode(
         estimate=point.coefficients,

@@ -44,13 +44,13 @@ def given_smoothing(smoothing: object, names: list[str], zero: bool = True) -> n
     return given
 
 
-def _first_guess(information: np.ndarray, term: np.ndarray, count: int) -> np.ndarray:
+def _first_guess(information: np.ndarray, term: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """Log precisions that leave each term about a third of its degrees of freedom.
 
     The criterion can have several minima, so the start matters. From here the loop reaches the same one as GJRM.
     """
-    diagonals = [information[(term == j) & (information > 1e-8)] for j in range(count)]
-    return np.array([np.log(values).mean() + 1.0 if len(values) else 0.0 for values in diagonals])
+    diagonals = [information[(term == j) & (information > 1e-8 * np.exp(own))] for j, own in enumerate(origin)]
+    return np.array([np.log(values).mean() + 1.0 if len(values) else -np.inf for values in diagonals])
 
 
 def fit_smoothed[P: Point](
@@ -62,23 +62,25 @@ def fit_smoothed[P: Point](
     weakly_identified: np.ndarray,
     smoothed_first: np.ndarray,
     criterion: str = "aic",
+    measures: np.ndarray | float = 1.0,
 ) -> Smoothed[P]:
     """The penalised fit. `term[i]` is the term that penalises coefficient i, or -1; `given` is NaN where to choose.
 
-    Terms are scaled so that precision^-1/2 is the typical size of their effect. The coefficients that are
-    `weakly_identified` stay at their start until the terms marked `smoothed_first` have been smoothed once.
+    Terms are scaled so that precision^-1/2 is the typical size of their effect, and the search for that is in each
+    term's `measures`. The coefficients that are `weakly_identified` stay at their start until the terms marked
+    `smoothed_first` have been smoothed once.
     """
     chosen, judge = np.isnan(given), MarginalLikelihood if criterion == "marginal" else Aic
     position = np.r_[np.where(chosen, np.cumsum(chosen) - 1, -1), -1][term]
     fixed_penalty = np.r_[np.nan_to_num(given), 0.0][term]
-    rho = np.full(chosen.sum(), np.log(0.2**-2))
-    low, high = np.full(len(rho), -12.0), np.full(len(rho), 20.0)
+    origin = np.broadcast_to(-2 * np.log(measures), chosen.shape)[chosen]
+    rho, low, high = origin + np.log(0.2**-2), origin - 12.0, origin + 20.0
     point, unsettled, rounds, steps = evaluate(start), 0.0, 0, 0
     if chosen.any():
         # A huge scale pins a coefficient, as the trust region then leaves it no room.
         pinned = np.where(weakly_identified, 1e6, 1.0) * scale
         point = maximise(evaluate, point, fixed_penalty + np.r_[np.exp(rho), 0.0][position], pinned, 0.1).point
-        rho = np.clip(_first_guess(point.information.diagonal(), position, len(rho)), 0.0, high)
+        rho = np.clip(_first_guess(point.information.diagonal(), position, origin), origin, high)
         first = judge(point, fixed_penalty, position, len(rho), weakly_identified).minimise(rho, low, high, 8)[0]
         rho = np.where(smoothed_first[chosen], first, rho)
     if (wiggles := weakly_identified & (term >= 0)).any():

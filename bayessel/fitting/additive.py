@@ -222,8 +222,9 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         """The model as a PyMC graph.
 
         It has the coefficients `beta`, the smooths' standard deviations `sd`, any `loading`, each term's effect under
-        its own name, each predictor as `eta_outcome` and so on, the `prevalence` of the table's rows, and the observed
-        `response`. `pm.do` can replace an effect, or `added_outcome` and its like, which are added to the predictors.
+        its own name, each predictor as `eta_outcome` and so on, the `prevalence`, `mean` or `effect` in the table's
+        rows, and the observed `response`. `pm.do` can replace an effect, or `added_outcome` and its like, which are
+        added to the predictors.
 
         Parameters
         ----------
@@ -266,10 +267,14 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
 
         return with_added_terms(super()._sample_given(graph, options), self.specification, self._predictor_slots())
 
+    @property
+    def _estimand_name(self) -> str:
+        return self.specification.estimand.name
+
     def _graph_variables(self) -> Sequence[str]:
         priors = self.specification.priors
-        loadings = ["loading"] * bool(priors.loadings)
-        return ["beta", "prevalence", *["sd"] * bool(priors.smooths), *["scale"] * bool(priors.scales), *loadings]
+        optional = {"sd": priors.smooths, "scale": priors.scales, "loading": priors.loadings}
+        return ["beta", self._estimand_name, *(name for name, own in optional.items() if own)]
 
     def _graph_start(self) -> Mapping[str, ArrayLike]:
         return {"centred": 0.0}
@@ -284,5 +289,6 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
     def _completed(self, tree: "xr.DataTree", seed: int) -> "xr.DataTree":
         if self.specification.has_cluster_effects:
             # The graph's prevalence is the sample's. The fit finds the population's.
-            tree["posterior"] = tree["posterior"].to_dataset().drop_vars("prevalence").assign_attrs({UNDRAWN: 1})
+            posterior = tree["posterior"].to_dataset().drop_vars(self._estimand_name)
+            tree["posterior"] = posterior.assign_attrs({UNDRAWN: 1})
         return tree

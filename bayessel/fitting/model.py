@@ -106,6 +106,11 @@ class Model[S, F: Checked](ABC):
         """The variables of `to_pymc()` that a user's likelihood may add a term to, by the predictor's own name."""
         return {}
 
+    @property
+    def _estimand_name(self) -> str:
+        """The variable of `to_pymc()` that averages over the rows."""
+        return "prevalence"
+
     def _graph_variables(self) -> Sequence[str]:
         """The variables of `to_pymc()` that a fit reads, which a graph given to `sample` must therefore keep."""
         return ()
@@ -295,7 +300,7 @@ class Model[S, F: Checked](ABC):
             warn("graph has no likelihood, so these draws come from the prior alone and ignore the outcomes.")
         restore_names(graph)
         tree = run_given_graph(graph, options, self._graph_start())
-        unfollowed = changed_in_likelihood(graph, own, self._graph_predictors())
+        unfollowed = changed_in_likelihood(graph, own, self._graph_predictors(), self._estimand_name)
         return Sampled(self._completed(tree, options.seed), extended=True, graph=graph, unfollowed=unfollowed)
 
     def _finished(self, result: Result, seed: int, started: float) -> F:

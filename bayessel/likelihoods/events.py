@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 #: A single binary response is the kernel's second margin, with no copula.
 BINARY_EVENTS: tuple[Event, ...] = ((None, 0), (None, 1))
+#: (treated, outcome), so that an event's position is twice the first plus the second.
+TREATMENT_EVENTS: tuple[Event, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
 #: With fewer rows, a second kernel for the slopes alone would take longer to compile than it would ever save.
 _WORTH_COMPILING = 10_000
 
@@ -73,13 +75,13 @@ class EventLikelihood(RowLikelihood):
 
     def with_copula(self, copula: Copula) -> "EventLikelihood":
         """The same responses, whose rows are not merged again."""
-        found = EventLikelihood(self._row_keys, copula, self._links, self._events, self._counts, self.used, self._codes)
+        found = type(self)(self._row_keys, copula, self._links, self._events, self._counts, self.used, self._codes)
         vars(found).update(_merged=self._merged)
         return found
 
     def without(self, rows: np.ndarray) -> "EventLikelihood":
         counts, used = self._counts * ~rows[:, None], self.used[~rows[self.used]]
-        return EventLikelihood(self._row_keys, self._copula, self._links, self._events, counts, used, self._codes)
+        return type(self)(self._row_keys, self._copula, self._links, self._events, counts, used, self._codes)
 
     @cached_property
     def _merged(self) -> _Merged:
@@ -144,12 +146,15 @@ class EventLikelihood(RowLikelihood):
         products = sum(np.exp(cell[0]) * cell[1:, None] * cell[None, 1:] for cell in cells)
         return products * self._counts.sum(axis=1)
 
+    def _possible(self) -> np.ndarray | None:
+        """Marks the events that each of `used` can show in a simulation, if not all can."""
+        return None
+
     def observe(self, eta: "TensorVariable") -> None:
         from bayessel.likelihoods.copulas.distribution import observe_events
 
-        observe_events(
-            "response", self._copula, self._links, self._events, eta, self._weights, self.observed(), self.dim
-        )
+        settings = self._copula, self._links, self._events
+        observe_events("response", *settings, eta, self._weights, self.observed(), self.dim, self._possible())
 
     def total(self, program: PredictorInputs, as_tensor: "AsTensor") -> "TensorVariable":
         import pymc as pm
@@ -158,3 +163,21 @@ class EventLikelihood(RowLikelihood):
 
         rows = as_tensor(self._plan), pm.Data("row_weights", self._merged.weights)
         return Total(self._family).outputs_of(*program(), *rows)[0]
+
+
+class RecursiveLikelihood(EventLikelihood):
+    """Of `TREATMENT_EVENTS`, where the outcome's predictor holds the treatment that each row received.
+
+    That predictor says nothing of the other treatment. So a simulation keeps each row's treatment and draws its outcome
+    given that, and there is no expected information.
+    """
+
+    def _possible(self) -> np.ndarray:
+        return self.observed()[:, None] // 2 == np.array([treated for treated, _ in self._events])
+
+    def simulate(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        first = self.observed() // 2 * 2
+        no, yes = (log_probabilities(self._copula, self._links, eta, self._events, first + i, 1)[0] for i in (0, 1))
+        return first + (rng.logistic(size=len(first)) < yes - no)
+
+    score_variance = RowLikelihood.score_variance

@@ -39,7 +39,7 @@ def with_headers(data: object, wanted: Iterable[object]) -> pd.DataFrame:
 
 def with_model_headers(specification: Specification, data: object) -> pd.DataFrame:
     """As `with_headers`, for the columns that predictions read. The survey may supply those that describe areas."""
-    read = [name for node, _ in _variables(specification) for name in node.names()]
+    read = [name for node, _ in variables_read(specification) for name in node.names()]
     table = with_headers(data, [*read, specification.area, specification.weights_column])
     return with_area_columns(table, str(specification.area), specification.data, read)
 
@@ -47,7 +47,7 @@ def with_model_headers(specification: Specification, data: object) -> pd.DataFra
 def checked_census(specification: Specification, data: object, weights: str | None) -> pd.DataFrame:
     """A table to predict for, spelt as the survey is. `weights` names its column of counts or weights, if any."""
     survey, table = specification.data, with_model_headers(specification, data)
-    found = [pair for pair in _variables(specification) if set(pair[0].names()) <= set(table.columns)]
+    found = [pair for pair in variables_read(specification) if set(pair[0].names()) <= set(table.columns)]
     tests = list(dict.fromkeys(test for node, _ in found for test in column_values.comparisons(node)))
     worded = [test for test in tests if any(part.kind == "text" for part in test.arguments)]
     labelled = [name for test in worded for name in test.names()]
@@ -101,7 +101,7 @@ def real_areas(specification: Specification) -> dict[str, list[str]]:
     return {specification.area: columns.labels(values.cat.categories) if values.dtype == "category" else []}
 
 
-def _variables(specification: Specification) -> list[tuple[Node, str]]:
+def variables_read(specification: Specification) -> list[tuple[Node, str]]:
     """Each variable that predictions read, and whether as a "number", as "labels" or for a ridge term, "re"."""
     predictors = [specification.equations[name].predictor for name in specification.estimand.reads]
     found = [(text, "number") for predictor in predictors for text in predictor.offsets]

@@ -22,6 +22,7 @@ from bayessel.model import bym2
 from bayessel.model.centring import is_level, is_numeric, parametric, simpler_terms, step_of
 from bayessel.model.distributions import Prior
 from bayessel.model.equations import Equation, Equations, LatentTerm
+from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import INTERCEPT, Parametric
 
 #: In probits: the sd of an intercept and of an effect, and the scale of the half-normal prior on a smooth's sd.
@@ -54,9 +55,14 @@ def _is_often_asked_about(latent: LatentTerm) -> bool:
     return latent.term.width == 1 and latent.block.levels <= 2
 
 
+def _is_the_question(latent: LatentTerm) -> bool:
+    names = [name for text in latent.term.variables for name in parse_variable(text).names()]
+    return latent.equation.role.asked_about in names
+
+
 def _sharing(equations: Equations, equation: Equation, learnt: bool, on_tau: bool) -> list[LatentTerm]:
     """The effects that share the equation's scale. `on_tau` says that the dependence's prior is on tau."""
-    effects = effects_of(equations, equation)
+    effects = [latent for latent in effects_of(equations, equation) if not _is_the_question(latent)]
     if learnt or equation.role.weakly_identified:
         return effects
     if not any(other.role.attenuated for other in equations) or sum(latent.term.free for latent in effects) <= FEW:

@@ -48,16 +48,19 @@ class KendallsTau:
     default: Prior
     #: The middle and steepness of a tanh that roughly has its shape.
     bend: tuple[float, float]
-    #: Works out the `consequences`, which a mode never needs.
-    tabulate: Callable[[], Consequences]
+    #: Works out the `consequences`, which a mode never needs. A continuous outcome has none.
+    tabulate: Callable[[], Consequences] | None = None
+    has_odds_ratio: bool = False
 
     @property
-    def names(self) -> tuple[str, str]:
+    def names(self) -> tuple[str, ...]:
         """The scales on which a prior can be stated."""
-        return self.name, ODDS_RATIO
+        return (self.name, ODDS_RATIO) if self.has_odds_ratio else (self.name,)
 
     @cached_property
     def consequences(self) -> Consequences:
+        if self.tabulate is None:
+            return Consequences(np.array([-1.0, 1.0]), np.ones(2), np.zeros(2))
         return self.tabulate()
 
     @cached_property

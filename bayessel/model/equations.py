@@ -44,6 +44,12 @@ class Role:
     tau: KendallsTau | None = None
     #: The centre of its intercept's default prior.
     level: float = 0.0
+    #: The part of `unit` that comes from the outcome's own units, by which the mode's search for smoothing moves.
+    measure: float = 1.0
+    #: A column whose effects are the question, so that they never share a scale with others.
+    asked_about: str | None = None
+    #: Values of tau near which the likelihood may have further peaks, which the engines then look for.
+    far_taus: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +272,7 @@ def build_equations(
     responses = {name for formula in formulas.values() if formula.response for name in formula.response.names()}
     members, width = [], 0
     for name, formula in formulas.items():
-        if circular := responses.intersection(formula.names()):
+        if circular := responses.intersection(formula.names()) - {roles[name].asked_about}:
             raise InputError(f"{name}: {listing(circular)} is a response, so it cannot be a covariate too. Remove it.")
         earlier, informing = (known or {}).get(name), roles[name].informing
         table = (tables or {}).get(name, data)

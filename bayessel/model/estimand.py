@@ -2,13 +2,14 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from bayessel.terms.links import Link
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 #: For each predictor that is read: the variance of a normal effect to average over, or None.
 type EffectVariances = Sequence[np.ndarray | None]
+#: Gives a table as it would be in another state of the world.
+type Change = Callable[[pd.DataFrame], pd.DataFrame]
 
 #: Averages use Gauss and Hermite's rule with at most so many nodes. A link takes the fewest that agree with those to
 #: this relative error.
@@ -35,6 +38,29 @@ class Estimand(ABC):
     #: The names of the equations whose predictors it reads, and the range of its values.
     reads: tuple[str, ...] = ("outcome",)
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    #: Its average's name in a summary and in a graph, which is also that of the method that gives it.
+    name = "prevalence"
+    #: The columns that its `changes` set, so that a table need not have them.
+    sets: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """In a few words, for a heading."""
+        return self.name
+
+    @property
+    def changes(self) -> Sequence[Change | None]:
+        """For each predictor that it reads, any change that is first made to the table."""
+        return [None] * len(self.reads)
+
+    @property
+    def unchanged(self) -> "Estimand":
+        """What it says of a row as that stands."""
+        return self
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        """What it is the mean of, from outcomes that were seen."""
+        return values
 
     @abstractmethod
     def mean[T: (np.ndarray, "TensorVariable")](self, eta: Sequence[T], math: ModuleType) -> T:

@@ -43,12 +43,15 @@ class GraphRows:
     weights: np.ndarray
     #: None where the graph has no `response`.
     responses: Responses | None
+    #: For each predictor that the estimand reads: its people after the change that it makes, if it makes one.
+    changed: list[People | None]
     is_new: bool = field(default=False, kw_only=True)
 
     @classmethod
     def own(cls, specification: Specification, likelihood: bool) -> "GraphRows":
         everyone = {each.name: People(each.design, each.span) for each in specification.equations}
-        return cls(everyone, specification.weights, Responses(specification.response, True) if likelihood else None)
+        responses = Responses(specification.response, True) if likelihood else None
+        return cls(everyone, specification.weights, responses, _changed(specification, specification.data))
 
     @classmethod
     def of(cls, specification: Specification, table: WeightedTable, responses: Responses | None) -> "GraphRows":
@@ -58,12 +61,21 @@ class GraphRows:
         if responses is not None and responses.observed:
             needed = tuple(each.name for each in equations)
         tables = {} if responses is None else responses.tables
+        for column in specification.estimand.sets:
+            columns.complete(table.table, column, "data")
         everyone = {
             each.name: people(equations, tables.get(each.name, table.table), real, None, each.name)
             for each in equations
             if each.name in needed or _covariates(specification, each) <= set(table.table.columns)
         }
-        return cls(everyone, table.weights, responses if len(everyone) == len(equations.members) else None, is_new=True)
+        responses = responses if len(everyone) == len(equations.members) else None
+        return cls(everyone, table.weights, responses, _changed(specification, table.table), is_new=True)
+
+
+def _changed(specification: Specification, table: pd.DataFrame) -> list[People | None]:
+    estimand, real = specification.estimand, real_areas(specification)
+    read = zip(estimand.reads, estimand.changes, strict=True)
+    return [change and people(specification.equations, change(table), real, None, name) for name, change in read]
 
 
 def checked_table(specification: Specification, data: pd.DataFrame, weights: str | bool | None) -> WeightedTable:

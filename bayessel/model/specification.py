@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayessel.algebra.design import Design
 from bayessel.data import columns
 from bayessel.data.areas import Areas, checked_areas
 from bayessel.data.direct import Stage, first_stage
@@ -54,12 +55,13 @@ class Specification:
     @property
     def predicting_terms(self) -> list[Parametric | Smooth]:
         """The terms of the equations that the estimand reads."""
-        return [term for name in self.estimand.reads for term in self.equations[name].predictor.terms]
+        return [term for name in dict.fromkeys(self.estimand.reads) for term in self.equations[name].predictor.terms]
 
     @property
     def covariates(self) -> list[str]:
-        """The columns of those equations."""
-        return list(dict.fromkeys(column for name in self.estimand.reads for column in self.formulas[name].names()))
+        """The columns of those equations, other than any that the estimand sets."""
+        read = dict.fromkeys(column for name in self.estimand.reads for column in self.formulas[name].names())
+        return [column for column in read if column not in self.estimand.sets]
 
     @property
     def ridge_columns(self) -> list[str]:
@@ -69,8 +71,12 @@ class Specification:
 
     def row_means(self, coefficients: np.ndarray) -> np.ndarray:
         """The estimand in each row of the table."""
-        read = (self.equations[name] for name in self.estimand.reads)
-        return self.estimand.mean([own.design.predict(coefficients[own.span]) for own in read], np)
+        return self.estimand.mean([design.predict(coefficients[span]) for design, span in self._designs_read], np)
+
+    @cached_property
+    def _designs_read(self) -> list[tuple[Design, slice]]:
+        read = zip((self.equations[name] for name in self.estimand.reads), self.estimand.changes, strict=True)
+        return [(own.predictor.design(change(self.data)) if change else own.design, own.span) for own, change in read]
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -39,6 +39,8 @@ def plot_burden(
     *,
     data: pd.DataFrame | None = None,
     benchmark: Benchmark = None,
+    below: float | None = None,
+    above: float | None = None,
     ax: "Target" = None,
     cmap: "str | Colormap | None" = None,
     vmin: float | None = None,
@@ -50,7 +52,7 @@ def plot_burden(
 
     Parameters
     ----------
-    population, data, benchmark
+    population, data, benchmark, below, above
         As in `burden`.
     ax, title, labels
         As in `plot_areas`.
@@ -59,7 +61,7 @@ def plot_burden(
     """
     from bayessel.report.maps import Layer, draw_maps, restyled
 
-    areas, hatched = map_of(fit)
+    (areas, hatched), fit = map_of(fit), fit.beyond(below, above)
     table = fit.burden(population, data=data, benchmark=benchmark)
     rates = Layer("Prevalence" if fit.is_proportion else "Estimate", table["prevalence"], percent=fit.is_proportion)
     heading = "People affected" if fit.is_proportion else "Total"

@@ -40,7 +40,7 @@ def predictive_plot(table: pd.DataFrame, ax: "Target" = None, percent: bool = Tr
         title = f"{plain(measure[:1].upper() + measure[1:])}: {outside.sum()} of {len(part)} outside"
         groups = ", ".join(str(name or "") for name in part.index.names)
         axis.set(title=title, xlabel=plain(groups if named else f"Each {groups or 'group'}, in order of prediction"))
-        if percent:
+        if percent or measure.startswith(("consent", "positivity")):
             as_percent(axis.yaxis)
     legend(axes, ax, 2)
     return figure

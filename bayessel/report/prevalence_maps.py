@@ -46,14 +46,17 @@ def panel_layers(specification: Specification, rates: pd.Series, percent: bool) 
     return layers
 
 
+def quantity_heading(fit: AdditiveFit[Any]) -> str:
+    """Such as "Prevalence", "Mean" or "Share below 11"."""
+    label = fit.asked.label if fit.asked else fit.quantity
+    return "Estimate" if label == "prevalence" and not fit.is_proportion else label.capitalize()
+
+
 def _estimate_and_width(fit: AdditiveFit[Any], table: pd.DataFrame) -> tuple[list["Layer"], list["Layer"]]:
     from bayessel.report.maps import Layer
 
-    name, summary = (
-        "Prevalence" if fit.is_proportion else "Estimate",
-        "mode" if fit.method == "map" else "posterior mean",
-    )
-    rates = Layer(f"{name} ({summary})", table["estimate"], percent=fit.is_proportion)
+    summary = "mode" if fit.method == "map" else "posterior mean"
+    rates = Layer(f"{quantity_heading(fit)} ({summary})", table["estimate"], percent=fit.is_proportion)
     return [rates], [Layer("Width of the 95% interval", table["upper"] - table["lower"], "Purples", fit.is_proportion)]
 
 
@@ -66,10 +69,10 @@ def prevalence_layers(
 ) -> tuple[list["Layer"], list["Layer"]]:
     """The panels that show prevalence, and the others. Without `by`, `of_table` makes them from prevalence by area."""
     if by is None:
-        return of_table(fit.prevalence(fit.model.area, data, weights))
+        return of_table(fit.answers(fit.model.area, data, weights))
     if not isinstance(by, str) or by in (fit.model.area, "area"):
         raise InputError("plot_map: by must name one column other than the areas', such as by='year'.")
-    table = fit.prevalence([str(fit.model.area), by], data, weights)
+    table = fit.answers([str(fit.model.area), by], data, weights)
     return panel_layers(fit.model.specification, table["estimate"], fit.is_proportion), []
 
 
@@ -80,6 +83,8 @@ def plot_map(
     by: str | None = None,
     data: pd.DataFrame | None = None,
     weights: Weights = None,
+    below: float | None = None,
+    above: float | None = None,
     ax: "Target" = None,
     cmap: "str | Colormap | None" = None,
     vmin: float | None = None,
@@ -87,13 +92,13 @@ def plot_map(
     title: str | None = None,
     labels: "Labels" = None,
 ) -> "Figure":
-    """Maps of prevalence and its interval's width. Areas with no sample are hatched.
+    """Maps of prevalence, or of a mean, and its interval's width. Areas with no sample are hatched.
 
     Parameters
     ----------
     by : str, optional
         A column, such as the year. The figure is then a map of prevalence for each of its values, on one scale.
-    data, weights
+    data, weights, below, above
         As in `prevalence`.
     ax, title, labels
         As in `plot_areas`.
@@ -102,7 +107,7 @@ def plot_map(
     """
     from bayessel.report.maps import draw_maps, restyled
 
-    areas, hatched = map_of(fit)
-    rates, others = prevalence_layers(fit, by, data, weights, lambda table: _estimate_and_width(fit, table))
+    (areas, hatched), asked = map_of(fit), fit.beyond(below, above)
+    rates, others = prevalence_layers(asked, by, data, weights, lambda table: _estimate_and_width(asked, table))
     layers = [*restyled(rates, cmap, vmin, vmax), *others]
     return draw_maps(areas, layers, () if by else hatched, ax=ax, title=title, labels=labels)

@@ -1,19 +1,23 @@
 """What a fit of any model with additive predictors can answer."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayessel.engines.base import UNDRAWN, Approximated, PenalisedMode, Posterior, Sampled, own_seed
 from bayessel.engines.checks import Check
 from bayessel.engines.mode import term_table
-from bayessel.errors import InputError, warn
+from bayessel.errors import InputError, warn, whole_number
 from bayessel.fitting.additive import AdditiveModel
+from bayessel.fitting.model import NO_RECORDS
+from bayessel.model.continuous_estimands import Mean, warn_of_far_cutoff
 from bayessel.model.effects import effect_coordinates
+from bayessel.model.estimand import Estimand
 from bayessel.model.specification import Specification
 from bayessel.results.additions import Additions
 from bayessel.results.additive_view import AdditiveView
@@ -22,12 +26,13 @@ from bayessel.results.coefficients import Coefficients
 from bayessel.results.cross_validation import Validation
 from bayessel.results.draws import Draws, normal_table
 from bayessel.results.held_out import additive_validation
+from bayessel.results.kept_answers import KeptAnswers, KeptPredictions
 from bayessel.results.linearisation import Linearised, linearise
-from bayessel.results.populations import Conditioning, KeptPredictions, Predictions
+from bayessel.results.populations import Conditioning, Predictions
 from bayessel.results.predictive import Measure, check_table, group_means, spacing
 from bayessel.results.questions import By, Population, Question, Weights, follows, keys_of
-from bayessel.results.saved.schema import register
 from bayessel.results.shrinkage import Residuals, judged_term, warn_of_shrinkage
+from bayessel.results.slopes import slope_estimands
 from bayessel.results.smooths import FittedSmooth
 from bayessel.terms.smooths import Smooth
 
@@ -35,27 +40,61 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True, eq=False)
-class KeptAnswers:
-    """What a fit keeps when it is saved without its records."""
-
-    names: list[str]
-    smooths: list[str]
-    predictions: KeptPredictions
-    derived: list[Draws]
-    #: None for a posterior.
-    terms: pd.DataFrame | None
-    rows: dict[str, int]
-    bounds: tuple[float, float] = (0.0, 1.0)
-
-
-register("kept answers", KeptAnswers, "names smooths predictions derived terms rows bounds")
+_GIVEN_STATUS = 'An answer given who was tested, or treated, has no {}. Use interval="simulation".'
+#: The values that a fit remembers and that depend on what it is asked.
+_OF_THE_ESTIMAND = ("predictions", "from_records", "_linearised", "checks")
 
 
 class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     """A fit whose answers are weighted averages of each row's prediction."""
 
     kept: KeptAnswers | None
+    #: In a fit from `asking`, the estimand that stands in for the model's own. It is internal.
+    asked: Estimand | None = None
+
+    def asking(self, estimand: Estimand | None) -> Self:
+        """The same draws, answering for another estimand. It is internal.
+
+        Parameters
+        ----------
+        estimand : Estimand or None
+            None leaves the fit as it is.
+        """
+        if estimand is None or estimand is self.estimand:
+            return self
+        other = object.__new__(type(self))
+        own = {name: value for name, value in vars(self).items() if name not in _OF_THE_ESTIMAND}
+        vars(other).update(own, asked=estimand, _coefficients=self._coefficients)
+        return other
+
+    @property
+    def estimand(self) -> Estimand:
+        """What the fit's answers are averages of. It is internal."""
+        return self.asked or self.model.specification.estimand
+
+    @property
+    def quantity(self) -> str:
+        """The name of the method that gives the fit's answers: "prevalence", "mean" or "effect". It is internal."""
+        return self.kept.name if self.kept else self.estimand.name
+
+    def beyond(self, below: float | None, above: float | None) -> Self:
+        if (below is None and above is None) or self.quantity != "mean":
+            return super().beyond(below, above)
+        if self.kept:
+            raise InputError(f"{NO_RECORDS} It holds means alone.")
+        assert isinstance(self.estimand, Mean)
+        share, seen = self.estimand.share(below, above), self.model.specification.response.observed()
+        warn_of_far_cutoff(share, seen[seen != 0])
+        return self.asking(share)
+
+    def _check_has_prevalence(self, method: str) -> None:
+        if self.quantity == "mean":
+            raise InputError(
+                f"The outcome is continuous, so {method}() needs a cut-off, such as below=11 or above=140. For the "
+                "outcome's own average, use mean()."
+            )
+        if self.quantity == "effect":
+            raise InputError(f"{method}() is not a question for this model. Use effect().")
 
     def _count_rows(self) -> dict[str, int]:
         """The counts for `rows`, from the records."""
@@ -75,7 +114,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        return self.kept.bounds if self.kept else self.model.specification.estimand.bounds
+        return self.kept.bounds if self.kept else self.estimand.bounds
 
     @property
     def is_proportion(self) -> bool:
@@ -84,7 +123,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
 
     @property
     def _reads(self) -> tuple[str, ...]:
-        return ("outcome",) if self.kept else self.model.specification.estimand.reads
+        return ("outcome",) if self.kept else self.estimand.reads
 
     @property
     def _summarised_predictors(self) -> tuple[str, ...]:
@@ -119,7 +158,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return Coefficients(self.result, self.seed, self.model.specification.equations.names, models)
 
     @property
-    def coefficients(self) -> Draws:
+    def coefficient_draws(self) -> Draws:
         """Joint draws of every coefficient. It is internal: `idata` has the same draws."""
         return self._coefficients.draws
 
@@ -127,8 +166,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def sds(self) -> np.ndarray:
         """Each smooth's standard deviation, shape (draws, smooths), with one row at the mode. It is internal."""
         if isinstance(self.result, PenalisedMode):
-            return np.maximum(self.result.precisions, 1e-12)[None, :] ** -0.5
-        return self.variable("sd") if self._smooth_names else np.empty((len(self.coefficients.values), 0))
+            return np.where(self.result.precisions > 0, self.result.precisions, 1e-12)[None, :] ** -0.5
+        return self.variable("sd") if self._smooth_names else np.empty((len(self.coefficient_draws.values), 0))
 
     @cached_property
     def _whole_sds(self) -> np.ndarray:
@@ -149,9 +188,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def from_records(self) -> Predictions:
         """`predictions`, for the questions that need the records. It is internal."""
         specification, mode = self.model.specification, self.result if isinstance(self.result, PenalisedMode) else None
+        specification = specification if self.asked is None else replace(specification, estimand=self.asked)
         seed = own_seed(self.seed, mode.estimate if mode else self.variable("beta")[0])
-        known = mode is None and "prevalence" in self._tree["posterior"]
-        nation = Draws(pd.Index(["all"]), self.variable("prevalence")[:, None]) if known else None
+        known = mode is None and self.asked is None and self.quantity in self._tree["posterior"]
+        nation = Draws(pd.Index(["all"]), self.variable(self.quantity)[:, None]) if known else None
         undrawn = mode is None and UNDRAWN in self._tree["posterior"].attrs
         if mode is None and specification.has_cluster_effects and not undrawn:
             warn(
@@ -165,11 +205,11 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     @cached_property
     def _linearised(self) -> Linearised:
         assert isinstance(self.result, PenalisedMode)
-        return linearise(self.model.specification, self.result)
+        return linearise(self.from_records.specification, self.result)
 
     @cached_property
     def _residuals(self) -> Residuals:
-        return Residuals.of(self.components(), self.coefficients.values)
+        return Residuals.of(self.components(), self.coefficient_draws.values)
 
     def check_shrinkage(self, by: By) -> None:
         """Warn if a prior has plainly moved these groups' answers away from their data. It is internal.
@@ -205,6 +245,8 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         interval: str | None = None,
         among: str | None = None,
         adjusted: bool = False,
+        below: float | None = None,
+        above: float | None = None,
     ) -> pd.DataFrame:
         """Prevalence among everyone, whether or not their outcome was seen.
 
@@ -229,11 +271,57 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         adjusted : bool
             Whether to set everyone to each value of `by` in turn, so that the groups differ in nothing else. At the
             mode its interval is simulated.
+        below, above : float, optional
+            A continuous outcome needs one of these cut-offs, in its own units. The answer is the share beyond it.
 
         Returns
         -------
         DataFrame
             A row a group, with `estimate`, `sd`, `lower` and `upper`.
+        """
+        asked = self.beyond(below, above)
+        if asked is self:
+            self._check_has_prevalence("prevalence")
+        return asked.answers(by, data, weights, prob=prob, interval=interval, among=among, adjusted=adjusted)
+
+    def mean(
+        self,
+        by: By = None,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        *,
+        prob: float = 0.95,
+        interval: str | None = None,
+        among: str | None = None,
+        adjusted: bool = False,
+    ) -> pd.DataFrame:
+        """The outcome's mean among everyone, whether or not it was seen. That of a binary outcome is its prevalence.
+
+        Parameters
+        ----------
+        by, data, weights, prob, interval, among, adjusted
+            As in `prevalence`.
+        """
+        ask = self.answers if self.quantity == "mean" else self.prevalence
+        return ask(by, data, weights, prob=prob, interval=interval, among=among, adjusted=adjusted)
+
+    def answers(
+        self,
+        by: By = None,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        *,
+        prob: float = 0.95,
+        interval: str | None = None,
+        among: str | None = None,
+        adjusted: bool = False,
+    ) -> pd.DataFrame:
+        """The averages of the fit's estimand, whichever that is. It is internal.
+
+        Parameters
+        ----------
+        by, data, weights, prob, interval, among, adjusted
+            As in `prevalence`.
         """
         if adjusted:
             self._interval(interval, "simulation")
@@ -243,11 +331,11 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             design, predictions = self._linearised, self.from_records
             request = predictions.request(by, data, weights, among)
             if predictions.conditioning is not None and predictions.conditioning.applies(request):
-                raise InputError('Prevalence given who was tested has no design interval. Use interval="simulation".')
+                raise InputError(_GIVEN_STATUS.format("design interval"))
             return design.prevalence(request, predictions.group_averages(request), self.sds[0], prob)
         delta = self.predictions.delta(by, data, weights, among) if method == "delta" else None
         if delta is None and interval is not None and method == "delta":
-            raise InputError('Prevalence given who was tested has no delta method. Use interval="simulation".')
+            raise InputError(_GIVEN_STATUS.format("delta method"))
         if delta is None:
             return self._estimands(Question(by, data, weights, among=among)).table(prob)
         table = normal_table(*delta, prob)
@@ -255,20 +343,129 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         return table.assign(**limits, sd=table["sd"].clip(upper=np.ptp(self._bounds)))
 
     def headline(self, prob: float = 0.95) -> pd.DataFrame:
-        """National prevalence.
+        """The nation's prevalence, mean or effect.
 
         Parameters
         ----------
         prob : float
             The probability that the interval holds.
         """
-        return self.prevalence(prob=prob).set_axis(["prevalence"])
+        return self.answers(prob=prob).set_axis([self.quantity])
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each row's expected outcome, as for anyone with its covariates, whether or not they were tested.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other rows to predict for. A ridge term whose column it lacks is averaged over.
+        below, above : float, optional
+            For a continuous outcome, the chance of lying beyond this cut-off, in place of the mean.
+        prob : float
+            The probability that each interval holds the expectation. It is no range for one person's own value.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row, under the table's own index, with `estimate`, `sd`, `lower` and `upper`.
+        """
+        asked = self.beyond(below, above)
+        self.warn_if_unfollowed(*asked.estimand.reads)
+        return asked.asking(asked.estimand.unchanged).from_records.of_each_row(data, prob)
+
+    def slopes(
+        self,
+        column: str | Sequence[str] | None = None,
+        by: By = None,
+        data: pd.DataFrame | None = None,
+        weights: Weights = None,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        prob: float = 0.95,
+        interval: str | None = None,
+    ) -> pd.DataFrame:
+        """Average marginal effects: how far the expected outcome moves with a covariate, through all of its terms.
+
+        A number has the slope per unit. A factor, or a column with two values, has each level less the first.
+
+        Parameters
+        ----------
+        column : str or list of str, optional
+            The covariates. By default they are all but the places that have a ridge term or field.
+        by, data, weights, below, above, prob, interval
+            As in `prevalence`. They say whom the effect is averaged over.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `term`, and within it for each group of `by`, with `estimate`, `sd`, `lower` and `upper`.
+        """
+        asked = self.beyond(below, above)
+        own = replace(self.model.specification, estimand=asked.estimand.unchanged)
+        tables = {
+            label: self.asking(estimand).answers(by, data, weights, prob=prob, interval=interval)
+            for label, estimand in slope_estimands(own, column).items()
+        }
+        table = pd.concat(tables, names=["term"])
+        return table.droplevel(1) if by is None else table
+
+    def coefficients(self, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+        """The rows of `summary()` for the fixed effects alone. The mode adds each one's `z` and `p_value`.
+
+        Parameters
+        ----------
+        prob, interval
+            As in `summary`. With `interval="design"` the p-values are Student's, as the intervals are.
+        """
+        smooth = tuple(f"{name}{mark}" for name in self._smooth_names for mark in ".[")
+        names = [name for name in self._coefficients.names if self._shown(name) and not name.startswith(smooth)]
+        table = self.summary(prob, interval).loc[names]
+        if self.method != "map":
+            return table
+        z = table["estimate"] / table["sd"]
+        df = self._linearised.df if self._interval(interval, "delta", "simulation", "design") == "design" else np.inf
+        return table.assign(z=z, p_value=2 * special.stdtr(df, -np.abs(z)))
+
+    def impute(self, m: int = 20, seed: int = 0) -> list[pd.DataFrame]:
+        """Copies of the model's table in which the unknown outcomes are filled in, for multiple imputation.
+
+        Each copy comes from one draw of the parameters. Someone who refused is drawn given that they refused, under the
+        fitted dependence. Analyse each copy, and pool the results by Rubin's rules.
+
+        Parameters
+        ----------
+        m : int
+            The number of copies.
+        seed : int
+            The seed of the draws.
+        """
+        draws, m = self.coefficient_draws.values, whole_number(m, "m", 1)
+        if m > len(draws):
+            raise InputError(f"m={m:,} is more than the fit's {len(draws):,} draws. Ask for fewer, or fit with more.")
+        self.warn_if_extended("impute()")
+        rng = np.random.default_rng([whole_number(seed, "seed", 0), 5])
+        models = {int(row): own for own, rows in self.components() for row in rows}
+        return [self._completed(models[row], draws[row], rng) for row in rng.choice(len(draws), m, replace=False)]
+
+    def _completed(self, specification: S, coefficients: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        """The table with its unknown outcomes drawn at these coefficients."""
+        raise InputError(f"Nobody in a {type(self.model).__name__} has an unknown outcome to impute. See predict().")
 
     def _width_checks(self) -> Iterable[Check]:
         """A few independent draws that plainly differ spare a prediction for everyone at every draw."""
         if isinstance(self.result, Approximated) and not self.kept:
             own = self.model.specification
-            low, middle, high = np.sort([own.row_means(draw) @ own.weights for draw in self.coefficients.values[:3]])
+            low, middle, high = np.sort(
+                [own.row_means(draw) @ own.weights for draw in self.coefficient_draws.values[:3]]
+            )
             if min(high - middle, middle - low) > 1e-4 * abs(middle):
                 return ()
         return super()._width_checks()
@@ -309,7 +506,7 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         """The ids of the map's areas that have no sample. It is internal."""
         model = self.model
         if model.areas is None or not model.has_records:
-            return absent_areas(model.areas, self.prevalence(model.area).index)
+            return absent_areas(model.areas, self.answers(model.area).index)
         return list(model.specification.unsampled(pd.Index(model.areas.ids)))
 
     def _coefficient_edf(self) -> np.ndarray:
@@ -318,7 +515,9 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             return self.result.coefficient_edf
         likelihood = self.model.specification.likelihood
         penalty = likelihood.equations.penalty(np.median(self.sds, axis=0) ** -2)
-        factor = likelihood.information(likelihood.derivatives(self.coefficients.estimate)).repaired_factor(penalty)
+        factor = likelihood.information(likelihood.derivatives(self.coefficient_draws.estimate)).repaired_factor(
+            penalty
+        )
         return np.clip(1 - factor.selected_inverse.variances() * penalty, 0, 1)
 
     def fitted_smooths(self) -> dict[str, FittedSmooth]:
@@ -328,36 +527,39 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         for latent in own.equations.smooths:
             assert isinstance(latent.term, Smooth)
             rows = own.data[latent.equation.role.informing]
-            found[latent.name] = FittedSmooth.among(latent.term, latent.span, self.coefficients, rows, edf)
+            found[latent.name] = FittedSmooth.among(latent.term, latent.span, self.coefficient_draws, rows, edf)
         return found
 
     def _validation(self, by: str) -> Validation:
         if by == "area" and self.model.area is None and by not in self.model.specification.data:
             raise InputError('The model has no areas. Name a column to leave out, as in cross_validate("district").')
         mode = self.result if isinstance(self.result, PenalisedMode) else None
-        return additive_validation(self.model, mode, self.coefficients.estimate, by)
+        return additive_validation(self.model, mode, self.coefficient_draws.estimate, by)
 
     def _approximate(self) -> "xr.Dataset":
         import xarray as xr
 
         draws = {
-            "beta": (("chain", "draw", "coefficient"), self.coefficients.values[None]),
-            "prevalence": (("chain", "draw"), self.predictions.draws().values.T),
+            "beta": (("chain", "draw", "coefficient"), self.coefficient_draws.values[None]),
+            self.quantity: (("chain", "draw"), self.predictions.draws().values.T),
         }
-        return xr.Dataset(draws, {"coefficient": list(self.coefficients.labels)})
+        return xr.Dataset(draws, {"coefficient": list(self.coefficient_draws.labels)})
 
     def _named_draws(self) -> "xr.Dataset":
         import xarray as xr
 
-        effects, beta = [] if self.kept else self.model.specification.effects, self._by_chain(self.coefficients.values)
+        effects, beta = (
+            [] if self.kept else self.model.specification.effects,
+            self._by_chain(self.coefficient_draws.values),
+        )
         effects = [effect for effect in effects if self._shown(effect.name)]
         named = {effect.name: (("chain", "draw", *effect.dims), effect.of(beta)) for effect in effects}
         named |= {part.labels[0]: (("chain", "draw"), self._by_chain(part.values[:, 0])) for part in self._derived}
-        named["prevalence"] = ("chain", "draw"), self._by_chain(self.predictions.draws().values[:, 0])
+        named[self.quantity] = ("chain", "draw"), self._by_chain(self.predictions.draws().values[:, 0])
         return xr.Dataset(named, effect_coordinates(effects))
 
     def _parameters(self) -> Draws:
-        parts = [self.coefficients, *self._derived]
+        parts = [self.coefficient_draws, *self._derived]
         if not isinstance(self.result, PenalisedMode):
             parts.insert(1, Draws(pd.Index([f"sd({name})" for name in self._smooth_names]), self.sds))
             if "scale" in self._tree["posterior"]:
@@ -365,10 +567,10 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             if "linked_place" in self._tree["posterior"].dims:
                 names = [f"loading({column})" for column in self._tree["posterior"].indexes["linked_place"]]
                 parts.append(Draws(pd.Index(names), self.variable("loading")))
-            parts.append(Draws(pd.Index(["prevalence"]), self.predictions.draws().values))
+            parts.append(Draws(pd.Index([self.quantity]), self.predictions.draws().values))
         labels = pd.Index([label for part in parts for label in part.labels], name="parameter")
         shown = np.array([self._shown(label) for label in labels])
-        return self.coefficients.like(np.hstack([part.stacked() for part in parts])[:, shown], labels[shown])
+        return self.coefficient_draws.like(np.hstack([part.stacked() for part in parts])[:, shown], labels[shown])
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
         method, mode = self._interval(interval, "delta", "simulation", "design"), self.result
@@ -379,12 +581,12 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
             widened = type(self)(
                 self.model, replace(mode, covariance=self._linearised.covariance, factor=None), self.seed, 0.0
             )
-            parts = [self._linearised.coefficients(self.coefficients.labels, prob)]
+            parts = [self._linearised.coefficients(self.coefficient_draws.labels, prob)]
             parts += [part.table(prob) for part in widened.derived_rows()]
         else:
-            parts = [normal_table(self.coefficients.labels, mode.estimate, np.sqrt(mode.variances()), prob)]
+            parts = [normal_table(self.coefficient_draws.labels, mode.estimate, np.sqrt(mode.variances()), prob)]
             parts += [part.table(prob) for part in self._derived]
-        nation = self.prevalence(prob=prob, interval=method).set_axis(["prevalence"])
+        nation = self.answers(prob=prob, interval=method).set_axis([self.quantity])
         return pd.concat([*parts, nation]).rename_axis("parameter")
 
     def _terms(self) -> pd.DataFrame:
@@ -403,11 +605,12 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
     def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
         own, rng = self.model.specification, np.random.default_rng([self.seed, 2])
         (codes, labels), used = own.groups(own.area if by is None else by), own.response.used
-        draws = self._graph_view().at_draws(spacing(len(self.coefficients.values), len(used)))
+        draws = self._graph_view().at_draws(spacing(len(self.coefficient_draws.values), len(used)))
         repeats = (likelihood.simulate(eta, rng) for _, likelihood, eta in draws)
         return check_table(self._measures(codes[used], labels), own.response.observed(), repeats, prob)
 
     def _aggregates(self) -> KeptAnswers:
         terms = self.terms() if isinstance(self.result, PenalisedMode) else None
-        names, predictions = list(self.coefficients.labels), self.from_records.keep()
-        return KeptAnswers(names, self._smooth_names, predictions, self._derived, terms, self._rows(), self._bounds)
+        names, predictions = list(self.coefficient_draws.labels), self.from_records.keep()
+        about = self._rows(), self._bounds, self.quantity
+        return KeptAnswers(names, self._smooth_names, predictions, self._derived, terms, *about)

@@ -111,6 +111,10 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
     def fitted_smooths(self) -> dict[str, FittedSmooth]:
         """Each smooth term, by name. It is internal."""
 
+    def _check_has_prevalence(self, method: str) -> None:
+        """Refuse a question about prevalence, if the fit's answers are something else."""
+        return
+
     def _validation(self, by: str) -> Validation:
         """How to leave out the groups of a column."""
         raise InputError(f"A {type(self).__name__} cannot be refitted without an area, so it has no cross_validate().")
@@ -173,6 +177,8 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
         *,
         data: pd.DataFrame | None = None,
         benchmark: Benchmark = None,
+        below: float | None = None,
+        above: float | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """People living with the condition, beside each group's population and prevalence.
@@ -187,11 +193,16 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             A census table, to use in place of the model's own.
         benchmark : float, (float, float), Series or DataFrame, optional
             Figures that every draw is made to match, as in `benchmark()`.
+        below, above : float, optional
+            For a continuous outcome, the cut-off that defines the condition.
         prob : float
             The probability that each interval holds.
         """
         if population is None:
             raise InputError("burden() needs population=, a column or a Series by area.")
+        if (share := self.beyond(below, above)) is not self:
+            return share.burden(population, by, data=data, benchmark=benchmark, prob=prob)
+        self._check_has_prevalence("burden")
         rates, sizes = self._rates(by, population, data, benchmark, prob)
         return rates.mul(sizes, axis=0).assign(
             population=sizes,

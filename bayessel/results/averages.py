@@ -10,6 +10,7 @@ from scipy import sparse
 
 from bayessel.algebra.design import Block, Design, as_slice, distinct_rows, row_keys
 from bayessel.errors import InputError, listing
+from bayessel.model.differences import Difference
 from bayessel.model.estimand import Estimand, Risk
 from bayessel.model.people import People
 from bayessel.results.risk_sums import capped_sums, risk_sums
@@ -116,7 +117,22 @@ class GroupAverages:
         ceilings: np.ndarray | None,
     ) -> np.ndarray:
         """`shares` times the distinct rows' means at each draw. Within sum i, none counts for more than its ceiling."""
-        estimand, predictors = self._estimand, self._predictors
+        estimand, settings = self._estimand, (coefficients, sds, seed, shares, ceilings)
+        if not isinstance(estimand, Difference):
+            return self._sums_of(estimand, self._predictors, *settings)
+        first, second = estimand.between(lambda half: self._sums_of(estimand.of, half, *settings), self._predictors)
+        return (first - second) / estimand.per
+
+    @staticmethod
+    def _sums_of(
+        estimand: Estimand,
+        predictors: Sequence[_Predictor],
+        coefficients: np.ndarray,
+        sds: np.ndarray,
+        seed: int | None,
+        shares: sparse.csr_array,
+        ceilings: np.ndarray | None,
+    ) -> np.ndarray:
         own = [predictor.coefficients(coefficients, sds, seed) for predictor in predictors]
         if isinstance(estimand, Risk) and predictors[0].has_one_variance:
             design, variance = predictors[0].design, predictors[0].variance(sds, slice(1))
@@ -154,13 +170,17 @@ class GroupAverages:
         predictors, first = self._predictors, self.span.start
         eta = [own.design.predict(own.coefficients(estimate[None], sds[None], None)[0]) for own in predictors]
         variances = [own.variance(sds) for own in predictors]
-        jacobian, unseen = np.zeros((self.span.stop - first, len(self.totals))), np.zeros(len(self.totals))
+        jacobian = np.zeros((self.span.stop - first, len(self.totals)))
+        # An equation may be read twice, and an unseen level then has one effect in both.
+        by_unseen: dict[tuple[int, str], np.ndarray] = {}
         for own, slope in zip(predictors, self._estimand.slopes(eta, variances), strict=True):
             by_level = ((block.array, self._shares @ block.indicator(slope)) for block in own.design.blocks)
             slopes = np.hstack([sums.toarray() if table is None else sums @ table for table, sums in by_level]).T
             used = np.r_[own.used]
-            jacobian[used - first] = slopes[: len(used)]
-            unseen += sds[[smooth for smooth, _ in own.people.unseen]] ** 2 @ slopes[len(used) :] ** 2
+            jacobian[used - first] += slopes[: len(used)]
+            for level, level_slopes in zip(own.people.unseen, slopes[len(used) :], strict=True):
+                by_unseen[level] = by_unseen.get(level, 0.0) + level_slopes
+        unseen = sum(((sds[smooth] * own) ** 2 for (smooth, _), own in by_unseen.items()), np.zeros(len(self.totals)))
         return self._shares @ self._estimand.averaged(eta, variances), jacobian, unseen
 
 

@@ -36,6 +36,8 @@ def contrast(
     weights: Weights = None,
     population: Population = None,
     adjusted: bool = False,
+    below: float | None = None,
+    above: float | None = None,
     prob: float = 0.95,
 ) -> pd.DataFrame:
     """One fit against another to independent data, such as a later survey against an earlier, or a trial's two arms.
@@ -44,7 +46,7 @@ def contrast(
     ----------
     fit, reference : Fit
         The two fits. Their engines may differ.
-    by, data, weights, population, adjusted
+    by, data, weights, population, adjusted, below, above
         As in `Fit.draws`, for both fits. One census table as `data` standardises both to the same people.
     measure : {"difference", "ratio", "odds_ratio"}
         How `fit` is set against `reference`.
@@ -70,7 +72,10 @@ def contrast(
         standardised=data is not None or any(mentions(key, "age") for key in keys_of(by) if isinstance(key, str)),
     )
     question = Question(by, data, weights, population, adjusted)
-    return between(fit.joint(question), reference.joint(question), measure, prob)
+    first, second = (each.beyond(below, above) for each in (fit, reference))
+    if isinstance(first, AdditiveFit) and isinstance(second, AdditiveFit) and first.quantity != second.quantity:
+        raise InputError(f"contrast: one fit answers with {first.quantity}() and the other with {second.quantity}().")
+    return between(first.joint(question), second.joint(question), measure, prob)
 
 
 def _warn_of_unlike_fits(fit: Fit[Any], reference: Fit[Any], standardised: bool) -> None:

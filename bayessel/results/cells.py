@@ -79,7 +79,7 @@ def chained_cells(
 
     Each row's people are multiplied by its chance of each step in turn, so that no count can pass the one before it.
     """
-    predictions, beta = fit.from_records, fit.coefficients
+    predictions, beta = fit.from_records, fit.coefficient_draws
     if predictions.conditioning is not None and predictions.conditioning.applies(request):
         raise InputError("by tells the tested from the untested, which a cascade cannot. Group by other columns.")
     sizes = np.where(np.broadcast_to(request.empty, len(request.labels))[request.codes], 0.0, request.weights)
@@ -122,7 +122,7 @@ def _predictor(fit: AdditiveFit[Any], request: Request) -> _Predictor:
 
 def _step(fit: AdditiveFit[Any], position: int, table: pd.DataFrame, lead: Draws) -> _Predictor:
     """A later step's chances, averaged over its clusters, and paired at random with the draws of the first."""
-    own, beta = fit.model.specification, fit.coefficients
+    own, beta = fit.model.specification, fit.coefficient_draws
     response = own.formulas["outcome"].response
     unread: Sequence[object] = [own.cluster, *(response.names() if response else ())]
     predict = _predictor(fit, fit.from_records.request(None, table.drop(columns=unread, errors="ignore"), False))

@@ -64,8 +64,8 @@ def cascade(
 def _checked(step: str, fit: object) -> AdditiveFit[Any]:
     if not isinstance(fit, AdditiveFit) or not fit.is_proportion:
         raise InputError(
-            f"cascade: {step} must be a fit of a SelectionModel, ImputationModel or BinomialModel, and is a "
-            f"{type(fit).__name__}."
+            f"cascade: {step} must be a fit of a SelectionModel, ImputationModel or BinomialModel with a binary "
+            f"outcome, and is a {type(fit).__name__}."
         )
     if not fit.converged:
         warn(f"cascade: the fit of {step} did not converge, so neither it nor any later step can be used.")
@@ -217,4 +217,6 @@ def indicators(
         The columns `indicator`, `survey`, `level`, `area`, `sex`, `age_group`, `estimate`, `lower`, `upper` and `flag`.
         Its `attrs["notes"]` says how the figures to calibrate to were read.
     """
+    if not fit.is_proportion:
+        raise InputError("indicators() needs a binary outcome. For a continuous one, use mean() or burden(below=).")
     return Cascade(fit, {}).indicators(data, population, calibrate=calibrate, prob=prob)

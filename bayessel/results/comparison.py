@@ -9,7 +9,7 @@ import pandas as pd
 from bayessel.engines.base import Sampled
 from bayessel.errors import ConvergenceWarning, InputError, choose, listing, warn
 from bayessel.results.fit import Fit
-from bayessel.results.gaps import INTERVAL, HasPrevalence, side_by_side, term_of
+from bayessel.results.gaps import INTERVAL, HasGroups, side_by_side, term_of
 from bayessel.results.questions import By
 from bayessel.threads import quietly
 
@@ -35,9 +35,9 @@ def named_fits(fits: object, named: Mapping[str, Fit[Any]], caller: str) -> dict
 def _estimates(name: str, fit: Fit[Any], by: By, prob: float) -> pd.DataFrame:
     if by is None:
         return fit.headline(prob)
-    if not isinstance(fit, HasPrevalence):
+    if not isinstance(fit, HasGroups):
         raise InputError(f"compare: by= needs selection or imputation fits, and {name} is not one. Leave it out.")
-    return fit.prevalence(by, prob=prob)
+    return fit.answers(by, prob=prob)
 
 
 def _has_loo(fit: Fit[Any]) -> bool:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -242,6 +242,18 @@ class Fit[M: Model[Any, Any]](ABC):
         values = self._tree["posterior"][name].to_numpy()
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
+    def beyond(self, below: float | None, above: float | None) -> Self:
+        """This fit, as it answers for the share of a continuous outcome beyond any cut-off. It is internal.
+
+        Parameters
+        ----------
+        below, above : float or None
+            As in `prevalence`.
+        """
+        if below is not None or above is not None:
+            raise InputError("below= and above= need a model of a continuous outcome, with margin=. Leave them out.")
+        return self
+
     def joint(self, question: Question) -> Draws:
         """What `draws` gives, as the layers pass it to each other. It is internal.
 
@@ -261,14 +273,16 @@ class Fit[M: Model[Any, Any]](ABC):
         population: Population = None,
         adjusted: bool = False,
         among: str | None = None,
+        below: float | None = None,
+        above: float | None = None,
     ) -> "xr.DataArray":
-        """Joint draws of prevalence, or for regression to the mean of the parts of the change.
+        """Joint draws of prevalence, a continuous outcome's mean, a treatment's effect, or the parts of a change.
 
         Parameters
         ----------
         by : str, Series or list, optional
             The columns or Series to group by. The default is the nation, or for `FayHerriot` each area.
-        data, weights, adjusted, among
+        data, weights, adjusted, among, below, above
             As in `prevalence`.
         population : str, Series or mapping, optional
             As in `burden`.
@@ -278,7 +292,7 @@ class Fit[M: Model[Any, Any]](ABC):
         DataArray
             With dimensions (draw, group). The second is named after the column, if `by` is one.
         """
-        return self._estimands(Question(by, data, weights, population, adjusted, among)).to_xarray()
+        return self.beyond(below, above).joint(Question(by, data, weights, population, adjusted, among)).to_xarray()
 
     def contrast(
         self,
@@ -292,9 +306,11 @@ class Fit[M: Model[Any, Any]](ABC):
         population: Population = None,
         adjusted: bool = False,
         among: str | None = None,
+        below: float | None = None,
+        above: float | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Each group's prevalence against a reference group's, from joint draws.
+        """Each group's prevalence, mean or effect against a reference group's, from joint draws.
 
         Parameters
         ----------
@@ -306,7 +322,7 @@ class Fit[M: Model[Any, Any]](ABC):
             How a group is set against the reference.
         within : str, Series or list, optional
             Columns inside each of whose values the groups are compared, as in `contrast("year", within="district")`.
-        data, weights, population, adjusted, among
+        data, weights, population, adjusted, among, below, above
             As in `draws`. With `adjusted=True` the contrast is the covariate's effect, with the others unchanged.
         prob : float
             The probability that each interval holds.
@@ -317,15 +333,16 @@ class Fit[M: Model[Any, Any]](ABC):
             A row for each other group, with `estimate`, `sd`, `lower`, `upper`, and the `probability` that it is above
             the reference.
         """
+        asked = self.beyond(below, above)
         if within is None:
             question = Question(by, data, weights, population, adjusted, among)
-            table = against_reference(self._estimands(question), reference, measure, prob)
+            table = against_reference(asked.joint(question), reference, measure, prob)
         else:
             outer, inner = ([*keys] if isinstance(keys, list | tuple) else [keys] for keys in (within, by))
             if by is None or {key for key in outer if isinstance(key, str)} & {k for k in inner if isinstance(k, str)}:
                 raise InputError('contrast: by and within need different columns, as in ("year", within="district").')
             question = Question([*outer, *inner], data, weights, population, adjusted, among)
-            table = against_reference_within(self._estimands(question), len(outer), reference, measure, prob)
+            table = against_reference_within(asked.joint(question), len(outer), reference, measure, prob)
         self._check_contrast(question)
         return table
 

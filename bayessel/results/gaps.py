@@ -26,8 +26,8 @@ _NONE = pd.DataFrame(columns=[*INTERVAL, "mcse"], index=pd.Index([], dtype=objec
 
 
 @runtime_checkable
-class HasPrevalence(Protocol):
-    def prevalence(self, by: By, *, prob: float) -> pd.DataFrame: ...
+class HasGroups(Protocol):
+    def answers(self, by: By, *, prob: float) -> pd.DataFrame: ...
 
 
 def term_of(parameter: str) -> str | None:
@@ -90,8 +90,8 @@ class Answers:
         """A fit's headline, and each area's estimate if it has areas."""
         headline, tables, places = fit.headline(prob), {}, {}
         area = fit.model.area if isinstance(fit, AreaFit) else None
-        if area is not None and isinstance(fit, HasPrevalence):
-            table = fit.prevalence(area, prob=prob)
+        if area is not None and isinstance(fit, HasGroups):
+            table = fit.answers(area, prob=prob)
             own = with_error(table, effective_draws(fit, fit.draws(area).to_numpy()))
             tables["areas"] = own.drop(unlocated(own.index))
             places = dict(zip(own.index, table.index, strict=True))

@@ -1,4 +1,4 @@
-"""A fit's answers about prevalence: predicted from its records, or kept from before they were dropped."""
+"""A fit's answers for any group of any table, predicted from its records."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,6 @@ from bayessel.data.counts import warn_of_thousands_points
 from bayessel.data.periods import warn_of_added_periods
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.errors import InputError, choose, listing, suggestion, warn
-from bayessel.fitting.model import NO_RECORDS
 from bayessel.model.census import checked_census, real_areas
 from bayessel.model.people import People, people
 from bayessel.model.row_weights import weighted
@@ -23,6 +22,7 @@ from bayessel.results.area_fit import Units, sizes_by_label
 from bayessel.results.averages import GroupAverages, check_totals
 from bayessel.results.coefficients import Coefficients
 from bayessel.results.draws import Draws
+from bayessel.results.kept_answers import Delta, KeptGroups, KeptPredictions
 from bayessel.results.questions import By, Population, Weights, keys_of
 from bayessel.results.resampling import (
     Multipliers,
@@ -32,7 +32,6 @@ from bayessel.results.resampling import (
     sampled_clusters,
     told_apart,
 )
-from bayessel.results.saved.schema import register
 from bayessel.terms.formula import parse_variable
 from bayessel.terms.parametric import Parametric
 
@@ -40,9 +39,8 @@ _WAYS = "Give a Series by area, or a census table as data= with the name of its 
 #: Without records, a covariate's groups are kept only if they are few and each is too large to describe a person.
 _MOST_GROUPS, _LEAST_PEOPLE = 100, 10
 _MOST_ADJUSTED = 200
-
-#: The groups' labels, their estimates, and the delta method's standard errors.
-type Delta = tuple[pd.Index, np.ndarray, np.ndarray]
+#: Rows are predicted one by one in batches of about so many rows times draws.
+_CELLS = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ class Request:
     codes: np.ndarray
     weights: np.ndarray
     labels: pd.Index
-    #: "tested" or "untested", if that is how the rows were chosen.
+    #: Such as "tested" or "untested", if that is how the rows were chosen.
     among: str | None
     #: For a posterior, any doubt about the rows' weights.
     resampling: Resampling | None = None
@@ -77,64 +75,11 @@ class Request:
 class Conditioning(Protocol):
     """A family's way to answer for groups whose very membership tells something about the outcome."""
 
+    @property
+    def groups(self) -> Sequence[str]: ...
     def among(self, table: pd.DataFrame | None, among: str) -> np.ndarray: ...
     def applies(self, request: Request) -> bool: ...
     def draws(self, request: Request, beta: Draws) -> Draws: ...
-
-
-@dataclass(frozen=True, eq=False)
-class KeptGroups:
-    """Prevalence in the groups of one column."""
-
-    draws: Draws
-    sizes: np.ndarray
-    #: None for a posterior.
-    delta: Delta | None
-
-
-@dataclass(frozen=True, eq=False)
-class KeptPredictions:
-    """The survey's own prevalence for the nation, "all", and by some columns. It answers as `Predictions` does."""
-
-    groups: dict[str, KeptGroups]
-    area: str | None
-    undrawn: bool = False
-
-    def _find(
-        self, by: By, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
-    ) -> KeptGroups:
-        by = columns.with_area_named(by, self.area, self.groups)
-        by = "all" if by is None else by[0] if isinstance(by, list | tuple) and len(by) == 1 else by
-        if data is not None or weights is not None or among or not isinstance(by, str) or by not in self.groups:
-            raise InputError(f"{NO_RECORDS} It holds the survey's own prevalence by {listing(self.groups)}.")
-        return self.groups[by]
-
-    def draws(
-        self, by: By = None, data: pd.DataFrame | None = None, weights: Weights = None, among: str | None = None
-    ) -> Draws:
-        return self._find(by, data, weights, among).draws
-
-    def delta(self, by: By, data: pd.DataFrame | None, weights: Weights, among: str | None = None) -> Delta | None:
-        return self._find(by, data, weights, among).delta
-
-    def reweights(self, data: pd.DataFrame | None) -> bool:
-        return self.undrawn
-
-    def units(self, by: By, population: Population, data: pd.DataFrame | None) -> Units:
-        if population is None and columns.is_named(by, "all") and self.undrawn:
-            nation = self._find(by, data)
-            return Units(nation.draws, nation.sizes, np.zeros(1, dtype=np.intp), nation.draws.labels)
-        found = self._find(self.area if by is None or columns.is_named(by, "all") else by, data)
-        if isinstance(population, str):
-            raise InputError(f"{NO_RECORDS} Give population as a Series.")
-        sizes = found.sizes if population is None else sizes_by_label(population, found.draws.labels)
-        if columns.is_named(by, "all"):
-            return Units(found.draws, sizes, np.zeros(len(sizes), dtype=np.intp), pd.Index(["all"]))
-        return Units(found.draws, sizes, np.arange(len(sizes)), found.draws.labels)
-
-
-register("kept groups", KeptGroups, "draws sizes delta")
-register("kept predictions", KeptPredictions, "groups area undrawn")
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +115,7 @@ class Predictions:
         if among is not None:
             if self.conditioning is None:
                 raise InputError("among= needs a model of who was tested. Leave it out.")
-            among = choose(among, ("tested", "untested"), "among")
+            among = choose(among, self.conditioning.groups, "among")
             if not len(rows := rows[self.conditioning.among(own, among)]):
                 raise InputError(f"among={among!r}: the table has no such people.")
         codes, labels = specification.groups(by, table if among is None else table.iloc[rows])
@@ -205,11 +150,14 @@ class Predictions:
         return self._doubt(None, data)[0] is not None
 
     def _people(self, request: Request) -> list[People]:
-        own = self.specification
-        table = own.data if request.undrawn and request.table is None else request.table
+        own, found = self.specification, []
         undrawn = own.cluster if request.undrawn else None
-        found = {name: people(own.equations, table, real_areas(own), undrawn, name) for name in own.estimand.reads}
-        return [self.additions.applied(rows, name, request.table is None) for name, rows in found.items()]
+        for name, change in zip(own.estimand.reads, own.estimand.changes, strict=True):
+            table = own.data if request.table is None and (undrawn or change) else request.table
+            table = change(table) if change and table is not None else table
+            rows = people(own.equations, table, real_areas(own), undrawn, name)
+            found.append(self.additions.applied(rows, name, request.table is None))
+        return found
 
     def group_averages(self, request: Request, everyone: list[People] | None = None) -> GroupAverages:
         """The groups' answers as a function of the coefficients."""
@@ -385,6 +333,16 @@ class Predictions:
             )
             parts.append(self._marginal(replace(everyone, table=alike)))
         return parts[0].like(np.hstack([part.stacked() for part in parts]), labels)
+
+    def of_each_row(self, data: pd.DataFrame | None, prob: float) -> pd.DataFrame:
+        """A row for each row of a table, under its own index. A row keeps the effects of its own places."""
+        table = None if data is None else checked_census(self.specification, data, None)
+        index = (self.specification.data if table is None else table).index
+        rows, beta = np.arange(len(index)), self.coefficients.draws
+        request = Request(table, rows, rows, np.ones(len(rows)), index, None)
+        stacked, size = self.predictor(request), max(_CELLS // len(beta.values), 1)
+        parts = (request.within(own, own - own[0]) for own in np.split(rows, rows[size::size]))
+        return pd.concat([beta.like(stacked(part), part.labels).table(prob) for part in parts]).set_axis(index)
 
     def groupings(self) -> list[str | None]:
         """The nation, the areas, and the outcome equation's factors whose groups are safe to keep without records."""

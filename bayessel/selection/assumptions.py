@@ -1,7 +1,7 @@
 """Prevalence under each assumption about those who refused."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +14,10 @@ from bayessel.errors import BayesselWarning, InputError, tail, warn
 from bayessel.fitting import notebook
 from bayessel.likelihoods.copulas.families import COPULAS, copula_named
 from bayessel.results.questions import By
-from bayessel.selection.base import SurveyFit, SurveyModel
+from bayessel.selection.base import SurveyFit
 from bayessel.selection.dependence import copula_table, mean_tau
 from bayessel.selection.imputation import imputation_of
+from bayessel.selection.quantities import Quantity
 from bayessel.selection.refits import refit, stated_dependence, trouble, with_copula
 from bayessel.threads import quietly
 
@@ -36,6 +37,7 @@ class Assumptions:
     """`table` has a row an assumption. `among_refusers` is the prevalence that would give that row's estimate."""
 
     table: pd.DataFrame
+    _quantity: Quantity = field(default_factory=Quantity)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.4g}".format, na_rep="")
@@ -45,7 +47,7 @@ class Assumptions:
         notes = self.table["note"].drop([TESTED, LOWEST, HIGHEST], errors="ignore")
         alerts = [notebook.alert(f"Caution ({name})", note, caution=True) for name, note in notes.items() if note]
         return notebook.view(
-            "Prevalence under each assumption about those who refused",
+            f"{self._quantity.heading} under each assumption about those who refused",
             *alerts,
             notebook.table(self.table.filter([*INTERVAL, "among_refusers", "weight"])),
             notebook.folded("Dependence, criteria and notes", notebook.table(self.table.drop(columns=INTERVAL))),
@@ -61,16 +63,17 @@ class Assumptions:
         """
         from bayessel.selection.report.plots import assumption_plot
 
-        return assumption_plot(self.table, (LOWEST, HIGHEST), ax)
+        return assumption_plot(self.table, (LOWEST, HIGHEST), self._quantity, ax)
 
 
-def design_based(model: SurveyModel, refusers: float, prob: float, by: By = None) -> pd.DataFrame:
+def design_based(fit: SurveyFit, refusers: float, prob: float, by: By = None) -> pd.DataFrame:
     """The weighted mean outcome when those who refused count as `refusers`: 0, 1, or NaN to leave them out.
 
     People who were untested for an ignorable reason are always left out, which takes them to be like the rest.
     """
-    survey, given = model.specification, model.arguments
-    outcome = np.where(survey.tested, survey.positive, np.where(survey.ignorable, np.nan, refusers))
+    survey, given = fit.model.specification, fit.model.arguments
+    seen = fit.estimand.of_values(survey.seen.outcomes)
+    outcome = np.where(survey.tested, seen, np.where(survey.ignorable, np.nan, refusers))
     data = survey.data.assign(**{"(outcome)": outcome})
     return direct_estimates(
         data, "(outcome)", by, given["weights"], given.get("cluster"), given.get("strata"), prob=prob
@@ -95,7 +98,7 @@ def copula_codes(copulas: object) -> list[str]:
 
 
 def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
-    row = fit.prevalence(prob=prob).iloc[0].to_dict() | {"note": trouble(fit), "converged": fit.converged}
+    row = fit.answers(prob=prob).iloc[0].to_dict() | {"note": trouble(fit), "converged": fit.converged}
     if fit.model.specification.copula is not None:
         row["tau"] = float(mean_tau(fit).estimate[0])
     if fit.method == "map":
@@ -114,7 +117,7 @@ def _kept(prob: float, criterion: bool, fit: SurveyFit) -> dict[str, Any]:
     return row | {"draws": fit.predictions.draws().values[:, 0]}
 
 
-def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
+def _average(rows: list[dict[str, Any]], prob: float, bounds: tuple[float, float]) -> dict[str, Any]:
     """A mixture of the converged fits, by evidence, LOO or Akaike weights, so that disagreement widens the interval."""
     scores = np.array([row.get("log_evidence", row.get("elpd_loo", -row.get("aic", 0) / 2)) for row in rows])
     weights = special.softmax(scores)
@@ -123,7 +126,7 @@ def _average(rows: list[dict[str, Any]], prob: float) -> dict[str, Any]:
     draws = np.concatenate([row["draws"] for row in rows])
     shares = np.concatenate([np.full(len(row["draws"]), row["weight"] / len(row["draws"])) for row in rows])
     lower, upper = np.clip(
-        np.quantile(draws, [tail(prob), 1 - tail(prob)], weights=shares, method="inverted_cdf"), 0, 1
+        np.quantile(draws, [tail(prob), 1 - tail(prob)], weights=shares, method="inverted_cdf"), *bounds
     )
     mean = shares @ draws
     return {"estimate": mean, "sd": np.sqrt(shares @ (draws - mean) ** 2), "lower": lower, "upper": upper}
@@ -177,19 +180,25 @@ def _refitted_rows(
     if len(usable) < len(rows):
         left_out = ", ".join(name for name, row in rows.items() if not row.get("converged"))
         warn(f"These fits did not converge, and are left out of the average over copulas: {left_out}.")
-    return rows | ({AVERAGE: _average(usable, prob)} if len(usable) > 1 else {})
+    return rows | ({AVERAGE: _average(usable, prob, fit.estimand.bounds)} if len(usable) > 1 else {})
 
 
-def assumption_table(model: SurveyModel, modelled: dict[str, dict[str, Any]], prob: float) -> pd.DataFrame:
-    given = model.arguments
+def assumption_table(fit: SurveyFit, modelled: dict[str, dict[str, Any]], prob: float) -> pd.DataFrame:
+    """A mean has no bounds, since nothing limits the values of those who refused."""
+    given = fit.model.arguments
     design = [name for name in ("cluster", "strata") if given[name] is not None]
     note = f"design-based: {' and '.join(design)}" if design else "interval uses the weights only"
-    tested = design_based(model, np.nan, prob).iloc[0][INTERVAL].to_dict()
+
+    def direct(refusers: float) -> dict[str, Any]:
+        return {"note": note, **design_based(fit, refusers, prob).iloc[0][INTERVAL].to_dict()}
+
+    rows = {TESTED: direct(np.nan), **modelled}
     with quietly(BayesselWarning):
-        low, high = (design_based(model, value, prob).iloc[0][INTERVAL].to_dict() for value in (0.0, 1.0))
-    rows = {TESTED: tested | {"note": note}, **modelled, LOWEST: low | {"note": note}, HIGHEST: high | {"note": note}}
+        rows |= {LOWEST: direct(0.0), HIGHEST: direct(1.0)} if fit.is_proportion else {}
     table = pd.DataFrame.from_dict(rows, orient="index").loc[list(rows)].rename_axis("assumption")
-    table["among_refusers"] = ((table["estimate"] - low["estimate"]) / (high["estimate"] - low["estimate"])).clip(0, 1)
+    if fit.is_proportion:
+        low, high = table.loc[[LOWEST, HIGHEST], "estimate"]
+        table["among_refusers"] = ((table["estimate"] - low) / (high - low)).clip(0, 1)
     wanted = [*INTERVAL, "among_refusers", "tau", "aic", "log_evidence", "elpd_loo", "weight", "note"]
     return table[[name for name in wanted if name in table]].fillna({"note": ""})
 
@@ -203,4 +212,4 @@ def assumptions(fit: SurveyFit, copulas: Sequence[str] | None, method: str, prob
     tail(prob)
     modelled = copula_rows(fit, copulas, method, prob, progress)
     rows = {IMPUTATION: imputation_row(fit, method, prob)} | modelled
-    return Assumptions(assumption_table(fit.model, rows, prob))
+    return Assumptions(assumption_table(fit, rows, prob), Quantity.of(fit))

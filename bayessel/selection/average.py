@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bayessel.errors import InputError, listing
+from bayessel.likelihoods.continuous.likelihood import ContinuousLikelihood
 from bayessel.likelihoods.copulas.families import COPULAS, Copula
 from bayessel.likelihoods.events import EventLikelihood
 from bayessel.model.defaults import scale_name
 from bayessel.model.priors import WIDE, additive_priors
 from bayessel.model.specification import Member
-from bayessel.selection.refusers import TypicalPerson, kendalls_tau
 from bayessel.selection.survey import Survey
 
 AVERAGE = "average"
@@ -43,9 +43,9 @@ def _with_copula(survey: Survey, copula: Copula) -> tuple[Survey, float]:
     """The survey under one copula, and the prior probability of the dependence that this copula can reach."""
     dependence, equation = survey.priors.dependence, survey.equations["dependence"]
     assert dependence is not None
-    tau = kendalls_tau(copula, TypicalPerson.of(survey.codes, survey.links))
+    tau = survey.seen.tau(copula)
     equation = replace(equation, role=replace(equation.role, unit=copula.family.unit, tau=tau))
-    equations = replace(survey.equations, members=(*survey.equations.members[:2], equation))
+    equations = replace(survey.equations, members=(*survey.equations.members[:-1], equation))
     shared = (name for name in survey.priors.named if name != dependence.on and not name.startswith("dependence:"))
     given = {name: survey.priors.named[name].as_data() for name in shared}
     if scale_name("dependence") not in survey.priors.scales:
@@ -53,7 +53,7 @@ def _with_copula(survey: Survey, copula: Copula) -> tuple[Survey, float]:
         given |= {name: prior.as_data() for name, prior in wide.items() if name.startswith("dependence:")}
     priors = additive_priors(equations, given)
     own_dependence = replace(dependence, tau=tau)
-    assert isinstance(survey.response, EventLikelihood)
+    assert isinstance(survey.response, EventLikelihood | ContinuousLikelihood)
     response = survey.response.with_copula(copula)
     priors = replace(priors, dependence=own_dependence)
     own = replace(survey, equations=equations, response=response, priors=priors, copula=copula, averaged=False)

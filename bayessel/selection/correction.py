@@ -12,9 +12,11 @@ from bayessel.results.saved.schema import register
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.dependence import mean_tau, prior_tau
 from bayessel.selection.identification import flat_likelihood, stand_ins, unweighted_untested
+from bayessel.selection.margin_check import margin_cautions
 from bayessel.selection.places import related_places
 from bayessel.selection.refits import stated_dependence
 from bayessel.selection.strength import Strength, strengths
+from bayessel.selection.words import BINARY, Words
 
 #: The data decide when they remove at least this share of the prior's variance of tau.
 DECISIVE = 0.5
@@ -24,7 +26,6 @@ _CARRIES = 0.05
 #: The posterior is piled against a bound when this share of it lies this near.
 _PILED, _NEAR = 0.25, 0.05
 _PRIOR_DRAWS = 4000
-_SEE_RANGE = "Report a range of answers, such as that of sensitivity(risk_ratios=[1, 2, 3])."
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +60,7 @@ class Correction:
         return textwrap.fill(self.text, 100)
 
     def _repr_html_(self) -> str:
-        return notebook.view(f"Source of the correction for refusal: {self.source}", notebook.paragraph(self.text))
+        return notebook.view(f"Source of the correction: {self.source}", notebook.paragraph(self.text))
 
 
 register("correction", Correction, "source data_share instruments text")
@@ -78,17 +79,21 @@ def prior_draws(fit: SurveyFit) -> np.ndarray:
     return prior_tau(fit.model.specification, np.random.default_rng([fit.seed, 3]), _PRIOR_DRAWS)
 
 
-def _without_instrument(names: list[str]) -> str:
+def _without_instrument(names: list[str], choice: str) -> str:
     if not names:
         return "The model has no instrument"
     if len(names) == 1:
-        return f"The instrument, {names[0]}, does not clearly move consent"
-    return f"The instruments, {in_words(names)}, do not clearly move consent"
+        return f"The instrument, {names[0]}, does not clearly move {choice}"
+    return f"The instruments, {in_words(names)}, do not clearly move {choice}"
 
 
 def correction(fit: SurveyFit) -> Correction:
     survey = fit.model.specification
-    names = list(survey.instruments)
+    names, words = list(survey.instruments), survey.words
+    see_range, unmoved = (
+        f"Report a range of answers, such as that of {words.curve}.",
+        _without_instrument(names, words.choice),
+    )
     if survey.fixed_tau is not None:
         text = f"The correction is assumed, not learnt from the data: Kendall's tau is fixed at {survey.fixed_tau:g}."
         return Correction("assumed", 0.0, names, f"{text} The interval leaves out all doubt about that.")
@@ -96,17 +101,18 @@ def correction(fit: SurveyFit) -> Correction:
     named = f"the instrument{'s' * (len(names) > 1)} ({in_words(names)})"
     sign = ""
     if survey.joining.family.one_sided:
-        direction = "more" if survey.joining.sign < 0 else "less"
-        sign = f" That refusers are {direction} often positive is assumed by the {survey.joining} copula."
+        sign = f" That {words.signs[survey.joining.sign > 0]} is assumed by the {survey.joining} copula."
+    margin = f" and the {survey.margin.name} margin" if survey.margin else ""
+    shapes = f"shapes of the copula{margin}" if margin else "copula's shape"
     if fit.method == "map":
         if not working:
-            text = f"{_without_instrument(names)}, so the correction rests on the assumed shapes of the model alone."
-            return Correction("shape", np.nan, names, f"{text}{sign} {_SEE_RANGE}")
+            text = f"{unmoved}, so the correction rests on the assumed shapes of the model alone."
+            return Correction("shape", np.nan, names, f"{text}{sign} {see_range}")
         if any(flat_likelihood(fit)):
             text = "The likelihood is flat in the dependence, so the data do not decide the correction."
-            return Correction("shape", np.nan, names, f"{text}{sign} {_SEE_RANGE}")
+            return Correction("shape", np.nan, names, f"{text}{sign} {see_range}")
         text = (
-            f"The mode has no prior on the dependence: its correction rests on {named} and on the copula's shape."
+            f"The mode has no prior on the dependence: its correction rests on {named} and on the {shapes}."
             f"{sign} fit_laplace() says how far the data settle it."
         )
         return Correction("data", np.nan, names, text)
@@ -115,34 +121,36 @@ def correction(fit: SurveyFit) -> Correction:
     narrowing = f"the standard deviation of Kendall's tau goes from {before:.2f} in the prior to {after:.2f}"
     if not working:
         text = (
-            f"{_without_instrument(names)}, so the correction comes from the prior and the assumed shapes of the "
-            f"model, not from evidence about those who refused: {narrowing}.{sign} {_SEE_RANGE}"
+            f"{unmoved}, so the correction comes from the prior and the assumed shapes of the "
+            f"model, not from evidence about {words.others}: {narrowing}.{sign} {see_range}"
         )
         return Correction("shape", share, names, text)
     percent = min(round(100 * share), 99)
     text = (
         f"About {percent}% of the correction comes from the data and {100 - percent}% from the prior: {narrowing}. "
-        f"The data's part relies on {named} and on the {'copulas' if survey.averaged else 'copula'}.{sign}"
+        f"The data's part relies on {named} and on the {'copulas' if survey.averaged else 'copula'}{margin}.{sign}"
     )
     if share < DECISIVE:
-        return Correction("prior", share, names, f"{text} {_SEE_RANGE}")
+        return Correction("prior", share, names, f"{text} {see_range}")
     return Correction("data", share, names, text)
 
 
-def _covariate_caution(found: list[Strength]) -> Iterator[Check]:
+def _covariate_caution(found: list[Strength], words: Words) -> Iterator[Check]:
+    """A survey of a condition has an interviewer to serve. Wages and treatments have only covariates to choose from."""
     total = sum(strength.variance for strength in found)
     suspects = [strength for strength in found if strength.moves_consent and not strength.like_interviewer]
     share = sum(strength.variance for strength in suspects) / total if suspects else 0.0
-    if share >= _CARRIES:
+    if share >= _CARRIES and (words is BINARY or any(strength.like_interviewer for strength in found)):
         names = in_words([repr(strength.column) for strength in suspects])
         yield Check(
             "covariate as instrument",
             share,
             False,
-            f"The correction rests {'' if share > 0.95 else 'partly '}on {names}. A column that is in the selection "
-            "equation and not in the outcome equation acts as an instrument: any link between it and the outcome is "
-            "read as an effect of refusal, and the estimate can be far out with a narrow interval. Add it to the "
-            "outcome equation, unless it cannot be related to the outcome, as with a randomised incentive.",
+            f"The correction rests {'' if share > 0.95 else 'partly '}on {names}. A column that is in the "
+            f"{words.equation} equation and not in the outcome equation acts as an instrument: any link between it and "
+            f"the outcome is read as an effect of {words.bias}, and the estimate can be far out with a narrow "
+            "interval. Add it to the outcome equation, unless it cannot be related to the outcome, as with a "
+            "randomised incentive.",
             caution=True,
         )
 
@@ -167,15 +175,15 @@ def _bound_caution(fit: SurveyFit) -> Iterator[Check]:
 
 
 def cautions(fit: SurveyFit) -> list[Check]:
-    """Only the checks that fail are listed."""
+    """Only the checks that fail are listed, and that of a margin."""
     survey = fit.model.specification
-    found = [*unweighted_untested(survey), *stand_ins(survey, large=True)]
+    found = [*unweighted_untested(survey), *stand_ins(survey, large=True), *margin_cautions(fit)]
     if survey.fixed_tau is not None:
         return found
     return [
         *found,
         *flat_likelihood(fit),
-        *_covariate_caution(strengths(fit)),
+        *_covariate_caution(strengths(fit), survey.words),
         *related_places(fit),
         *_bound_caution(fit),
     ]

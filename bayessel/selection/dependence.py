@@ -79,14 +79,14 @@ def boundary_check(survey: Survey, coefficients: np.ndarray) -> Iterator[Check]:
         share == 0,
         f"The dependence is on or near the boundary of the {copula} copula's range (Kendall's tau {end:.2g})"
         f"{'' if share == 1 else f' for {share:.0%} of those tested'}. Its standard error means nothing, and the "
-        f"interval for prevalence may be too narrow. {advice} fit_laplace() or sample().",
+        f"interval for {survey.estimand.name} may be too narrow. {advice} fit_laplace() or sample().",
         caution=True,
     )
 
 
 def fitted_dependence(fit: SurveyFit, by: By, measure: str) -> Draws:
     """`dependence_draws` of a fit, each of whose draws has its own copula in an average."""
-    survey, beta = fit.model.specification, fit.coefficients
+    survey, beta = fit.model.specification, fit.coefficient_draws
     if not fit.is_average:
         return dependence_draws(survey, beta, by, measure)
     labels = survey.groups(by)[1]
@@ -102,7 +102,7 @@ def mean_tau(fit: SurveyFit) -> Draws:
 
 
 def copula_table(fit: SurveyFit, prob: float) -> pd.DataFrame:
-    """Each copula of an average, with its probabilities and its prevalence."""
+    """Each copula of an average, with its probabilities and its estimate."""
     if not isinstance(fit.result, Approximated) or not fit.is_average:
         raise InputError('copulas() belongs to a fit with copula="average". To compare copulas, see assumptions().')
     members, prevalence = fit.model.members, fit.predictions.draws().values

@@ -18,7 +18,7 @@ def gap_remarks(correction: Callable[[], Correction], comparison: Comparison, na
         peak, mean = row["estimate", name], row["estimate", comparison.reference]
         how = "of the other sign" if peak * mean < 0 else "stronger" if abs(peak) > abs(mean) else "weaker"
         yield Text(
-            f"{start}The dependence between consent and the outcome sets the correction for refusal, and it is "
+            f"{start}The dependence between the two responses sets the correction, and it is "
             f"{how} at the mode: Kendall's tau is {peak:.2f}, against {mean:.2f} in the posterior. The mode takes "
             "the one value that fits best, where the posterior averages over tau and the coefficients."
         )

@@ -17,7 +17,8 @@ from bayessel.likelihoods.copulas.distribution import log_cells
 from bayessel.likelihoods.copulas.families import Copula, copula_named
 from bayessel.model.interventions import shift_for
 from bayessel.selection.dependence import FURTHEST
-from bayessel.selection.survey import SELECTION_EVENTS, Survey, link_pair
+from bayessel.selection.observations import SELECTION_EVENTS
+from bayessel.selection.survey import Survey, link_pair
 
 
 def tau_tensor(copula: Copula, eta: TensorVariable, as_tensor: AsTensor = constant) -> TensorVariable:
@@ -33,7 +34,7 @@ def add_dependence(survey: Survey, coefficients: TensorVariable) -> dict[str, Te
         first, kind = distinct_rows(row_keys(equation.design))
         eta, shares = predictor(equation.design.take(first), coefficients[equation.span]), np.bincount(kind) / len(kind)
     else:
-        eta, shares = constant(equations.constants[2:]), np.ones(1)
+        eta, shares = constant(equations.constants[2:3]), np.ones(1)
 
     def shifted(by: TensorVariable) -> TensorVariable:
         return pt.clip(by[:, None] + eta, -FURTHEST * copula.family.unit, FURTHEST * copula.family.unit)
@@ -47,7 +48,7 @@ def add_dependence(survey: Survey, coefficients: TensorVariable) -> dict[str, Te
 
 def annotate(graph: pm.Model, survey: Survey) -> None:
     """Note on the predictors what `copula_cells` must agree with."""
-    notes = {"selection": {"link": survey.link_names[0]}, "outcome": {"link": survey.link_names[1]}}
+    notes = {survey.words.equation: {"link": survey.link_names[0]}, "outcome": {"link": survey.link_names[1]}}
     for name, note in (notes | {"dependence": {"copula": survey.joining.code}}).items():
         if f"eta_{name}" in graph:
             vars(graph[f"eta_{name}"].tag).update(note)

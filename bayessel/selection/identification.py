@@ -50,8 +50,8 @@ def flat_likelihood(fit: SurveyFit) -> Iterator[Check]:
             False,
             f"The data do not identify the dependence{'' if share == 1 else f' for {share:.0%} of those tested'}: the "
             f"likelihood is flat, and its predictor has a standard error of {sd[flat].max():,.1f}. The estimate of "
-            "prevalence is one of many that fit as well, and its interval may be far too narrow. Use fit_laplace() or "
-            "sample(), which average over the dependence, or report the range from sensitivity().",
+            f"{survey.estimand.name} is one of many that fit as well, and its interval may be far too narrow. Use "
+            "fit_laplace() or sample(), which average over the dependence, or report the range from sensitivity().",
             caution=True,
         )
 
@@ -98,7 +98,7 @@ def is_number(survey: Survey, column: str) -> bool:
 
 def tested_nobody(survey: Survey, column: str) -> Iterator[Check]:
     """Levels of an instrument at which no one was tested, beyond what chance and poor interviewers explain."""
-    if is_number(survey, column):
+    if is_number(survey, column) or survey.tested.all():
         return
     asked = ~survey.ignorable
     codes, labels = columns.levels(survey.data[column][asked])

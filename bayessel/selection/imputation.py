@@ -12,18 +12,25 @@ from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
 from bayessel.fitting.additive import AdditiveModel
 from bayessel.fitting.model import Arguments
+from bayessel.likelihoods.continuous.margins import BINARY, margin_named
 from bayessel.model.equations import Known
 from bayessel.model.graph_rows import Responses
 from bayessel.model.priors import GivenPriors
 from bayessel.report import area_plots, predictive_plot, prevalence_maps
 from bayessel.results import chains
 from bayessel.results.additive_fit import AdditiveFit
+from bayessel.results.draws import Draws
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyModel
+from bayessel.selection.continuous import scale_rows
 from bayessel.selection.given_consent import GivenConsent
 from bayessel.selection.identification import unweighted_untested
+from bayessel.selection.imputing import completed
+from bayessel.selection.margin_check import margin_cautions, margin_check
+from bayessel.selection.observations import of_outcomes
 from bayessel.selection.predictive import predictive_checks
-from bayessel.selection.survey import Survey, build_survey, imputation_codes, responses_in
+from bayessel.selection.responses import outcomes_alone
+from bayessel.selection.survey import Survey, build_survey, responses_in, scale_formula
 from bayessel.terms.formula import parse, response_column
 from bayessel.terms.links import link_named
 
@@ -43,24 +50,33 @@ class ImputationFit(AdditiveFit[Survey]):
     plot_exceedance = area_plots.plot_exceedance
     plot_smooths = area_plots.plot_smooths
     plot_predictive_check = predictive_plot.plot_predictive_check
+    margin_check = margin_check
 
     def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
         return predictive_checks(self, [by], prob)[0]
 
     def _conditioning(self) -> GivenConsent:
-        return GivenConsent(self.model.specification, self._coefficients, None)
+        return GivenConsent(self.model.specification, self.estimand, self._coefficients, None)
 
     def _cautions(self) -> list[Check]:
-        return list(unweighted_untested(self.model.specification)) if self.model.has_records else []
+        if not self.model.has_records:
+            return []
+        return [*unweighted_untested(self.model.specification), *margin_cautions(self)]
+
+    def _derive(self) -> list[Draws]:
+        return scale_rows(self)
+
+    def _completed(self, specification: Survey, coefficients: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        return completed(specification, coefficients, rng)
 
 
 class ImputationModel(AdditiveModel[Survey, ImputationFit]):
-    """A binary regression on those with an outcome, predicted onto everyone.
+    """A regression on those with an outcome, predicted onto everyone.
 
     Parameters
     ----------
     formula : str
-        A formula with a 0/1 response. Rows where the response is blank are imputed.
+        A formula whose response is 0 or 1, or a number under `margin`. Rows where the response is blank are imputed.
     data : DataFrame
         A row a person.
     link : {"probit", "logit", "cloglog"}
@@ -79,6 +95,8 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
     priors : mapping or "wide", optional
         Priors by the names that printing the model shows, such as {"outcome:rural": {"dist": "Normal", "sigma": 1}}.
         Every effect has a wide prior by default, so "wide" changes nothing.
+    margin, scale
+        As in `SelectionModel`, for a continuous outcome.
 
     Examples
     --------
@@ -86,7 +104,8 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
     >>> model.fit_map().prevalence()
     """
 
-    _added_arguments: ClassVar[Arguments] = {"cluster": None, "strata": None}
+    _added_arguments: ClassVar[Arguments] = {"cluster": None, "strata": None, "margin": BINARY, "scale": "~ 1"}
+    _shaping_arguments = frozenset({"data", "areas", "formula", "margin"})
     _column_arguments = ("area", "weights", "cluster", "strata")
 
     def __init__(
@@ -102,40 +121,44 @@ class ImputationModel(AdditiveModel[Survey, ImputationFit]):
         cluster: str | None = None,
         strata: str | None = None,
         priors: GivenPriors = None,
+        margin: str = BINARY,
+        scale: str = "~ 1",
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
 
     def _specify(self, given: Arguments, known: Known | None) -> Survey:
         data = columns.table(given["data"])
-        link, formula = link_named(given["link"]), parse(given["formula"], "outcome")
-        for role in ("cluster", "strata"):
-            if given[role] is not None:
-                columns.complete(data, given[role], role)
-        codes = imputation_codes(data, formula)
-        return build_survey(data, {"outcome": formula}, given, known, codes=codes, links=(link, link))
+        link, margin = link_named(given["link"]), margin_named(given["margin"])
+        formulas = {"outcome": parse(given["formula"], "outcome")} | scale_formula(given["scale"], margin, link)
+        outcomes = outcomes_alone(data, formulas["outcome"], margin)
+        return build_survey(
+            data, formulas, given, known, of_outcomes(outcomes, ~np.isnan(outcomes), (link, link), margin)
+        )
 
     def _responses_in(self, table: pd.DataFrame) -> Responses:
         return responses_in(self.specification, table, None)
 
     def _equation_lines(self) -> list[str]:
         survey, formula = self.specification, " ".join(self._arguments["formula"].split())
-        return ["ImputationModel", f"  outcome ({survey.links[1].name}): {formula}", survey.describe_data()]
+        return ["ImputationModel", *survey.describe_outcome(formula), survey.describe_data()]
 
     def _fit(self, result: Result, seed: int, seconds: float) -> ImputationFit:
         return ImputationFit(self, result, seed, seconds)
 
 
 def imputation_of(model: SurveyModel) -> ImputationModel:
-    """A selection model's outcome equation, with the same bases."""
+    """A selection or treatment model's outcome equation, and any of its scale, with the same bases."""
     survey, given = model.specification, model.arguments
     data = survey.data.copy()
-    data[response_column(survey.formulas["outcome"], "outcome")] = np.where(survey.tested, survey.positive, np.nan)
+    data[response_column(survey.formulas["outcome"], "outcome")] = survey.seen.outcomes
+    kept = {own.name: own for own in survey.equations if own.name in ("outcome", "scale")}
     priors = {name: replace(prior, among_tested=False) for name, prior in survey.priors.choices().items()}
     arguments = {name: given[name] for name in ("areas", "weights", "weighted_fit", "cluster", "strata")} | {
         "formula": survey.formulas["outcome"].text,
         "data": data,
-        "link": survey.links[1].name,
+        "link": "probit" if survey.margin else survey.links[1].name,
         "area": survey.area,
-        "priors": {name: prior.as_data() for name, prior in priors.items() if name.startswith("outcome:")},
+        "priors": {name: prior.as_data() for name, prior in priors.items() if name.partition(":")[0] in kept},
     }
-    return ImputationModel.restore(arguments, {"outcome": survey.outcome}, None)
+    arguments |= {name: given[name] for name in ("margin", "scale") if name in given}
+    return ImputationModel.restore(arguments, kept, None)

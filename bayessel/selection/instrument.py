@@ -16,6 +16,7 @@ from bayessel.selection.dependence import mean_tau
 from bayessel.selection.identification import FLAT, is_number, tested_nobody
 from bayessel.selection.refits import with_copula
 from bayessel.selection.strength import effect_on_consent, selection_terms, strengths
+from bayessel.selection.words import BINARY, Words
 from bayessel.threads import quietly
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class InstrumentCheck:
     consent: pd.DataFrame
     #: Draws of the mean Kendall's tau: "prior", and "posterior" or "mode". Empty when tau is fixed.
     _taus: dict[str, np.ndarray]
+    _words: Words = BINARY
 
     def __repr__(self) -> str:
         return "\n".join(f"{name}: {row.value:.3g}. {row.reading}".strip() for name, row in self.table.iterrows())
@@ -53,7 +55,9 @@ class InstrumentCheck:
             f"Checks of the instrument, {self.column}",
             *(notebook.alert(f"Caution ({name})", reading, caution=True) for name, reading in readings.items()),
             notebook.table(self.table),
-            notebook.folded(f"Consent at each level ({len(self.consent)})", notebook.table(self.consent)),
+            notebook.folded(
+                f"{self._words.choice.capitalize()} at each level ({len(self.consent)})", notebook.table(self.consent)
+            ),
         )
 
     def plot(self, *, ax: "Target" = None) -> "Figure":
@@ -66,7 +70,7 @@ class InstrumentCheck:
         """
         from bayessel.selection.report.plots import instrument_plot
 
-        return instrument_plot(self.column, self.consent, self._taus, ax)
+        return instrument_plot(self.column, self.consent, self._taus, self._words, ax)
 
 
 def instrument_levels(model: SurveyModel, column: str) -> pd.Series:
@@ -78,13 +82,14 @@ def instrument_levels(model: SurveyModel, column: str) -> pd.Series:
 
 def chosen_instrument(model: SurveyModel, column: str | None) -> str:
     """By default, the instrument with most levels."""
+    first = model.specification.words.equation
     if not model.specification.instruments:
         raise InputError(
-            "The model has no instrument: every selection variable is in the outcome equation. See sensitivity()."
+            f"The model has no instrument: every {first} variable is in the outcome equation. See sensitivity()."
         )
     if column is not None and column not in model.specification.instruments:
         raise InputError(
-            f"{column!r} is not in the selection equation alone, so it is no instrument. "
+            f"{column!r} is not in the {first} equation alone, so it is no instrument. "
             f"{suggestion(column, model.specification.instruments)}"
         )
     return column or max(model.specification.instruments, key=lambda name: instrument_levels(model, name).nunique())
@@ -98,7 +103,7 @@ def _mean_characteristics(model: SurveyModel, codes: np.ndarray) -> np.ndarray:
     """
     asked = ~model.specification.ignorable
     counts, found = np.bincount(codes), [np.empty((codes.max() + 1, 0))]
-    for name in dict.fromkeys(model.specification.formulas["outcome"].names()):
+    for name in model.specification.covariates:
         values = model.specification.data[name][asked]
         number = is_number(model.specification, name)
         if name == model.area or (not number and values.nunique() > 30):
@@ -131,8 +136,9 @@ def _means_test(mode: SurveyFit, codes: np.ndarray) -> dict[str, tuple[float, st
         return {"means test: p-value": (np.nan, "It needs three or more levels, and covariates that vary within them.")}
     formula = " + ".join([model.arguments["outcome"], *(f"`{name}`" for name in names)])
     data, at_mode = model.specification.data.assign(**dict(zip(names, means.T, strict=True))), mode.method == "map"
+    measure = model.specification.outcome.role.measure
     # A shared scale would shrink these effects, and the test with them.
-    wide = {f"outcome:{name}": {"dist": "Normal", "sigma": 1 / data[name].std()} for name in names}
+    wide = {f"outcome:{name}": {"dist": "Normal", "sigma": measure / data[name].std()} for name in names}
     priors = {name: prior.as_data() for name, prior in model.specification.priors.choices().items()} | wide
     try:
         larger = model.replace(outcome=formula, data=data, **({} if at_mode else {"priors": priors}))
@@ -143,23 +149,24 @@ def _means_test(mode: SurveyFit, codes: np.ndarray) -> dict[str, tuple[float, st
     except InputError as error:
         return {"means test: p-value": (np.nan, f"It could not be run. {error}")}
     at = [larger.specification.equations.names.index(f"outcome:{name}") for name in names]
-    covariance = wider.result.block(at) if at_mode else np.atleast_2d(np.cov(wider.coefficients.values[:, at].T))
-    estimate = wider.result.estimate[at] if at_mode else wider.coefficients.estimate[at]
+    covariance = wider.result.block(at) if at_mode else np.atleast_2d(np.cov(wider.coefficient_draws.values[:, at].T))
+    estimate = wider.result.estimate[at] if at_mode else wider.coefficient_draws.estimate[at]
     p = float(special.chdtrc(len(at), estimate @ np.linalg.lstsq(covariance, estimate)[0]))
+    others = "Who else an interviewer saw" if model.specification.words is BINARY else "Who shares a person's level"
     reading = (
-        "Who else an interviewer saw predicts the outcome, so the instrument may not be valid."
+        f"{others} predicts the outcome, so the instrument may not be valid."
         if p < _SUSPECT
         else "No sign that the instrument is tied to the outcome. No test can prove that it is not."
     )
     held = "" if model.specification.fixed_tau is None else f" and tau held at {model.specification.fixed_tau:.2f}"
     return {
         "means test: p-value": (p, reading if wider.converged else "That fit did not converge, so set this aside."),
-        f"prevalence {'at the mode' if at_mode else 'in the posterior'}": (
-            mode.prevalence()["estimate"].iloc[0],
+        f"{mode.quantity} {'at the mode' if at_mode else 'in the posterior'}": (
+            mode.answers()["estimate"].iloc[0],
             f"With the {model.specification.joining} copula{held}.",
         ),
         "the same, with the means added": (
-            wider.prevalence()["estimate"].iloc[0],
+            wider.answers()["estimate"].iloc[0],
             "A large change would also cast doubt on the instrument.",
         ),
     }
@@ -169,7 +176,7 @@ def _strength(mode: SurveyFit, column: str) -> dict[str, tuple[float, str]]:
     """From the tests of the terms at a mode, or from a posterior's own draws."""
     survey = mode.model.specification
     terms, effect = selection_terms(survey, column), effect_on_consent(mode, column)
-    typical, link = survey.links[0].predictor(survey.tested[~survey.ignorable].mean()), survey.links[0]
+    typical, link = survey.links[0].predictor(survey.seen.selected[survey.seen.asked].mean()), survey.links[0]
     low, high = link.probability(typical + np.quantile(effect - np.mean(effect), [0.05, 0.95]))
     if mode.method == "map":
         statistic, df = mode.terms().loc[[latent.name for latent in terms], ["statistic", "df"]].sum()
@@ -177,12 +184,13 @@ def _strength(mode: SurveyFit, column: str) -> dict[str, tuple[float, str]]:
         test = {"strength: chi-squared per df": (statistic / df, "One would be chance alone.")}
     else:
         p, test = next(strength.p_value for strength in strengths(mode) if strength.column == column), {}
+    choice = survey.words.choice
     weak = "The instrument is weak, so the correction rests mostly on the copula's shape and the priors."
     return {
-        "consent at its 5th percentile": (low, "For a typical person, after adjusting for covariates and chance."),
-        "consent at its 95th percentile": (high, ""),
+        f"{choice} at its 5th percentile": (low, "For a typical person, after adjusting for covariates and chance."),
+        f"{choice} at its 95th percentile": (high, ""),
         **test,
-        "strength: p-value": (p, "The instrument moves consent." if p < _STRONG else weak),
+        "strength: p-value": (p, f"The instrument moves {choice}." if p < _STRONG else weak),
     }
 
 
@@ -195,8 +203,9 @@ def instrument_check(
     codes, labels = columns.levels(instrument_levels(model, column))
     asked = ~survey.ignorable
     people, tested = np.bincount(codes), np.bincount(codes, survey.tested[asked])
-    positivity = np.bincount(codes, survey.positive[asked]) / np.where(tested > 0, tested, np.nan)
-    consent = pd.DataFrame({"n": people, "consent": tested / people, "positivity": positivity}, labels)
+    means = np.bincount(codes, np.nan_to_num(survey.seen.outcomes[asked])) / np.where(tested > 0, tested, np.nan)
+    chosen = np.bincount(codes, survey.seen.selected[asked]) / people
+    consent = pd.DataFrame({"n": people, survey.words.choice: chosen, survey.words.outcome: means}, labels)
     with quietly(BayesselWarning):
         if not refit:
             mode = fit
@@ -236,4 +245,5 @@ def instrument_check(
         pd.DataFrame.from_dict(rows, "index", columns=["value", "reading"]).rename_axis("measure"),
         consent,
         taus,
+        survey.words,
     )

@@ -26,33 +26,34 @@ def _place_terms(formula: Formula, role: str) -> list[tuple[str, Node]]:
     return [(call.names()[0], call) for call in plain if basis_kind(call, role) in _KINDS and len(call.names()) == 1]
 
 
-def linked_columns(given: object, selection: Formula) -> tuple[str, ...]:
-    """The user's `linked`."""
+def linked_columns(given: object, formulas: Mapping[str, Formula], first: str) -> tuple[str, ...]:
+    """The user's `linked`. `first` names the equation of consent or of the treatment."""
+    selection = formulas[first]
     names = () if given is None else [given] if isinstance(given, str) else given
     if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
         raise InputError(f'linked must be a list of columns, such as ["district", "cluster"], not {given!r}.')
-    places = [column for column, _ in _place_terms(selection, "selection")]
+    places = [column for column, _ in _place_terms(selection, first)]
     for name in names:
         if name not in places:
             hint = f" {suggestion(name, dict.fromkeys(places))}" if name not in selection.names() and places else ""
             raise InputError(
-                f"linked: {name!r} has no ridge term or field of its own in the selection equation, so there is no "
-                f"effect on consent to link. Add s({Node('name', name)}, bs='re') there, or leave it out.{hint}"
+                f"linked: {name!r} has no ridge term or field of its own in the {first} equation, so there is no "
+                f"effect there to link. Add s({Node('name', name)}, bs='re') to it, or leave it out.{hint}"
             )
     return tuple(dict.fromkeys(names))
 
 
-def with_twins(formulas: Mapping[str, Formula], linked: Sequence[str]) -> Formula:
-    """The outcome's formula, with each linked term of the selection equation that it lacks."""
+def with_twins(formulas: Mapping[str, Formula], first: str, linked: Sequence[str]) -> Formula:
+    """The outcome's formula, with each linked term of the first equation that it lacks."""
     outcome = formulas["outcome"]
     present = {(column, basis_kind(call, "outcome")): call for column, call in _place_terms(outcome, "outcome")}
     added = []
-    for column, call in _place_terms(formulas["selection"], "selection"):
-        twin = present.get((column, basis_kind(call, "selection")))
+    for column, call in _place_terms(formulas[first], first):
+        twin = present.get((column, basis_kind(call, first)))
         if column in linked and twin is None:
             added.append(str(call))
         elif column in linked and twin and (twin.arguments, option(twin, "k")) != (call.arguments, option(call, "k")):
-            raise InputError(f"linked: {call} in selection and {twin} in outcome must be the same term. Make them so.")
+            raise InputError(f"linked: {call} in {first} and {twin} in outcome must be the same term. Make them so.")
     return parse(" + ".join([outcome.text, *added]), "outcome") if added else outcome
 
 
@@ -78,7 +79,7 @@ def _twins(equations: Equations, column: str) -> tuple[tuple[int, int], ...]:
         return term.kind, term.table is None
 
     later = {kind(j): j for j in smooths_of(equations, "outcome", column)}
-    return tuple((i, later[kind(i)]) for i in smooths_of(equations, "selection", column))
+    return tuple((i, later[kind(i)]) for i in smooths_of(equations, equations.members[0].name, column))
 
 
 def link(equations: Equations, linked: Sequence[str]) -> Equations:

@@ -32,7 +32,7 @@ def _score(fit: SurveyFit, sources: list[LatentTerm], target: LatentTerm) -> flo
     The outcome's effects are proportional to its residuals, summed by place. So the score is a sum of one term for each
     of the sources' independent coefficients, and under no link those terms have a mean of zero.
     """
-    draws, tested = fit.coefficients.values, np.flatnonzero(fit.model.specification.tested)
+    draws, tested = fit.coefficient_draws.values, np.flatnonzero(fit.model.specification.tested)
     levels, first = np.unique(target.block.index[tested], return_index=True)
     residuals, table = draws[:, target.span], target.block.table
     residuals = residuals[:, levels] if table is None else residuals @ linalg.pinv(table[levels])
@@ -48,10 +48,10 @@ def _score(fit: SurveyFit, sources: list[LatentTerm], target: LatentTerm) -> flo
 def related_places(fit: SurveyFit) -> Iterator[Check]:
     """A failed check for each column that is not linked, and whose two effects are plainly related."""
     survey = fit.model.specification
-    smooths = survey.equations.smooths
+    smooths, words = survey.equations.smooths, survey.words
     for column in dict.fromkeys(filter(None, map(place_of, smooths))):
         sources, targets = (
-            [smooths[i] for i in smooths_of(survey.equations, name, column)] for name in ("selection", "outcome")
+            [smooths[i] for i in smooths_of(survey.equations, name, column)] for name in (words.equation, "outcome")
         )
         if column in survey.linked or not sources or not targets:
             continue
@@ -62,9 +62,9 @@ def related_places(fit: SurveyFit) -> Iterator[Check]:
                 f"related effects of {column}",
                 score,
                 False,
-                f"By {column}, places where more people refuse have plainly {'more' if score < 0 else 'fewer'} cases "
+                f"By {column}, places where {words.places[score >= 0]} "
                 f"({abs(score):.1f} standard errors). The model takes a place's two effects to be unrelated, so it "
-                "reads that as an effect of refusal, and the correction can be far out, or go the wrong way, with a "
-                f"narrow interval. Add linked={[*survey.linked, column]}, and use fit_laplace() or sample().",
+                f"reads that as an effect of {words.bias}, and the correction can be far out, or go the wrong way, "
+                f"with a narrow interval. Add linked={[*survey.linked, column]}, and use fit_laplace() or sample().",
                 caution=True,
             )

@@ -11,6 +11,7 @@ from bayessel.results.predictive import compared, spacing
 from bayessel.results.questions import By
 from bayessel.results.risk_sums import risks
 from bayessel.selection.base import SurveyFit
+from bayessel.selection.continuous import continuous_check
 from bayessel.selection.survey import Survey
 
 #: Beyond this predictor, a correlation of 0.995, the Gaussian copula's small cells need slow quadrature.
@@ -35,7 +36,7 @@ def _tested_positive(survey: Survey, eta: np.ndarray, draw: np.ndarray, rng: np.
     if len(possible := np.flatnonzero(positive & ~steep)):
         rest = eta.take(possible, axis=1)
         rest[2] = rest[2] if code == "F" else np.clip(rest[2], -30, 30)
-        cell = log_cell(survey.copula, survey.link_names, rest, survey.events[-1])[0]
+        cell = log_cell(survey.copula, survey.link_names, rest, (1, 1))[0]
         positive[possible] = draw[possible] < np.exp(cell)
     if steep.any():
         rho = np.tanh(eta[2, steep])
@@ -46,7 +47,7 @@ def _tested_positive(survey: Survey, eta: np.ndarray, draw: np.ndarray, rng: np.
 
 def _repeats(fit: SurveyFit, among: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each simulated survey of the rows `among`, the positions of those untested and of those tested positive."""
-    rng, draws = np.random.default_rng([fit.seed, 2]), fit.coefficients.values
+    rng, draws = np.random.default_rng([fit.seed, 2]), fit.coefficient_draws.values
     every = spacing(len(draws), among.sum())
     for own, rows in fit.components():
         for eta in own.etas(draws[rows[rows % every == 0]], np.flatnonzero(among)):
@@ -58,8 +59,10 @@ def _repeats(fit: SurveyFit, among: np.ndarray) -> Iterator[tuple[np.ndarray, np
 def predictive_checks(fit: SurveyFit, groupings: Sequence[By], prob: float) -> list[pd.DataFrame]:
     """A table for each grouping, all from the same simulated surveys."""
     survey = fit.model.specification
+    if survey.margin is not None:
+        return [continuous_check(fit, by, prob) for by in groupings]
     # Ignorable people are no part of what is modelled, and may have no interviewer.
-    among = ~survey.ignorable if survey.copula else np.ones(len(survey.codes), dtype=bool)
+    among = ~survey.ignorable if survey.copula else np.ones(len(survey.tested), dtype=bool)
     groups = [survey.groups(fit.model.area if by is None else by, survey.data[among]) for by in groupings]
     counted = [(codes, np.bincount(codes)) for codes, _ in groups]
     repeats = [[_rates(*own, *repeat) for own in counted] for repeat in _repeats(fit, among)]

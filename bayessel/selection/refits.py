@@ -21,8 +21,8 @@ def refit(
     keep: Callable[[SurveyFit], object],
     progress: str | bool,
 ) -> Replicates:
-    """`keep` of each model's fit. NUTS runs are as long as this fit's, and take the cores one after another."""
-    seed, options = fit.seed, {}
+    """`keep` of each model's fit, asked as this one is. NUTS runs are as long as this fit's, and run one at a time."""
+    seed, asked, options = fit.seed, fit.asked, {}
     if method == "map" and any(model.specification.linked for model in models):
         raise InputError('A model with linked= has no mode to refit. Use method="laplace" or "nuts".')
     if fit.method == "nuts":
@@ -32,9 +32,11 @@ def refit(
 
     def work(model: SurveyModel, rng: np.random.Generator) -> object:
         if method == "nuts":
-            return keep(model.sample(seed=int(rng.integers(2**31)), progress=False, **options))
-        # One seed for every model, so that differences between rows are not noise.
-        return keep(model.fit_map(seed) if method == "map" else model.fit_laplace(seed, draws=LAPLACE_DRAWS))
+            found = model.sample(seed=int(rng.integers(2**31)), progress=False, **options)
+        else:
+            # One seed for every model, so that differences between rows are not noise.
+            found = model.fit_map(seed) if method == "map" else model.fit_laplace(seed, draws=LAPLACE_DRAWS)
+        return keep(found.asking(asked))
 
     return run_replicates(work, models, seed=seed, workers=1 if method == "nuts" else None, progress=progress)
 

@@ -4,6 +4,7 @@ That person has the survey's own chance of consenting, and if tested has its own
 those two whatever the dependence is.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,13 @@ class TypicalPerson:
     consent: float
     positivity: float
     links: tuple[Link, Link]
+    #: Whether `positivity` is among those who consent. It is not for the untreated in a model of a treatment.
+    consented: int = 1
+
+    @property
+    def share(self) -> float:
+        """Of people like this."""
+        return self.consent if self.consented else 1 - self.consent
 
     @classmethod
     def of(cls, codes: np.ndarray, links: tuple[Link, Link]) -> "TypicalPerson":
@@ -46,11 +54,11 @@ class TypicalPerson:
     def _risk(self, copula: Copula, dependence: np.ndarray) -> np.ndarray:
         """The outcome's predictor that gives this positivity, at each predictor of the dependence."""
         # Prevalence lies between that with no refuser positive and that with every refuser positive.
-        bounds = self.consent * self.positivity + np.array([0, 1 - self.consent])
+        bounds = self.share * self.positivity + np.array([0, 1 - self.share])
         low, high = np.multiply.outer(self.links[1].predictor(bounds), np.ones(len(dependence)))
         for _ in range(40):
             risk = (low + high) / 2
-            below = self._log_odds(copula, risk, dependence, 1) < special.logit(self.positivity)
+            below = self._log_odds(copula, risk, dependence, self.consented) < special.logit(self.positivity)
             low, high = np.where(below, risk, low), np.where(below, high, risk)
         return risk
 
@@ -62,23 +70,30 @@ class TypicalPerson:
     def attenuation(self, copula: Copula, dependence: np.ndarray) -> np.ndarray:
         """How far the outcome's predictor must move, to move that of positivity among the tested by one."""
         risk, predictor = self._risk(copula, dependence), self.links[1].predictor
-        up, down = (special.expit(self._log_odds(copula, risk + move, dependence, 1)) for move in (1e-3, -1e-3))
+        moved = (self._log_odds(copula, risk + move, dependence, self.consented) for move in (1e-3, -1e-3))
+        up, down = map(special.expit, moved)
         return 2e-3 / (predictor(up) - predictor(down))
 
 
-def kendalls_tau(copula: Copula, person: TypicalPerson) -> KendallsTau:
-    """The dependence as people read it. By default it is uniform, short of where the likelihood turns to a ridge."""
+def kendalls_tau(copula: Copula, people: Sequence[TypicalPerson]) -> KendallsTau:
+    """The dependence as people read it. By default it is uniform, short of where the likelihood turns to a ridge.
+
+    `people` has one for each group whose binary outcome is seen: the tested, or else the untreated and the treated.
+    """
     low, high = (round(float(np.clip(0.95 * end, -TAU_BOUND, TAU_BOUND)), 3) + 0.0 for end in copula.tau_range)
     bend = (copula.eta(0.5 * copula.sign), 0.5) if copula.family.one_sided else (0.0, 1 / (3 * copula.family.unit))
     default = Prior.of("Uniform", lower=low, upper=high)
 
     def tabulate() -> Consequences:
         taus = _FURTHEST_TAU * np.linspace(copula.tau_range[0], copula.tau_range[1], _POINTS)
-        dependence, informative = tau.inverse(taus), float(np.clip(person.positivity, _RARE, 1 - _RARE))
-        attenuation = replace(person, positivity=informative).attenuation(copula, dependence)
-        return Consequences(taus, attenuation, np.minimum.accumulate(person.log_odds_ratio(copula, dependence)))
+        dependence = tau.inverse(taus)
+        informative = [replace(own, positivity=float(np.clip(own.positivity, _RARE, 1 - _RARE))) for own in people]
+        shares = np.array([person.share for person in people])
+        attenuation = shares / shares.sum() @ [person.attenuation(copula, dependence) for person in informative]
+        return Consequences(taus, attenuation, np.minimum.accumulate(people[-1].log_odds_ratio(copula, dependence)))
 
-    tau = KendallsTau("tau", copula.tau, copula.tau_range, f"the {copula} copula", default, bend, tabulate)
+    reach = copula.tau_range, f"the {copula} copula"
+    tau = KendallsTau("tau", copula.tau, *reach, default, bend, tabulate if people else None, len(people) == 1)
     return tau
 
 

@@ -1,4 +1,4 @@
-"""Selection and imputation fits in saved files: their records, and the readers for format 1."""
+"""Selection, imputation and treatment fits in saved files: their records, and the readers for format 1."""
 
 import re
 from collections.abc import Mapping
@@ -11,17 +11,19 @@ from bayessel.fitting.additive import Outline
 from bayessel.fitting.model import PriorTable
 from bayessel.model.distributions import Prior, resolve_priors
 from bayessel.model.equations import Equations, LatentTerm
-from bayessel.results.additive_fit import KeptAnswers
-from bayessel.results.populations import KeptGroups, KeptPredictions
+from bayessel.results.kept_answers import KeptAnswers, KeptGroups, KeptPredictions
 from bayessel.results.saved.schema import FORMAT_1, Fields, register_family
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import ImputationFit, ImputationModel
 from bayessel.selection.model import SelectionModel
 from bayessel.selection.result import SelectionFit
+from bayessel.selection.treatment import TreatmentModel
+from bayessel.selection.treatment_fit import TreatmentFit
 from bayessel.terms.parametric import INTERCEPT, Parametric
 
 register_family("selection", SelectionModel, SelectionFit)
 register_family("imputation", ImputationModel, ImputationFit)
+register_family("treatment", TreatmentModel, TreatmentFit)
 
 
 def _format_1_step(latent: LatentTerm) -> float:

@@ -1,7 +1,7 @@
-"""Prevalence along a grid of assumptions: the dependence fixed, or a risk ratio for those who refused."""
+"""The answer along a grid of assumptions: the dependence fixed, or a risk ratio for those who refused."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -12,9 +12,11 @@ import pandas as pd
 from bayessel.errors import InputError, listing, tail, warn
 from bayessel.fitting import notebook
 from bayessel.likelihoods.copulas.families import Copula
+from bayessel.results.benchmarks import checked_number
 from bayessel.results.questions import By
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import imputation_of
+from bayessel.selection.quantities import Quantity
 from bayessel.selection.refits import refit, trouble, with_copula
 from bayessel.selection.risk_ratios import checked_ratios, ratio_draws
 
@@ -31,7 +33,7 @@ _NEUTRAL = {"tau": 0.0, "risk_ratio": 1.0}
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """Prevalence along a grid. `table` is indexed by group, and by `tau` or `risk_ratio`. "all" is the nation.
+    """The answer along a grid. `table` is indexed by group, and by `tau` or `risk_ratio`. "all" is the nation.
 
     Examples
     --------
@@ -39,6 +41,7 @@ class Sensitivity:
     """
 
     table: pd.DataFrame
+    _quantity: Quantity = field(default_factory=Quantity)
 
     def __repr__(self) -> str:
         return self.table.loc["all"].to_string(float_format="{:.4g}".format)
@@ -50,7 +53,7 @@ class Sensitivity:
             parts.insert(0, notebook.alert("Failed", f"The fit did not converge where {measure} is {listing(failed)}."))
         if len(groups):
             parts.append(notebook.folded(f"Each group ({len(groups.index.unique(0))})", notebook.table(groups)))
-        return notebook.view(f"Prevalence at each assumed {measure}", *parts)
+        return notebook.view(f"{self._quantity.heading} at each assumed {measure}", *parts)
 
     def crossing(self, threshold: float) -> pd.DataFrame:
         """The tau or risk ratio at which each group's estimate, and each end of its interval, equals `threshold`.
@@ -61,9 +64,11 @@ class Sensitivity:
         Parameters
         ----------
         threshold : float
-            A prevalence, such as 0.15.
+            A prevalence, such as 0.15, or a mean or an effect.
         """
-        checked_threshold(threshold)
+        if self._quantity.is_proportion:
+            checked_threshold(threshold)
+        checked_number(threshold, "threshold", False)
         measure = str(self.table.index.names[1])
         names = {"estimate": measure, "lower": f"{measure}_for_lower", "upper": f"{measure}_for_upper"}
         rows = {
@@ -81,14 +86,14 @@ class Sensitivity:
         Parameters
         ----------
         threshold : float, optional
-            A prevalence to mark, with the point at which the nation crosses it.
+            A value to mark, with the point at which the nation crosses it.
         ax : Axes or list of Axes, optional
             Where to draw, with one for each panel.
         """
         from bayessel.selection.report.plots import sensitivity_plot
 
         crossings = None if threshold is None else self.crossing(threshold).iloc[:, 0]
-        return sensitivity_plot(self.table, threshold, crossings, ax)
+        return sensitivity_plot(self.table, threshold, crossings, self._quantity, ax)
 
 
 def checked_threshold(threshold: object) -> None:
@@ -120,7 +125,7 @@ def fixed_models(model: SurveyModel, taus: Iterable[float] | None) -> dict[float
 
 
 def _curve_point(by: By, prob: float, fit: SurveyFit) -> pd.DataFrame:
-    parts = [fit.prevalence(prob=prob), *([] if by is None else [fit.prevalence(by, prob=prob)])]
+    parts = [fit.answers(prob=prob), *([] if by is None else [fit.answers(by, prob=prob)])]
     return pd.concat([part.set_axis(part.index.to_flat_index()) for part in parts]).assign(converged=fit.converged)
 
 
@@ -143,14 +148,14 @@ def sensitivity(
         raise InputError(f"No fit along the grid succeeded ({run.failures[0]}). Simplify the model.")
     if bad := [tau for tau in grid if tau not in points or not points[tau]["converged"].all()]:
         warn(f"The fits at tau = {listing(bad)} did not converge, so read the sensitivity curve there with care.")
-    return _curve(points, by, "tau")
+    return Sensitivity(_curve(points, by, "tau"), Quantity.of(fit))
 
 
-def _curve(points: dict[float, pd.DataFrame], by: By, measure: str) -> Sensitivity:
+def _curve(points: dict[float, pd.DataFrame], by: By, measure: str) -> pd.DataFrame:
     groups = next(iter(points.values())).index
     index = pd.MultiIndex.from_product([groups, list(points)], names=[by if isinstance(by, str) else "group", measure])
     stacked = pd.concat(points.values())
-    return Sensitivity(stacked.iloc[np.arange(len(stacked)).reshape(len(points), -1).T.ravel()].set_axis(index))
+    return stacked.iloc[np.arange(len(stacked)).reshape(len(points), -1).T.ravel()].set_axis(index)
 
 
 def ratio_curve(
@@ -174,7 +179,7 @@ def ratio_curve(
         ratio: pd.concat([draws.table(prob).set_axis(draws.labels.to_flat_index()) for draws in parts])
         for ratio, *parts in zip(ratios, *found, strict=True)
     }
-    return Sensitivity(_curve(points, by, "risk_ratio").table.assign(converged=imputation.converged))
+    return Sensitivity(_curve(points, by, "risk_ratio").assign(converged=imputation.converged), Quantity.of(imputation))
 
 
 def ratio_sensitivity(fit: SurveyFit, risk_ratios: object, by: By, method: str, prob: float) -> Sensitivity:

@@ -40,12 +40,14 @@ def term_columns(term: Parametric | Smooth) -> set[str]:
 
 def selection_terms(survey: Survey, column: str) -> list[LatentTerm]:
     """The selection equation's terms that read this column."""
-    return [p for p in survey.equations.terms if p.equation.name == "selection" and column in term_columns(p.term)]
+    return [
+        p for p in survey.equations.terms if p.equation.name == survey.words.equation and column in term_columns(p.term)
+    ]
 
 
 def effect_on_consent(fit: SurveyFit, column: str) -> np.ndarray:
     """The column's part of the selection predictor, for each person who was asked."""
-    survey, estimate = fit.model.specification, fit.coefficients.estimate
+    survey, estimate = fit.model.specification, fit.coefficient_draws.estimate
     parts = [latent.block.dot(estimate[latent.span]) for latent in selection_terms(survey, column)]
     return np.sum(parts, axis=0)[~survey.ignorable]
 
@@ -58,7 +60,7 @@ def _like_interviewer(term: Parametric | Smooth, column: str) -> bool:
 
 def _wald(fit: SurveyFit, latent: LatentTerm) -> tuple[float, float]:
     """A term's Wald statistic and effective degrees of freedom. Penalised columns are taken as independent."""
-    beta, estimate = fit.coefficients.values, fit.coefficients.estimate
+    beta, estimate = fit.coefficient_draws.values, fit.coefficient_draws.estimate
     free = slice(latent.span.start, latent.penalised.start)
     statistic, df = 0.0, float(latent.term.free)
     if latent.term.free:

@@ -99,7 +99,7 @@ class BinomialFit(AdditiveFit[Specification]):
 
     def _derive(self) -> list[Draws]:
         own = self.model.specification
-        return [correlation_draws(own, self.coefficients)] if "dispersion" in own.equations else []
+        return [correlation_draws(own, self.coefficient_draws)] if "dispersion" in own.equations else []
 
 
 class BinomialModel(AdditiveModel[Specification, BinomialFit]):

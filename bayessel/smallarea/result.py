@@ -139,6 +139,16 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
         """
         return self._rates(by, population, data, None, prob)[0]
 
+    def answers(self, by: By, *, prob: float = 0.95) -> pd.DataFrame:
+        """`prevalence`, under the name that every fit with groups has. It is internal.
+
+        Parameters
+        ----------
+        by, prob
+            As in `prevalence`.
+        """
+        return self.prevalence(by, prob=prob)
+
     def residuals(self) -> pd.DataFrame:
         """For each sampled area, on the model's scale: the formula's `fitted` value, and the residual from it."""
         self.warn_if_extended("residuals()")

@@ -101,7 +101,8 @@ def report(rows: pd.DataFrame) -> str:
         flags = surveys.explode("flags").dropna(subset="flags").groupby(["setting", "flags"]).size()
         fits["flagged"] = flags.groupby("setting").agg(lambda n: "; ".join(f"{key[1]}: {n[key]}" for key in n.index))
         fits.insert(0, "design", [str(settings[name]) for name in fits.index])
-        text += f"\n## {part.capitalize()} settings\n\n" + (markdown(summary(cells)) + "\n") * (part != "comparison")
+        text += f"\n## {part.capitalize()} settings\n\n"
+        text += (markdown(summary(cells)) + "\n") * (part not in ("comparison", "wrong-margin"))
         text += markdown(cells.round({"cover": 1, "cover se": 1}).round(2).astype({"surveys": int}))
         text += "\n" + markdown(fits.round(1).rename(columns={"seconds": "CPU seconds"}))
     return text

@@ -87,7 +87,42 @@ def write_stata(survey, path):
     table.to_stata(path, write_index=False, value_labels=labels, data_label="Simulated survey", time_stamp=stamp)
 
 
+def biomarkers(rng):
+    """Women with normal haemoglobin (g/dL) and gamma ferritin (µg/L). Those with low values refuse more."""
+    count, areas = 3000, provinces()
+    province, interviewer = rng.integers(len(areas), size=count), rng.integers(30, size=count)
+    age, rural, pregnant = rng.integers(15, 50, count), rng.integers(2, size=count), 1 * (rng.random(count) < 0.1)
+    level = 0.3 * smooth_field(areas, rng)[province] - 0.25 * rural - 0.6 * pregnant + 0.2 * np.cos(age / 6)
+    willing, first, second = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), count).T
+    consent = 0.6 + 0.3 * rural + rng.normal(0, 0.45, 30)[interviewer] + willing > 0
+    haemoglobin = 12.6 + 1.4 * (level + np.exp(0.15 * rural) * first)
+    ferritin = np.exp(3.7 + 0.5 * level) * special.gammaincinv(3, special.ndtr(second)) / 3
+    people = {"province": np.array(areas.ids)[province], "interviewer": [f"I{i + 1:02d}" for i in interviewer]}
+    people |= {"age": age, "rural": rural, "pregnant": pregnant, "weight": rng.gamma(16, 1 / 16, count).round(3)}
+    values = pd.DataFrame({"haemoglobin": haemoglobin, "ferritin": ferritin}).round(1)
+    return pd.DataFrame(people).assign(consent=1 * consent).join(values[consent])
+
+
+def insurance(rng):
+    """Insurance lowers the risk of a late admission, but the frail take it up more. It was offered at random."""
+    count, areas = 4000, provinces()
+    province, age = rng.integers(len(areas), size=count), rng.integers(18, 70, count)
+    female, offered, chronic = (
+        rng.integers(2, size=count),
+        rng.integers(2, size=count),
+        1 * (rng.random(count) < age / 200),
+    )
+    willing, frailty = rng.multivariate_normal(np.zeros(2), 0.5 + 0.5 * np.eye(2), count).T
+    insured = -0.9 + 1.3 * offered + 0.01 * (age - 40) + 0.2 * female + 0.3 * chronic + willing > 0
+    level = -0.7 + 0.25 * smooth_field(areas, rng)[province] + ((age - 35) / 40) ** 2 + 0.5 * chronic
+    people = {"province": np.array(areas.ids)[province], "age": age, "sex": np.where(female, "female", "male")}
+    admitted = level - (0.4 + 0.3 * female) * insured + frailty > 0
+    return pd.DataFrame(people).assign(chronic=chronic, offered=offered, insured=1 * insured, admitted=1 * admitted)
+
+
 def main():
+    biomarkers(np.random.default_rng(1)).to_csv(DATA / "biomarkers_simulated.csv", index=False)
+    insurance(np.random.default_rng(2)).to_csv(DATA / "insurance_simulated.csv", index=False)
     simulate_survey(2007).data.astype({"hiv": "Int64"}).to_csv(DATA / "selection_survey.csv", index=False)
     rng = np.random.default_rng(60)
     write_districts(DATA / "district_outlines.zip", rng)

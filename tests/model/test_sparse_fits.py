@@ -141,7 +141,7 @@ def test_what_needs_a_dense_matrix_is_refused_for_too_many_coefficients():
 def test_a_modes_draws_are_freed_with_it():
     fit = imputation(BYM2).fit_map()
     fit.prevalence("district", interval="simulation")
-    known = weakref.ref(fit.coefficients.values)
+    known = weakref.ref(fit.coefficient_draws.values)
     gc.disable()
     try:
         del fit

@@ -151,7 +151,7 @@ def test_what_cannot_be_honoured_is_refused(small, changes, message):
 @given(st.sampled_from(list(COPULAS)), st.floats(0.02, 0.98))
 @settings(max_examples=25, deadline=None)
 def test_a_reading_and_its_inverse_agree(code, share):
-    reading = kendalls_tau(COPULAS[code], TypicalPerson(0.8, 0.1, (LINKS["probit"],) * 2))
+    reading = kendalls_tau(COPULAS[code], [TypicalPerson(0.8, 0.1, (LINKS["probit"],) * 2)])
     tau = reading.default.quantile(np.array([share]))
     assert_allclose(COPULAS[code].tau(reading.inverse(tau)), tau, atol=1e-7)
 

@@ -37,7 +37,7 @@ def test_fitted_values_equal_mgcvs_at_the_same_smoothing(terms):
     assert [placed.term.stem + placed.term.parts for placed in smooths] == list(given["name"])
     fit = own.fit_map(smoothing={placed.name: sp for placed, sp in zip(smooths, given["sp"], strict=True)})
     design = own.specification.outcome.predictor.design(COUNTS)
-    assert_allclose(expit(design.dot(fit.coefficients.estimate)), FITTED[terms], rtol=1e-6)
+    assert_allclose(expit(design.dot(fit.coefficient_draws.estimate)), FITTED[terms], rtol=1e-6)
 
 
 def test_bym2_is_scaled_for_each_connected_group():

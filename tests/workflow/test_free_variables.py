@@ -78,7 +78,7 @@ def test_the_mixing_variables_have_their_priors_where_the_data_say_nothing():
     people = bs.load_example("survey").head(300).assign(a=rng.normal(size=300), b=rng.normal(size=300))
     priors = {"outcome:a": pm.StudentT.dist(nu=5, sigma=1e-4), "outcome:b": pm.Laplace.dist(0, 1e-4)}
     fit = bs.ImputationModel("hiv ~ a + b", data=people, priors=priors).fit_laplace(draws=2000)
-    beta, view = fit.coefficients.values, fit._graph_view()
+    beta, view = fit.coefficient_draws.values, fit._graph_view()
     beta[:, 1], beta[:, 2] = 1e-4 * rng.standard_t(5, 2000), rng.laplace(0, 1e-4, 2000)
     found = view.free_variables(rng)
     assert stats.kstest(found["student_precision"][1].ravel(), stats.gamma(2.5, scale=0.4).cdf).pvalue > 0.001

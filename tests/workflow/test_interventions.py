@@ -176,7 +176,7 @@ def test_only_the_changed_predictor_is_named(model_of):
     model = model_of("fixed")
     with model.to_pymc(likelihood=False) as graph:
         etas = graph["eta_selection"] + pm.Normal("u"), graph["eta_outcome"], graph["eta_dependence"]
-        pm.Categorical("seen", logit_p=bs.copula_cells("N", *etas), observed=model.specification.codes)
+        pm.Categorical("seen", logit_p=bs.copula_cells("N", *etas), observed=model.specification.response.observed())
     assert changed_in_likelihood(graph, model.to_pymc(False), model._graph_predictors()) == ("selection",)
     areas = model_of("iid")
     with areas.to_pymc(likelihood=False) as graph:

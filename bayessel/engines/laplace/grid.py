@@ -17,7 +17,7 @@ from bayessel.model.priors import AdditivePriors
 
 #: The grid's usual step, in tau, and its ends where the prior has none.
 _STEP, _END = 0.2, 0.95
-#: The walk outwards stops where the log posterior has fallen this far.
+#: The walk outwards stops where the log posterior has fallen this far, unless there may be another peak beyond.
 _FALL = 6.0
 #: A step over which the evidence changes by more than this is halved, up to so many times.
 _STEEP, _REFINEMENTS = 4.5, 3
@@ -174,7 +174,7 @@ def fit_grid(
     log_prior = np.log(np.maximum(dependence.cdf(taus + step / 2) - dependence.cdf(taus - step / 2), 1e-300))
     # `floor` is a total over a grid, which its highest point falls short of.
     floor -= 1.0
-    first = int(np.argmin(np.abs(taus)))
+    first, one_peak = int(np.argmin(np.abs(taus))), not any(own.role.far_taus for own in likelihood.equations)
     points = {first: fit_at(coefficients[first], start)}
     for direction in (-1, 1):
         for at in range(first + direction, -1 if direction < 0 else len(taus), direction):
@@ -183,7 +183,7 @@ def fit_grid(
             points[at] = fit_at(
                 coefficients[at], _continued(near.start, far.start if far else None), best - log_prior[at] - 4
             )
-            if points[at].log_evidence + log_prior[at] < min(
+            if one_peak and points[at].log_evidence + log_prior[at] < min(
                 near.log_evidence + log_prior[at - direction], best - _FALL
             ):
                 break

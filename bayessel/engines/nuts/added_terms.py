@@ -35,18 +35,20 @@ def _in_effect(graph: pm.Model, name: str) -> Variable:
     return _in_effect(graph, f"do_{name}") if f"do_{name}" in graph else graph[name]
 
 
-def changed_in_likelihood(graph: pm.Model, own: pm.Model, predictors: Mapping[str, str]) -> tuple[str, ...]:
+def changed_in_likelihood(
+    graph: pm.Model, own: pm.Model, predictors: Mapping[str, str], estimand: str
+) -> tuple[str, ...]:
     """The predictors that the likelihood adds to, or scales by an unknown, before any link is applied.
 
     Such a term may be part of the outcome, or of its measurement, and the graph cannot say which.
     """
     sources = {name: _in_effect(graph, variable) for name, variable in predictors.items() if variable in graph}
-    within = set(applys_between([], [*sources.values(), *([graph["prevalence"]] if sources else [])]))
+    within = set(applys_between([], [*sources.values(), *([graph[estimand]] if sources else [])]))
     nodes = [node for node in toposort([*graph.observed_RVs, *graph.potentials]) if node not in within]
     unknowns = {variable for variable in graph.free_RVs if variable.name not in own}
     read = {variable for node in nodes for variable in node.inputs}
     # A likelihood that reads no predictor may have made its own from the coefficients or the effects.
-    parts = {graph[name] for name in own.named_vars if name in graph and name != "prevalence"}
+    parts = {graph[name] for name in own.named_vars if name in graph and name != estimand}
     starts = {name: {source} if read & set(sources.values()) else parts for name, source in sources.items()}
     return tuple(name for name, start in starts.items() if _is_changed(start, nodes, unknowns, set(graph.free_RVs)))
 
@@ -83,7 +85,7 @@ def with_added_terms(result: Sampled, specification: Specification, slots: Mappi
     changed = {name: i for i, name in enumerate(slots) if largest[i] > _SAME}
     groups, every = {name: group.to_dataset() for name, group in result.tree.children.items()}, np.arange(len(beta))
     sizes, added = groups["posterior"].sizes, xr.Dataset()
-    for name in (name for name in specification.estimand.reads if name in changed):
+    for name in (name for name in changed if name in specification.estimand.reads):
         # Rows that agree in a random sum over the draws agree in every draw, and are stored once.
         weights = np.random.default_rng(0).standard_normal(len(every)) / len(every) ** 0.5
         sums = sum(weight * values[changed[name]] for weight, values in zip(weights, excess(every), strict=True))

@@ -114,7 +114,7 @@ def users_graph(
     with pm.Model(coords=coords, model=None) as graph:
         coefficients, shifts = _coefficients_in_effect(specification, guess, read_outs)
         if rows.is_new:
-            # PyMC copies a variable from the trace unless it depends on run-time data, and the trace has `prevalence`.
+            # PyMC copies a variable from the trace unless it depends on run-time data, and the trace has the estimand.
             coefficients = coefficients * run_time(1.0)
         new = _NewEffects(equations)
         parts = {name: _Predictor.of(people, coefficients, new) for name, people in rows.people.items()}
@@ -127,10 +127,14 @@ def users_graph(
                 eta[name] = named(f"eta_{name}", value, everyone)
             else:
                 eta[name] = pm.Deterministic(f"eta_{name}", value, dims=everyone)
-        read = [(eta[name], parts[name]) for name in estimand.reads]
+        read = []
+        for name, people in zip(estimand.reads, rows.changed, strict=True):
+            # A change to the table moves the predictor as it stands, with any term that was added to it.
+            part = parts[name] if people is None else _Predictor.of(people, coefficients, new)
+            read.append((eta[name] if people is None else eta[name] + part.value - parts[name].value, part))
         centres = [value if part.undrawn is None else value - part.undrawn for value, part in read]
         means = estimand.by_quadrature(centres, [part.variance for _, part in read], pt)
-        pm.Deterministic("prevalence", means @ constant(rows.weights / rows.weights.sum()))
+        pm.Deterministic(estimand.name, means @ constant(rows.weights / rows.weights.sum()))
         if rows.responses is not None:
             in_slots = by_slot(equations, {slots[name]: value for name, value in eta.items()}, count)
             _add_response(rows.responses, in_slots, responding)

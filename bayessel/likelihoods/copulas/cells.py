@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayessel.likelihoods.copulas.families import Copula, Event, plan
+from bayessel.likelihoods.copulas.families import Copula, Event, kernel_name, plan
 from bayessel.likelihoods.copulas.kernel import kernel
 from bayessel.likelihoods.copulas.simd.instructions import WIDTH
 from bayessel.likelihoods.copulas.stages import OUTPUTS
@@ -31,7 +31,7 @@ class Layout:
 def evaluate(copula: Copula | None, instructions: np.ndarray, eta: np.ndarray, order: int) -> np.ndarray:
     """The kernel's output for predictors that are already laid out."""
     out = np.empty((OUTPUTS[order], eta.shape[1]))
-    kernel("none" if copula is None else copula.family.name, order)(eta, instructions, out)
+    kernel(kernel_name(copula, instructions), order)(eta, instructions, out)
     return out
 
 

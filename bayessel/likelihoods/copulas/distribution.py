@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayessel.likelihoods.copulas.families import Copula, Event, plan
+from bayessel.likelihoods.copulas.families import Copula, Event, kernel_name, plan
 from bayessel.likelihoods.copulas.ops import Pointwise
 
 
@@ -27,13 +27,29 @@ def _every_cell(family: str, instructions: np.ndarray, eta: TensorVariable) -> T
 
 
 def _random(
-    family: str, instructions: np.ndarray, eta: TensorVariable, weight: TensorVariable, size: TensorVariable
+    family: str,
+    instructions: np.ndarray,
+    possible: np.ndarray | None,
+    eta: TensorVariable,
+    weight: TensorVariable,
+    size: TensorVariable,
 ) -> TensorVariable:
-    return pm.Categorical.dist(pt.exp(_every_cell(family, instructions, eta)), size=size)
+    logs = _every_cell(family, instructions, eta)
+    if possible is None:
+        return pm.Categorical.dist(pt.exp(logs), size=size)
+    return pm.Categorical.dist(logit_p=pt.switch(possible, logs, -np.inf), size=size)
 
 
 def _settings(copula: Copula | None, links: Sequence[str], events: Sequence[Event]) -> tuple[str, np.ndarray]:
-    return "none" if copula is None else copula.family.name, plan(copula, links, events, [0] * (len(events) + 1))
+    instructions = plan(copula, links, events, [0] * (len(events) + 1))
+    return kernel_name(copula, instructions), instructions
+
+
+def log_event(
+    copula: Copula | None, links: Sequence[str], events: Sequence[Event], eta: TensorVariable, codes: TensorVariable
+) -> TensorVariable:
+    """The log-probability of the event whose position in `events` each row's code gives."""
+    return _log_probability(*_settings(copula, links, events), codes, eta, 1.0)
 
 
 def log_cells(
@@ -52,15 +68,19 @@ def observe_events(
     weights: np.ndarray,
     codes: np.ndarray,
     dim: str,
+    possible: np.ndarray | None = None,
 ) -> None:
-    """Add to the current graph a variable that is observed at `codes`, each row's position in `events`."""
+    """Add to the current graph a variable that is observed at `codes`, each row's position in `events`.
+
+    `possible` marks, for each row, the events that a simulation chooses among. By default it is all of them.
+    """
     settings = _settings(copula, links, events)
     pm.CustomDist(
         name,
         eta,
         weights,
         logp=partial(_log_probability, *settings),
-        dist=partial(_random, *settings),
+        dist=partial(_random, *settings, possible),
         signature="(3),()->()",
         dtype="int64",
         observed=codes,

@@ -14,10 +14,15 @@ from scipy import special
 from bayessel.errors import InputError, suggestion
 from bayessel.terms.links import LINKS
 
-#: What a segment of rows needs: one margin alone, or a cell of the unrotated copula.
-MARGIN, BOTH, FIRST, NEITHER = range(4)
+#: What a segment of rows needs: one margin alone, a cell of the unrotated copula, or the chance that its first
+#: variable is within or beyond its margin, given the value of the second.
+MARGIN, BOTH, FIRST, NEITHER, WITHIN, BEYOND = range(6)
 #: What was seen of a person: (selected, outcome), with None where that was not observed.
 type Event = tuple[int | None, int | None]
+#: In place of an outcome of 0 or 1: the event is conditional on the outcome's lying exactly at its threshold.
+AT_VALUE = 2
+#: Ends the name of a family's kernel for such events, which is compiled apart from that of its cells.
+CONDITIONAL = "_conditional"
 
 
 def _frank_tau(theta: np.ndarray) -> np.ndarray:
@@ -116,6 +121,10 @@ class Copula:
         )
         return f"{name}-{self.rotation}" if self.rotation else name
 
+    def turned(self) -> "Copula":
+        """The copula of the two complements. Its tau is the same."""
+        return Copula(self.family, (self.rotation + 180) % 360)
+
     def theta(self, eta: Any) -> np.ndarray:
         return self.sign * self.family.parameter(np.asarray(eta, float), np)
 
@@ -154,9 +163,11 @@ def _reduction(copula: Copula | None, selected: int | None, outcome: int | None)
     if selected is None or outcome is None:
         return MARGIN, selected is None, 1, selected == 0, outcome == 0
     assert copula is not None
+    flip_u, flip_v = copula.rotation in (90, 180), copula.rotation in (180, 270)
+    if outcome == AT_VALUE:
+        return WITHIN if selected ^ flip_u else BEYOND, False, 1, flip_u, flip_v
     if copula.family.reflects:
         return BOTH, False, 1 if selected == outcome else -1, not selected, not outcome
-    flip_u, flip_v = copula.rotation in (90, 180), copula.rotation in (180, 270)
     a, b = selected ^ flip_u, outcome ^ flip_v
     return (NEITHER, FIRST, BOTH)[a + b], b > a, 1, flip_u, flip_v
 
@@ -168,6 +179,11 @@ def plan(copula: Copula | None, links: Sequence[str], events: Sequence[Event], e
         cell, swap, sign, *flips = _reduction(copula, *event)
         rows.append([edges[i], edges[i + 1], cell, swap, sign, *map(list(LINKS).index, links), *flips])
     return np.array(rows, dtype=np.int64)
+
+
+def kernel_name(copula: Copula | None, instructions: np.ndarray) -> str:
+    """The kernel that can follow a `plan`."""
+    return "none" if copula is None else copula.family.name + CONDITIONAL * bool(instructions[:, 2].max() >= WITHIN)
 
 
 COPULAS = {

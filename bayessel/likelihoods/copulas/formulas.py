@@ -39,17 +39,17 @@ def _above_independence(u: Margin, v: Margin, log_ratio: Dual) -> Dual:
     return log(u.q * v.q + u.p * v.p * expm1(log_ratio))
 
 
-def _clayton_gap(u: Margin, v: Margin, theta: Dual) -> Dual:
+def clayton_gap(u: Margin, v: Margin, theta: Dual) -> Dual:
     """The t with C = u (1 + exp(t))^(-1 / theta)."""
     return theta * (u.log_p - v.log_p) + log1mexp(theta * v.log_p)
 
 
 def clayton_both(u: Margin, v: Margin, eta: Dual) -> Dual:
-    return u.log_p - softplus(_clayton_gap(u, v, exp(eta))) / exp(eta)
+    return u.log_p - softplus(clayton_gap(u, v, exp(eta))) / exp(eta)
 
 
 def clayton_first(u: Margin, v: Margin, eta: Dual) -> Dual:
-    return u.log_p + log_cloglog(log_softplus(_clayton_gap(u, v, exp(eta))) - eta)
+    return u.log_p + log_cloglog(log_softplus(clayton_gap(u, v, exp(eta))) - eta)
 
 
 def clayton_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
@@ -57,7 +57,7 @@ def clayton_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
     return _above_independence(u, v, -_log_union(theta * u.log_p, theta * v.log_p) / theta)
 
 
-def _log_growth(t: Dual, eta: Dual) -> Dual:
+def log_growth(t: Dual, eta: Dual) -> Dual:
     """log((1 + exp(t))^(1 / theta) - 1), where theta = 1 + exp(eta)."""
     log_power = log_softplus(t) - softplus(eta)
     return exp(log_power) + log_cloglog(log_power)
@@ -70,7 +70,7 @@ def joe_both(u: Margin, v: Margin, eta: Dual) -> Dual:
 
 def joe_first(u: Margin, v: Margin, eta: Dual) -> Dual:
     theta = 1 + exp(eta)
-    return u.log_q + _log_growth(theta * (v.log_q - u.log_q) + log1mexp(theta * u.log_q), eta)
+    return u.log_q + log_growth(theta * (v.log_q - u.log_q) + log1mexp(theta * u.log_q), eta)
 
 
 def joe_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
@@ -89,7 +89,7 @@ def gumbel_both(u: Margin, v: Margin, eta: Dual) -> Dual:
 
 def gumbel_first(u: Margin, v: Margin, eta: Dual) -> Dual:
     log_x, log_y = log(-u.log_p), log(-v.log_p)
-    return u.log_p + log_cloglog(log_x + _log_growth((1 + exp(eta)) * (log_y - log_x), eta))
+    return u.log_p + log_cloglog(log_x + log_growth((1 + exp(eta)) * (log_y - log_x), eta))
 
 
 def gumbel_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
@@ -105,7 +105,7 @@ def gumbel_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
 _LOG_SINH_RATIO = [0.0, *(float(bernoulli(22)[k]) / (k * math.factorial(k)) for k in range(2, 24, 2))]
 
 
-def _log_exprel(x: Dual) -> Dual:
+def log_exprel(x: Dual) -> Dual:
     """log((exp(x) - 1) / x), smooth through zero."""
     size = where(x > 0, x, -x)
     far = where(x > 0, x, 0.0) + log(-expm1(-size) / size)
@@ -114,13 +114,13 @@ def _log_exprel(x: Dual) -> Dual:
 
 def frank_both(u: Margin, v: Margin, theta: Dual) -> Dual:
     """C = -log(1 + w) / theta, where w = -theta exp(log_ratio)."""
-    whole, part = _log_exprel(-theta), v.log_p + _log_exprel(-theta * v.p)
-    log_ratio = u.log_p + _log_exprel(-theta * u.p) + part - whole
+    whole, part = log_exprel(-theta), v.log_p + log_exprel(-theta * v.p)
+    log_ratio = u.log_p + log_exprel(-theta * u.p) + part - whole
     w = -theta * exp(log_ratio)
     # For small w, log(1 + w) / w by its series. Otherwise 1 + w as a sum of two positive terms.
     s = w / (2 + w)
     series = dual_numbers.polynomial(s * s, [2 / (2 * k + 1) for k in range(11)]) / (2 + w)
-    log_one_plus_w = logaddexp(part - theta * u.p, v.log_q + _log_exprel(-theta * v.q) - theta * v.p) - whole
+    log_one_plus_w = logaddexp(part - theta * u.p, v.log_q + log_exprel(-theta * v.q) - theta * v.p) - whole
     near = abs(w.value) < 0.25
     return where(near, log_ratio, 0.0) + log(where(near, series, -log_one_plus_w / theta))
 
@@ -129,18 +129,18 @@ def plackett_both(u: Margin, v: Margin, eta: Dual) -> Dual:
     return log(plackett(u.p, u.q, v.p, v.q, exp(eta), dual_numbers))
 
 
-def _blend(eta: Dual, one_plus_x: Dual, one_minus_x: Dual) -> Dual:
+def blend(eta: Dual, one_plus_x: Dual, one_minus_x: Dual) -> Dual:
     """1 + x tanh(eta), as a sum of positive terms."""
     small = exp(where(eta > 0, -2 * eta, 2 * eta))
     return where(eta > 0, one_plus_x + small * one_minus_x, one_minus_x + small * one_plus_x) / (1 + small)
 
 
 def fgm_both(u: Margin, v: Margin, eta: Dual) -> Dual:
-    return u.log_p + v.log_p + log(_blend(eta, 1 + u.q * v.q, u.p + u.q * v.p))
+    return u.log_p + v.log_p + log(blend(eta, 1 + u.q * v.q, u.p + u.q * v.p))
 
 
 def _amh_denominator(u: Margin, v: Margin, eta: Dual) -> Dual:
-    return _blend(eta, u.p + u.q * v.p, 1 + u.q * v.q)
+    return blend(eta, u.p + u.q * v.p, 1 + u.q * v.q)
 
 
 def amh_both(u: Margin, v: Margin, eta: Dual) -> Dual:
@@ -148,8 +148,8 @@ def amh_both(u: Margin, v: Margin, eta: Dual) -> Dual:
 
 
 def amh_first(u: Margin, v: Margin, eta: Dual) -> Dual:
-    return u.log_p + v.log_q + log(_blend(eta, u.p, 1 + u.q) / _amh_denominator(u, v, eta))
+    return u.log_p + v.log_q + log(blend(eta, u.p, 1 + u.q) / _amh_denominator(u, v, eta))
 
 
 def amh_neither(u: Margin, v: Margin, eta: Dual) -> Dual:
-    return u.log_q + v.log_q + log(_blend(eta, u.p + v.p, u.q + v.q) / _amh_denominator(u, v, eta))
+    return u.log_q + v.log_q + log(blend(eta, u.p + v.p, u.q + v.q) / _amh_denominator(u, v, eta))

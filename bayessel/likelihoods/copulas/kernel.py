@@ -16,9 +16,18 @@ from numba.extending import intrinsic
 
 from bayessel.compiling import disk_cached, once, source_hash
 from bayessel.likelihoods.copulas import formulas
-from bayessel.likelihoods.copulas.families import BOTH, FIRST, MARGIN
+from bayessel.likelihoods.copulas.families import BEYOND, BOTH, CONDITIONAL, FIRST, MARGIN
 from bayessel.likelihoods.copulas.simd.instructions import REALS, WIDTH, Lanes, raw
-from bayessel.likelihoods.copulas.stages import CELL, ETA, FIELDS, Fields, cell_stage, margin_stage, quadrature_stage
+from bayessel.likelihoods.copulas.stages import (
+    CELL,
+    ETA,
+    FIELDS,
+    Fields,
+    cell_stage,
+    conditional_stage,
+    margin_stage,
+    quadrature_stage,
+)
 from bayessel.terms.links import LINKS
 
 #: Numba notices changes only to a cached function's own file, so every key includes this.
@@ -27,6 +36,7 @@ SOURCE_HASH = source_hash(sorted(Path(__file__).parent.rglob("*.py")))
 _CHUNK = 128
 _STAGES: dict[str, Callable[..., Fields]] = {
     "quadrature": quadrature_stage,
+    "conditional": conditional_stage,
     **{link: partial(margin_stage, link) for link in LINKS},
     **{cell: partial(cell_stage, cell) for cell in ("both", "first", "neither")},
 }
@@ -82,7 +92,8 @@ def kernel(family: str, order: int) -> Callable[[np.ndarray, np.ndarray, np.ndar
 
     A column of `eta` is read before that of `out` is written, so they may share memory.
     """
-    is_gaussian, has_cells, has_three = family == "gaussian", family != "none", hasattr(formulas, f"{family}_first")
+    is_gaussian, is_conditional = family == "gaussian", family.endswith(CONDITIONAL)
+    has_cells, has_three = family != "none" and not is_conditional, hasattr(formulas, f"{family}_first")
 
     def run(eta: np.ndarray, plan: np.ndarray, out: np.ndarray) -> None:
         scratch = np.empty((CELL + 1, _CHUNK))
@@ -111,6 +122,8 @@ def kernel(family: str, order: int) -> Callable[[np.ndarray, np.ndarray, np.ndar
                     scratch[ETA, i] = eta[2, np.uint64(at + i)]
                 inputs, results = (scratch, np.int64(0), np.int64(0)), (out, np.int64(0), at)
                 settings = (1.0 * swap, 1.0 * sign)
+                if is_conditional:
+                    _run("conditional", family, order, inputs, results, count, (1.0 * (cell == BEYOND), 1.0))
                 if is_gaussian:
                     _run("quadrature", family, order, inputs, inputs, count, settings)
                 if has_cells:  # noqa: SIM102  (Numba prunes a branch only when its test is one constant)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayessel.likelihoods.copulas import formulas, gaussian, margins
+from bayessel.likelihoods.copulas import conditionals, formulas, gaussian, margins
+from bayessel.likelihoods.copulas.families import CONDITIONAL
 from bayessel.likelihoods.copulas.margins import Margin
 from bayessel.likelihoods.copulas.simd import dual_numbers, vectors
 from bayessel.likelihoods.copulas.simd.dual_numbers import Dual
@@ -43,7 +44,7 @@ def margin_stage(link: str, family: str, order: int, read: Reader, flip: Vector,
     margin = getattr(margins, link)(eta)
     margin = margins.either(flip > 0, margin.flipped(), margin)
     fields = _fields(margin.log_p, _LOG_P, order) | _fields(margin.log_q, _LOG_Q, order)
-    if family == "gaussian":
+    if family.removesuffix(CONDITIONAL) == "gaussian":
         score = dual_numbers.where(flip > 0, -eta, eta) if link == "probit" else margins.normal_score(margin)
         fields |= _fields(score, _SCORE, order)
     return fields | {_P: margin.p.value, _Q: margin.q.value}
@@ -77,6 +78,17 @@ def cell_stage(cell: str, family: str, order: int, read: Reader, swap: Vector, s
         vectors.where(swap > 0, result.slopes[b], result.slopes[a]) for a, b in zip(DERIVATIVES, swapped, strict=True)
     ]
     return dict(enumerate([result.value, *slopes][: OUTPUTS[order]]))
+
+
+def conditional_stage(family: str, order: int, read: Reader, beyond: Vector, one: Vector) -> Fields:
+    """The chance that the first variable is within its margin, or `beyond` it, when the second is at its own."""
+    eta, name = Dual(read(ETA), {(2,): one}), family.removesuffix(CONDITIONAL)
+    if name == "gaussian":
+        logs = conditionals.gaussian(_variable(read, _SCORE, 0), _variable(read, FIELDS + _SCORE, 1), eta)
+    else:
+        logs = getattr(conditionals, name)(_read_margin(read, 0, True)[0], _read_margin(read, 1, True)[0], eta)
+    result = dual_numbers.where(beyond > 0, logs[1], logs[0])
+    return dict(enumerate([result.value, *(result.slopes[key] for key in DERIVATIVES)][: OUTPUTS[order]]))
 
 
 def quadrature_stage(family: str, order: int, read: Reader, _: Vector, sign: Vector) -> Fields:

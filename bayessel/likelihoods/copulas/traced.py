@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 
-from bayessel.likelihoods.copulas.families import BOTH, FIRST, MARGIN, NEITHER
+from bayessel.likelihoods.copulas.families import BEYOND, BOTH, FIRST, MARGIN, NEITHER, WITHIN
 from bayessel.likelihoods.copulas.simd.jax_arrays import Rows, raw
 from bayessel.likelihoods.copulas.simd.vectors import Vector, where
 from bayessel.likelihoods.copulas.stages import (
@@ -21,6 +21,7 @@ from bayessel.likelihoods.copulas.stages import (
     OUTPUTS,
     Fields,
     cell_stage,
+    conditional_stage,
     margin_stage,
     quadrature_stage,
 )
@@ -72,11 +73,12 @@ def _evaluate(family: str, order: int, plan: Plan, eta: jax.Array, codes: jax.Ar
         scratch |= quadrature_stage(family, order, read, swap, sign)
     outputs = [jnp.full(len(codes), -jnp.inf), *[jnp.zeros(len(codes))] * (OUTPUTS[order] - 1)]
     for kind in sorted(cells):
-        found = (
-            _margin_alone(order, scratch, swap)
-            if kind == MARGIN
-            else cell_stage(_CELLS[kind], family, order, read, swap, sign)
-        )
+        if kind == MARGIN:
+            found = _margin_alone(order, scratch, swap)
+        elif kind in (WITHIN, BEYOND):
+            found = conditional_stage(family, order, read, sign.filled(float(kind == BEYOND)), sign.filled(1.0))
+        else:
+            found = cell_stage(_CELLS[kind], family, order, read, swap, sign)
         chosen = (raw(cell) == kind) & (codes >= 0) & (codes < len(plan))
         outputs = [jnp.where(chosen, raw(found[row]), otherwise) for row, otherwise in enumerate(outputs)]
     return outputs[0], jnp.stack(outputs[1:], axis=1)

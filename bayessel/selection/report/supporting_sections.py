@@ -42,7 +42,7 @@ def _assumptions(
     found |= {f"{name}, Laplace": row for name, row in quick.items()}
     if "map" in fits:
         found[f"{lead.model.specification.joining} copula, mode"] = rows.own_row(fits["map"], 0.95)
-    table = tables["assumptions"] = rows.assumption_table(lead.model, found, 0.95)
+    table = tables["assumptions"] = rows.assumption_table(lead, found, 0.95)
     modelled, (low, high) = (
         table.loc[[name for name in found if found[name].get("converged")], "estimate"],
         table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"],

@@ -3,6 +3,7 @@
 from designs.areas import Districts, Trend, TwoSurveys
 from designs.covariates import GOOD, WEAK, ZAMBIAN, Covariates
 from designs.households import Households
+from designs.measurements import Biomarker, ChosenTreatment
 from designs.model_survey import ModelSurvey
 from designs.trials import Trial
 
@@ -59,7 +60,37 @@ COMPARISONS = {
     "fay-herriot-rare": Districts(0.02, 0.5, (2, 6), "Fay-Herriot"),
     "fay-herriot-df": Districts(0.12, 0.3, (2, 6), "Fay-Herriot with df="),
 }
+#: Means are scored in hundredths of a unit, in which the outcome's sd is about one.
+CONTINUOUS = {
+    "normal": Biomarker("normal", "normal", 0.3),
+    "normal-harmless": Biomarker("normal", "normal", 0.0),
+    "normal-weak": Biomarker("normal", "normal", 0.3, interviewer_sd=0.12),
+    "normal-dozens": Biomarker("normal", "normal", -0.4, people=1500, covariates=37, cluster_sd=0.3),
+    "normal-clayton": Biomarker("normal", "normal", 0.35, "Clayton", "average"),
+    "normal-logistic": Biomarker("normal", "normal", 0.3, "logistic", "average"),
+    "lognormal": Biomarker("lognormal", "lognormal", -0.4, spread=1.3),
+    "gamma": Biomarker("gamma", "gamma", 0.4, spread=0.8),
+}
+TREATMENT = {
+    "chosen": ChosenTreatment(0.3),
+    "chosen-harmless": ChosenTreatment(0.0, effect=0.0),
+    "chosen-rare": ChosenTreatment(-0.3, effect=0.3, level=-2.0),
+    "chosen-weak": ChosenTreatment(0.3, offer=0.3),
+    "chosen-dozens": ChosenTreatment(0.3, people=1500, covariates=37),
+    "chosen-clusters": ChosenTreatment(0.3, cluster_sd=0.3),
+    "chosen-clayton": ChosenTreatment(0.35, dependence="Clayton", copula="average"),
+}
+#: The instrument is valid, and the margin is not the truth.
+WRONG_MARGINS = {
+    "slightly-lognormal-as-normal": Biomarker("slightly lognormal", "normal", 0.3),
+    "left-skewed-as-normal": Biomarker("left-skewed", "normal", 0.3),
+    "heavy-tailed-as-normal": Biomarker("heavy-tailed", "normal", 0.3),
+    "gamma-as-lognormal": Biomarker("gamma", "lognormal", 0.3),
+    "slightly-lognormal-averaged": Biomarker("slightly lognormal", "normal", 0.3, copula="average"),
+}
 PARTS = {"development": DEVELOPMENT, "blind": BLIND, "comparison": COMPARISONS}
-SETTINGS = DEVELOPMENT | BLIND | COMPARISONS
+PARTS |= {"continuous": CONTINUOUS, "treatment": TREATMENT, "wrong-margin": WRONG_MARGINS}
+SETTINGS = {name: design for settings in PARTS.values() for name, design in settings.items()}
 SLOW = {name for name, design in SETTINGS.items() if isinstance(design, Households | ModelSurvey)}
-SLOW |= {"clayton-averaged", "independent-averaged", *COMPARISONS}
+SLOW |= {"clayton-averaged", "independent-averaged", *COMPARISONS, *WRONG_MARGINS}
+SLOW |= {"normal-clayton", "normal-logistic", "chosen-clayton"}

@@ -1,0 +1,1 @@
+"""Continuous outcomes: their margins, and their likelihood with or without selection."""

@@ -1,0 +1,140 @@
+"""Whether a continuous outcome has its margin's shape, from quantile residuals (Dunn and Smyth 1996).
+
+Each tested person's residual is the normal score of their value's place in the distribution that the fit gives it,
+given that they were tested. Under the model those are standard normal, whatever the margin and the copula.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayessel.engines.checks import Check
+from bayessel.errors import InputError
+from bayessel.fitting import notebook
+from bayessel.likelihoods.continuous.likelihood import LOCATION, SCALE
+from bayessel.likelihoods.continuous.margins import MARGINS
+from bayessel.selection.base import SurveyFit
+from bayessel.selection.conditional_means import chance_beyond
+from bayessel.selection.survey import Survey
+from bayessel.terms.formula import response_column
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayessel.report.plots import Target
+
+MARGIN_SHAPE = "shape of the margin"
+#: The margin is called wrong if any of the three tests has a p-value below this.
+_CHANCE = 0.003
+#: For each test: the degree of its Hermite polynomial, and what a value below zero and one above zero mean.
+_TESTS = {
+    "skewness": (3, "a longer lower tail", "a longer upper tail"),
+    "excess kurtosis": (4, "lighter tails", "heavier tails"),
+    "fifth moment": (5, "tails of another shape", "tails of another shape"),
+}
+#: Residuals are cut here, so that one outlier is not a whole test. Chance goes further once in 150,000 people.
+_FURTHEST = 4.5
+
+
+@dataclass(frozen=True, eq=False)
+class MarginCheck:
+    """`table` has a row a test, with its `value` and `p_value`. `residuals` has one for each person with an outcome."""
+
+    margin: str
+    table: pd.DataFrame
+    residuals: pd.Series
+    ok: bool
+    text: str
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string(float_format='{:.3g}'.format)}\n{self.text}"
+
+    def _repr_html_(self) -> str:
+        reading = notebook.paragraph(self.text) if self.ok else notebook.alert("Caution", self.text, caution=True)
+        return notebook.view(f"Check of the {self.margin} margin", reading, notebook.table(self.table))
+
+    def plot(self, *, ax: "Target" = None) -> "Figure":
+        """The residuals against the normal's quantiles, and their histogram.
+
+        Parameters
+        ----------
+        ax : list of Axes, optional
+            Where to draw, with one for each of the two panels.
+        """
+        from bayessel.selection.report.plots import residual_plot
+
+        return residual_plot(self.margin, self.residuals.to_numpy(), ax)
+
+
+def _residuals(survey: Survey, coefficients: np.ndarray) -> np.ndarray:
+    assert survey.margin is not None
+    eta, values = survey.equations.eta(coefficients)[:, survey.tested], survey.seen.outcomes[survey.tested]
+    if survey.copula is None:
+        lower, upper = (survey.margin.share(values, side, eta[LOCATION], eta[SCALE]) for side in (False, True))
+    else:
+        lower, upper = (chance_beyond(survey, values, side, eta, 1) for side in (False, True))
+    return np.where(lower < upper, 1, -1) * special.ndtri(np.maximum(np.minimum(lower, upper), 1e-300))
+
+
+def _advice(survey: Survey, fault: str) -> str:
+    assert survey.margin is not None
+    name, positive = response_column(survey.formulas["outcome"], "outcome"), np.nanmin(survey.seen.outcomes) > 0
+    others = [
+        f'"{code}"' for code, own in MARGINS.items() if own is not survey.margin and (positive or not own.is_positive)
+    ]
+    if survey.copula is None:
+        harm = "Shares beyond a cut-off and imputed values rest on that shape, and may be far out."
+    elif survey.fixed_tau is None:
+        harm = "A wrong shape is read as an effect of refusal, so the answers can be far out with narrow intervals."
+    else:
+        harm = "The correction, and any share beyond a cut-off, rests on that shape."
+    ways = [f"margin={' or '.join(others)}"] * bool(others) + ["a transformation", "covariates in scale="]
+    ways += ["another copula"] * (survey.copula is not None and not survey.averaged)
+    return (
+        f"The outcome {name!r} has {fault} than the {survey.margin.name} margin allows. {harm} Look for codes or "
+        f"outliers among its values, and try {', '.join(ways[:-1])}, or {ways[-1]}. A binary outcome, such as whether "
+        "it is below a cut-off, needs no margin. See margin_check()."
+    )
+
+
+def margin_check(fit: SurveyFit, /) -> MarginCheck:
+    """Whether a continuous outcome has its margin's shape, on which the correction and any share partly rest.
+
+    Every fit runs this check, and warns if it fails. Passing cannot prove the shape right among those who refused.
+
+    Returns
+    -------
+    MarginCheck
+        It has a `table` of tests, the `residuals`, `ok` and a `plot()`.
+    """
+    if fit.model.specification.margin is None:
+        raise InputError("margin_check() is for a continuous outcome. For a binary one, see predictive_check().")
+    # An average is judged by its most probable copula.
+    survey, rows = max(fit.components(), key=lambda component: len(component[1]))
+    beta = fit.coefficient_draws if fit.method != "map" else None
+    estimate = fit.result.estimate if beta is None else beta.values[rows].mean(axis=0)  # type: ignore[union-attr]
+    assert survey.margin is not None
+    residuals, tests = _residuals(survey, estimate), {}
+    scores = np.clip((residuals - residuals.mean()) / residuals.std(), -_FURTHEST, _FURTHEST)
+    for name, (degree, *_) in _TESTS.items():
+        value = special.eval_hermitenorm(degree, scores).mean()
+        tests[name] = value, 2 * special.ndtr(-abs(value) * np.sqrt(len(scores) / special.factorial(degree)))
+    table = pd.DataFrame.from_dict(tests, "index", columns=["value", "p_value"]).rename_axis("test")
+    failed = table[table["p_value"] < _CHANCE]
+    if len(failed):
+        _, low, high = _TESTS[str(failed.index[0])]
+        text = _advice(survey, high if failed["value"].iloc[0] > 0 else low)
+    else:
+        text = f"No sign that the outcome's shape is other than {survey.margin.name}, among those who have one."
+    series = pd.Series(residuals, survey.data.index[survey.tested], name="residual")
+    return MarginCheck(survey.margin.name, table, series, failed.empty, text)
+
+
+def margin_cautions(fit: SurveyFit) -> Iterator[Check]:
+    if fit.model.specification.margin is not None:
+        found = margin_check(fit)
+        yield Check(MARGIN_SHAPE, float(found.table["p_value"].min()), found.ok, found.text, caution=True)
