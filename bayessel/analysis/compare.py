@@ -21,7 +21,7 @@ from bayessel.results.gaps import Answers, Comparison
 
 _NAMES = {"map": "Mode", "laplace": "Laplace", "nuts": "NUTS"}
 #: The keys of [report] that say whom the estimates are for. The rest ask further questions of one fit.
-_READ = ("census", "population", "by", "time", "times", "ages", "shares")
+_READ = ("census", "population", "by", "time", "times", "ages", "shares", "below", "above")
 
 
 def _unread(analysis: Analysis) -> list[str]:

@@ -85,6 +85,11 @@ class Family:
     takes_copula: bool = False
     #: Whether the model's rows are people, some of whom have no outcome.
     is_of_people: bool = False
+    #: What takes the family's place where the outcome is continuous.
+    continuous: "Family | None" = None
+
+    def with_margin(self, margin: object) -> "Family":
+        return self if self.continuous is None or margin in (None, "binary") else self.continuous
 
     @property
     def has_a_row_an_area(self) -> bool:
@@ -127,7 +132,7 @@ class Family:
 _AREA_KEYS = ("census", "population", "by", "threshold", "benchmark", "condition", "language")
 #: For a model whose rows can differ in time and age within an area.
 _ROW_KEYS = (*_AREA_KEYS, "time", "times", "ages")
-_SURVEY_KEYS = (*_ROW_KEYS, "shares", "official_weight", "status", "indicators", "calibrate")
+_SURVEY_KEYS = (*_ROW_KEYS, "shares", "official_weight", "status", "indicators", "calibrate", "risk_ratios")
 _ONE_TIME = 'it has one estimate an area. For trends use family = "binomial", with a row for each area and time.'
 _ONE_AGE = (
     "it has one estimate an area, whatever the ages behind it. Remove the key, and give it estimates of those ages: "
@@ -135,11 +140,34 @@ _ONE_AGE = (
 )
 
 
-def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Family:
+_REFIT_KEYS = ("taus", "instrument")
+_COPULA_KEYS = ("copulas", "posterior_copulas", *_REFIT_KEYS)
+_BINARY_ALONE = "its outcome is continuous. Remove the key, or model a yes or no that [recode] makes from the values."
+_CUTOFF = "its outcome is binary. Remove the key, or give the measurement as the outcome, with a margin."
+
+
+def _other_quantity(model: str, keys: tuple[str, ...], takes_copula: bool, refused: Iterable[str] = ()) -> Family:
+    """A family whose answer is a mean, a share beyond a cut-off or an effect."""
+    return Family(
+        Lazy(model),
+        Lazy("selection.report.other_quantities:narrative"),
+        report_keys=keys,
+        refused_keys=dict.fromkeys(refused, _BINARY_ALONE),
+        shows_progress=True,
+        check_report=Lazy("selection.report.other_quantities:check_report"),
+        estimator=Lazy("selection.report.other_quantities:estimator"),
+        has_laplace=True,
+        takes_copula=takes_copula,
+    )
+
+
+def _survey_family(model: str, takes_copula: bool = False) -> Family:
+    own_keys, binary_keys = _COPULA_KEYS * takes_copula, [key for key in _SURVEY_KEYS if key not in _ROW_KEYS]
     return Family(
         Lazy(model),
         Lazy("selection.report.narrative:narrative"),
         report_keys=(*_SURVEY_KEYS, *own_keys),
+        refused_keys=dict.fromkeys(("below", "above"), _CUTOFF),
         shows_progress=True,
         check_report=Lazy("selection.report.options:check_report"),
         combined_narrative=Lazy("selection.report.combined:combined_narrative"),
@@ -147,20 +175,18 @@ def _survey_family(model: str, *own_keys: str, takes_copula: bool = False) -> Fa
         has_laplace=True,
         takes_copula=takes_copula,
         is_of_people=True,
+        continuous=_other_quantity(model, (*_ROW_KEYS, "below", "above", *own_keys), takes_copula, binary_keys),
     )
 
 
 FAMILIES = {
-    "selection": _survey_family(
-        "selection.model:SelectionModel",
-        "copulas",
-        "posterior_copulas",
-        "taus",
-        "instrument",
-        "risk_ratios",
-        takes_copula=True,
+    "selection": _survey_family("selection.model:SelectionModel", takes_copula=True),
+    "imputation": _survey_family("selection.imputation:ImputationModel"),
+    "treatment": _other_quantity(
+        "selection.treatment:TreatmentModel",
+        ("census", "population", "by", "ages", "threshold", "language", *_REFIT_KEYS),
+        True,
     ),
-    "imputation": _survey_family("selection.imputation:ImputationModel", "risk_ratios"),
     "smallarea": Family(
         Lazy("smallarea.model:FayHerriot"),
         Lazy("smallarea.report.narrative:narrative"),

@@ -156,7 +156,7 @@ def _family(content: dict[str, Any]) -> Family:
     given = keys.typed(content["family"], str, "family")
     for name, family in FAMILIES.items():
         if re.sub(r"[\s_-]", "", given).casefold() in (name.replace("_", ""), family.class_name.casefold()):
-            return family
+            return family.with_margin(content.get("margin"))
     raise InputError(f"Unknown family {given!r}. {suggestion(given, FAMILIES)}")
 
 
@@ -190,7 +190,8 @@ def _check_offered(
     given = [*content, *(["data"] if data else []), *(["areas"] if areas else [])]
     for key in given:
         if not offered.get(key, True):
-            raise InputError(f"The family {content['family']!r} takes no {key!r}. Remove it.")
+            margin = " with a continuous outcome" * ("below" in family.report_keys)
+            raise InputError(f"The family {content['family']!r}{margin} takes no {key!r}. Remove it.")
         if counted and key in ("data", "survey", "separate_by", *_DATA_TABLES):
             raise InputError(f"An analysis of [counts] reads no table, so it takes no {key!r}. Remove one of the two.")
 

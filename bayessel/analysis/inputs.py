@@ -144,7 +144,9 @@ def _read_census(analysis: Analysis, report: dict[str, Any], sample: Sample) -> 
 def _read_for_predictions(analysis: Analysis) -> list[str]:
     """The columns that a census must have, unless they have only a ridge term."""
     formulas = {} if analysis.kind.has_a_row_an_area else _formulas(analysis)
-    read = [name for key in ("outcome", "formula") if key in formulas for name in formulas[key].names()]
+    read = [name for key in ("outcome", "scale", "formula") if key in formulas for name in formulas[key].names()]
+    if "treatment" in formulas and (treatment := formulas["treatment"].response):
+        read = [name for name in read if name not in treatment.names()]
     return read + ["age"] * ("ages" in analysis.tables["report"])
 
 

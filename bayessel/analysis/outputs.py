@@ -51,6 +51,7 @@ def write_report(
     family = next((family for kind in kinds for family in FAMILIES.values() if family.class_name == kind), None)
     if family is None:
         raise InputError(f"write_report needs a fit, and was given a {type(fit).__name__}. Fit the model first.")
+    family = family.with_margin(fit.model.arguments.get("margin"))
     options = {key: value for key, value in options.items() if value is not None}
     family.refuse(options)
     keys.check_keys(options, family.report_keys, "write_report")

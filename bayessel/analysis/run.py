@@ -203,7 +203,9 @@ def fit_indicators(path: str | Path) -> pd.DataFrame:
 
 def _one_survey_model(analysis: Analysis, **options: object) -> tuple[Inputs, Group]:
     if not analysis.kind.is_of_people or analysis.separate_by is not None:
-        raise InputError("This function serves one selection or imputation model. Use `bayessel run` for others.")
+        raise InputError(
+            "This function serves one selection or imputation model of a binary outcome. Use `bayessel run` for others."
+        )
     inputs = read_inputs(analysis)
     inputs.report.update(options)
     return inputs, _group(analysis, inputs, inputs.data, None, "")

@@ -13,7 +13,7 @@ from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, S
 from bayessel.report.wording import display_names, named
 
 _BENCHMARKED = ["benchmarked", "benchmarked_lower", "benchmarked_upper", "benchmarked_burden"]
-_BESIDE = ["mode", "imputation", "direct", "n", "tested", "cases", "trials"]
+_BESIDE = ["mode", "imputation", "naive", "direct", "n", "tested", "cases", "trials"]
 _RATES = (*INTERVAL, "mode", "mode_estimate", "mode_lower", "mode_upper", "imputation", *_BENCHMARKED[:3])
 _RATES += ("direct", "direct_lower", "direct_upper")
 #: The most areas in the terminal, how many are shown in place of more, and the most panels of trends.
@@ -105,6 +105,7 @@ def _shown(
     percent = ("exceedance", "probability", *(_RATES if found.is_proportion else ()))
     counts = tuple(name for name in frame if "burden" in name and found.is_proportion)
     frame = named(frame, found.estimator.areas) if stem == "areas" else frame
+    frame = frame if found.is_proportion else frame.rename(columns=lambda name: name.replace("burden", "total"))
     return Table(frame, caption, percent, folded, rounded=counts)
 
 
@@ -114,7 +115,11 @@ def _engine(found: AreaTables) -> str:
 
 def _legend(found: AreaTables, table: pd.DataFrame, wanted: Sequence[str], say: Language) -> str:
     """What the columns of burden and exceedance are, where those are shown."""
-    sentences = [say("People is the estimate times the population.")] * ("burden" in table and "burden" in wanted)
+    people, total = (
+        say("People is the estimate times the population."),
+        say("Total is the estimate times the population."),
+    )
+    sentences = [people if found.is_proportion else total] * ("burden" in table and "burden" in wanted)
     if found.scope.threshold is not None and "exceedance" in wanted:
         threshold = say.amount(found.scope.threshold, found.is_proportion)
         sentences.append(say("Exceedance is the chance of being above {threshold}.", threshold=threshold))
@@ -181,9 +186,10 @@ def _front_section(found: AreaTables, own: Commentary, stem: str, table: pd.Data
         sentences.append(say("Low and high are the ends of the 95% range."))
     else:
         sentences.append(say("Lower and upper are the ends of the 95% range."))
-    sentences.append(own.direct or say("Direct is the sample's own figure, with no model."))
+    if "direct" in table:
+        sentences.append(own.direct or say("Direct is the sample's own figure, with no model."))
     caption = " ".join(sentences) + ("" if own.headings else _legend(found, table, plain, say))
-    if scope.population is not None and "burden" not in table:
+    if scope.population is not None and found.estimator.has_totals and "burden" not in table:
         caption += " " + say("The population table lacks this column, so these groups are weighted as in the survey.")
     shown = _shown(found, stem, table, list(headings), "")
     frame = shown.frame.rename(columns=headings, index={"all": say("All")} if stem == "areas" else {})

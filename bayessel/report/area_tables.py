@@ -86,7 +86,7 @@ def _as(stem: str, table: pd.DataFrame) -> pd.DataFrame:
 def _table(estimator: Estimator[Any], mode: Estimator[Any] | None, keys: list[str], units: Units) -> pd.DataFrame:
     """A row for each group at each time, with a group's times together and in order."""
     scope, table, (draws, sizes) = estimator.scope, estimator.intervals(keys), units.grouped()
-    if scope.population is not None:
+    if scope.population is not None and estimator.has_totals:
         table = with_burden(table, sizes)
     if scope.threshold is not None:
         table["exceedance"] = (draws.values > scope.threshold).mean(axis=0)
@@ -99,7 +99,7 @@ def _table(estimator: Estimator[Any], mode: Estimator[Any] | None, keys: list[st
         if period in scope.benchmarks:
             moved = _benchmarked(estimator, units, period).table()
             more.append(_as("benchmarked", moved))
-            if scope.population is not None:
+            if "burden" in table:
                 more.append(_as("benchmarked_burden", moved.mul(sizes[periods == period], axis=0)))
         part = estimator.with_direct(rows.set_axis(own.labels), keys, period)
         parts.append(pd.concat([each.set_axis(rows.index) for each in (part, *more)], axis=1))

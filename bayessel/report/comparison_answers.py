@@ -9,6 +9,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.data.areas import unlocated
 from bayessel.report.estimators import Estimator
+from bayessel.results.additive_fit import AdditiveFit
 from bayessel.results.gaps import Answers, effective_draws, with_error
 
 
@@ -22,7 +23,9 @@ def _worth(estimator: Estimator[Any], values: np.ndarray) -> np.ndarray | float:
 def _nation(estimator: Estimator[Any], labels: pd.Index) -> list[str]:
     """The name of the whole at each time. It is plain "prevalence" only where that is the summary's row too."""
     scope = estimator.scope
-    name = "prevalence" if estimator.fits[0].is_proportion else "mean"
+    fit = estimator.fits[0]
+    name = "prevalence" if fit.is_proportion else "mean"
+    name = fit.estimand.label if isinstance(fit, AdditiveFit) and fit.quantity != "prevalence" else name
     whom = " in the population" * (scope.population is not None) + f" among people{scope.aged}" * bool(scope.ages)
     return [name + whom + f", {scope.time} {columns.label(label)}" * bool(scope.time) for label in labels]
 

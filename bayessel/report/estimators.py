@@ -37,6 +37,11 @@ class Estimator[F: AreaFit[Any]](ABC):
         areas: Areas | None = self.fits[0].model.areas
         return areas
 
+    @property
+    def has_totals(self) -> bool:
+        """Whether an estimate times its population means anything."""
+        return True
+
     @abstractmethod
     def units(self, keys: list[str]) -> Units:
         """Joint draws of each group at each time."""

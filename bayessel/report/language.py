@@ -46,6 +46,9 @@ HEADINGS = {
     "sex": marked("Sex"),
     "survey": marked("Survey"),
     "tested": marked("Tested"),
+    "total": marked("Total"),
+    "total_lower": marked("Total low"),
+    "total_upper": marked("Total high"),
     "upper": marked("Upper"),
 }
 #: The readers' own labels, in the columns that hold no names of places.

@@ -177,12 +177,14 @@ def area_level_scope(options: Options, proportion: bool) -> Scope:
     return scope
 
 
-def additive_scope(models: Sequence[Specification], options: Options, separate_by: str | None = None) -> Scope:
+def additive_scope(
+    models: Sequence[Specification], options: Options, separate_by: str | None = None, proportion: bool = True
+) -> Scope:
     """For a model that predicts for rows of people, or one for each value of `separate_by`."""
     own = models[0]
     formula = own.formulas["outcome"]
     is_hiv = formula.response is not None and [name.lower() for name in formula.response.names()] == ["hiv"]
-    scope = _shared(options, True, "HIV" if is_hiv else None)
+    scope = _shared(options, proportion, "HIV" if is_hiv else None)
     if scope.census is None and scope.population is not None:
         raise InputError(
             '[report] population names a column of the census table, so the two go together. Add census = "FILE", or '
@@ -202,7 +204,7 @@ def additive_scope(models: Sequence[Specification], options: Options, separate_b
                     raise InputError(f"nobody is{scope.aged}. Choose ages that the data and any census both have.")
         if not any(mentions(name, "age") for name in modelled):
             warn("[report] ages: the formula has no age, so the model takes every age to be alike. Add it there.")
-    return _with_benchmarks(scope, options, True)
+    return _with_benchmarks(scope, options, proportion)
 
 
 def _with_times(scope: Scope, data: pd.DataFrame, modelled: list[str], area: str | None, options: Options) -> Scope:

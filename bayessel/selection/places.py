@@ -62,7 +62,7 @@ def related_places(fit: SurveyFit) -> Iterator[Check]:
                 f"related effects of {column}",
                 score,
                 False,
-                f"By {column}, places where {words.places[score >= 0]} "
+                f"By {column}, places where {words.places} have plainly {words.links[int(score >= 0)]} "
                 f"({abs(score):.1f} standard errors). The model takes a place's two effects to be unrelated, so it "
                 f"reads that as an effect of {words.bias}, and the correction can be far out, or go the wrong way, "
                 f"with a narrow interval. Add linked={[*survey.linked, column]}, and use fit_laplace() or sample().",

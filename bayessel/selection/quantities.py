@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Self
 
+import pandas as pd
+
 from bayessel.report.prevalence_maps import quantity_heading
-from bayessel.report.wording import amount
+from bayessel.report.wording import amount, quoted
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.words import BINARY, Words
 
@@ -26,3 +28,10 @@ class Quantity:
 
     def text(self, value: float) -> str:
         return f"{100 * value:+z.1f} points" if self.is_change else amount(value, self.is_proportion)
+
+    def quoted(self, row: pd.Series) -> str:
+        if self.is_change:
+            return "{:+z.1f} points (95% interval {:+z.1f} to {:+z.1f})".format(
+                *100 * row[["estimate", "lower", "upper"]]
+            )
+        return quoted(row, self.is_proportion)

@@ -16,8 +16,9 @@ class Words:
     outcome: str
     #: What a dependence below zero, and one above zero, says.
     signs: tuple[str, str]
-    #: What places with much of the first response's opposite have, if the effects are related one way or the other.
-    places: tuple[str, str]
+    #: Places, by their first response, and what they have if the effects are related one way, the other, or neither.
+    places: str
+    links: tuple[str, str, str]
     #: The call that shows the range of answers.
     curve: str = "sensitivity()"
 
@@ -30,14 +31,15 @@ BINARY = Words(
     "those who refused",
     "positivity",
     ("refusers are more often positive", "refusers are less often positive"),
-    ("more people refuse have plainly more cases", "more people refuse have plainly fewer cases"),
+    "more people refuse",
+    ("more cases", "fewer cases", "no clear difference in cases"),
     "sensitivity(risk_ratios=[1, 2, 3])",
 )
 CONTINUOUS = replace(
     BINARY,
     outcome="mean",
     signs=("refusers have higher values", "refusers have lower values"),
-    places=("more people refuse have plainly higher values", "more people refuse have plainly lower values"),
+    links=("higher values", "lower values", "no clear difference in values"),
     curve="sensitivity()",
 )
 TREATMENT = Words(
@@ -48,5 +50,6 @@ TREATMENT = Words(
     "hidden confounders",
     "positivity",
     ("the treated were at lower risk to begin with", "the treated were at higher risk to begin with"),
-    ("more people are treated have plainly fewer cases", "more people are treated have plainly more cases"),
+    "fewer people are treated",
+    BINARY.links,
 )

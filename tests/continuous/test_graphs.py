@@ -66,7 +66,7 @@ def test_nuts_agrees_with_nested_laplace(model, treatment, name):
     model = treatment if name == "treatment" else model.replace(data=model.arguments["data"].head(1500))
     nuts = model.sample(500, chains=2, seed=1, cores=1, progress=False)
     table = bs.compare(laplace=model.fit_laplace(), nuts=nuts, table="parameters").loc[[nuts.quantity, "tau"]]
-    assert nuts.diagnostics().loc["divergences", "value"] <= 2
+    assert nuts.diagnostics().loc["share of divergent draws", "ok"]
     assert table["gap", "laplace"].abs().max() < 0.3
     assert_allclose(table["sd", "laplace"], table["sd", "nuts"], rtol=0.2)
     assert np.isfinite(nuts.loo().elpd)

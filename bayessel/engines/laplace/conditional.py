@@ -148,6 +148,10 @@ class ConditionalLaplace:
     def __init__(self, likelihood: Likelihood, priors: AdditivePriors) -> None:
         self.likelihood, self.priors, self.equations = likelihood, priors, likelihood.equations
         self.groups, links = scale_groups(self.equations, priors), self.equations.loadings
+        #: The priors' widths. Those of smooths are in their outcome's units, so that no constant here depends on them.
+        self.widths = priors.widths.copy()
+        for group in self.groups:
+            self.widths[group.members] *= group.measure
         self.unknown_scales = max([len(priors.smooths), *(group.position + 1 for group in self.groups)])
         self.loadings = [LoadingGroup(*pair) for pair in zip(links, priors.loadings, strict=True)]
         #: That intercept's position, as a list that is empty without one.
@@ -176,7 +180,7 @@ class ConditionalLaplace:
     def prior(self, start: Start) -> GaussianPrior:
         if (held := tuple(start.mean[self.held])) != self._attenuated[0]:
             self._attenuated = held, self.priors.attenuation(start.mean, self.priors.attenuated)
-        centres, widths = self.priors.centres * self._attenuated[1], self.priors.widths * self._attenuated[1]
+        centres, widths = self.priors.centres * self._attenuated[1], self.widths * self._attenuated[1]
         loadings, twins = np.append(start.loadings, 0.0), np.flatnonzero(self._loading < len(self.loadings))
         return GaussianPrior(centres, widths, start.sds, self._sources, loadings[self._loading], twins, self.held)
 
@@ -217,7 +221,8 @@ class ConditionalLaplace:
                 slot = members[j].role.slot
                 rest = self.likelihood.design.row_covariance(covariance, i, j)
                 rest -= (roots[:axis, own] * roots[:axis, slot]).sum(axis=0)
-                roots[axis, slot] = np.sqrt(np.maximum(rest, 1e-12)) if i == j else rest / roots[axis, own]
+                least = 1e-12 * members[i].role.measure ** 2
+                roots[axis, slot] = np.sqrt(np.maximum(rest, least)) if i == j else rest / roots[axis, own]
         for i in self._uncertain:
             part = roots[:, members[i].role.slot]
             part /= np.maximum(1, np.sqrt((part**2).sum(axis=0)) / (_WIDEST * members[i].role.unit))

@@ -136,9 +136,9 @@ def _scales(grid: Grid, tau: float, shares: np.ndarray, sds: np.ndarray, coeffic
     conditional, priors = grid.conditional, grid.conditional.priors
     found = np.empty((len(coefficients), conditional.unknown_scales))
     for group, scale in zip(conditional.groups, grid.nearest(tau).scales, strict=True):
-        found[:, group.position] = scale.scale(shares[group.position])
+        found[:, group.position] = group.measure * scale.scale(shares[group.position])
     for i in (i for term in priors.mixed for i in (term.spatial, term.iid)):
-        found[:, i] = sds[conditional.equations.smooths[i].span.start]
+        found[:, i] = (sds * conditional.widths)[conditional.equations.smooths[i].span.start]
     found[:, : len(priors.smooths)] *= priors.attenuation(coefficients, priors.attenuated_smooths)
     return found[:, : len(priors.smooths) + len(priors.scales)]
 

@@ -117,16 +117,16 @@ class Grid:
         means /= priors.attenuation(means, priors.attenuated)
         parts, width = OwnParts(prior, typical.mean, prior.factor(self.information(middle))), len(typical.mean)
         covariance = parts.covariance_times(np.arange(width), np.eye(width))
-        covariance /= np.outer(*[prior.widths / priors.widths] * 2)
+        covariance /= np.outer(*[prior.widths / conditional.widths] * 2)
         scales = np.ones(conditional.unknown_scales)
         for group, scale in zip(conditional.groups, self.nearest(middle).scales, strict=True):
-            scales[group.position] = scale.scale(np.array(0.5))
+            scales[group.position] = group.measure * scale.scale(np.array(0.5))
         bend = None
         if dependence is not None:
             means[:, dependence.index] = dependence.latent(taus)
             # A uniform prior's quantile function is close to this tanh of a standard normal.
             bend = (0.0, 0.85) if dependence.on_tau else dependence.tau.bend
-        prior_sds = np.array([start.sds for start in path]) * priors.widths
+        prior_sds = np.array([start.sds for start in path]) * conditional.widths
         return Preconditioner(means, prior_sds, covariance, scales, typical.loadings, bend)
 
 

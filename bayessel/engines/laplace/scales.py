@@ -22,8 +22,8 @@ def _midpoints(low: float, high: float, count: int) -> np.ndarray:
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
 
-def _log_range(prior: Prior) -> tuple[float, float]:
-    low, high = np.log(prior.quantile(np.array([1e-3, 1 - 1e-7])))
+def _log_range(prior: Prior, measure: float = 1.0) -> tuple[float, float]:
+    low, high = np.log(prior.quantile(np.array([1e-3, 1 - 1e-7])) / measure)
     # Vague priors reach far beyond any effect on a probit, in both directions.
     return float(max(low, min(high - 3, -10.0))), float(min(high, max(low + 3, 3.0)))
 
@@ -66,6 +66,8 @@ class ScaleGroup(ABC):
     position: int
     members: np.ndarray
     start: float
+    #: The unit of the group's scale, which for a smooth of a measurement is that measurement's sd.
+    measure: float = 1.0
 
     @abstractmethod
     def posterior(self, parts: OwnParts, correction: Skewness = NONE) -> ScalePosterior:
@@ -93,12 +95,12 @@ class CommonSd(ScaleGroup):
     """Independent normals with one standard deviation, as in a smooth."""
 
     def __init__(self, position: int, latent: LatentTerm, prior: Prior) -> None:
-        self.position, self.members, self._range = position, np.r_[latent.penalised], _log_range(prior)
-        self._is_ridge = latent.is_ridge
+        self.position, self.members, self.measure = position, np.r_[latent.penalised], latent.equation.role.measure
+        self._range, self._is_ridge = _log_range(prior, self.measure), latent.is_ridge
         self._is_wide = bool(latent.sparse) or len(self.members) > MANY_LEVELS
-        self.start = float(np.clip(0.2, *prior.quantile(np.array([0.1, 0.9]))))
+        self.start = float(np.clip(0.2, *prior.quantile(np.array([0.1, 0.9])) / self.measure))
         self._logs = _midpoints(*self._range, 400)
-        self._log_prior = prior.log_density(np.exp(self._logs)) + self._logs
+        self._log_prior = prior.log_density(self.measure * np.exp(self._logs)) + self._logs + np.log(self.measure)
 
     def _cavity(self, parts: OwnParts) -> cavities.Cavity:
         mean, variances, sds = self._moments(parts)

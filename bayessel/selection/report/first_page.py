@@ -106,9 +106,9 @@ def survey_report(
     """The report on areas, with a survey's first page added to the statistician's part."""
     options, scope, say = survey.options, survey.scope, survey.scope.language
     basis = standing(list(survey.fits)) if isinstance(survey.fits[0], SelectionFit) else "imputed"
-    # Official figures settle the level that the survey could not.
-    basis = "learnt" if basis == "undecided" and survey.calibrated else basis
     caveat = f" {say(_CAVEAT)}" * (basis == "undecided")
+    # Official figures settle the level that the survey could not, but not how areas differ: so the caveat stays.
+    basis = "learnt" if basis == "undecided" and survey.calibrated else basis
     assert method.estimates is not None
     nation, tables = method.estimates.iloc[-1], dict(method.tables)
     sentences, figures = list(basis_sentences(survey, basis, nation)), _figures(found, survey, basis == "undecided")

@@ -12,6 +12,7 @@ from bayessel.report.wording import quoted
 from bayessel.selection.assumptions import HIGHEST, INTERVAL, LOWEST
 from bayessel.selection.base import SurveyFit, SurveyModel
 from bayessel.selection.imputation import imputation_of
+from bayessel.selection.joint_fit import JointFit
 from bayessel.selection.places import correlations
 from bayessel.selection.refits import LAPLACE_DRAWS
 from bayessel.selection.report.estimator import at_ratios, direct, is_costly, refusers
@@ -61,7 +62,7 @@ def range_sentence(estimates: pd.Series) -> Text:
     )
 
 
-def correction_sentence(fit: SelectionFit, prefix: str = "") -> Text:
+def correction_sentence(fit: JointFit, prefix: str = "") -> Text:
     """What the data decided."""
     found = fit.correction()
     return Text(prefix + found.text, "plain" if found.source == "data" else "warning")
@@ -69,13 +70,11 @@ def correction_sentence(fit: SelectionFit, prefix: str = "") -> Text:
 
 def places_sentence(fit: SurveyFit) -> Text:
     """What a linked model found."""
-    parts = []
+    parts, words = [], fit.model.specification.words
     for column, row in correlations(fit).table().iterrows():
-        found = (
-            "more cases" if row["lower"] > 0 else "fewer cases" if row["upper"] < 0 else "no clear difference in cases"
-        )
+        found = words.links[0 if row["lower"] > 0 else 1 if row["upper"] < 0 else 2]
         figures = f"correlation {row['estimate']:.2f}, from {row['lower']:.2f} to {row['upper']:.2f}"
-        parts.append(f"By {column}, places where more people refuse have {found} ({figures}).")
+        parts.append(f"By {column}, places where {words.places} have {found} ({figures}).")
     return Text(" ".join([*parts, "The estimate allows for that."]))
 
 

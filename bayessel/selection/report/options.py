@@ -52,11 +52,23 @@ def _check_own(model: SurveyModel, options: Options) -> None:
         "status": lambda name: columns.column(survey.data, text_of(name), "status"),
         "risk_ratios": checked_ratios,
         "threshold": checked_threshold,
+    }
+    _run_checks(checks, options)
+    check_refits(model, options)
+
+
+def check_refits(model: SurveyModel, options: Options) -> None:
+    """The options that ask for other fits of the model."""
+    checks: dict[str, Callable[[Any], object]] = {
         "copulas": copula_codes,
         "posterior_copulas": copula_codes,
         "taus": lambda taus: fixed_models(model, taus),
         "instrument": lambda column: chosen_instrument(model, column),
     }
+    _run_checks(checks, options)
+
+
+def _run_checks(checks: dict[str, Callable[[Any], object]], options: Options) -> None:
     for key in [key for key in checks if key in options]:
         with about_key(key), quietly(BayesselWarning):
             checks[key](options[key])

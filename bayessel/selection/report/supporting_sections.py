@@ -16,8 +16,11 @@ from bayessel.selection.base import SurveyFit
 from bayessel.selection.correction import in_words
 from bayessel.selection.dependence import mean_tau
 from bayessel.selection.instrument import instrument_check
+from bayessel.selection.joint_fit import JointFit
+from bayessel.selection.margin_check import margin_check
 from bayessel.selection.places import correlations
 from bayessel.selection.predictive import predictive_checks
+from bayessel.selection.quantities import Quantity
 from bayessel.selection.report.estimator import is_costly, refusers
 from bayessel.selection.report.opening import places_sentence
 from bayessel.selection.result import SelectionFit
@@ -43,27 +46,30 @@ def _assumptions(
     if "map" in fits:
         found[f"{lead.model.specification.joining} copula, mode"] = rows.own_row(fits["map"], 0.95)
     table = tables["assumptions"] = rows.assumption_table(lead, found, 0.95)
-    modelled, (low, high) = (
+    quantity, modelled = (
+        Quantity.of(lead),
         table.loc[[name for name in found if found[name].get("converged")], "estimate"],
-        table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"],
     )
-    text = (
-        f"The data alone allow anything from {low:.1%} to {high:.1%}. Each narrower answer rests on an assumption "
-        f"about those who refused, and those below give {modelled.min():.1%} to {modelled.max():.1%}. Ask of each "
-        "whether its prevalence among refusers is believable."
-    )
+    given = f"those below give {quantity.text(modelled.min())} to {quantity.text(modelled.max())}"
+    text = f"Each answer rests on an assumption about those who refused, and {given}."
+    if quantity.is_proportion:
+        low, high = table.loc[[rows.LOWEST, rows.HIGHEST], "estimate"]
+        text = (
+            f"The data alone allow anything from {low:.1%} to {high:.1%}. Each narrower answer rests on an assumption "
+            f"about those who refused, and {given}. Ask of each whether its prevalence among refusers is believable."
+        )
     caption = (
-        "Prevalence under each assumption, with 95% intervals. A higher log_evidence or elpd_loo fits better, and sets "
-        "the weight in the average; neither can say which copula is right about those who were never tested."
+        f"{quantity.heading} under each assumption, with 95% intervals. A higher log_evidence or elpd_loo fits better, "
+        "and sets the weight in the average; neither can say which copula is right about those who were never tested."
     )
     if "posterior_copulas" in options and lead.method != "nuts":
         text += " No other copula was refitted by NUTS, as this run did not use it."
     legend = "Blue: posterior." + " Orange: mode." * ("map" in fits)
-    picture = Picture(Assumptions(table).plot(), f"Prevalence under each assumption. {legend}")
+    picture = Picture(Assumptions(table, quantity).plot(), f"{quantity.heading} under each assumption. {legend}")
     shown = table.drop(columns="sd").round({"log_evidence": 1, "elpd_loo": 1})
     return Section(
         "What the estimate rests on",
-        [Text(text), picture, Table(shown, caption, (*INTERVAL, "among_refusers", "weight"))],
+        [Text(text), picture, Table(shown, caption, (*INTERVAL * quantity.is_proportion, "among_refusers", "weight"))],
     )
 
 
@@ -87,10 +93,11 @@ def _ratios(lead: SurveyFit, imputation: SurveyFit, options: Mapping[str, Any], 
 
 def _curve(lead: SurveyFit, options: Mapping[str, Any], progress: bool, tables: Tables) -> Section:
     curve, threshold = sensitivity(lead, options.get("taus"), None, "laplace", 0.95, progress), options.get("threshold")
-    tables["sensitivity"] = curve.table
+    tables["sensitivity"], quantity = curve.table, Quantity.of(lead)
+    what, words = quantity.heading.lower(), quantity.words
     text = (
-        "Here the dependence between consent and the outcome is fixed, not estimated, so no instrument is needed. "
-        "At a Kendall's tau of zero, refusal says nothing about the outcome."
+        f"Here the dependence between {words.choice} and the outcome is fixed, not estimated, so no instrument is "
+        f"needed. At a Kendall's tau of zero, nothing is corrected for {words.bias}."
     )
     text += " The curve uses the Gaussian copula." * lead.model.specification.averaged
     if lead.model.specification.fixed_tau is None:
@@ -101,16 +108,16 @@ def _curve(lead: SurveyFit, options: Mapping[str, Any], progress: bool, tables: 
     parts: list[Text | Table | Picture] = [
         Picture(
             curve.plot(threshold),
-            "Posterior prevalence for each fixed Kendall's tau, with the national 95% interval.",
+            f"Posterior {what} for each fixed Kendall's tau, with the national 95% interval.",
         )
     ]
     if threshold is not None:
         crossing = curve.crossing(threshold)
         at = crossing.loc["all", "tau"]
         where = f"at tau = {at:.2f}" if np.isfinite(at) else "nowhere on this grid"
-        text += f" National prevalence crosses {threshold:.1%} {where}."
+        text += f" National {what} crosses {quantity.text(threshold)} {where}."
         caption = (
-            f"The tau at which the estimate, and each end of its interval, reaches {threshold:.1%}. Blank: "
+            f"The tau at which the estimate, and each end of its interval, reaches {quantity.text(threshold)}. Blank: "
             "it never does."
         )
         parts.append(Table(crossing.round(2), caption, folded=True))
@@ -127,10 +134,17 @@ def _instrument(
         )
         return Section("The instrument", [Text(text, "warning")]), None
     check = instrument_check(lead, options.get("instrument"), mode, refit=not is_costly(lead.model))
-    text = f"The correction needs {check.column} to change who consents, and to be unrelated to the outcome otherwise."
+    words = lead.model.specification.words
+    text = (
+        f"The correction needs {check.column} to change who is {words.groups[1]}, and to be unrelated to the outcome "
+        "otherwise."
+    )
     if others := [name for name in lead.model.specification.instruments if name != check.column]:
         text += f" It needs the same of {in_words(others)}, which the outcome equation also leaves out."
-    caption = f"Consent and positivity by {check.column}, and the prior of the dependence against the fit."
+    caption = (
+        f"{words.choice.capitalize()} and {words.outcome} by {check.column}, and the prior of the dependence against "
+        "the fit."
+    )
     tables["instrument"] = check.table
     return Section(
         "The instrument", [Text(text), Picture(check.plot(), caption), Table(check.table, "Strength and validity.")]
@@ -142,33 +156,45 @@ def _places(lead: SurveyFit, tables: Tables) -> Section:
     loadings = lead.summary().loc[names, ["estimate", "lower", "upper"]].set_axis(draws.labels).add_prefix("loading ")
     table = draws.table().drop(columns="sd").assign(probability=(draws.values > 0).mean(axis=0))
     table = tables["places"] = table.join(loadings.rename(columns={"loading estimate": "loading"}))
+    words = lead.model.specification.words
     text = (
-        "Places where many refuse may have more cases, or fewer, for reasons that have nothing to do with who in them "
-        "refuses. The model learns how far that is so, and does not take it for an effect of refusal."
+        f"Places where {words.places} may have {words.links[0]}, or {words.links[1]}, for reasons that have nothing "
+        f"to do with who in them is {words.groups[1]}. The model learns how far that is so, and does not take it for "
+        f"{words.bias}."
     )
     caption = (
-        "The correlation between a place's effects on refusal and on the outcome, with its 95% interval and the "
-        "probability that it is above zero. The loading is what multiplies the effect on consent in the outcome."
+        f"The correlation between a place's effects on being {words.groups[0]} and on the outcome, with its 95% "
+        f"interval and the probability that it is above zero. The loading multiplies the effect on {words.choice} in "
+        "the outcome."
     )
     parts: list[Text | Table | Picture] = [
         Text(text),
         places_sentence(lead),
         Table(table.round(3), caption, ("probability",)),
     ]
-    return Section("Places, refusal and the outcome", parts)
+    return Section(f"Places, {words.bias} and the outcome", parts)
 
 
 def _predictive(lead: SurveyFit, groupings: list[str]) -> Section:
     text = (
         "Surveys simulated from the fit should look like the real one, "
         "with about one rate in twenty outside its 95% band. "
-        "More than that for positivity by interviewer would suggest that the instrument is not valid."
+        "More than that for the outcome by an instrument, such as the interviewer, would suggest that it is not valid."
     )
+    is_treatment = bool(lead.estimand.sets)
+    checks = map(lead.predictive_check, groupings) if is_treatment else predictive_checks(lead, groupings, 0.95)
     pictures = [
         Picture(predictive_plot(table), f"Observed and predicted rates by {by}.")
-        for by, table in zip(groupings, predictive_checks(lead, groupings, 0.95), strict=True)
+        for by, table in zip(groupings, checks, strict=True)
     ]
     return Section("Does the model reproduce the survey?", [Text(text), *pictures])
+
+
+def _margin(lead: SurveyFit) -> Section:
+    check = margin_check(lead)
+    picture = Picture(check.plot(), "Quantile residuals, which are standard normal if the margin is right.")
+    table = Table(check.table, "Tests of the residuals' shape.")
+    return Section("The outcome's shape", [Text(check.text, "plain" if check.ok else "warning"), picture, table])
 
 
 def _terms(lead: SurveyFit, mode: SurveyFit | None) -> Section:
@@ -182,7 +208,7 @@ def _terms(lead: SurveyFit, mode: SurveyFit | None) -> Section:
                 "Smooth terms, with 95% bands and effective degrees of freedom (edf).",
             )
         )
-    if isinstance(lead, SelectionFit):
+    if isinstance(lead, JointFit):
         which = "The most probable copula" if lead.model.specification.averaged else "The fitted copula"
         parts.append(Picture(lead.plot_copula(), f"{which}, with normal margins."))
     if mode is not None:
@@ -199,22 +225,22 @@ def sections(
     model = lead.model
     tables: Tables = {}
     found, instrument, mode = [], None, fits.get("map")
-    if isinstance(lead, SelectionFit) and imputation is not None:
+    if isinstance(lead, JointFit) and imputation is not None:
         if mode is None and model.specification.has_mode:
             with quietly(BayesselWarning):
                 mode = model.fit_map(lead.seed)
-        assert mode is None or isinstance(mode, SelectionFit)
-        joint = {method: fit for method, fit in fits.items() if isinstance(fit, SelectionFit)}
-        found += [
-            _assumptions(joint, imputation, options, progress, tables),
-            _ratios(lead, imputation, options, tables),
-        ]
+        if isinstance(lead, SelectionFit):
+            found.append(_assumptions(fits, imputation, options, progress, tables))
+        if lead.quantity == "prevalence" and lead.asked is None:
+            found.append(_ratios(lead, imputation, options, tables))
         if "taus" in options or not is_costly(model):
             found.append(_curve(lead, options, progress, tables))
         section, instrument = _instrument(lead, mode, options, tables)
         found += [section, *([_places(lead, tables)] if model.specification.linked else [])]
     elif "risk_ratios" in options:
         found.append(_ratios(lead, lead, options, tables))
+    if model.specification.margin is not None:
+        found.append(_margin(lead))
     if groupings := [
         name
         for name in (model.area, instrument)
