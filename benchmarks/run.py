@@ -4,7 +4,18 @@ import argparse
 from importlib import import_module
 from itertools import chain
 
-PARTS = ("selection_mode", "selection_nuts", "races", "clusters", "waiting", "report", "reading", "smallarea", "rtm")
+PARTS = (
+    "selection_mode",
+    "beyond_binary",
+    "selection_nuts",
+    "races",
+    "clusters",
+    "waiting",
+    "report",
+    "reading",
+    "smallarea",
+    "rtm",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

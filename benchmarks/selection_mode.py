@@ -22,12 +22,13 @@ cat(sprintf('\\n{"warm": %f, "loops": %d}\\n', spent[["user.self"]] + spent[["sy
 """
 
 
+def has_gjrm() -> bool:
+    finding = ["Rscript", "-e", "find.package('GJRM')"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(finding, capture_output=True).returncode
+
+
 def gjrm(copula: str, repeats: int) -> dict | None:
-    present = (
-        shutil.which("Rscript")
-        and not subprocess.run(["Rscript", "-e", "find.package('GJRM')"], capture_output=True).returncode
-    )
-    if not present:
+    if not has_gjrm():
         return None
     neighbours = json.loads((REFERENCE / "selection/zambia_neighbours.json").read_text())
     formulas = ", ".join(re.sub(r"\s+", " ", ANALYSIS[role]) for role in ("selection", "outcome", "dependence"))

@@ -60,3 +60,11 @@ def test_a_mode_with_large_terms_keeps_its_answers(path, tmp_path):
     for fit in map(bs.load, (path, tmp_path / "again.nc")):
         assert fit.result.factor is not None
         assert_allclose(large_answers(fit), json.loads(path.with_suffix(".json").read_text()), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", sorted((SAVED / "later-models").glob("*.nc")), ids=lambda path: path.stem)
+def test_a_later_model_keeps_its_answers(path, tmp_path):
+    later_answers = runpy.run_path(str(SAVED / "freeze_later_models.py"))["answers"]
+    bs.load(path).save(tmp_path / "again.nc")
+    for fit in map(bs.load, (path, tmp_path / "again.nc")):
+        assert_allclose(later_answers(fit), json.loads(path.with_suffix(".json").read_text()), rtol=1e-6, atol=1e-9)

@@ -25,7 +25,8 @@ def _nation(estimator: Estimator[Any], labels: pd.Index) -> list[str]:
     scope = estimator.scope
     fit = estimator.fits[0]
     name = "prevalence" if fit.is_proportion else "mean"
-    name = fit.estimand.label if isinstance(fit, AdditiveFit) and fit.quantity != "prevalence" else name
+    if isinstance(fit, AdditiveFit) and (fit.asked or fit.quantity != "prevalence"):
+        name = fit.estimand.label
     whom = " in the population" * (scope.population is not None) + f" among people{scope.aged}" * bool(scope.ages)
     return [name + whom + f", {scope.time} {columns.label(label)}" * bool(scope.time) for label in labels]
 

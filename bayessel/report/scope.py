@@ -251,7 +251,8 @@ def prediction_tables(
         columns.weights(scope.census, scope.population, "population")
         for model, given in zip(models, censuses, strict=True):
             census = checked_census(model, given, scope.population)
-            people(model.equations, census, real_areas(model))
+            change = model.estimand.changes[0]
+            people(model.equations, change(census) if change else census, real_areas(model))
             if model.area is not None:
                 columns.complete(census, model.area, "area")
             warn_of_added_periods(census, str(scope.population), [scope.time], model.area)

@@ -161,12 +161,12 @@ def _means_test(mode: SurveyFit, codes: np.ndarray) -> dict[str, tuple[float, st
     held = "" if model.specification.fixed_tau is None else f" and tau held at {model.specification.fixed_tau:.2f}"
     return {
         "means test: p-value": (p, reading if wider.converged else "That fit did not converge, so set this aside."),
-        f"{mode.quantity} {'at the mode' if at_mode else 'in the posterior'}": (
+        f"{mode.asked.label if mode.asked else mode.quantity} {'at the mode' if at_mode else 'in the posterior'}": (
             mode.answers()["estimate"].iloc[0],
             f"With the {model.specification.joining} copula{held}.",
         ),
         "the same, with the means added": (
-            wider.answers()["estimate"].iloc[0],
+            wider.asking(mode.asked).answers()["estimate"].iloc[0],
             "A large change would also cast doubt on the instrument.",
         ),
     }

@@ -178,13 +178,13 @@ def _places(lead: SurveyFit, tables: Tables) -> Section:
 def _predictive(lead: SurveyFit, groupings: list[str]) -> Section:
     text = (
         "Surveys simulated from the fit should look like the real one, "
-        "with about one rate in twenty outside its 95% band. "
+        "with about one figure in twenty outside its 95% band. "
         "More than that for the outcome by an instrument, such as the interviewer, would suggest that it is not valid."
     )
     is_treatment = bool(lead.estimand.sets)
     checks = map(lead.predictive_check, groupings) if is_treatment else predictive_checks(lead, groupings, 0.95)
     pictures = [
-        Picture(predictive_plot(table), f"Observed and predicted rates by {by}.")
+        Picture(predictive_plot(table, None, percent=False), f"Observed and predicted values by {by}.")
         for by, table in zip(groupings, checks, strict=True)
     ]
     return Section("Does the model reproduce the survey?", [Text(text), *pictures])
@@ -228,7 +228,7 @@ def sections(
     if isinstance(lead, JointFit) and imputation is not None:
         if mode is None and model.specification.has_mode:
             with quietly(BayesselWarning):
-                mode = model.fit_map(lead.seed)
+                mode = model.fit_map(lead.seed).asking(lead.asked)
         if isinstance(lead, SelectionFit):
             found.append(_assumptions(fits, imputation, options, progress, tables))
         if lead.quantity == "prevalence" and lead.asked is None:
