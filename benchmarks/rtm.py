@@ -63,7 +63,8 @@ def rows(repeats: int = 3) -> list[dict]:
             singly, seconds = timed(lambda: [peer(row) for row in counts[:PEER_REPLICATES]])
             theirs.append(seconds / PEER_REPLICATES)
     # Speed counts only if the estimates and standard errors are the same, to L-BFGS-B's own precision.
-    np.testing.assert_allclose(np.stack(batch, axis=1)[:PEER_REPLICATES], singly, atol=5e-3)
+    errors = np.sqrt(np.diagonal(batch[1], axis1=1, axis2=2))
+    np.testing.assert_allclose(np.stack([batch[0], errors], axis=1)[:PEER_REPLICATES], singly, atol=5e-3)
     each, peer_each = statistics.median(ours), statistics.median(theirs)
     return [
         {

@@ -86,6 +86,9 @@ class Fit[M: Model[Any, Any]](ABC):
     def _estimands(self, question: Question) -> Draws:
         """Joint draws of the family's main quantities."""
 
+    def _against_reference(self, groups: Draws, reference: Hashable, measure: str, prob: float) -> pd.DataFrame:
+        return against_reference(groups, reference, measure, prob)
+
     def _check_contrast(self, question: Question) -> None:
         """Warn if the model cannot tell these groups apart."""
         return
@@ -336,7 +339,7 @@ class Fit[M: Model[Any, Any]](ABC):
         asked = self.beyond(below, above)
         if within is None:
             question = Question(by, data, weights, population, adjusted, among)
-            table = against_reference(asked.joint(question), reference, measure, prob)
+            table = self._against_reference(asked.joint(question), reference, measure, prob)
         else:
             outer, inner = ([*keys] if isinstance(keys, list | tuple) else [keys] for keys in (within, by))
             if by is None or {key for key in outer if isinstance(key, str)} & {k for k in inner if isinstance(k, str)}:

@@ -1,9 +1,11 @@
 """The Markov chain of (x, y): Wilson's equations 2 to 10.
 
-States are numbered 2x + y. Arrays here keep a batch of parameter sets on their last axis, and the functions that
-take `xp` also serve the PyMC graph and JAX, where there is no such axis.
+States are numbered 2x + y. A condition is being off study, which comes first, or on it in one of the arms. Arrays here
+end with an axis for the nodes of a person's lasting effects and one for a batch of parameter sets. The functions that
+take `xp` also serve the PyMC graph and JAX.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from types import ModuleType
 from typing import Any
@@ -11,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from bayessel.likelihoods.copulas.plackett import plackett
+from bayessel.rtm.arms import NO_ARMS, Arms
+from bayessel.rtm.quadrature import nodes_for
 
 STATES = ("00", "01", "10", "11")
 X, Y = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
@@ -20,6 +24,12 @@ SIGNS = np.array([2 * X - 1, 2 * Y - 1, (2 * X - 1) * (2 * Y - 1)])
 _TWIN = np.array([1, 0, 3, 2])
 #: Log odds are held within this, where a probability is zero or one for every purpose but a logarithm.
 MAX_LOG_ODDS = 40.0
+#: The parameters of the lasting effects. A model of x alone has the first.
+LASTING = ("lasting_sd_x", "lasting_sd_y", "lasting_correlation")
+#: How much the kernel finds: the likelihoods of the patterns that have weight, those of all, or the states too.
+WEIGHTED, EVERY, WITH_STATES = 0, 1, 2
+#: NumPy takes so many nodes and parameter sets at a time, which stay in the processor's cache.
+_AT_ONCE = 4000
 
 
 def _spanning_trees() -> np.ndarray:
@@ -38,52 +48,106 @@ TREES = _spanning_trees()
 class Chain:
     """One variant of the model: "constant", "by_state", "nested", or "univariate", in which y is a fair coin.
 
-    A parameter vector `theta` has the coefficients in the order of `names`, then the log of psi_ratio.
+    A parameter vector `theta` has the coefficients in the order of `names`, then the log of psi_ratio. In place of the
+    `LASTING` parameters it has the Cholesky factor of the effects' covariance, in which the log odds are linear and the
+    likelihood is smooth through an sd of zero. `visits` and `fine` choose the quadrature.
     """
 
-    def __init__(self, variant: str) -> None:
-        self.variant, self.nested = variant, variant == "nested"
+    def __init__(
+        self, variant: str, arms: Arms = NO_ARMS, lasting: bool = False, visits: int = 2, fine: bool = False
+    ) -> None:
+        self.variant, self.nested, self.arms, self.lasting = variant, variant == "nested", arms, lasting
         self.outcomes = ("x",) if variant == "univariate" else ("x", "y")
-        self.has_psi = variant in ("constant", "by_state")
-        on, previous = np.repeat([0, 1], 4), np.tile(np.arange(4), 2)
+        self.has_psi, self._visits = variant in ("constant", "by_state"), visits
+        self.nodes = nodes_for(lasting * len(self.outcomes), visits, fine)
+        condition, previous = np.divmod(np.arange(4 * (1 + len(arms))), 4)
         columns: dict[str, tuple[int, Any]] = {}
         for row, letter, own in [(0, "alpha", X), (1, "gamma", Y)][: len(self.outcomes)]:
             lags = {"10": previous == 2, "11": previous == 3} if self.nested else {"1": own[previous]}
-            columns |= {letter + suffix: (row, value) for suffix, value in ({"0": 1} | lags | {"2": on}).items()}
+            effects = {f"2{tag}": condition == 1 + i for i, tag in enumerate(arms.tags)}
+            columns |= {letter + suffix: (row, value) for suffix, value in ({"0": 1} | lags | effects).items()}
         if variant == "constant":
             columns["log_psi"] = (2, 1)
         if variant == "by_state":
             columns |= {f"log_psi_{state}": (2, previous == i) for i, state in enumerate(STATES)}
+        #: The positions in `theta` of the Cholesky factor's diagonal.
+        self.diagonal = [len(columns), len(columns) + 2][: self.nodes.points.shape[1]]
+        factor = zip(*np.tril_indices(self.nodes.points.shape[1]), strict=True)
+        columns |= {
+            name: (int(row), self.nodes.points[:, [j]]) for name, (row, j) in zip(LASTING, factor, strict=False)
+        }
         self.names = tuple(columns)
-        # Rows: the log odds of x, of y and of their association, each off and on study, from each previous state.
-        design = np.zeros((3, 8, len(columns) + 1))
-        for i, (row, value) in enumerate([*columns.values(), (2, 1 - on)]):
-            design[row, :, i] = value
-        self.design = design.reshape(24, -1)
-        self._signed = (design[:, :, None] * SIGNS[:, None, :, None]).reshape(3, 32, -1)
+        # Rows: at each node, the log odds of x, of y and of their association, by condition and previous state.
+        design = np.zeros((len(self.nodes.weights), 3, len(condition), len(columns) + 1))
+        for i, (row, value) in enumerate([*columns.values(), (2, condition == 0)]):
+            design[:, row, :, i] = value
+        self.design = design.reshape(-1, design.shape[-1])
+        self._by_outcome = design.transpose(1, 2, 0, 3).reshape(3, -1, design.shape[-1])
+
+    def refined(self) -> "Chain":
+        """The same chain, with the fine quadrature."""
+        return Chain(self.variant, self.arms, self.lasting, self._visits, fine=True)
+
+    def linear(self, values: Sequence[Any], xp: ModuleType = np) -> list[Any]:
+        """The entries of `theta` that stand for the parameters in `names`."""
+        if len(self.diagonal) < 2:
+            return list(values)
+        *others, sd_y, correlation = values
+        return [*others, sd_y * correlation, sd_y * xp.sqrt(1 - correlation**2)]
+
+    def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The reverse of `linear`, by name."""
+        found = dict(zip(self.names, theta, strict=False))
+        if len(self.diagonal) == 2:
+            own, shared, rest = (found[name] for name in LASTING)
+            found[LASTING[1]], found[LASTING[2]] = np.hypot(shared, rest), np.sin(np.arctan2(shared, abs(rest)))
+            found[LASTING[2]] = np.where(own < 0, -1, 1) * found[LASTING[2]]
+        return found | ({LASTING[0]: abs(found[LASTING[0]])} if self.lasting else {})
+
+    def batches(self, theta: np.ndarray) -> list[slice]:
+        """Parts of the parameter sets (k + 1, B) that are small enough for `steps`."""
+        size = max(_AT_ONCE // len(self.nodes.weights), 1)
+        return [slice(at, at + size) for at in range(0, theta.shape[1], size)]
 
     def steps(self, theta: Any, xp: Any = np) -> Any:
-        """Transition probabilities, shape (32, ...): off study then on, by previous state, by next state."""
-        log_odds = [xp.dot(rows, theta) for rows in self._signed]
+        """Transition probabilities, shape (conditions, 16, nodes, B): by previous state, then by next state."""
+        theta, nodes = theta.reshape((len(self.names) + 1, -1)), len(self.nodes.weights)
+        log_odds = [xp.dot(rows, theta).reshape((4 * (1 + len(self.arms)), 1, nodes, -1)) for rows in self._by_outcome]
         if xp is np:
             log_odds = [np.clip(value, -MAX_LOG_ODDS, MAX_LOG_ODDS) for value in log_odds]
-        return transitions(log_odds, self.nested, xp)
+        return transitions(log_odds, self.nested, xp).reshape((1 + len(self.arms), 16, nodes, -1))
 
-    def prevalences(self, steps: Any) -> dict[str, Any]:
-        """Steady-state prevalence off and on study; equations 4 and 5."""
-        states = {"off": steady(steps[:16]), "on": steady(steps[16:])}
-        positive = {"x": 2, "y": 1}
-        return {f"p{o}_{when}": p[positive[o]] + p[3] for o in self.outcomes for when, p in states.items()}
+    def screened(self, steps: Any) -> Any:
+        """The chance of each state and node in the population, which is steady off study. Shape (4, nodes, B)."""
+        return steady(steps[0]) * self.nodes.weights[:, None]
+
+    def prevalences(self, steps: Any, shares: Sequence[Any]) -> dict[str, Any]:
+        """The steady prevalences of each arm's people, off study and on (equations 4 and 5), each of shape (B,).
+
+        `shares` has each arm's share with x = 1 at baseline, which says how enrolment selected on lasting effects.
+        """
+        found, off, screened = {}, steady(steps[0]), self.screened(steps)
+        for i, (tag, share) in enumerate(zip(self.arms.tags, shares, strict=True)):
+            people = enrolled(screened, share).sum(axis=0) if self.lasting else 1.0
+            for when, states in (("off", off), ("on", steady(steps[1 + i]))):
+                for o, alone in zip(self.outcomes, (2, 1), strict=False):
+                    found[f"p{o}_{when}{tag}"] = ((states[alone] + states[3]) * people).sum(axis=0)
+        names = [f"p{o}_{when}" for o in self.outcomes for when in ("off", "on")]
+        found = {name: self.arms.pooled(found, name) for name in names} | found
+        for o, alone in zip(self.outcomes * self.lasting, (2, 1), strict=False):
+            found[f"p{o}_population"] = (screened[alone] + screened[3]).sum(axis=0)
+        return found
 
 
 def transitions(log_odds: Any, nested: bool, xp: ModuleType) -> Any:
-    """`Chain.steps`, from the log odds of x, of y and of their association, each (32, ...) and turned by `SIGNS`."""
-    odds_x, odds_y, psi = (xp.exp(value) for value in log_odds)
+    """Shape (rows, 4, ...), from the log odds of x, of y and of their association, each (rows, 1, ...)."""
+    shape = (4, *[1] * (log_odds[0].ndim - 2))
+    odds_x, odds_y, psi = (xp.exp(value * sign.reshape(shape)) for value, sign in zip(log_odds, SIGNS, strict=True))
     u_bar, v_bar = 1 / (1 + odds_x), 1 / (1 + odds_y)
     u, v = odds_x * u_bar, odds_y * v_bar
     if not nested:
         return plackett(u, u_bar, v, v_bar, psi, xp)
-    state = np.tile(np.arange(4), 8).reshape(32, *[1] * (u.ndim - 1))
+    state = np.arange(4).reshape(shape)
     return u * (v * (state >= 2) + (state == 0))
 
 
@@ -93,10 +157,15 @@ def steady(step: Any) -> Any:
     By the Markov chain tree theorem, which is exact and never subtracts, so that rare states stay accurate.
     """
     trees = step[TREES[0]] * step[TREES[1]] * step[TREES[2]]
-    weight = trees.reshape((4, 16, -1) if trees.ndim > 1 else (4, 16)).sum(axis=1)
+    weight = trees.reshape((4, 16, *(trees.shape[i] for i in range(1, trees.ndim)))).sum(axis=1)
     return weight / weight.sum(axis=0)
 
 
-def given_x(states: Any) -> Any:
-    """P(y | x) for each state, from the states' probabilities (4, ...)."""
-    return states / (states + states[_TWIN])
+def given_x(screened: Any) -> Any:
+    """The chance of each state and node given its x, from `Chain.screened`."""
+    return screened / (screened + screened[_TWIN]).sum(axis=1, keepdims=True)
+
+
+def enrolled(screened: Any, share: Any) -> Any:
+    """The chance of each state and node at baseline, among people of whom a `share` have x = 1."""
+    return given_x(screened) * (X[:, None, None] * share + (1 - X[:, None, None]) * (1 - share))

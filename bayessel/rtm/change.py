@@ -14,6 +14,7 @@ from bayessel.engines.replicates import run_replicates
 from bayessel.errors import InputError, listing, warn, whole_number
 from bayessel.fitting.model import Checked, Model
 from bayessel.model.distributions import Prior
+from bayessel.rtm.arms import Arms
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,6 +42,10 @@ class Totals(Protocol):
     @property
     def rows(self) -> dict[str, int]: ...
 
+    @property
+    def observed(self) -> tuple[np.ndarray | float, ...]:
+        """Those that depend on the data alone, and not on the model."""
+
 
 class Structure(Protocol):
     """All that a fit needs of its model besides the records."""
@@ -50,6 +55,9 @@ class Structure(Protocol):
 
     @property
     def priors(self) -> Mapping[str, Prior]: ...
+
+    @property
+    def arms(self) -> Arms: ...
 
     @property
     def outcomes(self) -> dict[str, str]:
@@ -100,13 +108,18 @@ class ChangeModel[S, T: Structure, F: Checked](Model[S, F]):
     def _graph_variables(self) -> Sequence[str]:
         return list(self._priors)
 
+    def _redrawn(self) -> Sequence[str]:
+        """Variables of `to_pymc()` to which a fit adds uncertainty that the graph lacks."""
+        return ()
+
     def _completed(self, tree: "xr.DataTree", seed: int) -> "xr.DataTree":
         posterior = tree["posterior"].to_dataset()
         values = {name: posterior[name].to_numpy().ravel() for name in self._priors}
         shape = (posterior.sizes["chain"], posterior.sizes["draw"])
         derived = self.structure.derived(values, np.random.default_rng(seed))
         derived = {name: value.reshape(shape) for name, value in derived.items()}
-        if taken := [name for name in derived if name in posterior and not _same(posterior[name], derived[name])]:
+        both = [name for name in derived if name in posterior and name not in self._redrawn()]
+        if taken := [name for name in both if not _same(posterior[name], derived[name])]:
             warn(f"The fit has its own {listing(taken)}, so the graph's draws of that name are not kept. Rename yours.")
         tree["posterior"] = posterior.assign({name: (("chain", "draw"), value) for name, value in derived.items()})
         return tree

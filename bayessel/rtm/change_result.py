@@ -1,7 +1,8 @@
 """What the fits of the binary and the normal model share: the parts of the change, in tables and in sentences."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,14 +11,17 @@ from scipy.special import ndtri
 
 from bayessel.data.columns import is_named
 from bayessel.engines.base import own_seed
-from bayessel.engines.checks import Check
-from bayessel.errors import InputError, tail
+from bayessel.engines.checks import Check, width_checks
+from bayessel.errors import BayesselWarning, InputError, tail, warn
 from bayessel.report import predictive_plot
+from bayessel.results.contrasts import against_reference
 from bayessel.results.draws import Draws
 from bayessel.results.fit import Fit
-from bayessel.results.questions import By, Question
+from bayessel.results.questions import By, Question, keys_of
+from bayessel.rtm.chain import LASTING
 from bayessel.rtm.change import PARTS, BootstrapMode, ChangeModel, Structure
 from bayessel.rtm.graph_view import ChangeView
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +42,7 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
     def _graph_view(self) -> ChangeView: ...
 
     def _predictive_check(self, by: By, prob: float) -> pd.DataFrame:
-        self._refuse_groups(by)
+        self._is_by_arm(by)
         return self._graph_view().check(np.random.default_rng([self.seed, 2]), prob)
 
     @abstractmethod
@@ -58,14 +62,39 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
         return draws.isel(draw=self._at_mode("idata").order(self.seed, draws.sizes["draw"]))
 
     def _observations(self) -> tuple[object, ...]:
-        totals = [
-            value for value in vars(self.model.structure.totals).values() if isinstance(value, np.ndarray | float)
-        ]
-        return own_seed(0, *totals), self.model.arguments.get("design")
+        return own_seed(0, *self.model.structure.totals.observed), self.model.arguments.get("design")
 
-    def _refuse_groups(self, by: By) -> None:
-        if by is not None and not is_named(by, "all"):
-            raise InputError("This model has no groups. Fit each arm apart, and use bayessel.contrast(one, other).")
+    def _is_by_arm(self, by: By) -> bool:
+        column = self.model.structure.arms.column
+        if by is None or is_named(by, "all"):
+            return False
+        if column is None:
+            raise InputError(
+                f"This model has no groups, so nothing can be by {by!r}. For the arms of a trial, which share one "
+                "screening, give the model arm=. Fit each group apart only if each has its own screening."
+            )
+        if not any(is_named(key, name) for key in keys_of(by) for name in (column, "arm")) or len(keys_of(by)) > 1:
+            raise InputError(f"This model's only groups are its arms. Use by={column!r}, not {by!r}.")
+        return True
+
+    @property
+    def reported(self) -> dict[str, str]:
+        """The label of each outcome in each arm, by the suffix of its quantities. It is internal."""
+        arms = self.model.structure.arms
+        return {
+            suffix + tag: label + f" ({arms.column} {arm})" * bool(tag)
+            for arm, tag in zip(arms.labels, arms.tags, strict=True)
+            for suffix, label in self.model.structure.outcomes.items()
+        }
+
+    @property
+    def doubts(self) -> list[str]:
+        """What every answer warns of. It is internal."""
+        return []
+
+    def _warn_of_doubts(self) -> None:
+        for doubt in self.doubts:
+            warn(doubt)
 
     def _method(self, interval: str | None) -> str:
         if not isinstance(self.result, BootstrapMode) or self.result.bootstrap is not None:
@@ -84,17 +113,39 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
 
     def _estimands(self, question: Question) -> Draws:
         question.refuse("data", "weights", "population", "adjusted", "among")
-        self._refuse_groups(question.by)
-        return self._draws([part + suffix for suffix in self.model.structure.outcomes for part in PARTS])
+        return self._parts(question.by, None)
+
+    def _parts(self, by: By, interval: str | None) -> Draws:
+        structure, is_by_arm = self.model.structure, self._is_by_arm(by)
+        names, arms = [part + suffix for suffix in structure.outcomes for part in PARTS], structure.arms
+        self._warn_of_doubts()
+        if not is_by_arm:
+            return self._draws(names, interval)
+        labels = pd.MultiIndex.from_product([arms.labels, names], names=[arms.column, "quantity"])
+        return replace(self._draws([name + tag for tag in arms.tags for name in names], interval), labels=labels)
+
+    def _against_reference(self, groups: Draws, reference: Hashable, measure: str, prob: float) -> pd.DataFrame:
+        """Each arm's study effects against those of the reference arm."""
+        if groups.labels.nlevels == 1:
+            raise InputError('contrast() compares the arms of a trial. Give the model arm=, and use contrast("arm").')
+        tables = {}
+        for name in (f"study_effect{suffix}" for suffix in self.model.structure.outcomes):
+            own = groups.take(np.flatnonzero(groups.labels.get_level_values(1) == name))
+            tables[name] = against_reference(replace(own, labels=own.labels.droplevel(1)), reference, measure, prob)
+        return pd.concat(tables, names=["quantity"]).swaplevel()
+
+    def summary(self, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+        self._warn_of_doubts()
+        return super().summary(prob, interval)
 
     def _parameters(self) -> Draws:
         return self._draws(self.model.structure.summary_names)
 
     def _summary_at_mode(self, prob: float, interval: str | None) -> pd.DataFrame:
         table = self._draws(self.model.structure.summary_names, interval).table(prob)
-        if interval is None and "psi_ratio" not in self.model.priors:
+        if interval is None and not {"psi_ratio", *LASTING} & set(self.model.priors):
             # As in the thesis, the parameters' own intervals come from the observed information. That cannot carry
-            # the doubt about a psi_ratio with a prior.
+            # the doubt about a psi_ratio with a prior, or about an sd that may be zero.
             mode, z, small = self._at_mode("summary"), -ndtri(tail(prob)), 1e-6
             points = mode.estimate + np.outer([-z, z, -small, small], np.sqrt(np.diag(mode.covariance)))
             for name, (lower, upper, below, above) in self.model.structure.natural(points).items():
@@ -116,10 +167,10 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
                 "so that share is unstable. Quote the differences in decomposition() instead.",
                 caution=True,
             )
-            for suffix, label in self.model.structure.outcomes.items()
+            for suffix, label in self.reported.items()
         ]
 
-    def decomposition(self, prob: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+    def decomposition(self, prob: float = 0.95, interval: str | None = None, *, by: By = None) -> pd.DataFrame:
         """The change from baseline, and its two parts: the study's effect and regression to the mean.
 
         A fall is negative, and the parts add up to the change.
@@ -130,20 +181,30 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
             The probability that each interval holds.
         interval : {"bootstrap", "simulation"}, optional
             At the mode: bootstrap percentiles, the default if the fit has replicates, or the Gaussian approximation.
+        by : str, optional
+            The model's `arm`, for a row an arm and quantity. By default a trial's arms are pooled by their sizes.
         """
-        names = [part + suffix for suffix in self.model.structure.outcomes for part in PARTS]
-        return self._draws(names, interval).table(prob)
+        return self._parts(by, interval).table(prob)
 
     def headline(self, prob: float = 0.95) -> pd.DataFrame:
         """`decomposition()`, with the study's share `delta` of each change that is clear of zero.
+
+        A trial has each arm's rows first, and then those of the arms pooled.
 
         Parameters
         ----------
         prob : float
             The probability that each interval holds.
         """
+        self._warn_of_doubts()
+        return self._headline(prob)
+
+    def _width_checks(self) -> Iterable[Check]:
+        return width_checks(self._headline(0.95))
+
+    def _headline(self, prob: float) -> pd.DataFrame:
         names = []
-        for suffix in self.model.structure.outcomes:
+        for suffix in self.reported | self.model.structure.outcomes:
             names += [part + suffix for part in PARTS] + [f"delta{suffix}"] * (self._distance(suffix) >= NEAR_ZERO)
         return self._draws(names).table(prob)
 
@@ -156,7 +217,7 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
             The probability that each interval holds.
         """
         table, lines = self.headline(prob), []
-        for suffix in self.model.structure.outcomes:
+        for suffix in self.reported:
             opening, written = self._opening(suffix)
             effect, regression = table.loc[f"study_effect{suffix}"], table.loc[f"regression{suffix}"]
             line = (
@@ -171,6 +232,23 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
                 lines.append(f"{line}{share['upper']:.0%}).")
             else:
                 lines.append(f"{line}; the change is too near zero to give the study a share of it.")
+        lines += [*self._arms_compared(prob), *self.doubts]
         if not self.converged:
             lines.append("This fit has not converged, so do not quote these numbers: see diagnostics().")
         return "\n".join(lines)
+
+    def _arms_compared(self, prob: float) -> Iterator[str]:
+        structure = self.model.structure
+        if structure.arms.column is None:
+            return
+        with quietly(BayesselWarning):
+            table = self.contrast(structure.arms.column, prob=prob)
+        for (arm, name), row in table.iterrows():
+            suffix = name.removeprefix("study_effect")
+            estimate, lower, upper = map(
+                self._opening(suffix + structure.arms.tags[0])[1], row[["estimate", "lower", "upper"]]
+            )
+            yield (
+                f"The study's effect on {structure.outcomes[suffix]} in {structure.arms.column} {arm}, less that in "
+                f"{structure.arms.labels[0]}, is {estimate}{self._unit} ({lower} to {upper})."
+            )

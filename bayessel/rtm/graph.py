@@ -1,5 +1,8 @@
 """The PyMC graphs of the binary models: the one that users get, and its faster equal for the sampler."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,7 +15,7 @@ from bayessel.model.prior_variables import prior_vector
 from bayessel.rtm.chain import STATES
 from bayessel.rtm.histories import ALLOWED, Histories
 from bayessel.rtm.op import log_likelihoods
-from bayessel.rtm.simulate import redraw
+from bayessel.rtm.simulate import redraw, with_gaps
 from bayessel.rtm.structure import CohortStructure
 
 
@@ -25,9 +28,11 @@ def by_pattern(structure: CohortStructure, histories: Histories) -> pm.Model:
     with pm.Model(coords={"parameter": list(priors)}, model=None) as graph:
         theta, size = prior_vector("theta", list(priors.values()), run_time, "parameter"), len(chain.names)
         ratio = theta[size] if "psi_ratio" in priors else run_time(structure.ratio)
+        linear = pt.stack(chain.linear([theta[i] for i in range(size)], pt)) if chain.lasting else theta[:size]
         log_odds = run_time(chain.design[:, size]) * pt.log(ratio)
-        log_odds += (run_time(chain.design[:, :size]) * theta[:size]).sum(axis=1)
-        inputs = {"nested": np.array(float(chain.nested)), "allowed": histories.allowed, "given": histories.flags}
+        log_odds += (run_time(chain.design[:, :size]) * linear).sum(axis=1)
+        inputs = {"nodes": chain.nodes.weights, "nested": np.array(float(chain.nested)), "allowed": histories.allowed}
+        inputs |= {"given": histories.flags, "conditions": histories.conditions}
         each = log_likelihoods(log_odds, *(pm.Data(name, value) for name, value in inputs.items()))
         people = pm.Data("people", np.append(histories.counts, structure.totals.screening) * 1.0)
         pm.Potential("likelihood", (people * each).sum())
@@ -43,17 +48,23 @@ def by_person(structure: CohortStructure, histories: Histories, likelihood: bool
     """The graph with a variable for each parameter and, with `likelihood`, each person's history observed."""
     chain, visits = structure.chain, structure.totals.visits[: histories.codes.shape[1]]
     coords = {"record": np.arange(histories.counts.sum()), "visit": list(visits)}
+    tags = chain.arms.tags
     with pm.Model(
-        coords=coords | {"study": ["off", "on"], "previous_state": STATES, "state": STATES}, model=None
+        coords=coords | {"study": ["off", *(f"on{tag}" for tag in tags)], "previous_state": STATES, "state": STATES},
+        model=None,
     ) as graph:
         values = {name: getattr(pm, prior.dist)(name, **prior.parameters) for name, prior in structure.priors.items()}
         ratio = values.get("psi_ratio", np.float64(structure.ratio))
-        theta = pt.stack([*(values[name] for name in chain.names), pt.log(ratio)])
+        theta = pt.stack([*chain.linear([values[name] for name in chain.names], pt), pt.log(ratio)])
         steps = chain.steps(theta, pt)
-        pm.Deterministic("transition", steps.reshape((2, 4, 4)), dims=("study", "previous_state", "state"))
-        levels = {name: pm.Deterministic(name, value) for name, value in chain.prevalences(steps).items()}
-        for outcome in chain.outcomes:
-            pm.Deterministic(f"study_effect_{outcome}", levels[f"p{outcome}_on"] - levels[f"p{outcome}_off"])
+        pm.Deterministic(
+            "transition", steps[:, :, 0, 0].reshape((1 + len(tags), 4, 4)), dims=("study", "previous_state", "state")
+        )
+        by_x = structure.totals.arm_baselines[:, :2].sum(axis=2)
+        levels = chain.prevalences(steps, list(by_x[:, 1] / by_x.sum(axis=1)))
+        levels = {name: pm.Deterministic(name, value[0]) for name, value in levels.items()}
+        for o, tag in product(chain.outcomes, dict.fromkeys(("", *tags))):
+            pm.Deterministic(f"study_effect_{o}{tag}", levels[f"p{o}_on{tag}"] - levels[f"p{o}_off{tag}"])
         if likelihood:
             _observe(structure, histories, theta)
     return graph
@@ -61,22 +72,23 @@ def by_person(structure: CohortStructure, histories: Histories, likelihood: bool
 
 def _observe(structure: CohortStructure, histories: Histories, theta: TensorVariable) -> None:
     chain, totals = structure.chain, structure.totals
-    codes, given = (np.repeat(part, histories.counts, axis=0) for part in (histories.codes, histories.flags))
+    people = histories.one_by_one()
 
-    def each(theta: TensorVariable, allowed: ArrayLike | TensorVariable, given: np.ndarray) -> TensorVariable:
-        return log_likelihoods(chain.design @ theta.ravel(), float(chain.nested) * np.ones(()), allowed, given)
+    def each(theta: TensorVariable, allowed: ArrayLike | TensorVariable, rows: slice) -> TensorVariable:
+        own = float(chain.nested) * np.ones(()), allowed, people.flags[rows], people.conditions[rows]
+        return log_likelihoods(chain.design @ theta.ravel(), chain.nodes.weights, *own)
 
     def logp(value: TensorVariable, theta: TensorVariable, gaps: TensorVariable) -> TensorVariable:
         value = value.astype("int64")
         allowed = pt.concatenate([pt.constant(histories.entry)[value[:, :1]], pt.constant(ALLOWED)[value[:, 1:]]], 1)
-        return each(theta, allowed, given)[:-2]
+        return each(theta, allowed, slice(None))[:-2]
 
     def random(theta: np.ndarray, gaps: np.ndarray, rng: np.random.Generator, size: object = None) -> np.ndarray:
-        return redraw(gaps, given > 0, histories.share, chain.steps(theta.ravel()), rng)
+        return with_gaps(redraw(replace(people, codes=gaps), chain, theta.ravel(), rng), gaps)
 
-    px_off = pt.exp(each(theta, histories.allowed[:1], given[:1])[-1])
+    px_off = pt.exp(each(theta, histories.allowed[:1], slice(1))[-1])
     pm.Binomial("screened_positive", totals.screening.sum(), px_off, observed=totals.screening[1])
     pm.CustomDist(
-        "history", theta, codes, logp=logp, random=random, signature="(k),(v)->(v)", dtype="int64",
-        observed=codes.astype("int64"), dims=("record", "visit"),
+        "history", theta, people.codes, logp=logp, random=random, signature="(k),(v)->(v)", dtype="int64",
+        observed=people.codes.astype("int64"), dims=("record", "visit"),
     )  # fmt: skip

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from bayessel.results.graph_view import DrawsOf, GraphView, Variables
 from bayessel.results.predictive import Measure, check_table, spacing
+from bayessel.rtm.chain import EVERY
 from bayessel.rtm.change import Structure
 from bayessel.rtm.histories import MISSING, Histories
-from bayessel.rtm.simulate import redraw
+from bayessel.rtm.simulate import Gaps, redraw
 from bayessel.rtm.structure import CohortStructure
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class ChangeView(GraphView):
 
 @dataclass(frozen=True, eq=False)
 class CohortView(ChangeView):
-    """A replicate keeps each person's baseline x and missing answers.
+    """A replicate keeps each person's baseline x, and has missing answers as the data have them.
 
     A history is left out whole, and LOO-PIT needs one number for it. That is its count of the answer yes.
     """
@@ -53,12 +54,12 @@ class CohortView(ChangeView):
     variable: DrawsOf
 
     @cached_property
-    def _codes(self) -> np.ndarray:
-        return np.repeat(self.histories.codes, self.histories.counts, axis=0)
+    def _people(self) -> Histories:
+        return self.histories.one_by_one()
 
-    @cached_property
-    def _given(self) -> np.ndarray:
-        return np.repeat(self.histories.given, self.histories.counts)
+    @property
+    def _codes(self) -> np.ndarray:
+        return self._people.codes
 
     @cached_property
     def _theta(self) -> np.ndarray:
@@ -84,12 +85,13 @@ class CohortView(ChangeView):
     def log_likelihood(self) -> Variables:
         likelihood, batch = self.structure.likelihood(self.histories), self.histories.batch
         starts = range(0, len(self._theta), batch)
-        found = [likelihood.evaluate(self._theta[i : i + batch], likelihood.weights, keep=True)[0] for i in starts]
+        found = [likelihood.evaluate(self._theta[i : i + batch], 0 * likelihood.weights, EVERY)[0] for i in starts]
         return {"history": (("record",), np.repeat(np.concatenate(found)[:, :-2], self.histories.counts, axis=1))}
 
     def _repeats(self, every: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        for steps in self.structure.chain.steps(self._theta[::every].T).T:
-            yield redraw(self._codes, self._given, self.histories.share, steps, rng).astype(self._codes.dtype)
+        gaps = Gaps(self._people)
+        for theta in self._theta[::every]:
+            yield gaps.recorded(redraw(self._people, self.structure.chain, theta, rng), rng).astype(self._codes.dtype)
 
     def replicates(self, rng: np.random.Generator) -> Variables:
         return {"history": (("record",), np.array([_yes_answers(codes) for codes in self._repeats(1, rng)]))}
@@ -104,22 +106,34 @@ class CohortView(ChangeView):
 
     def _prevalence(self, outcome: int) -> Measure[np.ndarray]:
         """Among those who answered at each visit. Enrolment set the baseline x, and a counted move's first state."""
-        answered = np.divmod(self._codes, 3)[outcome] != MISSING
-        answered[:, 0] &= ~self._given & (outcome > 0)
-        sizes = answered.sum(axis=0)
+        arms, people = self.structure.arms, self._people
+        in_arm = 1.0 * people.in_arm
+
+        def counts(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = np.divmod(codes, 3)[outcome]
+            answered = values != MISSING
+            answered[:, 0] &= ~people.given & (outcome > 0)
+            return (in_arm @ (answered & (values == 1))).ravel(), (in_arm @ answered).ravel()
 
         def prevalence(codes: np.ndarray) -> np.ndarray:
-            return (answered & (np.divmod(codes, 3)[outcome] == 1)).sum(axis=0) / np.maximum(sizes, 1)
+            positive, answered = counts(codes)
+            return positive / np.where(answered > 0, answered, np.nan)
 
-        return pd.Series(sizes, [f"visit {visit}" for visit in self._visits]), prevalence
+        starts = [f"{label}, " if arms.column else "" for label in arms.labels]
+        labels = [f"{start}visit {visit}" for start in starts for visit in self._visits]
+        return pd.Series(counts(self._codes)[1], labels), prevalence
 
     def _constancy(self, labels: pd.Index) -> Measure[np.ndarray]:
-        """Lasting differences between people, which the chain does not have, make more of them constant."""
-        answers = (np.array(np.divmod(self._codes, 3))[: len(labels)] != MISSING).sum(axis=2)
-        sizes = (long := answers >= _LONG_HISTORY).sum(axis=1)
+        """Lasting differences between people make more of them constant."""
+
+        def counts(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = np.array(np.divmod(codes, 3))[: len(labels)]
+            answers, ones = (values != MISSING).sum(axis=2), (values == 1).sum(axis=2)
+            long = answers >= _LONG_HISTORY
+            return (long & ((ones == 0) | (ones == answers))).sum(axis=1), long.sum(axis=1)
 
         def share(codes: np.ndarray) -> np.ndarray:
-            ones = (np.array(np.divmod(codes, 3))[: len(labels)] == 1).sum(axis=2)
-            return (long & ((ones == 0) | (ones == answers))).sum(axis=1) / np.maximum(sizes, 1)
+            constant, people = counts(codes)
+            return constant / np.where(people > 0, people, np.nan)
 
-        return pd.Series(sizes, labels), share
+        return pd.Series(counts(self._codes)[1], labels), share

@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,12 @@ from bayessel.errors import InputError, choose, whole_number
 from bayessel.fitting.model import Arguments, PriorTable
 from bayessel.model.distributions import Prior, parse_prior, resolve_priors
 from bayessel.rtm import records
-from bayessel.rtm.chain import Chain
+from bayessel.rtm.chain import LASTING, Chain
 from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.mode import Likelihood, require_identified
 from bayessel.rtm.result import RegressionToMeanFit
-from bayessel.rtm.structure import CohortStructure
+from bayessel.rtm.structure import CohortStructure, quantities
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -56,6 +56,13 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         One odds ratio psi between x and y, one for each previous state, or none because y implies x.
     psi_ratio : float or dict
         psi off study over psi on study: a number, or a prior such as {"dist": "LogNormal", "sigma": 0.3}.
+    lasting : bool
+        Whether people differ for good. Each then has a normal effect on the logit of x, and a related one on that of y.
+        Enrolment selects on them, so the enrolled regress only to their own steady state. It needs three visits.
+    start : number or str, optional
+        The last visit before the study acts, as `visit` names it. Those up to it are run-in visits, off study.
+    arm : str, optional
+        The column of a trial's arms. They share the screening, and each has its own alpha2 and gamma2.
     priors : dict, optional
         Priors by the name of a coefficient, such as {"alpha2": {"dist": "Normal", "sigma": 1}}.
 
@@ -66,6 +73,8 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
     ... )
     >>> print(model.fit_map().explain())
     """
+
+    _added_arguments: ClassVar[Arguments] = {"lasting": False, "start": None, "arm": None}
 
     def __init__(
         self,
@@ -79,12 +88,16 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         screened_positive: int,
         association: str = "constant",
         psi_ratio: float | Mapping[str, str | float] = 1.0,
+        lasting: bool = False,
+        start: float | str | None = None,
+        arm: str | None = None,
         priors: PriorTable | None = None,
     ) -> None:
         self._open(
             {"data": data, "id": id, "visit": visit, "x": x, "y": y}
             | {"screened": screened, "screened_positive": screened_positive}
             | {"association": association, "psi_ratio": psi_ratio, "priors": priors}
+            | {"lasting": lasting, "start": start, "arm": arm}
         )
 
     @classmethod
@@ -129,6 +142,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
             {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in counts.items()}
             | {"screened": screened, "screened_positive": screened_positive}
             | {"association": association, "psi_ratio": psi_ratio, "priors": priors}
+            | dict(cls._added_arguments)
         )
         return model
 
@@ -141,29 +155,31 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
             labels = (given["x"],) if given["y"] is None else (given["x"], given["y"])
         if len(labels) == 1 and association != "constant":
             raise InputError(f"association={association!r} relates x to y, but there is no y. Give y, or leave it out.")
-        chain = Chain(association if len(labels) == 2 else "univariate")
+        if not isinstance(given["lasting"], bool | np.bool_):
+            raise InputError(f"lasting must be True or False, not {given['lasting']!r}.")
+        if counted and (changed := [name for name, value in self._added_arguments.items() if given[name] != value]):
+            raise InputError(f"{changed[0]}= needs each person's visits, which counts do not hold. Give a table.")
+        if isinstance(fixed, records.CohortTotals):
+            totals = fixed
+        else:
+            found = _read(given, nested := association == "nested")
+            totals = records.totals(found, labels, nested, given["screened"], given["screened_positive"])
+            self._specification = found.histories
+        variant = association if len(labels) == 2 else "univariate"
+        chain = Chain(variant, totals.arms, bool(given["lasting"]), len(totals.visits))
         # The user's own priors, because those of a restored model also hold a prior that came from psi_ratio=.
         ratio = _ratio_given(given["psi_ratio"], self._arguments["priors"])
         self._priors, median = _resolve(chain, ratio, given["priors"])
-        if isinstance(fixed, records.CohortTotals):
-            self.structure = CohortStructure(chain, fixed, self._priors, median, counted)
-            return
-        if counted:
-            histories, visits, rows = records.read_counts(given["baseline"], given["transitions"], chain.nested)
-        else:
-            histories, visits, rows = records.read_visits(
-                given["data"], given["id"], given["visit"], given["x"], given["y"], chain.nested
-            )
-        screening = given["screened"], given["screened_positive"]
-        totals = records.totals(histories, visits, rows, labels, chain.nested, *screening)
-        self._specification, self.structure = histories, CohortStructure(chain, totals, self._priors, median, counted)
-        require_identified(self._likelihood(), labels)
+        start = records.start_position(totals.visits, given["start"])
+        self.structure = CohortStructure(chain, totals, self._priors, median, counted, start)
+        if self.has_records:
+            require_identified(self._likelihood(), labels)
 
     def _aggregates(self) -> records.CohortTotals | None:
         return None if self.structure.counted else self.structure.totals
 
     def _used_columns(self) -> list[str]:
-        return [name for role in ("id", "visit", "x", "y") if (name := self._arguments.get(role)) is not None]
+        return [name for role in ("id", "visit", "x", "y", "arm") if (name := self._arguments.get(role)) is not None]
 
     def _likelihood(self) -> Likelihood:
         return self.structure.likelihood(self.specification)
@@ -177,7 +193,11 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         for outcome, label, letter in zip(chain.outcomes, totals.labels, ("alpha", "gamma"), strict=False):
             lag = f"{letter}10 [was 10] + {letter}11 [was 11]" if chain.nested else f"{letter}1 [{label} was 1]"
             condition = f" | {totals.labels[0]} = 1" if chain.nested and outcome == "y" else ""
-            lines.append(f"  logit P({label} = 1{condition}) = {letter}0 + {lag} + {letter}2 [on study]")
+            effect = f"{letter}2[{chain.arms.column}]" if chain.arms.column else f"{letter}2"
+            person = f" + the person's Normal(0, lasting_sd_{outcome})" * chain.lasting
+            lines.append(f"  logit P({label} = 1{condition}) = {letter}0 + {lag} + {effect} [on study]{person}")
+        if self.structure.start:
+            lines.append(f"  on study after visit {totals.visits[self.structure.start]}")
         if chain.has_psi:
             psi = "log_psi" if chain.variant == "constant" else "log_psi_<previous state>"
             ratio = "psi_ratio" if "psi_ratio" in self._priors else f"{self.structure.ratio:g}"
@@ -214,8 +234,8 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
             checks += (Check("failed fits across psi_ratio", float((~reached).sum()), bool(reached.all()), advice),)
 
         def everything(theta: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
-            values = structure.natural(theta)
-            return pd.DataFrame(values | structure.quantities(values, histories.baseline_table(weights[:, :-2])))
+            values, baseline = structure.natural(theta), histories.baseline_table(weights[:, :-2])
+            return pd.DataFrame(values | quantities(structure.chain, structure.theta(values), baseline, expected=False))
 
         def refit(size: int, rng: np.random.Generator) -> pd.DataFrame:
             drawn = likelihood.resampled(rng, size)
@@ -233,7 +253,8 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         """The model as a PyMC graph.
 
         It has each parameter, `px_off`, `px_on` and `study_effect_x` (and the same for y), and the chain's `transition`
-        probabilities by study, previous state and next state.
+        probabilities by study, previous state and next state. Lasting effects are integrated out, and `transition` is
+        for someone whose effects are zero.
 
         Parameters
         ----------
@@ -256,8 +277,27 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         tree["posterior"] = named(tree["posterior"].to_dataset())
         return self._completed(tree, options.seed)
 
+    def _redrawn(self) -> Sequence[str]:
+        # With lasting effects the steady states depend on the mix of x among the enrolled, which the graph holds fixed.
+        names = (
+            "px_off",
+            "px_on",
+            "py_off",
+            "py_on",
+            "study_effect_x",
+            "study_effect_y",
+        ) * self.structure.chain.lasting
+        return [name + tag for name in names for tag in ("", *self.structure.arms.tags)]
+
     def _fit(self, result: Result, seed: int, seconds: float) -> RegressionToMeanFit:
         return RegressionToMeanFit(self, result, seed, seconds)
+
+
+def _read(given: Arguments, nested: bool) -> records.Records:
+    if "transitions" in given:
+        return records.read_counts(given["baseline"], given["transitions"], nested)
+    named = {name: given[name] for name in ("data", "id", "visit", "x", "y", "start", "arm")}
+    return records.read_visits(**named, nested=nested)
 
 
 def _ratio_given(ratio: object, priors: object) -> object:
@@ -272,6 +312,8 @@ def _ratio_given(ratio: object, priors: object) -> object:
 def _resolve(chain: Chain, ratio: object, priors: object) -> tuple[dict[str, Prior], float]:
     """Every prior, and psi_ratio's value or the median of its prior."""
     defaults = {name: Prior.of("Normal", sigma=2.5) for name in chain.names}
+    sd, correlation = Prior.of("HalfNormal", sigma=2.0), Prior.of("Uniform", lower=-1.0, upper=1.0)
+    defaults |= {name: prior for name, prior in zip(LASTING, (sd, sd, correlation), strict=True) if name in defaults}
     if isinstance(ratio, Mapping):
         prior = defaults["psi_ratio"] = parse_prior(ratio, "the prior of 'psi_ratio'")
         if prior.dist not in ("LogNormal", "Gamma") and (prior.dist != "Uniform" or prior.bounds[0] <= 0):

@@ -17,7 +17,7 @@ from bayessel.model.distributions import Prior, resolve_priors
 from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
 from bayessel.rtm.normal_likelihood import BEFORE, DESIGNS, EFFECTS, NormalTotals, Pairs, read_pairs
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
-from bayessel.rtm.normal_structure import NormalStructure, least_rho
+from bayessel.rtm.normal_structure import NormalStructure, least_rho, lines_of
 from bayessel.rtm.optimise import maximise
 
 if TYPE_CHECKING:
@@ -50,6 +50,9 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
     effect : {"scale", "shift", "both"}
         What the study does to the treated: it scales their distance from mu by gamma, as in the thesis, or adds
         the same shift to everyone, or does both.
+    arm : str, optional
+        The column of a trial's arms. They share mu, sigma and rho, and each has its own gamma or shift. It may be blank
+        for anyone who was not eligible, or not followed.
     priors : dict, optional
         Priors for "mu", "sigma", "rho", "gamma" or "shift", such as {"shift": {"dist": "Normal", "sigma": 5}}.
 
@@ -61,7 +64,7 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
     >>> print(model.fit_map().explain())
     """
 
-    _added_arguments: ClassVar[Arguments] = {"effect": "scale"}
+    _added_arguments: ClassVar[Arguments] = {"effect": "scale", "arm": None}
 
     def __init__(
         self,
@@ -74,11 +77,12 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         direction: str = "above",
         screened: int | None = None,
         effect: str = "scale",
+        arm: str | None = None,
         priors: PriorTable | None = None,
     ) -> None:
         self._open(
             {"data": data, "before": before, "after": after, "threshold": threshold, "design": design}
-            | {"direction": direction, "screened": screened, "effect": effect, "priors": priors}
+            | {"direction": direction, "screened": screened, "effect": effect, "arm": arm, "priors": priors}
         )
 
     def _build(self, given: Arguments, fixed: object) -> None:
@@ -92,7 +96,7 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
             totals = fixed
         else:
             self._specification, totals = read_pairs(
-                given["data"], before, after, cut, design, direction, given["screened"]
+                given["data"], before, after, cut, design, direction, given["screened"], given["arm"]
             )
         defaults = {
             "mu": Prior.of("Normal", mu=totals.centre, sigma=10 * totals.scale),
@@ -103,12 +107,12 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
             "gamma": Prior.of("Normal", mu=1.0, sigma=2.0),
             "shift": Prior.of("Normal", mu=0.0, sigma=5 * totals.scale),
         }
-        defaults |= {name: effects[name] for name in EFFECTS[effect]}
+        defaults |= {name + tag: effects[name] for name in EFFECTS[effect] for tag in totals.arms.tags}
         self._priors = resolve_priors(defaults, given["priors"])
         self.structure = NormalStructure(before, after, cut, design, direction, totals, self._priors, effect)
 
     def _used_columns(self) -> list[str]:
-        return [self.structure.before, self.structure.after]
+        return [self._arguments[role] for role in ("before", "after", "arm") if self._arguments[role] is not None]
 
     def _describe(self) -> list[str]:
         structure, before, after = self.structure, self.structure.before, self.structure.after
@@ -122,6 +126,8 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
             f"treated for {before} {structure.direction} {structure.threshold:g}",
             f"  {before} ~ Normal(mu, sigma)",
             f"  {after} ~ Normal(mu + {mean}, sigma sqrt(1 - rho^2)), with {untreated} if untreated",
+            *[f"  each {structure.arms.column} has its own {' and '.join(EFFECTS[structure.effect])}"]
+            * (len(structure.arms) > 1),
         ]
 
     def fit_map(self, seed: int = 0, *, bootstrap: int = 200) -> NormalRegressionToMeanFit:
@@ -183,8 +189,9 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         structure, totals = self.structure, self.structure.totals
         peak = {name: float(value[0]) for name, value in structure.natural(structure.peak().estimate[None]).items()}
         if abs(peak["rho"]) < 0.05 or abs(peak["mu"] - totals.centre) > 10 * totals.scale:
-            peak = {"mu": totals.centre, "sigma": totals.scale, "rho": 0.2, "slope": 0.2, "shift": 0.0}
-        peak["gamma"] = peak.get("slope", peak["rho"]) / peak["rho"]
+            peak = {"mu": totals.centre, "sigma": totals.scale, "rho": 0.2}
+        for tag, (slope, shift) in zip(structure.arms.tags, lines_of(peak, structure.arms), strict=True):
+            peak |= {f"gamma{tag}": slope / peak["rho"], f"shift{tag}": shift}
         return {name: _unbounded(peak[name], prior) for name, prior in self._priors.items()}
 
     def _sample(self, options: SamplerOptions) -> "xr.DataTree":
@@ -194,7 +201,7 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
         if not self.has_records:
             raise InputError(NO_RECORDS)
         jitter = np.array(
-            [0.3 * self.structure.totals.scale if name in ("mu", "shift") else 0.2 for name in self._priors]
+            [0.3 * self.structure.totals.scale if name.startswith(("mu", "shift")) else 0.2 for name in self._priors]
         )
         tree = run_nuts(from_sums(self.structure), options, start=self._graph_start(), jitter=jitter)
         tree["posterior"] = tree["posterior"].to_dataset()[list(self._priors)]

@@ -5,29 +5,30 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayessel.rtm.change import split
 from bayessel.rtm.normal_likelihood import Pairs, log_likelihood
-from bayessel.rtm.normal_structure import NormalStructure
+from bayessel.rtm.normal_structure import NormalStructure, lines_of, means_and_parts
 
 
 def _log_cdf(z: TensorVariable) -> TensorVariable:
     return pm.logcdf(pm.Normal.dist(), z)
 
 
-def _parameters(free: dict[str, TensorVariable]) -> tuple[TensorVariable, ...]:
-    """mu, sigma, rho, gamma and shift. An effect that the model lacks has the value at which it does nothing."""
-    absent = {"gamma": pt.constant(np.float64(1)), "shift": pt.constant(np.float64(0))}
-    return tuple((absent | free)[name] for name in ("mu", "sigma", "rho", "gamma", "shift"))
-
-
 def from_sums(structure: NormalStructure) -> pm.Model:
     """The density of `by_person`, up to a constant, at a cost that does not grow with the sample."""
     priors, totals, threshold, side = structure.priors, structure.totals, structure.threshold, structure.side
     with pm.Model(model=None) as graph:
-        mu, sigma, rho, gamma, shift = _parameters({name: prior.variable(name) for name, prior in priors.items()})
+        free = {name: prior.variable(name) for name, prior in priors.items()}
         centre, scale, cut, sign = pm.Data("frame", np.array([totals.centre, totals.scale, threshold, side]), shape=4)
-        standard = ((mu - centre) / scale, sigma / scale, rho, rho * gamma, (cut - centre) / scale, sign)
-        pm.Potential("likelihood", log_likelihood(pm.Data("sums", totals.sums), *standard, pt, _log_cdf, shift / scale))
+        lines = [(slope, shift / scale) for slope, shift in lines_of(free, structure.arms)]
+        standard = (
+            (free["mu"] - centre) / scale,
+            free["sigma"] / scale,
+            free["rho"],
+            lines,
+            (cut - centre) / scale,
+            sign,
+        )
+        pm.Potential("likelihood", log_likelihood(pm.Data("sums", totals.every_sum), *standard, pt, _log_cdf))
     return graph
 
 
@@ -37,14 +38,11 @@ def by_person(structure: NormalStructure, pairs: Pairs, likelihood: bool = True)
     followed = np.flatnonzero(~np.isnan(pairs.after))
     with pm.Model(coords={"record": np.arange(len(pairs.before)), "followed": followed}, model=None) as graph:
         free = {name: getattr(pm, prior.dist)(name, **prior.parameters) for name, prior in priors.items()}
-        mu, sigma, rho, gamma, shift = _parameters(free)
+        mu, sigma, rho = free["mu"], free["sigma"], free["rho"]
         z = side * (mu - threshold) / sigma
         # How far the mean of the eligible lies from mu.
         excess = side * sigma * pt.exp(pm.logp(pm.Normal.dist(), z) - _log_cdf(z))
-        slope = pm.Deterministic("slope", rho * gamma)
-        distances = {"mean_baseline": excess, "mean_off": rho * excess, "mean_on": slope * excess + shift}
-        baseline, off, on = (pm.Deterministic(name, mu + distance) for name, distance in distances.items())
-        for name, value in split(baseline, off, on).items():
+        for name, value in means_and_parts(free, excess, structure.arms).items():
             pm.Deterministic(name, value)
         if not likelihood:
             return graph
@@ -56,7 +54,8 @@ def by_person(structure: NormalStructure, pairs: Pairs, likelihood: bool = True)
         if structure.design == "censored":
             n = len(pairs.before)
             pm.Binomial("eligible", n + pairs.excluded, logit_p=_log_cdf(z) - _log_cdf(-z), observed=n)
-        mean = mu + rho * pt.where(pairs.treated[followed], gamma, 1.0) * (pairs.before[followed] - mu)
-        mean += pt.where(pairs.treated[followed], shift, 0.0)
+        slopes, shifts = (pt.stack(own) for own in zip((rho, 0.0), *lines_of(free, structure.arms), strict=True))
+        line = (pairs.treated * (1 + pairs.arm))[followed]
+        mean = mu + slopes[line] * (pairs.before[followed] - mu) + shifts[line]
         pm.Normal("after", mean, sigma * pt.sqrt(1 - rho**2), observed=pairs.after[followed], dims="followed")
     return graph

@@ -1,5 +1,6 @@
 """Planning a study with a continuous outcome: its true values, simulated samples and power."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import InputError, choose, tail, whole_number
+from bayessel.rtm.arms import Arms
+from bayessel.rtm.change import PARTS
 from bayessel.rtm.normal import NormalRegressionToMean
 from bayessel.rtm.normal_likelihood import DESIGNS, EFFECTS
 from bayessel.rtm.normal_structure import eligible_means
-from bayessel.rtm.planning import generator, number, scores
+from bayessel.rtm.planning import arm_differences, by_arm, generator, number, scores
 from bayessel.rtm.simulate import simulate_normal
 
 
@@ -22,9 +25,10 @@ class NormalRegressionToMeanPlan:
     ----------
     mu, sigma, rho : float
         The population's mean and standard deviation, and the correlation between a person's two values.
-    gamma, shift : float, optional
+    gamma, shift : float or dict, optional
         The study's effect: a factor on the distance from mu, an amount added, or both. The analysis estimates those
-        that are given, so for a study with no effect give gamma=1 or shift=0.
+        that are given, so for a study with no effect give gamma=1 or shift=0. A dict by arm, such as
+        {"placebo": 0, "drug": -5}, makes a trial with arms of equal size.
     screened : int
         How many people are measured at baseline.
     threshold, design, direction
@@ -42,8 +46,8 @@ class NormalRegressionToMeanPlan:
     mu: float
     sigma: float
     rho: float
-    gamma: float | None = None
-    shift: float | None = None
+    gamma: float | Mapping[str, float] | None = None
+    shift: float | Mapping[str, float] | None = None
     screened: int
     threshold: float
     design: str
@@ -63,9 +67,12 @@ class NormalRegressionToMeanPlan:
             "mu": number(self.mu, "mu"),
             "sigma": number(self.sigma, "sigma", 0),
             "rho": number(self.rho, "rho", -1, 1),
-            "gamma": 1.0 if self.gamma is None else number(self.gamma, "gamma"),
-            "shift": 0.0 if self.shift is None else number(self.shift, "shift"),
-        }
+        } | {name: number(value, name) for name, value in self._by_arm()[1].items()}
+
+    def _by_arm(self) -> tuple[Arms, dict[str, object]]:
+        return by_arm(
+            {"gamma": 1.0 if self.gamma is None else self.gamma, "shift": 0.0 if self.shift is None else self.shift}
+        )
 
     def _effect(self) -> str:
         return "scale" if self.shift is None else "shift" if self.gamma is None else "both"
@@ -73,8 +80,7 @@ class NormalRegressionToMeanPlan:
     def truth(self) -> pd.Series:
         """The true value of each row of a fit's `summary()` and `decomposition()`."""
         values = {name: np.asarray(value) for name, value in self._values().items()}
-        values["slope"] = values["rho"] * values["gamma"]
-        values |= eligible_means(values, self.threshold, 1.0 if self.direction == "above" else -1.0)
+        values |= eligible_means(values, self.threshold, 1.0 if self.direction == "above" else -1.0, self._by_arm()[0])
         return pd.Series({name: float(value) for name, value in values.items()}, name="truth")
 
     def simulate(self, seed: int | np.random.Generator = 0) -> dict[str, Any]:
@@ -92,6 +98,7 @@ class NormalRegressionToMeanPlan:
             threshold=self.threshold,
             design=self.design,
             direction=self.direction,
+            arms=self._by_arm()[0],
         )
         return study | {"direction": self.direction, "effect": self._effect()}
 
@@ -121,18 +128,23 @@ class NormalRegressionToMeanPlan:
         DataFrame
             A row for each parameter and each part of the change, with its `truth`, the `power` to tell it from zero
             (from 1, for gamma), `bias`, `rmse`, `coverage`, Monte Carlo errors and the number of fits that `failed`.
+            In a trial, each later arm's study effect less the first's follows.
         """
         tail(prob)
         effect = self._effect() if effect is None else choose(effect, EFFECTS, "effect")
         rng, count = generator(seed), whole_number(replicates, "replicates", 2)
-        names = ["mu", "sigma", "rho", *EFFECTS[effect], "change", "study_effect", "regression"]
-        found = np.array([_fitted(self.simulate(rng) | {"effect": effect}, names) for _ in range(count)])
+        arms, truth = self._by_arm()[0], self.truth().to_dict()
+        names = ["mu", "sigma", "rho", *(name + tag for name in (*EFFECTS[effect], *PARTS) for tag in arms.tags)]
+        differences = arm_differences(["study_effect"], arms)
+        names += differences
+        truth |= {name: truth[own] - truth[first] for name, (own, first) in differences.items()}
+        found = np.array([_fitted(self.simulate(rng) | {"effect": effect}, names, differences) for _ in range(count)])
         fitted = np.isfinite(found).all(axis=(1, 2))
         estimates, errors = (dict(zip(names, found[fitted, i].T, strict=True)) for i in range(2))
-        return scores(self.truth(), estimates, errors, fitted, prob)
+        return scores(truth, estimates, errors, fitted, prob)
 
 
-def _fitted(study: dict[str, Any], names: list[str]) -> np.ndarray:
+def _fitted(study: dict[str, Any], names: list[str], differences: Mapping[str, tuple[str, str]]) -> np.ndarray:
     """Estimates and their standard errors by the delta method, shape (2, names); NaN if the fit fails."""
     failure = np.full((2, len(names)), np.nan)
     try:
@@ -145,6 +157,7 @@ def _fitted(study: dict[str, Any], names: list[str]) -> np.ndarray:
         return failure
     values = structure.natural(np.vstack([peak.estimate, peak.estimate + step * np.eye(len(peak.estimate))]))
     values |= structure.derived(values)
+    values |= {name: values[own] - values[first] for name, (own, first) in differences.items()}
     table = np.array([values[name] for name in names])
     slopes = (table[:, 1:] - table[:, :1]) / step
     return np.array([table[:, 0], np.sqrt(np.einsum("ni,ij,nj->n", slopes, peak.covariance, slopes))])

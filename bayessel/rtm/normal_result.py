@@ -10,7 +10,7 @@ from scipy.special import chdtrc, kolmogorov, log_ndtr, ndtr, stdtr
 from bayessel.engines.checks import Check
 from bayessel.rtm.change_result import ChangeFit
 from bayessel.rtm.normal_likelihood import Pairs
-from bayessel.rtm.normal_structure import NormalStructure
+from bayessel.rtm.normal_structure import NormalStructure, lines_of
 from bayessel.rtm.normal_view import PairsView
 
 if TYPE_CHECKING:
@@ -36,8 +36,11 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
 
     def _opening(self, suffix: str) -> tuple[str, Callable[[float], str]]:
         digits = max(2 - int(np.floor(np.log10(self.model.structure.totals.scale))), 0)
-        start, end = (f"{mean:.{digits}f}" for mean in self._draws(["mean_baseline", "mean_on"]).estimate)
-        return f"Among the treated the mean goes from {start} to {end}", lambda value: f"{value:+.{digits}f}"
+        start, end = (f"{mean:.{digits}f}" for mean in self._draws(["mean_baseline", f"mean_on{suffix}"]).estimate)
+        return (
+            f"Among the treated {self.reported[suffix]} goes from {start} to {end}",
+            lambda value: f"{value:+.{digits}f}",
+        )
 
     def _cautions(self) -> list[Check]:
         return [*super()._cautions(), *(self.kept if isinstance(self.kept, list) else self._assumptions())]
@@ -68,22 +71,26 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
     def _no_scaling(self) -> Check:
         structure = self.model.structure
         gain = replace(structure, effect="both").peak().loglik - structure.peak().loglik
-        p = float(chdtrc(1, max(2 * gain, 0.0)))
+        p = float(chdtrc(len(structure.arms), max(2 * gain, 0.0)))
         advice = (
             "The study's effect seems to depend on the baseline value, while this model adds the same shift to "
             'everyone. The split of the change may be wrong: see plot_pairs(), and try effect="both".'
         )
         return Check("p-value of no scaling besides shift", p, not p < _MISFIT, advice, caution=True)
 
-    def _no_shift(self, mu: float) -> Check:
+    def _shift_p_value(self, mu: float, arm: int) -> float:
         pairs = self.model.specification
         # The model's line for the treated passes through (mu, mu). A line fitted freely need not.
-        used = pairs.treated & ~np.isnan(pairs.after)
+        used = pairs.treated & ~np.isnan(pairs.after) & (pairs.arm == arm)
         a, b, n = pairs.before[used] - mu, pairs.after[used] - mu, used.sum()
         slope = np.cov(a, b)[0, 1] / a.var(ddof=1)
         residual = ((b - b.mean() - slope * (a - a.mean())) ** 2).sum() / (n - 2)
         variance = residual / n * (1 + a.mean() ** 2 / a.var()) + (1 - slope) ** 2 * self._draws(["mu"]).values.var()
-        shift = float(2 * stdtr(n - 2, -abs(b.mean() - slope * a.mean()) / np.sqrt(variance)))
+        return float(2 * stdtr(n - 2, -abs(b.mean() - slope * a.mean()) / np.sqrt(variance)))
+
+    def _no_shift(self, mu: float) -> Check:
+        arms = len(self.model.structure.arms)
+        shift = min(arms * min(self._shift_p_value(mu, arm) for arm in range(arms)), 1.0)
         advice = (
             "The study seems to shift everyone's value, while this model only lets it scale the distance from mu. "
             'The split of the change may be wrong: see plot_pairs(), and try effect="shift" or effect="both".'
@@ -101,10 +108,11 @@ class NormalRegressionToMeanFit(ChangeFit[Pairs, NormalStructure]):
         from bayessel.rtm.report.plots import pairs
 
         structure = self.model.structure
-        mu, rho, slope = self._draws(["mu", "rho", "slope"]).estimate
-        shift = self._draws(["shift"]).estimate[0] if "shift" in structure.priors else 0.0
+        values, arms = self._parameters().table()["estimate"].to_dict(), structure.arms
+        titles = [f"{arms.column} {label}" for label in arms.labels] if arms.column else ["With the study"]
+        lines = dict(zip(titles, lines_of(values, arms), strict=True))
         names = (structure.before, structure.after)
-        return pairs(self.model.specification, names, structure.threshold, mu, rho, slope, shift, ax=ax)
+        return pairs(self.model.specification, names, structure.threshold, values["mu"], values["rho"], lines, ax=ax)
 
     @property
     def is_proportion(self) -> bool:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from bayessel.model.distributions import Prior
+from bayessel.rtm.arms import Arms
 from bayessel.rtm.change import Values, split
 from bayessel.rtm.normal_likelihood import EFFECTS, NormalTotals, log_likelihood
 from bayessel.rtm.optimise import Objective, Peak, climb
@@ -18,15 +20,33 @@ def least_rho(design: str, effect: str) -> float:
     return -1.0 if design == "complete" or effect == "shift" else 0.0
 
 
-def eligible_means(values: Values, threshold: float, side: float) -> dict[str, np.ndarray]:
-    """The means among the eligible and the parts of their change, from mu, sigma, rho, slope and any shift."""
+def lines_of(values: Mapping[str, Any], arms: Arms) -> list[tuple[Any, Any]]:
+    """Each arm's slope and shift, from arrays or a graph's variables. The slope may be given as gamma, or be rho."""
+    return [
+        (values.get(f"slope{tag}", values["rho"] * values.get(f"gamma{tag}", 1.0)), values.get(f"shift{tag}", 0.0))
+        for tag in arms.tags
+    ]
+
+
+def means_and_parts(values: Mapping[str, Any], excess: Any, arms: Arms) -> dict[str, Any]:
+    """Slopes, means and the parts of the change, by arm and pooled. The eligible's mean lies `excess` from mu."""
+    mu, found = values["mu"], dict[str, Any]()
+    for tag, (slope, shift) in zip(arms.tags, lines_of(values, arms), strict=True):
+        found |= {f"slope{tag}": slope, f"mean_on{tag}": mu + slope * excess + shift}
+    found = {"mean_baseline": mu + excess, "mean_off": mu + values["rho"] * excess} | found
+    found = {"mean_on": arms.pooled(found, "mean_on")} | found
+    for tag in dict.fromkeys(("", *arms.tags)):
+        found |= split(found["mean_baseline"], found["mean_off"], found[f"mean_on{tag}"], tag)
+    return found
+
+
+def eligible_means(values: Values, threshold: float, side: float, arms: Arms) -> dict[str, np.ndarray]:
+    """`means_and_parts` for draws."""
     mu, sigma = values["mu"], values["sigma"]
     with np.errstate(all="ignore"):
         z = side * (mu - threshold) / sigma
         excess = side * sigma * np.exp(-z * z / 2 - log_ndtr(z)) / math.sqrt(2 * math.pi)
-    baseline, off = mu + excess, mu + values["rho"] * excess
-    on = mu + values["slope"] * excess + values.get("shift", 0.0)
-    return {"mean_baseline": baseline, "mean_off": off, "mean_on": on} | split(baseline, off, on)
+    return means_and_parts(values, excess, arms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +60,19 @@ class NormalStructure:
     design: str
     direction: str
     totals: NormalTotals
-    #: Those of mu, sigma, rho and then the effect's gamma, shift or both, in that order.
+    #: Those of mu, sigma, rho and then the effect's gamma, shift or both for each arm, in that order.
     priors: Mapping[str, Prior]
     effect: str
 
     @property
     def free(self) -> tuple[str, ...]:
         """The optimiser's parameters, among which the slope stands for gamma."""
-        return ("mu", "sigma", "rho", *("slope" if name == "gamma" else name for name in EFFECTS[self.effect]))
+        effects = ("slope" if name == "gamma" else name for name in EFFECTS[self.effect])
+        return ("mu", "sigma", "rho", *(name + tag for name in effects for tag in self.arms.tags))
+
+    @property
+    def arms(self) -> Arms:
+        return self.totals.arms
 
     @property
     def side(self) -> float:
@@ -67,52 +92,56 @@ class NormalStructure:
     @property
     def summary_names(self) -> list[str]:
         """The rows of `summary()`."""
-        return [*self.priors, "slope", "mean_baseline", "mean_off", "mean_on", "delta"]
+        slopes, means, deltas = ([name + tag for tag in self.arms.tags] for name in ("slope", "mean_on", "delta"))
+        return [*self.priors, *slopes, "mean_baseline", "mean_off", *means, *deltas]
 
-    def _standard(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """mu, sigma, rho, slope and shift on the scale of the sums. Unlike gamma, the slope is finite at rho = 0."""
+    def _standard(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The free parameters on the scale of the sums. Unlike gamma, the slope is finite at rho = 0."""
         given, least = dict(zip(self.free, theta.T, strict=True)), least_rho(self.design, self.effect)
-        rho = least + (1 - least) * (1 + np.tanh(given["rho"] / 2)) / 2
-        return given["mu"], np.exp(given["sigma"]), rho, given.get("slope", rho), given.get("shift", np.zeros(()))
+        return given | {
+            "sigma": np.exp(given["sigma"]),
+            "rho": least + (1 - least) * (1 + np.tanh(given["rho"] / 2)) / 2,
+        }
 
     def natural(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """The free parameters by name, from rows on the optimiser's scale."""
         with np.errstate(over="ignore"):
-            (mu, sigma, rho, slope, shift), totals = self._standard(theta), self.totals
-        values = {"mu": totals.centre + totals.scale * mu, "sigma": totals.scale * sigma, "rho": rho}
-        values |= {"slope": slope, "shift": totals.scale * shift}
-        return {name: values[name] for name in self.free}
+            values = self._standard(theta)
+        values |= {name: self.totals.scale * values[name] for name in values if not name.startswith(("rho", "slope"))}
+        return values | {"mu": self.totals.centre + values["mu"]}
 
     def derived(self, values: Values, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
         """The means among the eligible and the parts of their change, for draws of the parameters."""
-        rho = values["rho"]
-        with np.errstate(all="ignore"):
-            # Each engine has one of gamma and the slope as its parameter.
-            other = {"gamma": values["slope"] / rho} if "slope" in values else {"slope": rho * values.get("gamma", 1.0)}
-        return other | eligible_means({**values, **other}, self.threshold, self.side)
+        found = eligible_means(values, self.threshold, self.side, self.arms)
+        # Each engine has one of gamma and the slope as its parameter.
+        for tag in (tag for tag in self.arms.tags if f"slope{tag}" in values):
+            with np.errstate(all="ignore"):
+                found[f"gamma{tag}"] = found.pop(f"slope{tag}") / values["rho"]
+        return found
 
     def objective(self, sums: np.ndarray) -> Objective:
-        """The likelihood of samples with these sums, shape (B, 17). One row serves every problem."""
+        """The likelihood of samples with these sums, a row each. One row serves every problem."""
         cut, step = (self.threshold - self.totals.centre) / self.totals.scale, 1e-20
 
         def objective(theta: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             # A tiny imaginary step gives derivatives to full precision.
-            mu, sigma, rho, slope, shift = self._standard(theta + 1j * step * np.eye(len(self.free))[:, None])
+            values = self._standard(theta + 1j * step * np.eye(len(self.free))[:, None])
             own = sums[which % len(sums)].T[..., None]
-            value = log_likelihood(own, mu, sigma, rho, slope, cut, self.side, np, _log_cdf, shift)
+            shared = values["mu"], values["sigma"], values["rho"]
+            value = log_likelihood(own, *shared, lines_of(values, self.arms), cut, self.side, np, _log_cdf)
             return value[:, 0].real, value.imag / step
 
         return objective
 
     def peak(self) -> Peak:
         """The maximum of the likelihood."""
-        effect = [0.5 if name == "slope" else 0.0 for name in self.free[3:]]
+        effect = [0.5 if name.startswith("slope") else 0.0 for name in self.free[3:]]
         starts = np.array([[0, 0, 0.5, *effect], [-self.side, 0.5, 1, *effect], [-3 * self.side, 1, 2, *effect]])
         advice = (
             "The outcome varies more after than before, which the model rules out, or the baseline values are too few "
             "or too far from normal. Use sample(), a design with more data, or a transformed outcome."
         )
-        return climb(self.objective(self.totals.sums[None]), starts, self.free, advice)
+        return climb(self.objective(self.totals.every_sum[None]), starts, self.free, advice)
 
 
 def _log_cdf(z: np.ndarray) -> np.ndarray:

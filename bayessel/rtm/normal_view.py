@@ -13,13 +13,13 @@ from bayessel.results.graph_view import DrawsOf, Variables
 from bayessel.results.predictive import check_table, group_means, spacing
 from bayessel.rtm.graph_view import ChangeView
 from bayessel.rtm.normal_likelihood import Pairs
-from bayessel.rtm.normal_structure import NormalStructure
+from bayessel.rtm.normal_structure import NormalStructure, lines_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _PERCENTILES = {"5th percentile": 5, "median": 50, "95th percentile": 95}
-_GROUPS = pd.Index(["treated, low third before", "treated, middle third", "treated, high third", "untreated"])
+_THIRDS = ("low third before", "middle third", "high third")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,15 @@ class PairsView(ChangeView):
 
     def _after(self, every: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of each follow-up value given its baseline, with a row a draw."""
-        pairs, (mu, sigma, rho, slope) = self.pairs, self._columns(every, "mu", "sigma", "rho", "slope")
-        shift = self._columns(every, "shift")[0] if "shift" in self.structure.priors else 0.0
-        mean = mu + np.where(pairs.treated, slope, rho) * (pairs.before - mu) + pairs.treated * shift
+        pairs, names = self.pairs, self.structure.free
+        values, (mu, sigma, rho) = (
+            dict(zip(names, self._columns(every, *names), strict=True)),
+            self._columns(every, *names[:3]),
+        )
+        mean = mu + rho * (pairs.before - mu)
+        for arm, (slope, shift) in enumerate(lines_of(values, self.structure.arms)):
+            own = pairs.treated & (pairs.arm == arm)
+            mean[:, own] = mu + slope * (pairs.before[own] - mu) + shift
         return mean, sigma * np.sqrt(1 - rho**2)
 
     def _log_share_with_a_row(self, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -74,8 +80,12 @@ class PairsView(ChangeView):
     def check(self, rng: np.random.Generator, prob: float) -> pd.DataFrame:
         pairs, followed, own = self.pairs, self._followed, self.structure
         thirds = np.quantile(pairs.before[followed & pairs.treated], [1 / 3, 2 / 3])
-        codes = np.where(pairs.treated, np.searchsorted(thirds, pairs.before), len(_GROUPS) - 1)[followed]
-        sizes, mean = group_means(codes, _GROUPS, np.ones(len(codes)))
+        treated = own.arms.labels if own.arms.column else ["treated"]
+        groups = pd.Index([*(f"{arm}, {third}" for arm in treated for third in _THIRDS), "untreated"])
+        codes = np.where(pairs.treated, 3 * pairs.arm + np.searchsorted(thirds, pairs.before), len(groups) - 1)[
+            followed
+        ]
+        sizes, mean = group_means(codes, groups, np.ones(len(codes)))
 
         def percentiles(values: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             return np.percentile(values[0], list(_PERCENTILES.values()))

@@ -13,29 +13,34 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from bayessel.likelihoods.copulas import plackett
 from bayessel.rtm import chain, kernel
+from bayessel.rtm.chain import EVERY
 from bayessel.rtm.kernel import evaluate
 from bayessel.tracing import TracedOp
 
 _STEP = 1e-5
 
 
-def _run(log_odds: Any, nested: Any, allowed: Any, given: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+def _run(
+    log_odds: Any, nodes: Any, nested: Any, allowed: Any, given: Any, conditions: Any, weights: Any
+) -> tuple[np.ndarray, np.ndarray]:
     logliks, gradient, _ = evaluate(
-        np.ascontiguousarray(log_odds).reshape(1, -1),
+        np.ascontiguousarray(log_odds).reshape(1, len(nodes), 3, -1),
+        np.ascontiguousarray(nodes),
         nested.item() > 0,
         np.ascontiguousarray(allowed),
         np.ascontiguousarray(given),
+        conditions.astype(np.int64),
         np.ascontiguousarray(weights).reshape(1, -1),
-        np.bool_(False),  # type: ignore[arg-type]  # a literal would make Numba compile the kernel again
+        np.int64(EVERY),  # type: ignore[arg-type]  # a literal would make Numba compile the kernel again
     )
-    return logliks[0], gradient[0]
+    return logliks[0], gradient.ravel()
 
 
 class Evaluate(TracedOp):
     """`kernel.evaluate` for one set of log odds: the log-likelihoods, and the gradient of their weighted sum."""
 
     __props__ = ()
-    gufunc_signature = "(k),(),(p,v,s),(p),(w)->(w),(k)"
+    gufunc_signature = "(k),(q),(),(p,v,s),(p),(p,v),(w)->(w),(k)"
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(), pt.dvector()])
@@ -49,7 +54,7 @@ class Evaluate(TracedOp):
         return traced.evaluate
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True, True], *[[False, False]] * 3, [False, True]]
+        return [[True, True], *[[False, False]] * 5, [False, True]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         log_odds, *data, weights = inputs
@@ -75,6 +80,7 @@ def _lower(op: Any, node: Any, **options: Any) -> tuple[Any, str]:
     return numba_njit(_run), hashlib.sha256(b"".join([*sources, kernel.SOURCE_HASH.encode()])).hexdigest()
 
 
-def log_likelihoods(log_odds: Any, nested: Any, allowed: Any, given: Any) -> Any:
+def log_likelihoods(log_odds: Any, nodes: Any, nested: Any, allowed: Any, given: Any, conditions: Any) -> Any:
     """That of each pattern, then of a screened person with x = 0 and with x = 1."""
-    return Evaluate().make_node(log_odds, nested, allowed, given, pt.zeros(allowed.shape[0] + 2)).outputs[0]
+    inputs = log_odds, nodes, nested, allowed, given, conditions
+    return Evaluate().make_node(*inputs, pt.zeros(allowed.shape[0] + 2)).outputs[0]

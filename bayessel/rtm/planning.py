@@ -1,14 +1,15 @@
 """What the plans of both kinds of study share: checks of their numbers, and the scores of simulated fits."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayessel.errors import InputError, tail, warn, whole_number
+from bayessel.errors import InputError, listing, tail, warn, whole_number
+from bayessel.rtm.arms import Arms, equal_arms
 
 #: The values that mean no effect or no association, where those are not zero. Quantities with None have no test.
 _NULL = {"gamma": 1.0} | dict.fromkeys(("mu", "sigma", "mean_baseline", "mean_off", "mean_on"))
@@ -30,13 +31,33 @@ def chances(values: object, what: str, count: int, meaning: str) -> tuple[float,
     return tuple(float(value) for value in found)
 
 
+def by_arm(values: Mapping[str, object]) -> tuple[Arms, dict[str, object]]:
+    """The arms, and each one's values under its own names. Any of `values` may be a dict by arm."""
+    tables = {name: value for name, value in values.items() if isinstance(value, Mapping)}
+    labels = list(next(iter(tables.values()), ()))
+    if any(set(table) != set(labels) or not table for table in tables.values()):
+        raise InputError(f"{listing(tables)} must each have a value for every arm, under the same labels.")
+    arms = equal_arms(list(map(str, labels)))
+    return arms, {
+        name + tag: tables[name][label] if name in tables else value
+        for name, value in values.items()
+        for label, tag in zip(labels or [None], arms.tags, strict=True)
+    }
+
+
+def arm_differences(names: Iterable[str], arms: Arms) -> dict[str, tuple[str, str]]:
+    """For each of these quantities: each later arm's less the first's, by the label of that difference."""
+    first, *later = arms.tags
+    return {f"{name}{tag} - {name}{first}": (name + tag, name + first) for name in names for tag in later}
+
+
 def generator(seed: int | np.random.Generator) -> np.random.Generator:
     """The generator given, or a new one from a seed."""
     return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(whole_number(seed, "seed", 0))
 
 
 def scores(
-    truth: pd.Series,
+    truth: Mapping[str, float],
     estimates: Mapping[str, np.ndarray],
     errors: Mapping[str, np.ndarray],
     fitted: np.ndarray,
@@ -55,7 +76,7 @@ def scores(
         )
     rows = {}
     for name, estimate in estimates.items():
-        error, null = estimate - truth[name], _NULL.get(name, 0.0)
+        error, null = estimate - truth[name], _NULL.get(name.partition("[")[0], 0.0) if " - " not in name else 0.0
         row = {"truth": truth[name], "bias": error.mean(), "bias_mcse": error.std() / math.sqrt(len(error))}
         row["rmse"] = math.sqrt(np.mean(error**2))
         if name in errors:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from bayessel.data import columns
 from bayessel.errors import InputError, listing, warn, whole_number
+from bayessel.rtm.arms import NO_ARMS, Arms, arms_of
 from bayessel.rtm.chain import STATES, X, Y
 from bayessel.rtm.histories import ABSENT, MISSING, Histories, count_patterns
+from bayessel.rtm.memory import markov_p_value
 
 MAX_VISITS = 1000
 #: The code of x = 0 with y = 1.
@@ -32,12 +35,37 @@ class CohortTotals:
     visits: pd.Index
     labels: tuple[str, ...]
     rows: dict[str, int]
+    arms: Arms = NO_ARMS
+    #: With arms, `baseline` and `answers` for each of them, along a first axis.
+    by_arm: tuple[np.ndarray, np.ndarray] | None = None
+    #: Of the test of the Markov assumption, where the visits allow one.
+    markov_p_value: float | None = None
+
+    @property
+    def arm_baselines(self) -> np.ndarray:
+        return self.baseline[None] if self.by_arm is None else self.by_arm[0]
+
+    @property
+    def arm_answers(self) -> np.ndarray:
+        return self.answers[None] if self.by_arm is None else self.by_arm[1]
+
+    @property
+    def observed(self) -> tuple[np.ndarray, ...]:
+        return self.screening, self.baseline, self.answers
+
+
+class Records(NamedTuple):
+    histories: Histories
+    #: The visits' labels, and the count of rows by their use.
+    visits: pd.Index
+    rows: dict[str, int]
+    arms: Arms = NO_ARMS
 
 
 def read_visits(
-    data: pd.DataFrame, id: str, visit: str, x: str, y: str | None, nested: bool
-) -> tuple[Histories, pd.Index, dict[str, int]]:
-    """The histories in a table with one row a person a visit, the visits' labels, and the count of rows."""
+    data: pd.DataFrame, id: str, visit: str, x: str, y: str | None, nested: bool, start: object, arm: str | None
+) -> Records:
+    """From a table with one row a person a visit."""
     data = columns.table(data)
     named = [id, visit, x] if y is None else [id, visit, x, y]
     person, people = columns.levels(columns.complete(data, id, "id"))
@@ -69,18 +97,52 @@ def read_visits(
         )
     grid = np.full((len(people), len(visits)), ABSENT, dtype=np.int8)
     grid[person, position] = code
-    codes, counts = np.unique(grid, axis=0, return_counts=True)
-    start = np.bincount(grid[:, 0] // 3, minlength=3)
-    if not start[:2].any():
+    unknown = int(np.sum(grid[:, 0] // 3 == MISSING))
+    if unknown == len(grid):
         raise InputError(f"x: column {x!r} has no value at baseline ({visit} {visits[0]}), where selection shows.")
-    share = float(start[1] / start[:2].sum())
-    if start[MISSING]:
+    in_arm, arms = (np.zeros(len(grid), int), NO_ARMS) if arm is None else _arms(data, arm, named, person, people)
+    histories, _ = Histories.of_people(grid, in_arm, start_position(visits, start))
+    if unknown:
         warn(
-            f"{start[MISSING]} of {len(grid)} people have no {x} at baseline ({visit} {visits[0]}). They are taken to "
-            f"have enrolled then, and to be like the rest, of whom {share:.1%} have {x} = 1. If people joined at "
+            f"{unknown} of {len(grid)} people have no {x} at baseline ({visit} {visits[0]}). They are taken to have "
+            f"enrolled then, and to be like the rest, of whom {histories.share:.1%} have {x} = 1. If people joined at "
             "different times, count each person's visits from their own baseline."
         )
-    return Histories(codes, counts, np.zeros(len(codes), dtype=bool), share), visits, rows
+    return Records(histories, visits, rows, arms)
+
+
+def _arms(
+    data: pd.DataFrame, name: str, others: list[str], person: np.ndarray, people: pd.Index
+) -> tuple[np.ndarray, Arms]:
+    """A person's arm may be blank in some of their rows, as it often is before allocation."""
+    by_person = columns.column(data, name, "arm").groupby(person)
+    if name in others:
+        raise InputError(f"arm: column {name!r} is also the id, the visit or an outcome. Name the column of arms.")
+    count = by_person.nunique().to_numpy()
+    if (count > 1).any():
+        raise InputError(
+            f"arm: column {name!r} changes between the visits of {others[0]} {listing(people[count > 1], 5)}. Give "
+            "each person the arm that they were allocated to, and mark any run-in visits with start=."
+        )
+    if (count == 0).any():
+        raise InputError(
+            f"arm: column {name!r} is blank in every row of {others[0]} {listing(people[count == 0], 5)}. Fill it in. "
+            "Someone who left before a random allocation may be given an arm at random."
+        )
+    return arms_of(by_person.first())
+
+
+def start_position(visits: pd.Index, start: object) -> int:
+    """That of the last visit before the study acts, which by default is the baseline."""
+    if start is None:
+        return 0
+    names = columns.labels(visits)
+    if isinstance(start, bool) or columns.label(start) not in names[:-1]:
+        raise InputError(
+            f"start must be the last visit before the study acts, with another after it: one of "
+            f"{listing(visits[:-1], 10)}, not {start!r}."
+        )
+    return names.index(columns.label(start))
 
 
 def _schedule(data: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
@@ -150,9 +212,7 @@ def is_bivariate(transitions: ArrayLike) -> bool:
     return shape == (4, 4)
 
 
-def read_counts(
-    baseline: ArrayLike, transitions: ArrayLike, nested: bool
-) -> tuple[Histories, pd.Index, dict[str, int]]:
+def read_counts(baseline: ArrayLike, transitions: ArrayLike, nested: bool) -> Records:
     """As `read_visits`, for the counts of Wilson's section 5.2.3. Each counted visit stands for a row."""
     states = 3 * X + Y if is_bivariate(transitions) else 3 * np.arange(2) + MISSING
     start, moves = _whole(baseline, "baseline"), _whole(transitions, "transitions")
@@ -178,21 +238,16 @@ def read_counts(
         raise InputError("baseline counts no one. Give the number enrolled in each state.")
     share = float(enrolled[codes[:, 0] // 3 == 1].sum() / enrolled.sum())
     follow_ups = int(np.clip(np.ceil(moves.sum() / start.sum()), 1, MAX_VISITS))
-    return Histories(codes[kept], counts[kept], given[kept], share), pd.RangeIndex(follow_ups + 1, name="visit"), rows
+    histories = Histories(codes[kept], counts[kept], given[kept], share, np.zeros(kept.sum(), int))
+    return Records(histories, pd.RangeIndex(follow_ups + 1, name="visit"), rows)
 
 
-def totals(
-    histories: Histories,
-    visits: pd.Index,
-    rows: dict[str, int],
-    labels: tuple[str, ...],
-    nested: bool,
-    screened: int,
-    positive: int,
-) -> CohortTotals:
+def totals(records: Records, labels: tuple[str, ...], nested: bool, screened: int, positive: int) -> CohortTotals:
     """The cohort's totals, checked against those of the screening."""
     screened, positive = whole_number(screened, "screened"), whole_number(positive, "screened_positive", 0)
-    (baseline,) = histories.baseline_table(histories.counts[None])
+    histories, visits, rows, arms = records
+    (baselines,) = histories.baseline_table(histories.counts[None])
+    baseline = baselines.sum(axis=0)
     if positive > screened:
         raise InputError(f"screened_positive ({positive}) is more than screened ({screened}). Were they swapped?")
     if baseline[1].sum() > positive:
@@ -215,8 +270,16 @@ def totals(
             f"y: column {labels[1]!r} has no value at baseline, so the design cannot identify a change in it. "
             "Leave y out to fit x alone."
         )
-    people = ~histories.given
-    answers = np.zeros((len(labels), len(visits), 2), dtype=np.int64)
-    for i, values in enumerate(np.divmod(histories.codes[people], 3)[: len(labels)]):
-        answers[i, : values.shape[1]] = np.tensordot(histories.counts[people], values[..., None] == [0, 1], 1)
-    return CohortTotals(np.array([screened - positive, positive]), baseline, answers, visits, labels, rows)
+    for label, own in zip(arms.labels, baselines, strict=True):
+        if not own[:2].any() or (len(labels) == 2 and not own[int(nested) :, :2].any()):
+            raise InputError(
+                f"arm: no one in {label!r} has a baseline value of {' and '.join(labels)}, so its change has no start. "
+                "Check the arms' labels."
+            )
+    people = histories.in_arm * histories.counts * ~histories.given
+    answers = np.zeros((len(arms), len(labels), len(visits), 2), dtype=np.int64)
+    for i, values in enumerate(np.divmod(histories.codes, 3)[: len(labels)]):
+        answers[:, i, : values.shape[1]] = np.tensordot(people, values[..., None] == [0, 1], 1)
+    screening, by_arm = np.array([screened - positive, positive]), (baselines, answers) if arms.column else None
+    p_value = markov_p_value(histories, len(labels), nested)
+    return CohortTotals(screening, baseline, answers.sum(axis=0), visits, labels, rows, arms, by_arm, p_value)

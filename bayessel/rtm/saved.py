@@ -3,6 +3,7 @@
 from bayessel.engines.base import Result, Sampled
 from bayessel.fitting.model import PriorTable
 from bayessel.results.saved.schema import FORMAT_1, MODE_FIELDS, Fields, register, register_family
+from bayessel.rtm.arms import Arms
 from bayessel.rtm.change import BootstrapMode
 from bayessel.rtm.model import RegressionToMean
 from bayessel.rtm.normal import NormalRegressionToMean
@@ -14,8 +15,14 @@ from bayessel.rtm.result import RegressionToMeanFit
 register_family("rtm", RegressionToMean, RegressionToMeanFit)
 register_family("normal rtm", NormalRegressionToMean, NormalRegressionToMeanFit)
 register("bootstrap mode", BootstrapMode, f"{MODE_FIELDS} point bootstrap")
-register("cohort totals", CohortTotals, "screening baseline answers visits labels rows", format_1="CohortTotals")
-register("normal totals", NormalTotals, "centre scale sums enrolled rows", format_1="NormalTotals")
+register("arms", Arms, "column labels sizes")
+register(
+    "cohort totals",
+    CohortTotals,
+    "screening baseline answers visits labels rows arms by_arm markov_p_value",
+    format_1="CohortTotals",
+)
+register("normal totals", NormalTotals, "centre scale sums enrolled rows arms arm_sums", format_1="NormalTotals")
 
 
 # Format 1 held only the priors that the user gave. The defaults of its day are written out here, and must not follow

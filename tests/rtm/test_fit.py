@@ -157,7 +157,8 @@ def test_the_seed_sets_the_bootstrap(mode):
 def test_a_batch_of_studies_equals_one_fit_at_a_time(thesis):
     chain = Chain("constant")
     counts = simulate_counts(chain, thesis.truths["constant"], np.random.default_rng(0), 5, exact=False).astype(int)
-    for row, estimate, se in zip(counts, *fit_studies(chain, counts), strict=True):
+    for row, estimate, covariance in zip(counts, *fit_studies(chain, counts), strict=True):
+        se = np.sqrt(np.diag(covariance))
         screening = {"screened": row[20:].sum(), "screened_positive": row[21]}
         model = bs.RegressionToMean.from_counts(baseline=row[:4], transitions=row[4:20].reshape(4, 4), **screening)
         assert_allclose(model.fit_map(bootstrap=0).summary()[["estimate", "sd"]][:7].T, [estimate, se], atol=1e-5)

@@ -35,7 +35,7 @@ def test_table_4_follows_from_its_coefficients(reference):
         # Each printed result must lie between the extremes that the rounding of the printed inputs allows.
         half = [0.5 * 10.0 ** -len(printed[name].partition(".")[2]) for name in inputs]
         corners = (printed[inputs].to_numpy(float) + np.array(list(product((-1, 1), repeat=9))) * half).T
-        found = chain.prevalences(chain.steps(np.vstack([corners[:7], np.zeros(512)])))
+        found = chain.prevalences(chain.steps(np.vstack([corners[:7], np.zeros(512)])), [1.0])
         for o, baseline in zip("xy", corners[7:], strict=True):
             found[f"delta_{o}"] = split(baseline, found[f"p{o}_off"], found[f"p{o}_on"])["delta"]
         for name, values in found.items():
@@ -74,8 +74,8 @@ def test_transitions_and_steady_state_are_the_thesis_s(thesis, variant, values):
     p = dict(zip(chain.names, theta, strict=False), psi_ratio=np.exp(theta[-1]))
     steps = chain.steps(theta)
     # The printed formula loses half its digits near psi = 1.
-    assert_allclose(steps, np.ravel([thesis.transition(p, 0), thesis.transition(p, 1)]), atol=1e-7)
-    assert_allclose(steady(steps[:16]), thesis.stationary(steps[:16].reshape(4, 4)), atol=1e-11)
+    assert_allclose(steps.ravel(), np.ravel([thesis.transition(p, 0), thesis.transition(p, 1)]), atol=1e-7)
+    assert_allclose(steady(steps[0]).ravel(), thesis.stationary(steps[0].reshape(4, 4)), atol=1e-11)
 
 
 @given(st.lists(st.floats(-12, 12), min_size=7, max_size=7))
@@ -86,7 +86,7 @@ def test_rare_states_keep_their_relative_accuracy(values):
     assert_allclose(np.log(p[:, 0] * p[:, 3] / (p[:, 1] * p[:, 2])), values[6], atol=1e-6)
     a0, a1 = values[:2]
     equation_4 = np.exp(a0) * (1 + np.exp(a0 + a1)) / (1 + 2 * np.exp(a0) + np.exp(2 * a0 + a1))
-    assert chain.prevalences(steps)["px_off"] == pytest.approx(equation_4, rel=1e-8, abs=0)
+    assert chain.prevalences(steps, [1.0])["px_off"][0] == pytest.approx(equation_4, rel=1e-8, abs=0)
 
 
 def test_smooth_through_psi_of_one(mode):

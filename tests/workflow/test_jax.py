@@ -88,10 +88,12 @@ def test_each_history_of_a_chain_out_to_the_bounds_of_its_log_odds(nested):
     rng, log_odds = np.random.default_rng(0), pt.dvector()
     # Where y implies x, y is never seen without it.
     codes = rng.choice([0, 2, 3, 4, 5, 6, 7, 8] if nested else 9, size=(40, 4))
-    each = log_likelihoods(log_odds, np.float64(nested), ALLOWED[codes], 1.0 * (np.arange(40) % 4 == 0))
+    # Two nodes, and two arms beside being off study.
+    people = ALLOWED[codes], 1.0 * (np.arange(40) % 4 == 0), rng.integers(3, size=(40, 4))
+    each = log_likelihoods(log_odds, np.array([0.3, 0.7]), np.float64(nested), *people)
     outputs = [each, pt.grad(each @ rng.uniform(size=42), log_odds)]
     traced, compiled = (pytensor.function([log_odds], outputs, mode=mode) for mode in ("JAX", "FAST_COMPILE"))
-    for point in np.repeat([0, 1, 10, MAX_LOG_ODDS], 5)[:, None] * rng.normal(size=(20, 24)):
+    for point in np.repeat([0, 1, 10, MAX_LOG_ODDS], 5)[:, None] * rng.normal(size=(20, 72)):
         for found, expected in zip(traced(point), compiled(point), strict=True):
             assert_allclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=False)
 

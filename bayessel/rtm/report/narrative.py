@@ -17,6 +17,10 @@ _EFFECTS = {
     "shift": "adds the same shift to each treated person's value",
     "both": "scales each person's expected distance from that mean by gamma, and then adds the same shift to all",
 }
+_DOUBT = (
+    "People in this cohort seem to differ for good, which these figures do not allow for, so the split may be far out. "
+    "Ask for an analysis with lasting = true."
+)
 _PARTS = {
     "change": "change from baseline",
     "study_effect": "due to the study",
@@ -33,14 +37,17 @@ def _narrative(
 ) -> Narrative:
     ordered = [fits[method] for method in _ENGINES if method in fits]
     lead = ordered[0]
-    headline = lead.headline()[["estimate", "lower", "upper"]]
-    if len(ordered) > 1 and isinstance(mode := ordered[1].result, BootstrapMode):
-        headline["mode"] = [mode.point[name] for name in headline.index]
     labels = {
         part + suffix: f"{label}: {words}" if suffix else words.capitalize()
-        for suffix, label in lead.model.structure.outcomes.items()
+        for suffix, label in lead.reported.items()
         for part, words in _PARTS.items()
     }
+    headline, arms = (
+        lead.headline()[["estimate", "lower", "upper"]].filter(list(labels), axis=0),
+        lead.model.structure.arms,
+    )
+    if len(ordered) > 1 and isinstance(mode := ordered[1].result, BootstrapMode):
+        headline["mode"] = [mode.point[name] for name in headline.index]
     caption = f"The change and its parts, by {_ENGINES[lead.method]}, with 95% intervals."
     if percent:
         caption += " Changes are in percentage points."
@@ -49,11 +56,17 @@ def _narrative(
         {fit.method: pd.concat([fit.decomposition(), fit.summary()[list(_LEVELS)]]) for fit in ordered},
         names=["method", "quantity"],
     )
-    figures = []
+    if arms.column is not None:
+        tables["arms"], tables["contrast"] = lead.decomposition(by=arms.column), lead.contrast(arms.column)
+        text = f"Each arm's study effect less that of {arms.labels[0]}. Probability is that of a difference above zero."
+        shown = Table(tables["contrast"], text, (*_LEVELS * percent, "probability"))
+        sections = [Section("The arms compared", [shown]), *sections]
+    figures: list[KeyFigure] = []
     for name, row in headline.iterrows():
-        if name in labels and not str(name).startswith("delta"):
+        if not name.startswith("delta"):
             value, low, high = (f"{100 * x:+.1f}" if percent else f"{x:+.3g}" for x in row.iloc[:3])
-            figures.append(KeyFigure(labels[str(name)], value + " points" * percent, f"Likely range {low} to {high}"))
+            note, starts_row = f"Likely range {low} to {high}", bool(figures) and name.startswith("change")
+            figures.append(KeyFigure(labels[name], value + " points" * percent, note, starts_row))
     plain = [
         "People chosen for an extreme result tend to be closer to average when measured again, even if nothing is "
         "done: this is regression to the mean.",
@@ -63,11 +76,23 @@ def _narrative(
     ]
     return Narrative(
         Table(headline.rename(index=labels), caption, tuple(headline.columns) if percent else ()),
-        [Text(line, "lead") for line in lead.explain().splitlines()],
+        [Text(line, "warning" if line in lead.doubts else "lead") for line in lead.explain().splitlines()],
         [*sections, Section("Parameters", parameters)],
         estimates,
         tables=tables,
-        first_page=FirstPage(figures, list(map(Text, plain))),
+        first_page=FirstPage(figures, [*map(Text, plain), *[Text(_DOUBT, "warning")] * bool(lead.doubts)]),
+    )
+
+
+def _memory(fit: RegressionToMeanFit) -> str:
+    """What the model assumes of a person's past, and what the data say to that."""
+    if fit.model.structure.chain.lasting:
+        return "and that the next visit depends on the last one and on a lasting effect of the person, which is normal."
+    p = fit.model.structure.totals.markov_p_value
+    tested = "These data cannot test that." if p is None else f"The test of that has a p-value of {p:.2g}."
+    return (
+        "that only the last visit matters for the next, and that no one stays more at risk than others for good. "
+        f"{tested}"
     )
 
 
@@ -79,12 +104,12 @@ def binary_narrative(fits: Mapping[str, RegressionToMeanFit], options: Mapping[s
         Picture(lead.plot_visits(), "Prevalence at each visit, and what the model expects with and without the study."),
         Text(
             "The path without the study is regression to the mean alone. It assumes that the population is in a steady "
-            "state, that only the last visit matters for the next, and that no one stays more at risk than others for "
-            "good. The change is measured to the level that the path with the study approaches, not to the last visit."
+            f"state, {_memory(lead)} The change is measured to the level that the path with the study approaches, not "
+            "to the last visit."
         ),
     ]
     if not lead.model.structure.counted:
-        tables["visits"] = lead.prevalence()
+        tables["visits"] = lead.prevalence(lead.model.structure.arms.column)
         shares = (*_LEVELS, "observed", "fitted", "no_study")
         parts.append(Table(tables["visits"], "The estimate imputes missing values by the model.", shares))
     sections = [Section("Prevalence over the visits", parts)]
@@ -95,7 +120,7 @@ def binary_narrative(fits: Mapping[str, RegressionToMeanFit], options: Mapping[s
         text = (
             f"No one's {y} was measured at screening, so its level without the study is inferred from its association "
             f"with {x}. psi_ratio is that association's odds ratio off study over the one on study. The data say "
-            "little about it, and nothing if only positives were enrolled."
+            "little about it, and nothing if only positives were enrolled and there is no run-in."
         )
         caption = f"The study's effect on {y} at each psi_ratio, by maximum likelihood."
         shown = Table(table, caption, (*_LEVELS, "delta_y"))
