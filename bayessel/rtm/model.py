@@ -3,6 +3,8 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -22,7 +24,9 @@ from bayessel.rtm.chain import LASTING, Chain
 from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.mode import Likelihood, require_identified
+from bayessel.rtm.optimise import Peak
 from bayessel.rtm.result import RegressionToMeanFit
+from bayessel.rtm.shape import shape_p_value
 from bayessel.rtm.structure import CohortStructure, quantities
 
 if TYPE_CHECKING:
@@ -176,7 +180,18 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
             require_identified(self._likelihood(), labels)
 
     def _aggregates(self) -> records.CohortTotals | None:
-        return None if self.structure.counted else self.structure.totals
+        return None if self.structure.counted else replace(self.structure.totals, shape_p_value=self.shape_p_value)
+
+    @cached_property
+    def _peak(self) -> Peak:
+        return self._likelihood().peak()
+
+    @cached_property
+    def shape_p_value(self) -> float | None:
+        """Of the test that the lasting effects are normal, if there is one. It is internal."""
+        if not (self.has_records and self.structure.chain.lasting):
+            return self.structure.totals.shape_p_value
+        return shape_p_value(self._likelihood(), self._peak.estimate)
 
     def _used_columns(self) -> list[str]:
         return [name for role in ("id", "visit", "x", "y", "arm") if (name := self._arguments.get(role)) is not None]
@@ -223,7 +238,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), bootstrap_count(bootstrap)
         structure, histories = self.structure, self.specification
         likelihood, prior = self._likelihood(), self._priors.get("psi_ratio")
-        peak = likelihood.peak()
+        peak = self._peak
         estimate, covariance, checks = peak.estimate, peak.covariance, peak.checks
         if prior is not None:
             grid = (np.arange(_PRIOR_QUANTILES) + 0.5) / _PRIOR_QUANTILES

@@ -40,6 +40,8 @@ class CohortTotals:
     by_arm: tuple[np.ndarray, np.ndarray] | None = None
     #: Of the test of the Markov assumption, where the visits allow one.
     markov_p_value: float | None = None
+    #: Of the test that lasting effects are normal. It takes a fit, so only a model without its records has it here.
+    shape_p_value: float | None = None
 
     @property
     def arm_baselines(self) -> np.ndarray:

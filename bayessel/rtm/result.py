@@ -26,8 +26,12 @@ if TYPE_CHECKING:
 PSI_RATIOS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _IMPUTATIONS = 1000
 _BASELINE_BIAS = 0.01
-#: The level of the test of the Markov assumption.
-_MEMORY = 0.05
+#: The levels of the tests of the Markov assumption and of normal lasting effects.
+_MEMORY, _SHAPE = 0.05, 0.01
+
+
+def _written(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 
 
 class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
@@ -52,17 +56,25 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
         return opening, lambda value: f"{100 * value:+.1f}"
 
     def _cautions(self) -> list[Check]:
-        return [*super()._cautions(), *self._markov_checks(), *self._quadrature_checks(), *self._baseline_checks()]
+        return [*super()._cautions(), *self._memory_checks(), *self._quadrature_checks(), *self._baseline_checks()]
 
     @property
     def doubts(self) -> list[str]:
-        return [check.advice for check in self._markov_checks() if not check.ok]
+        return [check.advice for check in self._memory_checks() if not check.ok]
 
-    def _markov_checks(self) -> Iterator[Check]:
+    def _memory_checks(self) -> Iterator[Check]:
+        """Of what the model assumes of the differences between people."""
         structure = self.model.structure
+        if (p := self.model.shape_p_value) is not None:
+            advice = (
+                f"People's lasting effects do not look normal ({_written(p)}), as when there are distinct kinds of "
+                "people. The split between the study and regression to the mean rests on that shape, and may be far "
+                "out. A run-in (start=) lessens that, and the contrast between arms hardly depends on it."
+            )
+            yield Check("p-value of normal lasting effects", p, p >= _SHAPE, advice, caution=True)
         if (p := structure.totals.markov_p_value) is not None and not structure.chain.lasting:
             advice = (
-                f"The visit before last still predicts the next ({'p < 0.001' if p < 0.001 else f'p = {p:.3f}'}), as "
+                f"The visit before last still predicts the next ({_written(p)}), as "
                 "it does when people differ for good. This model assumes that they do not, so its split between the "
                 "study and regression to the mean may be far out. Refit with lasting=True."
             )

@@ -19,7 +19,7 @@ register("arms", Arms, "column labels sizes")
 register(
     "cohort totals",
     CohortTotals,
-    "screening baseline answers visits labels rows arms by_arm markov_p_value",
+    "screening baseline answers visits labels rows arms by_arm markov_p_value shape_p_value",
     format_1="CohortTotals",
 )
 register("normal totals", NormalTotals, "centre scale sums enrolled rows arms arm_sums", format_1="NormalTotals")

@@ -17,7 +17,9 @@ _EFFECTS = {
     "shift": "adds the same shift to each treated person's value",
     "both": "scales each person's expected distance from that mean by gamma, and then adds the same shift to all",
 }
-_DOUBT = (
+#: For the first page, where a model without lasting effects or one with them failed its test.
+_SHAPE_DOUBT = "People in this cohort differ in a way that the model does not allow for, so the split may be far out."
+_MARKOV_DOUBT = (
     "People in this cohort seem to differ for good, which these figures do not allow for, so the split may be far out. "
     "Ask for an analysis with lasting = true."
 )
@@ -74,13 +76,14 @@ def _narrative(
         "would otherwise have stayed as it was.",
         "A likely range has a 95% chance of holding the true figure if that is right.",
     ]
+    doubt = _SHAPE_DOUBT if lead.model.arguments.get("lasting") else _MARKOV_DOUBT
     return Narrative(
         Table(headline.rename(index=labels), caption, tuple(headline.columns) if percent else ()),
         [Text(line, "warning" if line in lead.doubts else "lead") for line in lead.explain().splitlines()],
         [*sections, Section("Parameters", parameters)],
         estimates,
         tables=tables,
-        first_page=FirstPage(figures, [*map(Text, plain), *[Text(_DOUBT, "warning")] * bool(lead.doubts)]),
+        first_page=FirstPage(figures, [*map(Text, plain), *[Text(doubt, "warning")] * bool(lead.doubts)]),
     )
 
 
