@@ -2,12 +2,14 @@
 
 import math
 import statistics
+import warnings
 
 import numpy as np
-from harness import timed
+from harness import row, timed
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
+import bayessel as bs
 from bayessel.rtm.chain import Chain
 from bayessel.rtm.mode import fit_studies
 from bayessel.rtm.simulate import intercept, simulate_counts
@@ -49,6 +51,24 @@ def peer(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found.x, np.sqrt(np.diag(np.linalg.inv(hessian)))
 
 
+def lasting_row(repeats: int) -> dict:
+    """Both fits are of x and y, and have their 200 bootstrap replicates."""
+    chances = {"px_off": 0.5, "phi_x": 2.5, "theta_x": 0.7, "py_off": 0.4, "phi_y": 2, "theta_y": 0.7, "psi": 3}
+    effects = {"lasting_sd_x": 1.5, "lasting_sd_y": 1.2, "lasting_correlation": 0.5}
+    study = bs.RegressionToMeanPlan.from_prevalences(**chances, **effects, screened=4000, visits=6).simulate(1)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        lasting, plain = (
+            statistics.median(
+                timed(lambda own=own: bs.RegressionToMean(**study | own).fit_map())[1] for _ in range(repeats)
+            )
+            for own in ({}, {"lasting": False})
+        )
+    ours, beside = f"{lasting:.2f} s, {lasting / plain:.1f} times as long", f"itself without: {plain:.2f} s"
+    return row(
+        "Regression to the mean with lasting effects, 2,000 people, six visits", ours, beside, target="under 20 times"
+    )
+
+
 def rows(repeats: int = 3) -> list[dict]:
     chain = Chain("constant")
     values = [intercept(0.8, 6), math.log(6), math.log(5 / 6), intercept(0.8, 2), math.log(2), math.log(5 / 6)]
@@ -73,10 +93,6 @@ def rows(repeats: int = 3) -> list[dict]:
             "peer": f"L-BFGS-B one at a time, {1000 * peer_each:.1f} ms",
             "ratio": peer_each / each,
             "target": "50",
-        }
+        },
+        lasting_row(repeats),
     ]
-
-
-if __name__ == "__main__":
-    for row in rows():
-        print("{work}: {ours} against {peer}; {ratio:.0f} times faster (target: {target})".format(**row))

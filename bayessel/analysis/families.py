@@ -210,9 +210,13 @@ FAMILIES = {
     "rtm": Family(
         Lazy("rtm.model:RegressionToMean"),
         Lazy("rtm.report.narrative:binary_narrative"),
-        report_keys=("psi_ratios",),
+        report_keys=("psi_ratios", "reference"),
         from_counts=Lazy("rtm.model:RegressionToMean.from_counts"),
     ),
-    "normal_rtm": Family(Lazy("rtm.normal:NormalRegressionToMean"), Lazy("rtm.report.narrative:normal_narrative")),
+    "normal_rtm": Family(
+        Lazy("rtm.normal:NormalRegressionToMean"),
+        Lazy("rtm.report.narrative:normal_narrative"),
+        report_keys=("reference",),
+    ),
     "direct": Family(Lazy("data.direct:direct_estimates"), None),
 }

@@ -15,6 +15,7 @@ type TableName = Literal[
     "survey",
     "biomarkers",
     "insurance",
+    "trial",
     "small_areas",
     "small_area_records",
     "district_survey",
@@ -29,6 +30,7 @@ type OutlineName = Literal["provinces", "small_area_outlines", "district_outline
 EXAMPLES: dict[str, tuple[str, str | None]] = {
     "survey": ("selection_survey.csv", None),
     "biomarkers": ("biomarkers_simulated.csv", None),
+    "trial": ("rtm_trial_simulated.csv", None),
     "insurance": ("insurance_simulated.csv", None),
     "provinces": ("zambia.geojson", "province"),
     "small_areas": ("smallarea_districts.csv", None),
@@ -65,7 +67,8 @@ def load_example(name: str) -> pd.DataFrame | Areas:
           "small_area_outlines", in which Likoma is an island.
         - "district_survey", a survey of invented districts, with "district_census", "district_outlines" and
           "district_truth", the true prevalences.
-        - "cohort", binary outcomes at repeated visits, and "blood_pressure", a measurement before and after.
+        - "cohort", binary outcomes at repeated visits; "trial", the same with a run-in, two arms and people who
+          differ for good, of whom 3,000 were screened and 1,202 positive; and "blood_pressure", before and after.
 
     Returns
     -------

@@ -94,6 +94,11 @@ class ChangeModel[S, T: Structure, F: Checked](Model[S, F]):
         """The totals, if they can no longer be computed from the records. They are internal."""
         return None if self.has_records else self.structure.totals
 
+    @property
+    def shape_p_value(self) -> float | None:
+        """Of the test that lasting effects are normal, if there is one. It is internal."""
+        return None
+
     def _aggregates(self) -> Totals | None:
         return self.structure.totals
 

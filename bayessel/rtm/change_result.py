@@ -92,6 +92,11 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
         """What every answer warns of. It is internal."""
         return []
 
+    @property
+    def caveats(self) -> list[str]:
+        """What `explain` and a report add of assumptions that the data cannot test. It is internal."""
+        return []
+
     def _warn_of_doubts(self) -> None:
         for doubt in self.doubts:
             warn(doubt)
@@ -208,13 +213,15 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
             names += [part + suffix for part in PARTS] + [f"delta{suffix}"] * (self._distance(suffix) >= NEAR_ZERO)
         return self._draws(names).table(prob)
 
-    def explain(self, prob: float = 0.95) -> str:
+    def explain(self, prob: float = 0.95, *, reference: Hashable = None) -> str:
         """A plain sentence for each outcome, on how much of its change the study caused.
 
         Parameters
         ----------
         prob : float
             The probability that each interval holds.
+        reference : label, optional
+            In a trial, the arm that the others are compared with. The default is the first.
         """
         table, lines = self.headline(prob), []
         for suffix in self.reported:
@@ -232,17 +239,17 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
                 lines.append(f"{line}{share['upper']:.0%}).")
             else:
                 lines.append(f"{line}; the change is too near zero to give the study a share of it.")
-        lines += [*self._arms_compared(prob), *self.doubts]
+        lines += [*self._arms_compared(prob, reference), *self.doubts, *self.caveats]
         if not self.converged:
             lines.append("This fit has not converged, so do not quote these numbers: see diagnostics().")
         return "\n".join(lines)
 
-    def _arms_compared(self, prob: float) -> Iterator[str]:
+    def _arms_compared(self, prob: float, reference: Hashable) -> Iterator[str]:
         structure = self.model.structure
-        if structure.arms.column is None:
+        if structure.arms.column is None and reference is None:
             return
         with quietly(BayesselWarning):
-            table = self.contrast(structure.arms.column, prob=prob)
+            table = self.contrast(structure.arms.column, reference, prob=prob)
         for (arm, name), row in table.iterrows():
             suffix = name.removeprefix("study_effect")
             estimate, lower, upper = map(
@@ -250,5 +257,6 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
             )
             yield (
                 f"The study's effect on {structure.outcomes[suffix]} in {structure.arms.column} {arm}, less that in "
-                f"{structure.arms.labels[0]}, is {estimate}{self._unit} ({lower} to {upper})."
+                f"{structure.arms.labels[0] if reference is None else reference}, is {estimate}{self._unit} ({lower} "
+                f"to {upper})."
             )

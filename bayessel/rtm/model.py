@@ -188,7 +188,6 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
 
     @cached_property
     def shape_p_value(self) -> float | None:
-        """Of the test that the lasting effects are normal, if there is one. It is internal."""
         if not (self.has_records and self.structure.chain.lasting):
             return self.structure.totals.shape_p_value
         return shape_p_value(self._likelihood(), self._peak.estimate)

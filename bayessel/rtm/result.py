@@ -28,6 +28,10 @@ _IMPUTATIONS = 1000
 _BASELINE_BIAS = 0.01
 #: The levels of the tests of the Markov assumption and of normal lasting effects.
 _MEMORY, _SHAPE = 0.05, 0.01
+_UNTESTED_SHAPE = (
+    "This split takes people's lasting effects to be normal, which data can hardly test. With distinct kinds of people "
+    "it can be far out. A run-in or a control arm guards against that."
+)
 
 
 def _written(p: float) -> str:
@@ -61,6 +65,12 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
     @property
     def doubts(self) -> list[str]:
         return [check.advice for check in self._memory_checks() if not check.ok]
+
+    @property
+    def caveats(self) -> list[str]:
+        return [_UNTESTED_SHAPE] * (
+            self.model.structure.chain.lasting and not self.model.structure.start and not self.doubts
+        )
 
     def _memory_checks(self) -> Iterator[Check]:
         """Of what the model assumes of the differences between people."""

@@ -40,6 +40,15 @@ def main() -> None:
     pressure = pressure.round().astype("Int64").set_axis(["sbp_screening", "sbp_follow_up"], axis=1)
     pressure.to_csv(DATA / "rtm_blood_pressure_simulated.csv", index=False)
 
+    effects = {"leaflet": 1.0, "counselling": 0.5}
+    design = {"screened": 3000, "visits": 5, "start": 1, "enrol": (0, 0.8), "dropout": 0.05}
+    trial = bs.RegressionToMeanPlan.from_prevalences(
+        px_off=0.4, phi_x=2, theta_x=effects, lasting_sd_x=1.5, **design
+    ).simulate(26)
+    visits = trial["data"].assign(visit=3 * trial["data"]["visit"]).rename(columns={"visit": "month", "x": "drinking"})
+    visits.to_csv(DATA / "rtm_trial_simulated.csv", index=False)
+    print(f"The trial: screened = {trial['screened']}, screened_positive = {trial['screened_positive']}")
+
 
 if __name__ == "__main__":
     main()

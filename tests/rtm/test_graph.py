@@ -150,3 +150,22 @@ def test_the_samplers_graph_with_a_shift_is_the_users_graph():
         found = derived(model.to_pymc(likelihood=False), {"mu": 130.0, "sigma": 15.0, "rho": 0.7} | values)
         scaled = 0.7 * (values.get("gamma", 1) - 1) * stats.truncnorm.mean(1 / 3, np.inf) * 15
         assert found["study_effect"] == pytest.approx(scaled - 5)
+
+
+def test_the_samplers_graphs_of_a_trial_are_the_users_graphs():
+    effects = {"placebo": 1.0, "drug": 0.6}
+    normal = bs.NormalRegressionToMeanPlan(
+        **NORMAL | {"gamma": effects}, shift=-5, screened=300, threshold=135, design="complete"
+    )
+    model = bs.NormalRegressionToMean(**normal.simulate())
+    point, constant = np.array([133, 2.7, 0.5, 0.9, 0.5, 1, -4]), -600 * np.log(model.structure.totals.scale)
+    (expected, slope), (value, gradient) = density(model.to_pymc())(point), density(from_sums(model.structure))(point)
+    assert_allclose([value + constant, *gradient], [expected, *slope], rtol=1e-8)
+
+    chances = {"px_off": 0.4, "phi_x": 2, "theta_x": effects, "py_off": 0.5, "phi_y": 2, "theta_y": 1, "psi": 2}
+    binary = bs.RegressionToMeanPlan.from_prevalences(**chances, screened=300, visits=4, start=1, lasting_sd_x=1)
+    model = bs.RegressionToMean(**binary.simulate())
+    point, constant = np.random.default_rng(0).normal(size=12), choose(300, model.arguments["screened_positive"])
+    expected, slope = density(model.to_pymc())(point)
+    value, gradient = density(by_pattern(model.structure, model.specification))(point)
+    assert_allclose([value + constant, *gradient], [expected, *slope], rtol=1e-8)

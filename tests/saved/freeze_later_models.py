@@ -28,12 +28,23 @@ def fits():
         bs.ImputationModel("ferritin ~ rural", margin="lognormal", **measured).fit_laplace(draws=100),
     )
     yield "treatment-laplace", treatment.fit_laplace(draws=100)
+    arms = {"placebo": 1.0, "drug": 0.6}
+    cohort = bs.RegressionToMeanPlan.from_prevalences(
+        px_off=0.4, phi_x=2, theta_x=arms, screened=600, visits=5, start=1, lasting_sd_x=1.2
+    )
+    yield "lasting-map", bs.RegressionToMean(**cohort.simulate()).fit_map(bootstrap=20)
+    trial = bs.NormalRegressionToMeanPlan(
+        mu=1, sigma=0.3, rho=0.7, gamma=arms, screened=300, threshold=1.1, design="selected"
+    )
+    yield "normal-arms-map", bs.NormalRegressionToMean(**trial.simulate()).fit_map(bootstrap=20)
 
 
 def answers(fit):
     tables = [fit.headline(), fit.summary()]
     if isinstance(fit.model, bs.TreatmentModel):
         tables.append(fit.effect())
+    elif "arm" in fit.model.arguments:
+        tables.append(fit.contrast("arm"))
     elif isinstance(fit.model, bs.SelectionModel | bs.ImputationModel) and fit.model.has_records:
         tables.append(fit.prevalence("rural", below=30))
     return pd.concat([table[["estimate", "lower", "upper"]] for table in tables]).to_numpy().tolist()
@@ -43,8 +54,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BayesselWarning)
     FOLDER.mkdir(exist_ok=True)
     for name, fit in fits():
-        # A mode without its records holds thousands of draws.
-        for records in (True, False)[: 1 + (fit.method != "map")]:
+        # An additive model's mode without its records holds thousands of draws.
+        for records in (True, False)[: 1 + (name != "gamma-map")]:
             path = FOLDER / f"format-{sys.argv[1]}-{name}-{'records' if records else 'bare'}.nc"
             if not path.exists():
                 fit.save(path, data=records)

@@ -1,10 +1,11 @@
 """What a run of either model prints and reports."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
 from bayessel.errors import InputError
+from bayessel.report.scope import Options
 from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Picture, Section, Table, Text
 from bayessel.rtm.change import BootstrapMode
 from bayessel.rtm.normal_result import NormalRegressionToMeanFit
@@ -36,6 +37,7 @@ def _narrative(
     sections: list[Section],
     tables: dict[str, pd.DataFrame],
     percent: bool,
+    reference: Hashable,
 ) -> Narrative:
     ordered = [fits[method] for method in _ENGINES if method in fits]
     lead = ordered[0]
@@ -59,8 +61,9 @@ def _narrative(
         names=["method", "quantity"],
     )
     if arms.column is not None:
-        tables["arms"], tables["contrast"] = lead.decomposition(by=arms.column), lead.contrast(arms.column)
-        text = f"Each arm's study effect less that of {arms.labels[0]}. Probability is that of a difference above zero."
+        tables["arms"], tables["contrast"] = lead.decomposition(by=arms.column), lead.contrast(arms.column, reference)
+        control = arms.labels[0] if reference is None else reference
+        text = f"Each arm's study effect less that of {control}. Probability is that of a difference above zero."
         shown = Table(tables["contrast"], text, (*_LEVELS * percent, "probability"))
         sections = [Section("The arms compared", [shown]), *sections]
     figures: list[KeyFigure] = []
@@ -77,9 +80,13 @@ def _narrative(
         "A likely range has a 95% chance of holding the true figure if that is right.",
     ]
     doubt = _SHAPE_DOUBT if lead.model.arguments.get("lasting") else _MARKOV_DOUBT
+    plain += lead.caveats
     return Narrative(
         Table(headline.rename(index=labels), caption, tuple(headline.columns) if percent else ()),
-        [Text(line, "warning" if line in lead.doubts else "lead") for line in lead.explain().splitlines()],
+        [
+            Text(line, "warning" if line in (*lead.doubts, *lead.caveats) else "lead")
+            for line in lead.explain(reference=reference).splitlines()
+        ],
         [*sections, Section("Parameters", parameters)],
         estimates,
         tables=tables,
@@ -99,8 +106,8 @@ def _memory(fit: RegressionToMeanFit) -> str:
     )
 
 
-def binary_narrative(fits: Mapping[str, RegressionToMeanFit], options: Mapping[str, Iterable[float]]) -> Narrative:
-    """The report on `RegressionToMean`. `fits` has "nuts", "map" or both, and `options` may have "psi_ratios"."""
+def binary_narrative(fits: Mapping[str, RegressionToMeanFit], options: Options) -> Narrative:
+    """The report on `RegressionToMean`. `fits` has "nuts", "map" or both, and `options` is the [report] table."""
     lead = fits.get("nuts") or fits["map"]
     tables: dict[str, pd.DataFrame] = {}
     parts: list[Text | Table | Picture] = [
@@ -131,11 +138,11 @@ def binary_narrative(fits: Mapping[str, RegressionToMeanFit], options: Mapping[s
     elif "psi_ratios" in options:
         variant = lead.model.structure.chain.variant
         raise InputError(f"[report] psi_ratios does not apply: the {variant} model has no psi.")
-    return _narrative(fits, sections, tables, percent=True)
+    return _narrative(fits, sections, tables, percent=True, reference=options.get("reference"))
 
 
-def normal_narrative(fits: Mapping[str, NormalRegressionToMeanFit], options: Mapping[str, object]) -> Narrative:
-    """The report on `NormalRegressionToMean`, which has no options. `fits` has "nuts", "map" or both."""
+def normal_narrative(fits: Mapping[str, NormalRegressionToMeanFit], options: Options) -> Narrative:
+    """The report on `NormalRegressionToMean`. `fits` has "nuts", "map" or both."""
     lead = fits.get("nuts") or fits["map"]
     parts: list[Text | Table | Picture] = [
         Picture(lead.plot_pairs(), "The mean at follow-up against the baseline value, with and without the study."),
@@ -144,4 +151,4 @@ def normal_narrative(fits: Mapping[str, NormalRegressionToMeanFit], options: Map
             f"{_EFFECTS[lead.model.structure.effect]}."
         ),
     ]
-    return _narrative(fits, [Section("Before and after", parts)], {}, percent=False)
+    return _narrative(fits, [Section("Before and after", parts)], {}, percent=False, reference=options.get("reference"))

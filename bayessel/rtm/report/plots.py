@@ -30,6 +30,7 @@ def visits(
     ax: Target = None,
 ) -> Figure:
     """A panel for each outcome in each arm. The tables are indexed by those, and then by visit."""
+    kinds = len(observed.index.unique("outcome"))
     observed, imputed = _by_panel(observed), None if imputed is None else _by_panel(imputed)
     paths, outcomes = {name: _by_panel(table) for name, table in paths.items()}, observed.index.unique(0)
     figure, axes = panels(len(outcomes), size=(4.6 if len(outcomes) > 1 else 6.4, 3.8), ax=ax)
@@ -50,6 +51,10 @@ def visits(
         axis.set_xticks(at[::every], [plain(visit) for visit in seen.index[::every]])
         axis.set(title=plain(outcome), xlabel="Visit", ylabel="Prevalence")
         as_percent(axis.yaxis)
+        # The arms of one outcome have one scale.
+        if (first := axes[axes.index(axis) % kinds]) is not axis:
+            axis.sharey(first)
+            first.autoscale_view()
     legend(axes, ax, 2)
     return figure
 
