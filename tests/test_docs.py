@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pytest
 
+import bayessel
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -14,11 +16,9 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
-    # They are written for the repository's root, and may save files.
-    for name in ("models", "bayessel"):
-        (tmp_path / name).symlink_to(ROOT / name)
+    # They may save files, and must not need a clone.
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in examples(page):
@@ -34,3 +34,8 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference/python.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted(bayessel.__all__)

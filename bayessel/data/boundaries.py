@@ -63,6 +63,19 @@ def read_areas(
     Areas
         The ids, neighbours and outlines.
 
+    Notes
+    -----
+    Any projection serves, and invalid rings are repaired. A hairline is a gap along a border of up to 0.2% of the
+    smaller area's width, and at most 500 m. At a single point it is a tenth of that. Islands, overlapping outlines and
+    bridged gaps over a metre wide are named in warnings.
+
+    A shapefile needs its `.shx` and `.dbf`. Without a `.cpg`, text is read as UTF-8 if it is that, or else in the code
+    page that the `.dbf` names. If it names none, Windows-1252 is assumed, with a warning when an id depends on it.
+    Areas that cross 180 degrees are whole on maps, and cut in two in GeoJSON, as RFC 7946 asks.
+
+    Names in the data match those on the map despite case, accents, spaces, hyphens and leading zeros, if the match is
+    unique. The rest are listed with suggestions.
+
     Examples
     --------
     >>> districts = bs.read_areas("districts.geojson", id="name")

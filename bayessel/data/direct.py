@@ -127,6 +127,24 @@ def direct_estimates(
         of `n_pooled`. The second pair uses one loss to clustering for all groups, so prefer it where groups have few
         cases or clusters, and their own variances are erratic. A group with no sample has zero of each.
 
+    Notes
+    -----
+    Standard errors are Taylor-linearised, as in R's `svyby` or Stata's `svy: mean`. Unlike in R, `fpc` never stands in
+    for `weights`. Calibration, sampling without replacement with unequal probabilities, and the design effect against
+    sampling without replacement are not offered.
+
+    `df` is clusters less strata. `n_pooled` is Kish's effective size, divided by the groups' median design effect from
+    clustering. In a flagged group it replaces `n_eff`.
+
+    A stratum with one cluster is compared with the overall mean under "adjust", which errs on the wide side. It
+    contributes the average of the others under "average", and nothing under "certainty" or "remove". Under "adjust", a
+    lone cluster at a later stage contributes nothing, as in R's survey 4.5. Version 4.1 differs.
+
+    Each replicate is a whole weight, and not a factor. A column that matches the pattern but is not numbered like the
+    rest is left out, with a warning. `df` is then the rank of the group's replicate weights less one. Each of R squared
+    deviations is multiplied by (R - 1) / R for "JK1", 1 for "JK2", `scales` for "JKn", 1 / R for "BRR", and 1 / (R (1 -
+    fay)^2) for "Fay".
+
     Examples
     --------
     >>> bs.direct_estimates(survey, "hiv", by="district", weights="weight", cluster="cluster", strata="stratum")

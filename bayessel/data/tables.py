@@ -112,6 +112,55 @@ def read_table(
     DataFrame
         The table. Its `attrs["value_labels"]` holds each column's labels by code.
 
+    Notes
+    -----
+    Tables are read whole into memory. The extensions are `.csv`, `.tsv` (gzipped too), `.xlsx`, `.xls`, `.dta`, `.sav`,
+    `.zsav`, `.por`, `.sas7bdat`, `.xpt`, `.rds`, `.rda`, `.RData` and `.parquet`.
+
+    These are read as a clean file would be:
+
+    - Commas, semicolons, tabs or bars; UTF-8, UTF-16 or UTF-32; empty rows and columns; stray spaces.
+    - Decimal commas, thousands separators and percent signs, so that `12.5%` is 0.125.
+    - Empty, `NA`, `N/A`, `#N/A`, `NaN`, `NULL`, `.`, `-` and `?` are missing. So are `None` and `missing`, among
+      numbers or yes and no. `-` is kept in a column that holds `+`.
+    - A column with leading zeros, or 16 digits or more, stays text. Long integers in Parquet stay exact, even with
+      gaps. Give `text` for a padded DHS `caseid`, `NA` for Namibia, or `1.1` and `1.10` as different codes.
+    - R's `write.table`, or columns lined up under their names. Row names become `column_1`.
+    - Single precision gives the decimal that was typed: 99.9, not 99.90000153.
+    - Dates stay text in a text file. Elsewhere they are dates, which a formula refuses.
+    - An Excel cell merged down a column fills each row. A hidden worksheet is read only if you choose it.
+
+    These draw a warning:
+
+    - A title above the header, a repeated header, a last row named Total, or a footnote is left out.
+    - `Male` and `MALE` in one column both take the commoner spelling.
+    - An Excel formula with no stored value is missing. A merged number, and a hidden sheet that is read because no
+      visible one has a table, are named too.
+    - An impossible Stata, SPSS or SAS date leaves its column as numbers.
+    - Text that is not Unicode is read as Windows-1252. So is all of a text file that mixes UTF-8 with another encoding,
+      and `encoding="utf-8"` then names the first line to correct. In Stata, SPSS and SAS files, only the cells that are
+      not UTF-8 are read that way.
+
+    These are errors:
+
+    - `1,234`, or `1.234` between semicolons, with nothing else to show the decimal mark.
+    - A line with too many or too few fields, a row of units, or tables on several sheets.
+    - Fixed-width records with no header, such as a DHS flat file.
+    - An `.xpt` file cut short. Version 5 does not count its rows, so a cut that ends both a row and an 80-byte record
+      cannot be seen.
+
+    **Labels.** Those of SAS are read from a `.sas7bcat` file beside the data, of the same name or named `formats`. If
+    it is unreadable the codes are kept, with a warning. Those of R files are the haven package's.
+
+    - A column in which every value has a label holds the labels, in the order of their codes, and is a factor in
+      formulas. Codes that share a label stay apart, as `Other (96)` and `Other (97)`. It serves as a yes or no if its
+      codes are 0 and 1, or its labels are yes and no, unless the two conflict.
+    - Any other column holds its codes. Using a labelled code as a number, such as 98 for "don't know", draws a warning.
+    - Values that the file declares missing are missing. For `.dta`, `.sav` and `.sas7bdat`, a rule in an analysis file
+      can still name one by its code or label, as in `values = { 0 = 0, 1 = 1, ".a" = 1 }`.
+    - Labels survive `merge`, `join` and `pd.concat` if the first table is a labelled one from here. Stacking codes that
+      mean different things draws a warning. A lone Series loses its labels in `pd.concat`, so pass `table[["hiv"]]`.
+
     Examples
     --------
     >>> survey = bs.read_table("survey.dta", codes=["district"])

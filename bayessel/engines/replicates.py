@@ -78,6 +78,10 @@ def run_replicates[R](
     Replicates
         `results` has an entry a task, in order, with None where it failed. `failures` gives the reasons by position.
 
+    Notes
+    -----
+    A Dask scheduler needs the `dask` extra.
+
     Examples
     --------
     >>> run = bs.run_replicates(lambda task, rng: rng.normal(size=10).mean(), 100, seed=1, progress=False)

@@ -182,6 +182,41 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         -------
         Fit
             The mode, with draws from its Gaussian approximation.
+
+        Notes
+        -----
+        Newton's method runs in a trust region. The likelihood and the smoothing criterion can each have several optima,
+        and the fit is the one reached from a fixed start. The selection equation is smoothed first, with the dependence
+        held weak, and the other terms start with about a third of their degrees of freedom. That start reaches GJRM's
+        optimum on the reference fits. With a continuous outcome the search also starts from strong dependence of each
+        sign, keeps the higher peak, and warns if the likelihood has two.
+
+        A fixed smoothing parameter gives mgcv's fit, except in these cases. Smoothing that is chosen is unaffected.
+
+        - On evenly spaced values, rounding decides which of two scales mgcv's thin plate penalty gets. They are up to a
+          factor of 1.6 apart, and ours always has the first.
+        - `cs` gives two straight lines different small penalties. In mgcv, rounding decides which line gets which. Here
+          the line that is zero at the first knot always gets the smaller.
+        - On a symmetric map, an `mrf` margin of `t2()` has tied eigenvalues, and mgcv's scale depends on rounding. All
+          of that term's parameters then differ by one factor, 0.75 on a 3 by 3 grid. Chosen smoothing differs too if
+          `k` cuts between tied patterns.
+
+        Above 2,000 distinct values, a thin plate is built on an evenly spread subset, where mgcv takes a random one.
+
+        The fit has not converged if one of these checks fails:
+
+        - gradient: a Newton step would still gain 1e-6 of log-likelihood.
+        - Hessian: the penalised information is not positive definite.
+        - smoothing settled: after 60 rounds or 150 steps, the criterion would still move a term's edf by 0.002, for
+          each 100 if it has more.
+        - intervals of no width: with any engine, the headline interval is under a millionth of its estimate.
+
+        These only warn:
+
+        - boundary: anyone's tau is within 0.1 of plus or minus 1, or within 0.001 of another end of its range.
+        - separation: everyone at one level of an unpenalised factor has the same result.
+        - flat likelihood: for 5% of the tested, the standard error of tau is over 0.35 of its range, or that of its
+          predictor is over 50 times its typical size.
         """
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
         self._check_engine("fit_map()")
@@ -205,6 +240,12 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
         -------
         Fit
             The posterior, with the log marginal likelihood as `log_evidence`.
+
+        Notes
+        -----
+        It warns when the grid over tau did not settle, when the posterior is far from normal, when a field's effects
+        are uncertain by over half a probit, or when the dependence formula has no intercept to integrate over. Then use
+        `sample()`. It refuses more draws than the machine's memory can hold.
         """
         count = checked_draws(draws, 4, self.specification.equations.width)
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
@@ -235,6 +276,23 @@ class AdditiveModel[S: Specification, F: Checked](Model[S, F]):
             predicts for them. If they have no responses, `response` is not observed.
         weights : str or False, optional
             The column of `data` that weights `prevalence`, or False for none. By default it is the model's.
+
+        Notes
+        -----
+        With `copula="average"`, choose one copula first. A graph on other rows is for prediction alone: to fit them,
+        use `replace(data=)`. The graph's further variables are these:
+
+        - `tau` and `theta`, averaged over everyone, and `scale`, any scale that an equation's effects share.
+        - `centred` and `sd_among_tested` carry the priors. They hold intercepts at the covariates' means, the outcome's
+          effects among the tested, and a linked place's own part. The dependence's intercept there is a standard normal
+          variable that stands for tau's prior.
+        - A binary selection model's `response` is 0, 1 or 2 for refused, negative or positive. The predictors are not
+          stored in a fit, and a fit replaces `prevalence` with the population's, if it has that.
+
+        Where the dependence has covariates, `pm.do` on `tau` shifts everyone's alike, until the mean is that value. It
+        leaves the other priors as they are in the model that learns tau. A shape that a term's basis cannot take, or a
+        tau that the copula cannot reach, is an error. Nothing is computed from `prevalence`, so to bring evidence on
+        it, observe it.
         """
         self._check_engine("to_pymc()")
         if data is None:

@@ -259,6 +259,16 @@ class Model[S, F: Checked](ABC):
         -------
         Fit
             The same kind of fit that the other engines return.
+
+        Notes
+        -----
+        Selection, treatment, imputation and binomial models have 400 warm-up draws and a `target_accept` of 0.8. The
+        others have 1,000 and 0.9. A run fails its checks if any R-hat is above 1.01, any bulk effective sample size is
+        below 400, or 0.5% of draws diverge. It still counts as converged if only smooth or random terms fall short,
+        with R-hat up to 1.05 and an effective size from 100.
+
+        After `graph`, methods that refit or simulate use the model's own likelihood, and warn that they do. `loo()`
+        uses the graph's largest observed variable. A saved fit does not hold the graph, so call `loo()` before saving.
         """
         refuse_keywords(unknown)
         if seed is not None and random_seed is not None and seed != random_seed:

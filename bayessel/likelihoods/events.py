@@ -81,7 +81,12 @@ class EventLikelihood(RowLikelihood):
 
     def without(self, rows: np.ndarray) -> "EventLikelihood":
         counts, used = self._counts * ~rows[:, None], self.used[~rows[self.used]]
-        return type(self)(self._row_keys, self._copula, self._links, self._events, counts, used, self._codes)
+        # A subclass has its own constructor, and no state of its own.
+        found = object.__new__(type(self))
+        EventLikelihood.__init__(
+            found, self._row_keys, self._copula, self._links, self._events, counts, used, self._codes
+        )
+        return found
 
     @cached_property
     def _merged(self) -> _Merged:

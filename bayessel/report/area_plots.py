@@ -114,6 +114,12 @@ def plot_smooths(
         The probability that the band holds at each point.
     ax : Axes or list of Axes, optional
         Where to draw, with one for each term.
+
+    Notes
+    -----
+    A `t2()` is drawn as the sum of its terms over its first two variables, or as one term if that is named. A fit's
+    `idata` has each of its terms on a grid with labels such as `North:25`, or its coefficients if the grid would pass
+    2,000 points.
     """
     from bayessel.report.smooths import smooth_plots
 

@@ -350,6 +350,15 @@ def plot_comparison(
     Figure
         Save it with `savefig`.
 
+    Notes
+    -----
+    Two fits differ if a gap is over 0.5, or if one interval is over 1.25 times as wide as the other. For groups and
+    areas that is the median ratio. Two posteriors are also tested against their Monte Carlo error, at 1% over all the
+    rows together. The mode's curves are those of its Gaussian approximation or its bootstrap.
+
+    A reason is given only where the fits show it: priors that shrink weak coefficients, smoothing that the mode holds
+    fixed, a parameter at the end of its range, a skewed posterior, or another dependence between consent and outcome.
+
     Examples
     --------
     >>> bs.plot_comparison(mode=a, laplace=b, nuts=c).savefig("comparison.png")

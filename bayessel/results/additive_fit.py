@@ -278,6 +278,41 @@ class AdditiveFit[S: Specification](AreaFit[AdditiveModel[S, Any]]):
         -------
         DataFrame
             A row a group, with `estimate`, `sd`, `lower` and `upper`.
+
+        Notes
+        -----
+        If `by` separates those who consented from those who did not, each group's answer is conditional on that. The
+        delta method's intervals are cut at 0 and 1, and simulation takes 4,000 draws.
+
+        **Weights of a table.** If none are named, the rows of `data` are weighted by its `people` if it is a population
+        table, or else by the model's own weights or trials. Where it has neither they count alike. That draws a warning
+        if the model is weighted or the table seems to have counts, and a table that lacks the model's weights is
+        refused. `weights=False` says that you mean it.
+
+        **A table is checked against the survey.** A header or label that differs only by case or spacing is read as the
+        survey's, with a warning. A random effect's new level gets a new effect from its prior, also with a warning,
+        though an area on the map with no sample draws none. Codes that are merely swapped cannot be seen. These are
+        used as given, with a warning:
+
+        - numbers outside the survey's range or codes, or in far smaller units;
+        - values that a comparison in `I()` has not met;
+        - people whom the survey left out, such as women for a men's fit;
+        - rows of totals, found by name or by their sums;
+        - counts such as 12.345 that suggest a thousands point.
+
+        **Design-based intervals** are linearised, with clusters taken as drawn with replacement. An answer given who
+        was tested has none.
+
+        - `weighted_fit=True` gives the estimator of Stata's `svy: heckprobit` and R's `svyglm`. Otherwise the errors
+          are those of the unweighted fit. To match `svyglm`, fit with `information="expected"`. Stata uses the observed
+          information.
+        - A table given as `data` is taken as fixed. Without one, a weighted fit with no covariates has the direct
+          estimate's error.
+        - Limits use Student's t on clusters less strata. The survey's own prevalence counts these within the group, and
+          has logit limits. Tau and theta are simulated from a normal with the design's covariance.
+        - Smoothing parameters are held fixed, and the penalty's share of the model's covariance is added for smoothing
+          bias.
+        - A stratum with one cluster is compared with the overall mean, with a warning.
         """
         asked = self.beyond(below, above)
         if asked is self:

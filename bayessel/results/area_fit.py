@@ -235,6 +235,12 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             A census table, to use in place of the model's own.
         prob : float
             The probability that each interval holds.
+
+        Notes
+        -----
+        Each draw is shifted on the logit scale. With a standard error, each draw meets its own value, from a beta
+        distribution with that mean and sd. The nation's table from `direct_estimates` serves as a figure, and
+        provinces' errors are taken as independent.
         """
         if national is None:
             raise InputError("benchmark() needs a national figure, or a pair of the figure and its standard error.")
@@ -332,6 +338,14 @@ class AreaFit[M: Model[Any, Any]](Fit[M]):
             and `direct_sd` come from its own sample. `expected`, `expected_lower` and `expected_upper` predict that
             direct estimate, with its sampling error. `z` is its place in that prediction, and is standard normal if the
             model is right. The sum of `log_density` compares models of the same data: higher is better.
+
+        Notes
+        -----
+        A mode of people or counts keeps the full fit's smoothing. There a direct estimate's error is binomial on Kish's
+        effective size, less the design's mean loss to clustering if the model has `cluster` and no term on it. In a
+        selection model the prediction of a direct estimate is for those tested, so this cannot test the correction for
+        refusal. `fold` and `converged` say which refit left an area out, and whether it passed its checks. For
+        `FayHerriot`, compare log densities only on one transform.
 
         Examples
         --------

@@ -57,6 +57,11 @@ def contrast(
     -------
     DataFrame
         A row a group, with `estimate`, `sd`, `lower`, `upper`, and the `probability` that `fit`'s is the higher.
+
+    Notes
+    -----
+    Groups are matched by label. There is a warning if only one fit is corrected for refusal, or if the surveys are of
+    different ages. The arms of a trial share their screening, so they are not independent: give the model `arm`.
     """
     for each in (fit, reference):
         if not isinstance(each, Fit):
@@ -211,6 +216,10 @@ def combine(
     -------
     DataFrame
         A row a group. With `data` it also has `population`, and people living with the condition as `burden`.
+
+    Notes
+    -----
+    Groups are matched despite case and accents, and a group that only some parts have draws a warning.
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, AdditiveFit) for fit in fits.values()):
         raise InputError('combine needs survey fits by name, as in combine({"male": men, "female": women}).')

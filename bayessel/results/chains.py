@@ -216,6 +216,31 @@ def indicators(
     DataFrame
         The columns `indicator`, `survey`, `level`, `area`, `sex`, `age_group`, `estimate`, `lower`, `upper` and `flag`.
         Its `attrs["notes"]` says how the figures to calibrate to were read.
+
+    Notes
+    -----
+    Every row is a sum over the same joint draws, so estimates add up, though the ends of intervals do not. A group has
+    a row only if the survey covered all of it: where men were tested up to 59 and women up to 49, the band `50-54` has
+    no `both`. Without a population, a group with nobody in the sample has no row. `flag` is "imprecise" where the sd is
+    over 30% of the estimate, or a proportion's interval is over 30 points wide. A change is flagged if either of its
+    estimates is.
+
+    **The figures to calibrate to** have these columns:
+
+    - Optionally regions or districts. Without them the figures are the nation's.
+    - Sex and age, as in a population table, in whole five-year bands or groups of them. Sexes may stand across the top.
+      With no ages the figures are taken for 15-49, with a warning.
+    - `plhiv` or `burden`, which needs a population table, or else `prevalence`. If any prevalence is above 1, all are
+      percentages.
+    - Optionally the people who are `aware`, `treated` (or `ART`) and `suppressed`. Steps with no figure move with the
+      next step that has one.
+    - For several surveys, `survey` or `year`. Each survey must have its own figures, and of several years takes its
+      own.
+
+    They must cover everyone of the headline's ages, and rows for other ages are left out with a note. A total must be
+    within 5% of its parts, which are what is met. Figures that overlap in any other way are refused, and so are figures
+    over five times above or below the survey's. Where urban shares are estimated, the two residences' counts add up to
+    within about 0.1% of the figure. A saved fit is not calibrated, so give `calibrate` again.
     """
     if not fit.is_proportion:
         raise InputError("indicators() needs a binary outcome. For a continuous one, use mean() or burden(below=).")

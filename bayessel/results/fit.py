@@ -364,6 +364,21 @@ class Fit[M: Model[Any, Any]](ABC):
         DataFrame
             A row for each measure and group. Its `p_value` is the two-sided chance of a value at least as far out as
             the one observed.
+
+        Notes
+        -----
+        It simulates 1,000 data sets, or as few as 400 for over 40,000 rows. Each family has its own statistics:
+
+        - Selection and imputation: consent and positivity, or a continuous outcome's mean and sd. Treatment: positivity
+          among the treated and the untreated. A failure suggests a missing term.
+        - Binomial: positivity, and the share of rows with no cases, which shows clustering.
+        - Fay-Herriot: the mean direct estimate, with the area effects drawn afresh. A failure suggests an outlier or a
+          missing covariate.
+        - Binary regression to the mean: prevalence at each visit, which shows a trend, and the share who always give
+          one answer, which shows lasting differences. Missing answers are redrawn too, at their observed rates given x
+          and the last visit.
+        - Normal regression to the mean: percentiles at baseline, and the follow-up's mean and sd in thirds of the
+          baseline.
         """
         self.warn_if_extended("predictive_check()")
         return self._predictive_check(by, prob)
@@ -379,6 +394,20 @@ class Fit[M: Model[Any, Any]](ABC):
         predictive : bool
             Whether to add `prior`, `prior_predictive` and `posterior_predictive`, for ArviZ's predictive plots and
             LOO-PIT. A fit from `fit_map()` needs this, and has no `log_prior`.
+
+        Notes
+        -----
+        The added groups hold a number for each draw and observation, so 4,000 draws of 6,000 people take 200 MB a
+        group. At the mode, the smooths' standard deviations are fixed.
+
+        For `FayHerriot`, the log-likelihood and `posterior_predictive` are of each direct estimate given the others,
+        with the area effects integrated out. For spatial effects their product is a pseudo-likelihood, so the
+        `likelihood` column of `az.psense_summary` is a rough guide. With `df`, or over 300 spatial areas, the effects
+        are not integrated out, and Pareto k is often too high to trust.
+
+        For regression to the mean, a person is left out whole, or for counts one counted visit. The screening count and
+        the number `eligible` belong to no one, so `loo()` and power-scaling leave them aside. Each person is one
+        number: `history` is their count of the answer yes, and the normal model's `pair` is their last value.
         """
         import xarray as xr
 
@@ -495,7 +524,14 @@ class Fit[M: Model[Any, Any]](ABC):
         return self.result.log_evidence
 
     def terms(self) -> pd.DataFrame:
-        """At the mode, each term's `edf` and `smoothing`, and the `statistic`, `df` and `p_value` of its test."""
+        """At the mode, each term's `edf` and `smoothing`, and the `statistic`, `df` and `p_value` of its test.
+
+        Notes
+        -----
+        The tests are approximate. Splines use Wood's (2013) Wald test, with the rank rounded up from the edf. Fully
+        penalised terms compare their sum of squares with its distribution under no effect. For `FayHerriot`,
+        `smoothing` is missing where the penalty has removed the whole curve.
+        """
         if not isinstance(self.result, Mode):
             raise InputError("terms() belongs to a fit from fit_map(). For a posterior, see summary().")
         return self._terms()
@@ -531,6 +567,20 @@ class Fit[M: Model[Any, Any]](ABC):
             How much of the model's table the file holds. True keeps every column, names and other identifiers
             included, so that the loaded fit can group by any of them. "used" keeps the columns that the model reads,
             and a list keeps those and the columns listed. False keeps no individual records.
+
+        Notes
+        -----
+        A column that is left out takes its value labels with it. The table's index stays, and so do the levels of the
+        model's own terms, such as interviewers. "used" also keeps a cohort's `id`, and a column of sex or residence
+        that has one value, so that a census can be checked against it. A table of areas always stays whole.
+
+        Without its records, a fit of people keeps its parameters, and its answers for the nation, the areas, and any
+        factor of the outcome equation whose groups all have ten people or more. A fit of regression to the mean answers
+        everything but `loo()`, `to_arviz()`, `predictive_check()`, `sensitivity()` and `plot_pairs()`. Neither can be
+        fitted again.
+
+        The file keeps the priors that were used, and has a checksum, so a damaged one is refused. On a full disk, the
+        error names the file, and no part of it is left.
         """
         model, result, kept = self.model.keeping(data), self.result, self.kept
         if isinstance(result, Posterior):

@@ -70,6 +70,23 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
     priors : dict, optional
         Priors by the name of a coefficient, such as {"alpha2": {"dist": "Normal", "sigma": 1}}.
 
+    Notes
+    -----
+    **Data.** Visits may number up to 1,000. The likelihood sums exactly over missing values and missed visits, at a
+    cost that grows with the distinct histories times the visits. A missing baseline x has the distribution seen among
+    the enrolled, with a warning. A person's arm may be blank in some of their rows. Data that cannot identify a
+    parameter are refused, and an estimate that runs to infinity is reported as not converged: then use `sample()`.
+
+    **Variants.** "by_state" has `log_psi_00` to `log_psi_11`, by the previous (x, y). In "nested" (equation 10) the
+    gammas describe y given x = 1, and `alpha10`, `alpha11`, `gamma10` and `gamma11` are the effects of the previous
+    states (1, 0) and (1, 1). There a row with y = 1 and x = 0 is treated as missing, and counted in a warning. Where x
+    = 0 an unrecorded y is 0, and the baseline prevalence of y is that of x times that of y given x = 1.
+
+    **Priors.** Each coefficient is Normal(0, 2.5). `lasting_sd_x` and `lasting_sd_y` are HalfNormal(2), and
+    `lasting_correlation` is uniform. A prior on `psi_ratio` is LogNormal, Gamma or Uniform, and `sample()` updates it
+    from any run-in and anyone enrolled with x = 0. An arm's names end with its label, as in `alpha2[drug]`, where a
+    slash is written as a bar.
+
     Examples
     --------
     >>> model = bs.RegressionToMean(
@@ -188,6 +205,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
 
     @cached_property
     def shape_p_value(self) -> float | None:
+        """Of the test that the lasting effects are normal, if there is one. It is internal."""
         if not (self.has_records and self.structure.chain.lasting):
             return self.structure.totals.shape_p_value
         return shape_p_value(self._likelihood(), self._peak.estimate)
@@ -233,6 +251,15 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         Returns
         -------
         RegressionToMeanFit
+
+        Notes
+        -----
+        The bootstrap resamples people within their arms, and the screening. For counts it resamples the moves out of
+        each state. Replicates that fail are counted in `diagnostics()`. In `summary()`, coefficients have Wald
+        intervals unless `interval` says otherwise, psi_ratio has a prior, or the model has lasting effects.
+
+        Every method allows for the sampling error of baseline prevalence. In a posterior and in simulation, the share
+        of the enrolled with x = 1 has a Bayesian bootstrap, and y given x follows each draw of the parameters.
         """
         started, seed, count = time.perf_counter(), whole_number(seed, "seed", 0), bootstrap_count(bootstrap)
         structure, histories = self.structure, self.specification
@@ -277,6 +304,13 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
             missing value. Without them, add a likelihood of your own and pass the graph to `sample`.
         data : DataFrame, optional
             Other people to build the graph on, under this model's priors.
+
+        Notes
+        -----
+        Change, regression and delta also depend on the enrolled's baseline, which is not a parameter, so a fit's
+        `idata` has them and the graph does not. Without y, `transition` treats it as a fair coin. First derivatives are
+        exact, and `d2logp()` takes central differences of them. `pm.do` acts through the free variables, and nothing is
+        computed from the derived ones.
         """
         from bayessel.rtm.graph import by_person
 

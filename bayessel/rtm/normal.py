@@ -56,6 +56,15 @@ class NormalRegressionToMean(ChangeModel[Pairs, NormalStructure, NormalRegressio
     priors : dict, optional
         Priors for "mu", "sigma", "rho", "gamma" or "shift", such as {"shift": {"dist": "Normal", "sigma": 5}}.
 
+    Notes
+    -----
+    If values are rounded, put the threshold between two of them. With m and s the mean and sd of `before`, the default
+    priors are Normal(m, 10 s) for mu, HalfNormal(5 s) for sigma, Normal(1, 2) for gamma and Normal(0, 5 s) for shift.
+    That of rho is Uniform(0, 1), or Uniform(-1, 1) in the complete design or with `effect="shift"`.
+
+    A fit's `summary()` adds `slope` (rho gamma), the means among the eligible (`mean_baseline`, then `mean_off` and
+    `mean_on` at follow-up without and with the study) and `delta`.
+
     Examples
     --------
     >>> model = bs.NormalRegressionToMean(

@@ -252,6 +252,10 @@ class RegressionToMeanPlan:
             Carlo errors and the number of fits that `failed`. The study's effect is tested by `alpha2` for x and by
             `gamma2` for y. In a trial, each later arm's less the first's follows. Any lasting effects and the
             prevalences come last, with no power or coverage.
+
+        Notes
+        -----
+        A fit that fails counts as finding nothing. Everyone who attends a visit answers.
         """
         tail(prob)
         chain, rng = self._chain(lasting, fine=False), generator(seed)

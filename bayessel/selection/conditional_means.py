@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, special
 
-from bayessel.likelihoods.continuous.likelihood import DEPENDENCE, LOCATION, SCALE, SELECTION
 from bayessel.likelihoods.continuous.margins import ContinuousMargin
+from bayessel.likelihoods.continuous.slots import DEPENDENCE, LOCATION, SCALE, SELECTION
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.likelihoods.copulas.families import AT_VALUE, Copula
 from bayessel.model.continuous_estimands import Mean, Share

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.errors import InputError
-from bayessel.likelihoods.continuous.likelihood import LOCATION, SCALE
+from bayessel.likelihoods.continuous.slots import LOCATION, SCALE
 from bayessel.selection.conditional_means import given_status, scores_given_refusal
 from bayessel.selection.survey import Survey
 from bayessel.terms.formula import response_column

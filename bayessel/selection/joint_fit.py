@@ -96,6 +96,32 @@ class JointFit(AdditiveFit[Survey]):
         -------
         Correction
             It prints in words, and has `source`, `data_share`, `instruments` and `text`.
+
+        Notes
+        -----
+        `data_share` is 1 less the posterior variance of mean tau over its prior variance. If both were normal, that
+        would be the weight of the data in the posterior mean. The mode has no prior, and so no share. A high share does
+        not show that the instrument is valid or the copula right. An instrument moves consent if a conservative Wald
+        test gives p < 0.01. The `source` is one of these, and survives `save(data=False)`:
+
+        - "data": an instrument moves consent, and any share is a half or more. A report leads with the corrected
+          estimate.
+        - "prior": an instrument moves consent, but the share is under a half. A report leads with the range of answers.
+        - "shape": no instrument moves consent, or the mode's likelihood is flat in tau. A report leads with the range.
+        - "assumed": `tau` is fixed.
+
+        Five further cautions warn, and appear in `diagnostics()`, when they fail:
+
+        - Covariates left out of the outcome equation move consent, and account for 5% or more of the instruments'
+          variance in it. Any random effect, and any factor of 15 levels or more, is taken for an interviewer, unless it
+          is the area or the cluster.
+        - A place has a term in both equations and is not linked, and a score test of the link is beyond 2.5 standard
+          errors.
+        - Weights are zero far more often for the untested than for the tested, as with DHS's `hiv05`. Use a weight that
+          everyone has, such as `hv028` or `hv005`. Blank weights are refused.
+        - Levels of the instrument in which no one was tested hold 10% of the refusals, and are too large or too many to
+          be chance even at half the others' consent. From 2%, building the model warns.
+        - A quarter of the posterior of tau is within 0.05 of an end of the default prior.
         """
         return self._correction
 
@@ -196,6 +222,13 @@ class JointFit(AdditiveFit[Survey]):
         -------
         Sensitivity
             It has a `table`, `crossing(threshold)` and `plot(threshold)`.
+
+        Notes
+        -----
+        Risk ratios use the imputation model's joint draws, so they need no copula. Their intervals take the ratio, and
+        who refused, as known. Over tau, a one-sided copula is mirrored for the other sign, the Gaussian stands in for
+        an average, and the intervals leave out the doubt about tau. Refits choose their own smoothing, and Laplace
+        refits take 1,000 draws.
         """
         self.warn_if_extended("sensitivity()")
         posterior = self.method == "laplace" or self.model.specification.linked
@@ -223,6 +256,13 @@ class JointFit(AdditiveFit[Survey]):
         -------
         InstrumentCheck
             It has a `table`, `consent` by level, and a `plot()`.
+
+        Notes
+        -----
+        The means test (Marra et al. 2017, section 5.2) adds the mean covariates of each interviewer's respondents to
+        the outcome equation, as principal components. The area is left out of the means, as is any covariate of which
+        the interviewer explains over half. The tests are made at the mode, which for an average is the Gaussian
+        copula's. A linked model's are made on its Laplace posterior.
         """
         self.warn_if_extended("instrument_check()")
         return instrument_check(self, column)

@@ -38,7 +38,7 @@ def linked_columns(given: object, formulas: Mapping[str, Formula], first: str) -
             hint = f" {suggestion(name, dict.fromkeys(places))}" if name not in selection.names() and places else ""
             raise InputError(
                 f"linked: {name!r} has no ridge term or field of its own in the {first} equation, so there is no "
-                f"effect there to link. Add s({Node('name', name)}, bs='re') to it, or leave it out.{hint}"
+                f"effect to link. Add s({Node('name', name)}, bs='re') there, or leave it out.{hint}"
             )
     return tuple(dict.fromkeys(names))
 

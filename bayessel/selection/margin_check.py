@@ -15,8 +15,8 @@ from scipy import special
 from bayessel.engines.checks import Check
 from bayessel.errors import InputError
 from bayessel.fitting import notebook
-from bayessel.likelihoods.continuous.likelihood import LOCATION, SCALE
 from bayessel.likelihoods.continuous.margins import MARGINS
+from bayessel.likelihoods.continuous.slots import LOCATION, SCALE
 from bayessel.selection.base import SurveyFit
 from bayessel.selection.conditional_means import chance_beyond
 from bayessel.selection.survey import Survey
@@ -110,6 +110,11 @@ def margin_check(fit: SurveyFit, /) -> MarginCheck:
     -------
     MarginCheck
         It has a `table` of tests, the `residuals`, `ok` and a `plot()`.
+
+    Notes
+    -----
+    Each tested person has a quantile residual (Dunn and Smyth 1996), given that they were tested. The margin is called
+    wrong if a test of their skewness, kurtosis or fifth moment has p < 0.003.
     """
     if fit.model.specification.margin is None:
         raise InputError("margin_check() is for a continuous outcome. For a binary one, see predictive_check().")

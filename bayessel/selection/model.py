@@ -77,6 +77,30 @@ class SelectionModel(JointModel[SelectionFit]):
     scale : str
         For a continuous outcome, the formula of the log of its sd, of its log's sd, or of its sd over its mean.
 
+    Notes
+    -----
+    **Priors.** One that you give is used as it stands, in the coefficient's own units. Add `"among": "tested"` or
+    `"at": "means"` to have it read as the defaults are. It may name one coefficient, such as `outcome:maritalmarried`,
+    and one on `dependence:(Intercept)` replaces that on `tau`. A prior on an equation's `(scale)` makes all of its
+    effects share one, in any model.
+
+    Coefficients and loadings take Normal, StudentT, Cauchy or Laplace. Standard deviations and scales take HalfNormal,
+    HalfStudentT, HalfCauchy, Exponential, Gamma, InverseGamma, LogNormal, Beta, TruncatedNormal or Uniform. `tau` takes
+    any of them, and `odds_ratio` those on positive numbers. Both are cut at what the copula can reach. Parameters have
+    PyMC's names, and must be numbers.
+
+    **Copulas.** Plain names such as "gaussian" and "joe90" work too. From the dependence's predictor eta, theta is
+    tanh(eta) for N, FGM and AMH, eta for F, exp(eta) for PL and C, and 1 + exp(eta) for J and G. Tau runs from -0.22 to
+    0.22 for FGM, and from -0.18 to 0.33 for AMH. With K the unrotated copula, C(u, v) is v - K(1 - u, v) at 90 degrees
+    and u - K(u, 1 - v) at 270, where theta and tau are negative. An average gives each family a fifth of the prior,
+    which a one-sided family divides among its four rotations.
+
+    **Linked places.** The outcome's coefficients and named effects are the whole effect, and that term's `sd` is that
+    of the place's own part.
+
+    Building this model or an `ImputationModel` warns if the outcome is known only within one group that is under half
+    of the people, as viral suppression is for people with HIV, since it would be imputed for all the rest.
+
     Examples
     --------
     >>> model = bs.SelectionModel(

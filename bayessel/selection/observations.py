@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from bayessel.likelihoods.continuous.likelihood import SCALE, ContinuousLikelihood
+from bayessel.likelihoods.continuous.likelihood import ContinuousLikelihood
 from bayessel.likelihoods.continuous.margins import ContinuousMargin
+from bayessel.likelihoods.continuous.slots import SCALE
 from bayessel.likelihoods.copulas.families import Copula, Event
 from bayessel.likelihoods.events import BINARY_EVENTS, TREATMENT_EVENTS, EventLikelihood, RecursiveLikelihood
 from bayessel.likelihoods.rows import RowKeys

@@ -142,6 +142,17 @@ class SelectionFit(JointFit):
         -------
         Assumptions
             It has a `table` and a `plot()`.
+
+        Notes
+        -----
+        The table has the answer among the tested, by imputation, under each copula and, for a proportion, at the bounds
+        where no refuser or every refuser is positive. The bounds leave out people marked `ignorable`, and the model's
+        `cluster` and `strata` set their intervals. `among_refusers` is the prevalence among refusers that would give a
+        row's estimate.
+
+        The average is a mixture, so the copulas' disagreement stays in its interval. Fits that did not converge are
+        marked and left out of it. A prior on `tau` goes to every copula that can take it, and the rest are marked. Your
+        other priors on the dependence apply to your own copula only.
         """
         self.warn_if_extended("assumptions()")
         method = choose(method or self.method, METHODS, "method")

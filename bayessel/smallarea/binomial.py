@@ -134,6 +134,14 @@ class BinomialModel(AdditiveModel[Specification, BinomialFit]):
         A formula such as "~ 1", which makes the counts beta-binomial. It is for the logit of the correlation between
         two people of one row.
 
+    Notes
+    -----
+    `weights` never enter the likelihood. A group with no trials weights its rows alike.
+
+    `dispersion` is minus glmmTMB's dispersion predictor. Its intercept's prior is Normal(logit 0.03, 1.5), so that 95%
+    of it lies between correlations of 0.002 and 0.36. With a ridge term or field, the mode's correlation is too small,
+    since the fitted effects take up some of the variation. Use a posterior there.
+
     Examples
     --------
     >>> formula = "cases ~ s(district, bs='bym2') + s(cluster, bs='re')"

@@ -77,6 +77,31 @@ class FayHerriot(AreaModel[SmallAreaFit]):
     priors : dict
         Every prior by name.
 
+    Notes
+    -----
+    **Awkward areas.** The `flag` of `estimates()` marks those that were unsampled or repaired. An area on the map but
+    not in the data is predicted if the formula needs no covariate. Otherwise it is an error for spatial effects, and
+    for independent ones is left out with a warning. A standard error under 1/200 of the median draws a warning, because
+    that area can pin the regression. Estimates that all lie between 0 and 1 are taken for proportions, and given `n`
+    alone, the variance is p (1 - p) / n.
+
+    An area with no positives, all positive, a zero or missing standard error, or `df` of 0 is repaired, with a warning.
+    Its binomial likelihood on `n` trials is replaced by a normal one about its likely prevalence q, with the response
+    g(q) + g'(q) (p - q) and the variance g'(q)^2 q (1 - q) / n. Here q comes from a binomial model with an intercept
+    and independent effects, so the repair is the same for every formula, and AICs stay comparable. Without `n`, the
+    smallest effective size among the other areas stands in. For a mean that is not a proportion, the variance is the
+    median of n D over the area's own n, or without `n` the largest D. Under no transform, a zero estimate with a
+    positive standard error is used as it is.
+
+    **Default priors.** Let s^2 be the variance of the m direct estimates on the model's scale, plus the median D. Each
+    coefficient is normal about the fit of a constant, with the sd 5 s sqrt(m inverse(X'X)_jj), which for a lone
+    covariate is 5 s over its sd. "sigma" and each smooth's sd are half-Student with 4 degrees of freedom and scale s.
+    "rho" is uniform over its range.
+
+    **NUTS** works with each area effect standardised by its conditional posterior, so neither a variance near zero nor
+    very precise data make a funnel. It keeps every third iteration, and counts a divergence in any of the three.
+    Sampling SAR effects needs W's eigenvalues, and is limited to 5,000 areas.
+
     References
     ----------
     Fay and Herriot (1979), Journal of the American Statistical Association 74, 269-277.
@@ -163,6 +188,13 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         Returns
         -------
         SmallAreaFit
+
+        Notes
+        -----
+        `loglik` is the ordinary likelihood with the area effects integrated out, also under REML. `edf` counts the
+        coefficients, sigma2 and rho. Compare AICs only under "ML" and on one transform. `summary()` has Wald intervals
+        for sigma2 and rho, cut to their range, and a smooth's sd as both `sd(s(x))` and `sd of s(x)`. If sigma2 is
+        estimated at zero, the estimates are the regression's, and a warning points to the posterior.
         """
         started, seed = time.perf_counter(), whole_number(seed, "seed", 0)
         if criterion is not None and choose(criterion, CRITERIA, "criterion") != "marginal":
@@ -189,6 +221,21 @@ class FayHerriot(AreaModel[SmallAreaFit]):
         -------
         SmallAreaFit
             Its `log_evidence` is the log density of the direct estimates, on the model's scale.
+
+        Notes
+        -----
+        The integration is adaptive importance sampling on Sobol points. A Student, Cauchy or Laplace prior on a
+        coefficient adds one parameter to it. With `df`, expectation propagation approximates the precisions at each
+        point, and importance sampling corrects that. Where precise estimates contradict each other, either side may be
+        the outliers, and the last two of these checks look for that:
+
+        - Under 200 effective integration points: use `sample()`, or fewer smooths and heavy-tailed priors.
+        - Under 400 effective draws after reweighting: use `sample()`. The draws are left uncorrected.
+        - Over 5% of points unsettled, or a probability of other outliers above 0.01: drop any term that rests on a few
+          areas, or use `sample()` with many chains.
+
+        Compare `log_evidence` only between fits with one transform. The default priors are wide and scaled to the data,
+        so it favours fewer covariates. `loo()` is far less sensitive to that.
         """
         from bayessel.smallarea.laplace import approximate
 
@@ -214,6 +261,16 @@ class FayHerriot(AreaModel[SmallAreaFit]):
             `theta` is each area's value on the model's scale, and `prevalence` that on the data's. Each term of the
             formula has its effect under its own name. `pm.do` can replace that, or `added_theta`, which is added to
             the formula.
+
+        Notes
+        -----
+        The graph also has `sigma`, `sigma2` and `rho`; `beta`, the unpenalised coefficients; and `wiggle` and
+        `smooth_sd`, the smooths' penalised coefficients and sds. A term whose name is already in use gains the word
+        `effect`. The areas are in the order of the model's data.
+
+        After `sample(graph=)`, `residuals()` and `moran()` warn that they use the model's own likelihood. The sampler's
+        coordinates are still set by the direct estimates, so a likelihood that says something very different may need a
+        higher `target_accept`.
         """
         from bayessel.smallarea.users_graph import users_graph
 

@@ -91,6 +91,22 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
             `shrinkage` is the weight of an area's own direct estimate, and `flag` says if that was unusable. The
             weight is missing after `sample(graph=)`, whose likelihood may be any. At the mode, `eblup` and `mse` are
             on the model's scale.
+
+        Notes
+        -----
+        At the mode, `estimate` and the ends of EBLUP plus or minus z sqrt(MSE) are transformed back. "analytic" is the
+        second-order estimator of R's sae, and ICAR and BYM2 use the same Prasad-Rao expansion. "bootstrap" is a
+        bias-corrected parametric one. "simulation" takes quantiles of the joint draws, whose variances are the analytic
+        MSEs. All take smoothing parameters as known. For a posterior, `shrinkage` is taken at the median variances.
+
+        The analytic MSE has safeguards. Call K an area's MSE with all parameters known, and D its sampling variance.
+
+        - The allowance for the error of rho can explode when sigma2 is near zero, areas are few or rho is at an end of
+          its range. So rho is taken as known, with a warning, if any MSE is below K / 2, or for SAR effects above 4 K;
+          above both K + D and twice its value with rho known; or above K + 4 max(K, D).
+        - With rho taken as known, the allowance for the error of sigma2 is kept between zero and 4 max(K, D).
+        - The formulas can make an unsampled area look more certain than a sampled one. Its MSE, apart from the
+          coefficients' share, is raised to the largest among sampled areas, or for spatial effects the median.
         """
         kind = self._interval(interval, "analytic", "bootstrap", "simulation")
         if kind != "bootstrap" and (replicates is not None or workers is not None):
@@ -136,6 +152,11 @@ class SmallAreaFit(AreaFit[AreaModel["SmallAreaFit"]]):
             Another table with a row an area, from which `by` and `population` are read.
         prob : float
             The probability that each interval holds.
+
+        Notes
+        -----
+        A table given as `data` needs one row for each area. At the mode a total's `estimate` is the sum of the areas'
+        estimates, which under a logit or log transform lies a little below the middle of its interval.
         """
         return self._rates(by, population, data, None, prob)[0]
 

@@ -111,8 +111,8 @@ def test_a_constant_tau_has_no_panel():
     from bayessel.selection.report.plots import selection_layers
 
     table = pd.DataFrame({"estimate": VALUES, "lower": 0, "upper": 1})
-    assert len(selection_layers(table, table, table.assign(estimate=-0.3), "map", True)[1]) == 1
-    assert len(selection_layers(table, table, table, "map", True)[1]) == 2
+    assert len(selection_layers(table, table, table.assign(estimate=-0.3), "map", True, True)[1]) == 1
+    assert len(selection_layers(table, table, table, "map", True, True)[1]) == 2
 
 
 def test_a_projected_frame_comes_back_in_degrees(areas):

@@ -90,6 +90,48 @@ def read_population(
         the table has them. Any question takes it as `data=`. Its `attrs["population"]` holds the `columns` by role, and
         the printed `notes`.
 
+    Notes
+    -----
+    Check the printed total against what you know: a wrong count in a table with no totals cannot be noticed. Ages,
+    sexes and residences may each run down a column or across the headers, which may have several rows. Areas must run
+    down a column. Where years are in the headers, `where` keeps those columns. `ages` must begin and end with bands.
+
+    - `15-19`, `Y015_019`, `M1519`, `80+`, `Moins de 5 ans` and single years are age bands. Ages in steps of five are
+      the starts of bands.
+    - A title, a row of `#tags`, notes and sheets with no ages are left out.
+    - `10.480` and `10,480` are thousands, unless another count shows a decimal mark. There is a warning if no count
+      proves it. A dash is nobody.
+    - Totals, and bands that add up others, are left out and compared with their parts. With "Urban" and "Total", rural
+      is the difference, and so for the sexes.
+    - An age, sex or residence that is not stated is left out and counted, with a warning above 2% of people.
+    - Of several levels of area the map's is taken, or with no map the smallest. A name given once stands for the blanks
+      under it.
+    - Districts that share a name are told apart by the column of provinces. On a map, an outline's province is that of
+      its neighbours. A column that only numbers the rows is not matched to the map's ids if names match.
+    - An area with nobody, such as a lake, has a burden of zero, and need not be on the map.
+
+    It is an error if two columns could have one role, a count is there twice, an area is not on the map, a label is not
+    understood, or bands overlap. So is a cell missing at ages 15-49, or at `ages`, unless a total shows it to be zero.
+    There is a warning for one missing at other ages, if parts differ from the table's own totals by more than rounding
+    and 0.2%, if the table lacks a sex, an area of the map, or all of an area's urban or rural rows, and if its numbers
+    seem to be thousands or percentages.
+
+    **Matching it to a survey.** The survey's sex and residence may be words, or 0/1 columns such as `rural`. Its ages
+    may be years in a column `age`, bands, or their midpoints. Other covariates of whole areas are taken from the
+    survey, if every area has a sample or they came from an analysis file's `[covariates]`. You may add columns to the
+    result, such as a covariate or a `year`.
+
+    - A band's people are spread evenly over its years. In a band of over ten years, they follow the survey's own ages.
+    - Those outside the ages that the survey has for their sex are left out and counted. In Python that is a warning,
+      which `ages` avoids. An open band such as "50+" is left out, unless the survey reaches age 75.
+    - If the model's data have no ages, as in `FayHerriot`, everyone in the table counts, so give `ages`.
+    - A district is in the region that `district_regions` gives it, or else the table. Failing those, it is in that of
+      most of its sample, or of most of its neighbours.
+    - If the model has residence and the table does not, a district's urban share is estimated from the weighted sample,
+      as (c times its own share + 2 times its region's) / (c + 2), where c is its number of clusters. Each draw of a
+      posterior takes its own share, from a beta distribution with that mean and a weight of c + 2. The true split gives
+      narrower intervals.
+
     Examples
     --------
     >>> people = bs.read_population("table.xlsx", areas=districts, where={"year": 2020}, ages=(15, 49))

@@ -88,6 +88,83 @@ def read_dhs(
     DataFrame
         The people. Its `attrs["survey"]` holds the `choices` made, and counts those `left_out` by reason.
 
+    Notes
+    -----
+    The table goes straight into `SelectionModel` with `weights="weight"` and `ignorable="ignorable"`. Its
+    `attrs["survey"]` also has the `unlocated` clusters, the `year` of the fieldwork, and any `district_regions` that
+    you gave.
+
+    **Files** are found by their columns, in the folder, its subfolders and its zips. They may be Stata, SPSS, SAS or
+    CSV with numeric codes, and only the columns needed are read. GPS points may also be a shapefile, GeoPackage or
+    GeoJSON with columns of coordinates. A repeated key, an unknown result code, two surveys in a folder or a survey
+    without the test is an error. A column titled "NA - ..." or "...-NA" counts as absent.
+
+    - Men may be in the women's file, as in an AIDS Indicator Survey.
+    - Where households are numbered within structures, the structure (`shstruct`, `shconces`, `hivstruct` and the like)
+      joins the key.
+    - Files of births, children, siblings and couples are ignored. Any other file with a recode's key, such as South
+      Africa's on adult health, only adds columns, and the interviews of those too old for IR or MR.
+
+    **Columns.**
+
+    - `cluster`, `stratum` and `region`, and with `areas` and a GPS file, `district`.
+    - `sex` ("female" or "male"), `age`, `age_group` (such as "15-19") and `residence` ("urban" or "rural").
+    - `interviewed`, and `status`, which is "tested", "refused", "absent" or "other". Adults whom a survey tests but
+      does not mean to interview count as interviewed if they were found.
+    - `consent` is 1 for those interviewed who have a result, and `hiv` is that result.
+    - `interviewer` is missing for those not interviewed, and "unknown" where it was not recorded.
+    - `weight` is from before any adjustment for refusal. `test_weight` is the published weight of those tested,
+      `hiv05`, which is already adjusted and so serves official figures only.
+    - `ignorable` is 1 for those not interviewed, and those whose blood gave no result.
+
+    **Choices.**
+
+    - Someone is eligible who slept in the household, is in the testing subsample and of the ages tested, and is marked
+      in `hv117` or `hv118` if the survey has them.
+    - The result is `hiv03`, or `shiv51` in Zambia 2013. Codes 1 to 3 are positive, though before DHS-7 2 is negative.
+      Codes 0, 7 and 9 are negative, and 4 to 6 and 8 are no result.
+    - Strata are `hv023`. They are `hv022` if that is empty or only names broad domains, and in Gabon 2012, Gambia 2013
+      and Senegal 2010. Failing both, they are region by residence. The region is `hv024`.
+    - The weight is `hv028` for a sex tested within the men's subsample, and otherwise `hv005`. It is raised for a sex
+      tested in fewer households.
+    - The instrument is `v028` and `mv028`, or else `hv018` for everyone. A missing interviewer is never filled from
+      another column. One number counts as different people in each region in India, and wherever the dates show it at
+      work in two regions at once.
+    - Naming one column of a pair as the instrument, such as `ha70a` (who asked for blood in DHS-8), takes the men's
+      too. `ha70` and `hb70` are not the default. Before DHS-8 they say who took the blood, but are blank more often for
+      refusers, and so give away who consented. In DHS-8 they are height scores, and are refused.
+
+    **Other indicators** come from the household members' file. The table then has no `interviewed`, and children have
+    `age_months`. A status of 4 is a refusal, and everyone else without a result is `ignorable`. The instrument is used
+    only if it is filled for over 90% both of the tested and of those who refused.
+
+    - "anaemia" has the status `ha55` or `hb55`, and the result `ha57` or `hb57`, or else `ha57a` or `hb57a`, in which 1
+      to 3 are positive. Its instrument is `ha21b` or `hb21b`.
+    - "child_anaemia" is for those who slept there, with `hv042` of 1 and `hc1` from 6 to 59. It reads `hc55`, `hc57` or
+      else `hc57a`, and `hc21b`.
+    - "malaria" is for the same children. It reads `hml33`, `hml35` or else `hml32`, where an undetermined smear counts
+      as negative, and `hml36`.
+
+    **Placing clusters.** Surveys move each GPS point by up to 10 km, but keep it within its region. A point off the
+    map, or in a district of another region, goes to the nearest district of its own region within 15 km. If over 5% of
+    points have no such district, points alone decide, with a warning. A cluster with no point, at (0, 0), or over 15 km
+    from every district keeps its rows and its region, has no `district`, and is named in a warning. With `areas` but no
+    GPS file there is a warning, unless the outlines are the survey's regions.
+
+    **The reader also warns when:**
+
+    - it lacks `hv103`, interviews, strata, regions or each person's own interviewer;
+    - places were tested at rates that no weight allows for, so that the weights are raised by sex, region and
+      residence, or a sex or region was not tested at all;
+    - AR lacks over 5% of those who gave blood, or IR or MR over 5% of those who took part. Where no column says who
+      gave blood, it warns when under 60% of those interviewed have a result. So a file cut at random by less than a
+      third goes unnoticed without `ha63` and `hb63`: compare the coverage of testing with the survey's report;
+    - one sex, region or age group falls well behind, or whole clusters are missing;
+    - keys match nobody, or ages disagree between files, as with files of two rounds;
+    - the GPS file's country, year, clusters, regions or residence contradict the survey's, or its points scatter each
+      region across the map, since every round numbers its clusters from 1;
+    - `result` names a column that many of the tested lack.
+
     Examples
     --------
     >>> survey = bs.read_dhs("zambia", areas=districts, columns=["hv270"])

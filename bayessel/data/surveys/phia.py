@@ -75,6 +75,22 @@ def read_phia(
     DataFrame
         The people. Its `attrs["survey"]` holds the `choices` made, and counts those `left_out` by reason.
 
+    Notes
+    -----
+    Files are found, clusters placed and faults warned of as in `read_dhs`. Centroids need `centroidid`, `longitude` and
+    `latitude`, and the children's files are ignored.
+
+    - Someone is eligible who has an `indstatus` of 1 or 2, slept there, and is 15 or over.
+    - Code 1 is positive, 2 is negative, and 99, -8 and -9 are no result. `status` is only "tested" or "other".
+    - `varunit` is added, as PHIA's unit for standard errors. Without `varstrat`, strata are region by residence.
+    - Of several columns of regions, the one that holds whole strata is taken, with a warning.
+    - Those not interviewed are `ignorable` and have a weight of 0, because `intwt0` already allows for them. There is a
+      warning if `btwt0` sums to under 85% of `intwt0`.
+    - The cascade comes from `tri90aware`, `tri90art` and `tri90vls`. As in PHIA's tables it is for people with `tri90`
+      of 1, and counts anyone with antiretrovirals in their blood as aware and treated.
+    - A result such as `vls`, `art` or `aware` exists only for people with HIV, and a model would impute it for everyone
+      else. Use the cascade.
+
     Examples
     --------
     >>> survey = bs.read_phia("zamphia", areas=districts)

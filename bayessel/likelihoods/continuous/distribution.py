@@ -5,20 +5,28 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayessel.likelihoods.continuous.likelihood import DEPENDENCE, LOCATION, SCALE, SELECTION, ContinuousLikelihood
+from bayessel.likelihoods.continuous.margins import ContinuousMargin
+from bayessel.likelihoods.continuous.slots import DEPENDENCE, LOCATION, SCALE, SELECTION
 from bayessel.likelihoods.copulas.distribution import log_event
-from bayessel.likelihoods.copulas.families import AT_VALUE
+from bayessel.likelihoods.copulas.families import AT_VALUE, Copula
+from bayessel.likelihoods.rows import RowLikelihood
 
 
-def observe_values(likelihood: ContinuousLikelihood, eta: TensorVariable, weights: np.ndarray) -> None:
+def observe_values(
+    likelihood: RowLikelihood,
+    margin: ContinuousMargin,
+    copula: Copula | None,
+    links: tuple[str, str],
+    eta: TensorVariable,
+    weights: np.ndarray,
+) -> None:
     """Add `response` to the current graph."""
-    margin, copula = likelihood.margin, likelihood.copula
 
     def log_selection(values: TensorVariable, eta: TensorVariable, selected: TensorVariable) -> TensorVariable:
         assert copula is not None
         above = margin.symbolic_above(values, eta[..., LOCATION], eta[..., SCALE])
         own = pt.stack(pt.broadcast_arrays(eta[..., SELECTION], above, eta[..., DEPENDENCE]), axis=-1)
-        return log_event(copula.turned(), likelihood.links, ((0, None), (1, AT_VALUE)), own, selected)
+        return log_event(copula.turned(), links, ((0, None), (1, AT_VALUE)), own, selected)
 
     def log_density(values: TensorVariable, eta: TensorVariable, weight: TensorVariable) -> TensorVariable:
         outcome = margin.distribution(eta[..., LOCATION], eta[..., SCALE], None)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayessel.likelihoods.continuous.margins import ContinuousMargin
+from bayessel.likelihoods.continuous.slots import DEPENDENCE, LOCATION, SCALE, SELECTION
 from bayessel.likelihoods.copulas.cells import log_cell
 from bayessel.likelihoods.copulas.families import AT_VALUE, Copula
 from bayessel.likelihoods.rows import RowLikelihood, second_derivative
@@ -22,7 +23,6 @@ from bayessel.terms.links import Link
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
-SELECTION, LOCATION, DEPENDENCE, SCALE = range(4)
 #: A response of zero means "not selected", so an outcome that really is zero stands as this.
 _NEARLY_ZERO = 1e-300
 #: The rows of `derivatives` that hold a margin's six.
@@ -138,4 +138,4 @@ class ContinuousLikelihood(RowLikelihood):
     def observe(self, eta: "TensorVariable") -> None:
         from bayessel.likelihoods.continuous.distribution import observe_values
 
-        observe_values(self, eta, self._weights[self.used])
+        observe_values(self, self.margin, self.copula, self.links, eta, self._weights[self.used])
