@@ -1,4 +1,4 @@
-"""Sphinx's settings. The source folder is the repository's root, so that a link works on the site and in a clone alike."""
+"""Sphinx's settings. The source is the repository's root, so that a link works on the site and in a clone alike."""
 
 import re
 
