@@ -65,7 +65,10 @@ def _sharing(equations: Equations, equation: Equation, learnt: bool, on_tau: boo
     effects = [latent for latent in effects_of(equations, equation) if not _is_the_question(latent)]
     if learnt or equation.role.weakly_identified:
         return effects
-    if not any(other.role.attenuated for other in equations) or sum(latent.term.free for latent in effects) <= FEW:
+    if (
+        not any(other.role.teaches_dependence for other in equations)
+        or sum(latent.term.free for latent in effects) <= FEW
+    ):
         return []
     spared = [latent for latent in effects if _is_often_asked_about(latent)]
     if not on_tau or sum(latent.term.free for latent in spared) > FEW:

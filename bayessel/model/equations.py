@@ -46,6 +46,8 @@ class Role:
     level: float = 0.0
     #: The part of `unit` that comes from the outcome's own units, by which the mode's search for smoothing moves.
     measure: float = 1.0
+    #: Whether a dependence is learnt from this outcome, so that wide priors on many effects would pull it toward zero.
+    teaches_dependence: bool = False
     #: A column whose effects are the question, so that they never share a scale with others.
     asked_about: str | None = None
     #: Values of tau near which the likelihood may have further peaks, which the engines then look for.

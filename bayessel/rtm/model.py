@@ -27,7 +27,7 @@ from bayessel.rtm.mode import Likelihood, require_identified
 from bayessel.rtm.optimise import Peak
 from bayessel.rtm.result import RegressionToMeanFit
 from bayessel.rtm.shape import shape_p_value
-from bayessel.rtm.structure import CohortStructure, quantities
+from bayessel.rtm.structure import CohortStructure, quantities, recentred
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -258,6 +258,9 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         each state. Replicates that fail are counted in `diagnostics()`. In `summary()`, coefficients have Wald
         intervals unless `interval` says otherwise, psi_ratio has a prior, or the model has lasting effects.
 
+        With lasting effects, the replicates' steady states are recentred on the estimate. An sd cannot be estimated
+        below zero, so near zero it is biased, and plain percentiles would count that bias twice.
+
         Every method allows for the sampling error of baseline prevalence. In a posterior and in simulation, the share
         of the enrolled with x = 1 has a Bayesian bootstrap, and y given x follows each draw of the parameters.
         """
@@ -286,6 +289,8 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
 
         replicates, failures = run_bootstrap(refit, count, min(histories.batch, 500), seed)
         point = everything(estimate[None], likelihood.weights).iloc[0].to_dict()
+        if replicates is not None and structure.chain.lasting:
+            replicates = recentred(replicates, point, structure.chain)
         edf, people = len(peak.estimate), int(structure.totals.baseline.sum())
         mode = BootstrapMode(estimate, covariance, peak.loglik, edf, people, checks + failures, point, replicates)
         return self._finished(mode, seed, started)

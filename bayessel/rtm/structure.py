@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from bayessel.model.distributions import Prior
 from bayessel.rtm.arms import Arms
@@ -33,11 +35,24 @@ def quantities(chain: Chain, theta: np.ndarray, baseline: np.ndarray, expected: 
             }
         found |= {f"p{o}_baseline": chain.arms.pooled(found, f"p{o}_baseline") for o in chain.outcomes}
         found = chain.prevalences(steps, [found[f"px_baseline{tag}"] for tag in chain.arms.tags]) | found
-        for suffix in (f"{o}{tag}" for tag in dict.fromkeys(("", *chain.arms.tags)) for o in chain.outcomes):
-            before, off, on = (found[f"p{suffix[0]}_{when}{suffix[1:]}"] for when in ("baseline", "off", "on"))
-            found |= split(before, off, on, f"_{suffix}")
-        parts.append(found)
+        parts.append(found | _parts(found, chain))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _parts(levels: Values, chain: Chain) -> dict[str, np.ndarray]:
+    """The change and its parts, pooled and in each arm."""
+    found: dict[str, np.ndarray] = {}
+    for tag, o in product(dict.fromkeys(("", *chain.arms.tags)), chain.outcomes):
+        baseline, off, on = (np.asarray(levels[f"p{o}_{when}{tag}"]) for when in ("baseline", "off", "on"))
+        found |= split(baseline, off, on, f"_{o}{tag}")
+    return found
+
+
+def recentred(replicates: pd.DataFrame, point: Mapping[str, float], chain: Chain) -> pd.DataFrame:
+    """Bootstrap replicates whose steady states are moved so that their medians are the estimates."""
+    levels = replicates.filter(regex="^p[xy]_(off|on)")
+    moved = replicates.assign(**(levels - levels.median() + pd.Series(point)[levels.columns]).clip(0, 1))
+    return moved.assign(**_parts(moved, chain))
 
 
 def _shares(table: np.ndarray, nested: bool) -> list[np.ndarray]:

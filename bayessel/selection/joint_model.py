@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 def _warn_of_wide_priors(survey: Survey) -> None:
     count, name = sum(latent.term.free for latent in effects_of(survey.equations, survey.outcome)), survey.estimand.name
-    if survey.outcome.role.attenuated and count > FEW:
+    if survey.outcome.role.teaches_dependence and count > FEW:
         warn(
             f'priors="wide" gives the outcome equation {count} wide priors. Beyond about {FEW} they pull on tau, most '
             f"of all with few cases, and the corrected {name} can then be far out with a narrow interval. Use the "

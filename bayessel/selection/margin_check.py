@@ -36,6 +36,9 @@ _TESTS = {
     "excess kurtosis": (4, "lighter tails", "heavier tails"),
     "fifth moment": (5, "tails of another shape", "tails of another shape"),
 }
+_DEGREES = np.array([degree for degree, *_ in _TESTS.values()])
+#: A moment keeps at least this share of its variance, and its change is found over this share of an sd.
+_LEAST, _SHORT = 0.2, 0.25
 #: Residuals are cut here, so that one outlier is not a whole test. Chance goes further once in 150,000 people.
 _FURTHEST = 4.5
 
@@ -78,6 +81,25 @@ def _residuals(survey: Survey, coefficients: np.ndarray) -> np.ndarray:
     else:
         lower, upper = (chance_beyond(survey, values, side, eta, 1) for side in (False, True))
     return np.where(lower < upper, 1, -1) * special.ndtri(np.maximum(np.minimum(lower, upper), 1e-300))
+
+
+def _moments(residuals: np.ndarray) -> np.ndarray:
+    scores = np.clip((residuals - residuals.mean()) / residuals.std(), -_FURTHEST, _FURTHEST)
+    return special.eval_hermitenorm(_DEGREES[:, None], scores).mean(axis=1)
+
+
+def _absorbed(survey: Survey, estimate: np.ndarray, draws: np.ndarray) -> np.ndarray | float:
+    """The part of each moment's variance that estimating the dependence takes up.
+
+    The dependence moves to explain a skew, and so hides most of it. What is left must be judged against the little that
+    chance would leave (Durbin 1970). That is less by the moment's squared change over one sd of the dependence.
+    """
+    if (dependence := survey.priors.dependence) is None:
+        return 0.0
+    centred = draws - draws.mean(axis=0)
+    step = _SHORT * centred.T @ centred[:, dependence.index] / (len(draws) * centred[:, dependence.index].std())
+    above, below = (_moments(_residuals(survey, estimate + side * step)) for side in (1, -1))
+    return np.nan_to_num(((above - below) / (2 * _SHORT)) ** 2)
 
 
 def _advice(survey: Survey, fault: str) -> str:
@@ -123,12 +145,11 @@ def margin_check(fit: SurveyFit, /) -> MarginCheck:
     beta = fit.coefficient_draws if fit.method != "map" else None
     estimate = fit.result.estimate if beta is None else beta.values[rows].mean(axis=0)  # type: ignore[union-attr]
     assert survey.margin is not None
-    residuals, tests = _residuals(survey, estimate), {}
-    scores = np.clip((residuals - residuals.mean()) / residuals.std(), -_FURTHEST, _FURTHEST)
-    for name, (degree, *_) in _TESTS.items():
-        value = special.eval_hermitenorm(degree, scores).mean()
-        tests[name] = value, 2 * special.ndtr(-abs(value) * np.sqrt(len(scores) / special.factorial(degree)))
-    table = pd.DataFrame.from_dict(tests, "index", columns=["value", "p_value"]).rename_axis("test")
+    residuals = _residuals(survey, estimate)
+    values, variances = _moments(residuals), special.factorial(_DEGREES) / len(residuals)
+    left = np.maximum(variances - _absorbed(survey, estimate, fit.coefficient_draws.values[rows]), _LEAST * variances)
+    table = pd.DataFrame({"value": values, "p_value": 2 * special.ndtr(-abs(values) / np.sqrt(left))}, list(_TESTS))
+    table = table.rename_axis("test")
     failed = table[table["p_value"] < _CHANCE]
     if len(failed):
         _, low, high = _TESTS[str(failed.index[0])]

@@ -1,7 +1,7 @@
 """What was seen of each person, in each of the three kinds of study. A kind has its own likelihood and estimand."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -69,6 +69,7 @@ class Observations(ABC):
         roles, link = self._outcome_roles(learnt), self.links[0]
         if copula is None:
             return roles
+        roles["outcome"] = replace(roles["outcome"], teaches_dependence=learnt)
         # An instrument that starts over-penalised sends the dependence to its boundary, and it does not come back.
         start = float(link.predictor(np.asarray(self.selected[self.asked].mean())))
         first = Role(0, link.unit, self.asked, start, self.selected, self.words.choice, smoothed_first=True)
