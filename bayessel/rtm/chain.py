@@ -1,11 +1,12 @@
 """The Markov chain of (x, y): Wilson's equations 2 to 10.
 
 States are numbered 2x + y. A condition is being off study, which comes first, or on it in one of the arms. Arrays here
-end with an axis for the nodes of a person's lasting effects and one for a batch of parameter sets. The functions that
-take `xp` also serve the PyMC graph and JAX.
+end with an axis for the nodes of a person's lasting effects, and then any for a batch of parameter sets. The functions
+that take `xp` also serve the PyMC graph and JAX.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import product
 from types import ModuleType
 from typing import Any
@@ -82,7 +83,6 @@ class Chain:
         for i, (row, value) in enumerate([*columns.values(), (2, condition == 0)]):
             design[:, row, :, i] = value
         self.design = design.reshape(-1, design.shape[-1])
-        self._by_outcome = design.transpose(1, 2, 0, 3).reshape(3, -1, design.shape[-1])
 
     def refined(self) -> "Chain":
         """The same chain, with the fine quadrature."""
@@ -109,46 +109,58 @@ class Chain:
         size = max(_AT_ONCE // len(self.nodes.weights), 1)
         return [slice(at, at + size) for at in range(0, theta.shape[1], size)]
 
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry of `steps`: the rows of `design` turned by `SIGNS`, and the next state."""
+        rows = self.design.reshape(len(self.nodes.weights), 3, -1, 1, self.design.shape[1]).transpose(1, 2, 3, 0, 4)
+        signed = rows * SIGNS[:, None, :, None, None]
+        return signed.reshape(3, -1, signed.shape[-1]), np.indices(signed.shape[1:-1])[1].ravel()
+
     def steps(self, theta: Any, xp: Any = np) -> Any:
-        """Transition probabilities, shape (conditions, 16, nodes, B): by previous state, then by next state."""
-        theta, nodes = theta.reshape((len(self.names) + 1, -1)), len(self.nodes.weights)
-        log_odds = [xp.dot(rows, theta).reshape((4 * (1 + len(self.arms)), 1, nodes, -1)) for rows in self._by_outcome]
+        """Transition probabilities, shape (conditions, 16, nodes, ...): by previous state, then by next state."""
+        # Flat arrays, with no broadcasting, make a graph that compiles many times as fast.
+        (signed, state), batch = self._cells, theta.shape[1:] if xp is np else ()
+        log_odds = [xp.dot(rows, theta) for rows in signed]
         if xp is np:
             log_odds = [np.clip(value, -MAX_LOG_ODDS, MAX_LOG_ODDS) for value in log_odds]
-        return transitions(log_odds, self.nested, xp).reshape((1 + len(self.arms), 16, nodes, -1))
+        cells = transitions(log_odds, _along_first(state, log_odds[0]), self.nested, xp)
+        return cells.reshape((1 + len(self.arms), 16, len(self.nodes.weights), *batch))
 
     def screened(self, steps: Any) -> Any:
-        """The chance of each state and node in the population, which is steady off study. Shape (4, nodes, B)."""
-        return steady(steps[0]) * self.nodes.weights[:, None]
+        """The chance of each state and node in the population, which is steady off study. Shape (4, nodes, ...)."""
+        return steady(steps[0]) * _along_first(self.nodes.weights, steps[0, 0])
 
     def prevalences(self, steps: Any, shares: Sequence[Any]) -> dict[str, Any]:
-        """The steady prevalences of each arm's people, off study and on (equations 4 and 5), each of shape (B,).
+        """The steady prevalences of each arm's people, off study and on (equations 4 and 5).
 
         `shares` has each arm's share with x = 1 at baseline, which says how enrolment selected on lasting effects.
         """
-        found, off, screened = {}, steady(steps[0]), self.screened(steps)
+        found, states = {}, steady(steps.swapaxes(0, 1))
+        positive = {o: states[alone] + states[3] for o, alone in zip(self.outcomes, (2, 1), strict=False)}
+        weights = _along_first(self.nodes.weights, steps[0, 0])
         for i, (tag, share) in enumerate(zip(self.arms.tags, shares, strict=True)):
-            people = enrolled(screened, share).sum(axis=0) if self.lasting else 1.0
-            for when, states in (("off", off), ("on", steady(steps[1 + i]))):
-                for o, alone in zip(self.outcomes, (2, 1), strict=False):
-                    found[f"p{o}_{when}{tag}"] = ((states[alone] + states[3]) * people).sum(axis=0)
-        names = [f"p{o}_{when}" for o in self.outcomes for when in ("off", "on")]
-        found = {name: self.arms.pooled(found, name) for name in names} | found
-        for o, alone in zip(self.outcomes * self.lasting, (2, 1), strict=False):
-            found[f"p{o}_population"] = (screened[alone] + screened[3]).sum(axis=0)
+            people = enrolled(states[:, 0] * weights, share).sum(axis=0) if self.lasting else weights
+            for (o, own), (when, condition) in product(positive.items(), (("off", 0), ("on", 1 + i))):
+                found[f"p{o}_{when}{tag}"] = (own[condition] * people).sum(axis=0)
+        found = {
+            f"p{o}_{when}": self.arms.pooled(found, f"p{o}_{when}") for o in positive for when in ("off", "on")
+        } | found
+        if self.lasting:
+            found |= {f"p{o}_population": (own[0] * weights).sum(axis=0) for o, own in positive.items()}
         return found
 
 
-def transitions(log_odds: Any, nested: bool, xp: ModuleType) -> Any:
-    """Shape (rows, 4, ...), from the log odds of x, of y and of their association, each (rows, 1, ...)."""
-    shape = (4, *[1] * (log_odds[0].ndim - 2))
-    odds_x, odds_y, psi = (xp.exp(value * sign.reshape(shape)) for value, sign in zip(log_odds, SIGNS, strict=True))
+def _along_first(values: np.ndarray, like: Any) -> np.ndarray:
+    """Shaped to run along the first axis of an array."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def transitions(log_odds: Any, state: np.ndarray, nested: bool, xp: ModuleType) -> Any:
+    """The chance of each next `state`, from the log odds of x, of y and of their association, turned by `SIGNS`."""
+    odds_x, odds_y, psi = (xp.exp(value) for value in log_odds)
     u_bar, v_bar = 1 / (1 + odds_x), 1 / (1 + odds_y)
     u, v = odds_x * u_bar, odds_y * v_bar
-    if not nested:
-        return plackett(u, u_bar, v, v_bar, psi, xp)
-    state = np.arange(4).reshape(shape)
-    return u * (v * (state >= 2) + (state == 0))
+    return u * (v * (state >= 2) + (state == 0)) if nested else plackett(u, u_bar, v, v_bar, psi, xp)
 
 
 def steady(step: Any) -> Any:
@@ -168,4 +180,5 @@ def given_x(screened: Any) -> Any:
 
 def enrolled(screened: Any, share: Any) -> Any:
     """The chance of each state and node at baseline, among people of whom a `share` have x = 1."""
-    return given_x(screened) * (X[:, None, None] * share + (1 - X[:, None, None]) * (1 - share))
+    x = _along_first(X, screened)
+    return given_x(screened) * (x * share + (1 - x) * (1 - share))

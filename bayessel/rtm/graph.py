@@ -58,11 +58,11 @@ def by_person(structure: CohortStructure, histories: Histories, likelihood: bool
         theta = pt.stack([*chain.linear([values[name] for name in chain.names], pt), pt.log(ratio)])
         steps = chain.steps(theta, pt)
         pm.Deterministic(
-            "transition", steps[:, :, 0, 0].reshape((1 + len(tags), 4, 4)), dims=("study", "previous_state", "state")
+            "transition", steps[:, :, 0].reshape((1 + len(tags), 4, 4)), dims=("study", "previous_state", "state")
         )
         by_x = structure.totals.arm_baselines[:, :2].sum(axis=2)
         levels = chain.prevalences(steps, list(by_x[:, 1] / by_x.sum(axis=1)))
-        levels = {name: pm.Deterministic(name, value[0]) for name, value in levels.items()}
+        levels = {name: pm.Deterministic(name, value) for name, value in levels.items()}
         for o, tag in product(chain.outcomes, dict.fromkeys(("", *tags))):
             pm.Deterministic(f"study_effect_{o}{tag}", levels[f"p{o}_on{tag}"] - levels[f"p{o}_off{tag}"])
         if likelihood:

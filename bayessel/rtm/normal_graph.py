@@ -54,8 +54,9 @@ def by_person(structure: NormalStructure, pairs: Pairs, likelihood: bool = True)
         if structure.design == "censored":
             n = len(pairs.before)
             pm.Binomial("eligible", n + pairs.excluded, logit_p=_log_cdf(z) - _log_cdf(-z), observed=n)
-        slopes, shifts = (pt.stack(own) for own in zip((rho, 0.0), *lines_of(free, structure.arms), strict=True))
-        line = (pairs.treated * (1 + pairs.arm))[followed]
-        mean = mu + slopes[line] * (pairs.before[followed] - mu) + shifts[line]
+        distance, line = pairs.before[followed] - mu, (pairs.treated * (1 + pairs.arm))[followed]
+        lines = [(rho, 0.0), *lines_of(free, structure.arms)]
+        # By masks, since PyTensor would unroll an index into a stack, person by person, and take minutes to compile.
+        mean = mu + sum((slope * distance + shift) * (line == i) for i, (slope, shift) in enumerate(lines))
         pm.Normal("after", mean, sigma * pt.sqrt(1 - rho**2), observed=pairs.after[followed], dims="followed")
     return graph

@@ -190,7 +190,7 @@ class RegressionToMeanPlan:
         """Of the people whom this design is expected to enrol."""
         true, table = self._chain(), np.zeros((theta.shape[1], len(chain.arms), 3, 3))
         screened = true.screened(true.steps(theta_of(true, self._values())))
-        table[..., :2, :2] = screened.sum(axis=(1, 2)).reshape(2, 2) * np.array(self.enrol)[:, None]
+        table[..., :2, :2] = screened.sum(axis=1).reshape(2, 2) * np.array(self.enrol)[:, None]
         return quantities(chain, theta, table, expected=False)
 
     def simulate(

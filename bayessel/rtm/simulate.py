@@ -35,7 +35,7 @@ def theta_of(chain: Chain, truth: Mapping[str, float]) -> np.ndarray:
 def _chain_at(chain: Chain, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The chance of each state and node at screening (4, nodes), and the steps (conditions, nodes, 4, 4)."""
     steps = chain.steps(theta)
-    return chain.screened(steps)[..., 0], steps[..., 0].swapaxes(1, 2).reshape(len(steps), -1, 4, 4)
+    return chain.screened(steps), steps.swapaxes(1, 2).reshape(len(steps), -1, 4, 4)
 
 
 def _pick(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:

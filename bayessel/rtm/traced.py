@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from bayessel.rtm.chain import MAX_LOG_ODDS, given_x, steady, transitions
+from bayessel.rtm.chain import MAX_LOG_ODDS, SIGNS, given_x, steady, transitions
 
 
 def _log_likelihoods(
@@ -18,8 +19,9 @@ def _log_likelihoods(
     # As in the kernel, log odds beyond their bound keep the slope that they have there, which leads a chain back.
     fixed = lax.stop_gradient(log_odds)
     held = jnp.clip(fixed, -MAX_LOG_ODDS, MAX_LOG_ODDS) + (log_odds - fixed)
-    rows = held.reshape(len(nodes), 3, -1, 1).transpose(1, 2, 3, 0)
-    steps = jnp.where(nested > 0, transitions(rows, True, jnp), transitions(rows, False, jnp))
+    rows = held.reshape(len(nodes), 3, -1, 1).transpose(1, 2, 3, 0) * SIGNS[:, None, :, None]
+    state = np.arange(4)[:, None]
+    steps = jnp.where(nested > 0, transitions(rows, state, True, jnp), transitions(rows, state, False, jnp))
     steps = steps.reshape(-1, 4, 4, len(nodes))
     screened = steady(steps[0].reshape(16, -1)) * nodes
 

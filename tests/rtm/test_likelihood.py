@@ -86,7 +86,7 @@ def test_rare_states_keep_their_relative_accuracy(values):
     assert_allclose(np.log(p[:, 0] * p[:, 3] / (p[:, 1] * p[:, 2])), values[6], atol=1e-6)
     a0, a1 = values[:2]
     equation_4 = np.exp(a0) * (1 + np.exp(a0 + a1)) / (1 + 2 * np.exp(a0) + np.exp(2 * a0 + a1))
-    assert chain.prevalences(steps, [1.0])["px_off"][0] == pytest.approx(equation_4, rel=1e-8, abs=0)
+    assert chain.prevalences(steps, [1.0])["px_off"] == pytest.approx(equation_4, rel=1e-8, abs=0)
 
 
 def test_smooth_through_psi_of_one(mode):
