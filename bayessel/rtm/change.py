@@ -170,3 +170,12 @@ def run_bootstrap(
     )
     check = Check("failed bootstrap replicates", failed, not failed, advice, caution=failed <= 0.05 * count)
     return (replicates if len(replicates) > 1 else None), (check,)
+
+
+def enveloping(replicates: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
+    """Replicates in the same order, each of whose equal-tailed intervals also holds that of the `others`."""
+    found, shares = replicates.copy(), (replicates.rank(method="first") - 1) / (len(replicates) - 1)
+    for name in replicates.columns.intersection(others.columns):
+        own, theirs = replicates[name], np.quantile(others[name], shares[name])
+        found[name] = np.where(shares[name] < 0.5, np.fmin(own, theirs), np.fmax(own, theirs))
+    return found

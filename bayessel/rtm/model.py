@@ -11,23 +11,24 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import gammaincinv, ndtri
+from scipy.special import chdtrc, gammaincinv, ndtri
 
 from bayessel.engines.base import Result
 from bayessel.engines.checks import Check
 from bayessel.engines.options import SamplerOptions
-from bayessel.errors import InputError, choose, whole_number
+from bayessel.errors import BayesselWarning, InputError, choose, whole_number
 from bayessel.fitting.model import Arguments, PriorTable
 from bayessel.model.distributions import Prior, parse_prior, resolve_priors
 from bayessel.rtm import records
 from bayessel.rtm.chain import LASTING, Chain
-from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, run_bootstrap
+from bayessel.rtm.change import BootstrapMode, ChangeModel, bootstrap_count, enveloping, run_bootstrap
 from bayessel.rtm.histories import Histories
 from bayessel.rtm.mode import Likelihood, require_identified
 from bayessel.rtm.optimise import Peak
 from bayessel.rtm.result import RegressionToMeanFit
 from bayessel.rtm.shape import shape_p_value
-from bayessel.rtm.structure import CohortStructure, quantities, recentred
+from bayessel.rtm.structure import CohortStructure, quantities
+from bayessel.threads import quietly
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -258,8 +259,9 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         each state. Replicates that fail are counted in `diagnostics()`. In `summary()`, coefficients have Wald
         intervals unless `interval` says otherwise, psi_ratio has a prior, or the model has lasting effects.
 
-        With lasting effects, the replicates' steady states are recentred on the estimate. An sd cannot be estimated
-        below zero, so near zero it is biased, and plain percentiles would count that bias twice.
+        A lasting sd cannot be estimated below zero. Where people do not differ it is therefore too large, and a
+        bootstrap cannot see that (Andrews 2000). So unless a likelihood-ratio test rejects the model without lasting
+        effects, the replicates are spread out until each interval also holds that model's.
 
         Every method allows for the sampling error of baseline prevalence. In a posterior and in simulation, the share
         of the enrolled with x = 1 has a Bayesian bootstrap, and y given x follows each draw of the parameters.
@@ -290,10 +292,20 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         replicates, failures = run_bootstrap(refit, count, min(histories.batch, 500), seed)
         point = everything(estimate[None], likelihood.weights).iloc[0].to_dict()
         if replicates is not None and structure.chain.lasting:
-            replicates = recentred(replicates, point, structure.chain)
+            replicates = self._allowing_for_no_effects(replicates, peak.loglik, seed, count)
         edf, people = len(peak.estimate), int(structure.totals.baseline.sum())
         mode = BootstrapMode(estimate, covariance, peak.loglik, edf, people, checks + failures, point, replicates)
         return self._finished(mode, seed, started)
+
+    def _allowing_for_no_effects(self, replicates: pd.DataFrame, loglik: float, seed: int, count: int) -> pd.DataFrame:
+        with quietly(BayesselWarning):
+            priors = {name: prior for name, prior in (self._arguments["priors"] or {}).items() if name not in LASTING}
+            plain = self.replace(lasting=False, priors=priors).fit_map(seed, bootstrap=count).result
+        assert isinstance(plain, BootstrapMode)
+        parameters = sum(name in self._priors for name in LASTING)
+        if plain.bootstrap is None or chdtrc(parameters, max(2 * (loglik - plain.loglik), 0.0)) < 0.05:
+            return replicates
+        return enveloping(replicates, plain.bootstrap)
 
     def to_pymc(self, likelihood: bool = True, *, data: pd.DataFrame | None = None) -> "pm.Model":
         """The model as a PyMC graph.

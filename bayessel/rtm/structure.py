@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from bayessel.model.distributions import Prior
 from bayessel.rtm.arms import Arms
@@ -46,13 +45,6 @@ def _parts(levels: Values, chain: Chain) -> dict[str, np.ndarray]:
         baseline, off, on = (np.asarray(levels[f"p{o}_{when}{tag}"]) for when in ("baseline", "off", "on"))
         found |= split(baseline, off, on, f"_{o}{tag}")
     return found
-
-
-def recentred(replicates: pd.DataFrame, point: Mapping[str, float], chain: Chain) -> pd.DataFrame:
-    """Bootstrap replicates whose steady states are moved so that their medians are the estimates."""
-    levels = replicates.filter(regex="^p[xy]_(off|on)")
-    moved = replicates.assign(**(levels - levels.median() + pd.Series(point)[levels.columns]).clip(0, 1))
-    return moved.assign(**_parts(moved, chain))
 
 
 def _shares(table: np.ndarray, nested: bool) -> list[np.ndarray]:

@@ -308,3 +308,10 @@ def test_the_graphs_have_the_modes_likelihood_and_nuts_agrees_with_it(trial):
     )
     assert (abs(nuts["estimate"] - mode["estimate"]) < 0.3 * mode["sd"]).all()
     assert_allclose(nuts["sd"], mode["sd"], rtol=0.2)
+
+
+@quiet
+def test_where_people_may_not_differ_each_interval_holds_the_plain_chains():
+    plain = bs.RegressionToMean(**plan(screened=2000, visits=4).simulate())
+    inner, outer = (model.fit_map().decomposition() for model in (plain, plain.replace(lasting=True)))
+    assert (outer["lower"] <= inner["lower"] + 1e-4).all() and (outer["upper"] >= inner["upper"] - 1e-4).all()
