@@ -1,6 +1,8 @@
 """Sphinx's settings. The source is the repository's root, so that a link works on the site and in a clone alike."""
 
+import inspect
 import re
+from pathlib import Path
 
 from docutils import nodes
 from sphinx.application import Sphinx
@@ -15,9 +17,9 @@ project, release, copyright = "bayessel", bayessel.__version__, "The bayessel au
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
 include_patterns = ["docs/**", "api/*", "notebooks/*.ipynb", "CONTRIBUTING.md", "models/studies/tables/*.md"]
-exclude_patterns, templates_path = ["docs/templates"], ["templates"]
+exclude_patterns, templates_path = ["docs/templates"], [str(Path(__file__).parent / "templates")]
 html_theme, html_title, html_show_sourcelink = "furo", "bayessel", False
-myst_heading_anchors, nb_execution_mode = 3, "off"
+myst_heading_anchors, nb_execution_mode, smartquotes_action = 3, "off", "D"
 default_role, autodoc_typehints, toc_object_entries_show_parents = "literal", "none", "hide"
 napoleon_use_rtype, napoleon_use_ivar = False, True
 
@@ -37,12 +39,12 @@ class CommandHelp(SphinxDirective):
 
 def skip_internal(app: Sphinx, what: str, name: str, member: object, skip: bool, options: object) -> bool | None:
     """The layers talk to each other through members that their docstrings call internal."""
-    said = getattr(member, "__doc__", None)
-    return True if isinstance(said, str) and re.search(r"(It is|They are|contents are)\s+internal", said) else None
+    said = inspect.getdoc(getattr(member, "func", member)) or ""
+    return True if name in ("kept", "asked") or re.search(r"(It is|They are|contents are)\s+internal", said) else None
 
 
 def require_docstring(app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]) -> None:
-    if not lines and what != "attribute" and not name.endswith(".__init__"):
+    if not lines and what != "attribute":
         logging.getLogger(__name__).warning("%s has no docstring", name)
 
 

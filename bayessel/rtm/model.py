@@ -260,7 +260,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         intervals unless `interval` says otherwise, psi_ratio has a prior, or the model has lasting effects.
 
         A lasting sd cannot be estimated below zero. Where people do not differ it is therefore too large, and a
-        bootstrap cannot see that (Andrews 2000). So unless a likelihood-ratio test rejects the model without lasting
+        bootstrap cannot see that. So unless a likelihood-ratio test rejects the model without lasting
         effects, the replicates are spread out until each interval also holds that model's.
 
         Every method allows for the sampling error of baseline prevalence. In a posterior and in simulation, the share

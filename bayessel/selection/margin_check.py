@@ -92,7 +92,7 @@ def _absorbed(survey: Survey, estimate: np.ndarray, draws: np.ndarray) -> np.nda
     """The part of each moment's variance that estimating the dependence takes up.
 
     The dependence moves to explain a skew, and so hides most of it. What is left must be judged against the little that
-    chance would leave (Durbin 1970). That is less by the moment's squared change over one sd of the dependence.
+    chance would leave. That is less by the moment's squared change over one sd of the dependence.
     """
     if (dependence := survey.priors.dependence) is None:
         return 0.0

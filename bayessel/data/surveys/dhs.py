@@ -121,7 +121,7 @@ def read_dhs(
 
     - Someone is eligible who slept in the household, is in the testing subsample and of the ages tested, and is marked
       in `hv117` or `hv118` if the survey has them.
-    - The result is `hiv03`, or `shiv51` in Zambia 2013. Codes 1 to 3 are positive, though before DHS-7 2 is negative.
+    - The result is `hiv03`, or `shiv51` in Zambia 2013. Codes 1 to 3 are positive, though before DHS-7, 2 is negative.
       Codes 0, 7 and 9 are negative, and 4 to 6 and 8 are no result.
     - Strata are `hv023`. They are `hv022` if that is empty or only names broad domains, and in Gabon 2012, Gambia 2013
       and Senegal 2010. Failing both, they are region by residence. The region is `hv024`.
