@@ -344,15 +344,11 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
 
     def _redrawn(self) -> Sequence[str]:
         # With lasting effects the steady states depend on the mix of x among the enrolled, which the graph holds fixed.
-        names = (
-            "px_off",
-            "px_on",
-            "py_off",
-            "py_on",
-            "study_effect_x",
-            "study_effect_y",
-        ) * self.structure.chain.lasting
-        return [name + tag for name in names for tag in ("", *self.structure.arms.tags)]
+        names, tags = (
+            ("px_off", "px_on", "py_off", "py_on", "study_effect_x", "study_effect_y"),
+            self.structure.arms.tags,
+        )
+        return [name + tag for name in names for tag in ("", *tags)] if self.structure.chain.lasting else []
 
     def _fit(self, result: Result, seed: int, seconds: float) -> RegressionToMeanFit:
         return RegressionToMeanFit(self, result, seed, seconds)

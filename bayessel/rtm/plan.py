@@ -79,8 +79,6 @@ class RegressionToMeanPlan:
         whole_number(self.screened, "screened")
         if whole_number(self.start, "start", 0) > self.visits - 2:
             raise InputError(f"start={self.start} leaves no visit on study. Use visits={self.start + 2} or more.")
-        if chain.lasting and self.visits < 3:
-            raise InputError("Lasting differences cannot be told from two visits: use visits=3 or more.")
         if min(own.get(name, 0) for name in LASTING[:2]) < 0 or abs(own.get(LASTING[2], 0)) > 1:
             raise InputError(f"The lasting sds cannot be below zero, and {LASTING[2]} must lie from -1 to 1.")
         self._dropout()
@@ -141,9 +139,7 @@ class RegressionToMeanPlan:
             lag, sd = number(phi, f"phi_{name}", 0), lasting[f"lasting_sd_{name}"]
             ratios = {f"{letter}2{tag}": number(effects[f"theta_{name}{tag}"], f"theta_{name}", 0) for tag in arms.tags}
             level = intercept(number(prevalence, f"p{name}_off", 0, 1), lag, sd)
-            return {f"{letter}0": level} | {
-                key: math.log(ratio) for key, ratio in ({f"{letter}1": lag} | ratios).items()
-            }
+            return {f"{letter}0": level, f"{letter}1": math.log(lag)} | {key: math.log(ratios[key]) for key in ratios}
 
         found = outcome("alpha", "x", px_off, phi_x)
         if has_y:
@@ -155,13 +151,13 @@ class RegressionToMeanPlan:
 
     def _chain(self, lasting: bool | None = None, fine: bool = True) -> Chain:
         """By default the true one."""
-        association, names = (
-            choose(self.association, ("constant", "by_state", "nested"), "association"),
-            list(map(str, self.coefficients)),
-        )
+        association = choose(self.association, ("constant", "by_state", "nested"), "association")
+        names = list(map(str, self.coefficients))
         alone = association == "constant" and all(name.startswith(("alpha", LASTING[0])) for name in names)
         arms = equal_arms([name.removeprefix("alpha2[")[:-1] for name in names if name.startswith("alpha2[")])
         lasting = LASTING[0] in names if lasting is None else lasting
+        if lasting and self.visits < 3:
+            raise InputError("Lasting differences cannot be told from two visits: use visits=3 or more.")
         return Chain("univariate" if alone else association, arms, lasting, self.visits, fine)
 
     def _dropout(self) -> tuple[float, ...]:
@@ -260,8 +256,6 @@ class RegressionToMeanPlan:
         tail(prob)
         chain, rng = self._chain(lasting, fine=False), generator(seed)
         count, is_plain = whole_number(replicates, "replicates", 2), self._is_plain and not chain.lasting
-        if chain.lasting and self.visits < 3:
-            raise InputError("Lasting differences cannot be told from two visits: use visits=3 or more.")
         if exact and not is_plain:
             raise InputError("exact=True is for the thesis's design, with no lasting effects, run-in or arms.")
         theta, covariance = (
@@ -269,11 +263,8 @@ class RegressionToMeanPlan:
         )
         # An estimate that runs to infinity is a failure here, as it is in fit_map().
         fitted = (np.diagonal(covariance, axis1=1, axis2=2) <= MAX_SE**2).all(axis=1)
-        theta, covariance, truth = (
-            theta[fitted],
-            covariance[fitted],
-            dict.fromkeys(LASTING, 0.0) | self.truth().to_dict(),
-        )
+        theta, covariance = theta[fitted], covariance[fitted]
+        truth = dict.fromkeys(LASTING, 0.0) | self.truth().to_dict()
         units = dict(zip(chain.names, np.eye(len(chain.names)), strict=True))
         tested = {name: unit for name, unit in units.items() if name not in LASTING}
         for name, (own, first) in arm_differences(["alpha2", "gamma2"][: len(chain.outcomes)], chain.arms).items():
