@@ -1,4 +1,11 @@
-"""Large maps, beside a tuned TMB template. Each side goes from tables to districts' prevalence, with 4,000 draws."""
+"""Large maps, beside a tuned TMB template. Each side goes from tables to districts' prevalence, with 4,000 draws.
+
+Counts by cluster miss their targets, and the time is in the draws. On 774 districts, finding the posterior takes about
+a tenth of it. About a third goes on the field's dense eigenvectors: finding them, and multiplying by them once to draw
+the coefficients and once to predict. Most of the rest draws 5,000 cluster effects, which the TMB template leaves out.
+On 50 districts no step stands out. The draws come in 48 batches, each with its own sds and its own factor, where the
+template has one Gaussian for all.
+"""
 
 import shutil
 import subprocess

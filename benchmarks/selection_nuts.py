@@ -1,4 +1,9 @@
-"""The posterior of the paper's model beside the same model in stock PyMC, both with the default priors."""
+"""The posterior of the paper's model beside the same model in stock PyMC, both with the default priors.
+
+About half of a Zambian gradient is the copula kernel, and a third is look-ups. The slowest parameters are tau and its
+field, which have a long tail together. The sampler calls compiled code directly, so chains run at the same time in
+every model.
+"""
 
 from collections.abc import Iterator
 

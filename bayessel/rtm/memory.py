@@ -9,20 +9,24 @@ from bayessel.rtm.histories import MISSING, Histories
 _LEAST_VARIANCE = 1.0
 
 
-def _scores(histories: Histories, outcome: int, nested: bool) -> tuple[np.ndarray, float]:
-    """Each pattern's part of Mantel and Haenszel's score at each visit from the third, and the score's variance.
+def _scores(histories: Histories, outcome: int, nested: bool, across_visits: bool) -> tuple[np.ndarray, float]:
+    """Each pattern's part of Mantel and Haenszel's score at each follow-up visit, and the score's variance.
 
     A stratum is an arm, a visit and all that was recorded at the visit before. So neither a trend over time, nor one
     outcome's effect on the other, nor values missing at random can pass for memory.
+
+    With three visits and only x = 1 enrolled, everyone's visit before last is the same. Strata that run `across_visits`
+    then set those who were positive twice against those who were positive once, at the first follow-up.
     """
-    values, last = np.divmod(histories.codes, 3)[outcome], histories.codes[:, 1:-1].astype(int)
+    values, last = np.divmod(histories.codes, 3)[outcome], histories.codes[:, :-1].astype(int)
+    values = np.pad(values, ((0, 0), (1, 0)), constant_values=0 if across_visits else MISSING)
     earlier, now = values[:, :-2], values[:, 2:]
     known = (earlier != MISSING) & (values[:, 1:-1] != MISSING) & (now != MISSING)
     if nested:
         # There the next x depends on the last y too.
         known &= (last // 3 != MISSING) & (last % 3 != MISSING)
     people, visit = known * histories.counts[:, None], np.arange(last.shape[1])
-    strata = (histories.arm[:, None] * len(visit) + visit) * 9 + last
+    strata = 9 * (histories.conditions[:, 1:] if across_visits else histories.arm[:, None] * len(visit) + visit) + last
     sizes = np.bincount(strata.ravel(), people.ravel())
     first, second = (np.bincount(strata.ravel(), (people * v).ravel()) / np.maximum(sizes, 1) for v in (earlier, now))
     variance = sizes**2 / np.maximum(sizes - 1, 1) * first * (1 - first) * second * (1 - second)
@@ -33,7 +37,9 @@ def markov_p_value(histories: Histories, outcomes: int, nested: bool) -> float |
     """One test for x and y together, or None if the visits allow none."""
     if histories.codes.shape[1] < 3:
         return None
-    found = [_scores(histories, outcome, nested) for outcome in range(outcomes)]
+    found = [_scores(histories, outcome, nested, False) for outcome in range(outcomes)]
+    if found[0][1] < _LEAST_VARIANCE:
+        found[0] = _scores(histories, 0, nested, True)
     found = [(parts, variance) for parts, variance in found if variance >= _LEAST_VARIANCE]
     if not found:
         return None

@@ -28,6 +28,10 @@ _IMPUTATIONS = 1000
 _BASELINE_BIAS = 0.01
 #: The levels of the tests of the Markov assumption and of normal lasting effects.
 _MEMORY, _SHAPE = 0.05, 0.01
+_UNTESTED_MEMORY = (
+    "This split takes people not to differ for good, and can be far out if they do. That was not tested, since it "
+    "needs enough people's own values at three visits."
+)
 _UNTESTED_SHAPE = (
     "This split takes people's lasting effects to be normal, which data can hardly test. With distinct kinds of people "
     "it can be far out. A run-in or a control arm guards against that."
@@ -68,9 +72,9 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
 
     @property
     def caveats(self) -> list[str]:
-        return [_UNTESTED_SHAPE] * (
-            self.model.structure.chain.lasting and not self.model.structure.start and not self.doubts
-        )
+        if not self.model.structure.chain.lasting:
+            return [_UNTESTED_MEMORY] * (self.model.structure.totals.markov_p_value is None)
+        return [_UNTESTED_SHAPE] * (not self.model.structure.start and not self.doubts)
 
     def _memory_checks(self) -> Iterator[Check]:
         """Of what the model assumes of the differences between people."""
@@ -79,7 +83,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
             advice = (
                 f"People's lasting effects do not look normal ({_written(p)}), as when there are distinct kinds of "
                 "people. The split between the study and regression to the mean rests on that shape, and may be far "
-                "out. A run-in (start=) lessens that, and the contrast between arms hardly depends on it."
+                "out. A run-in (start=) lessens that, and a randomised control arm shows how far out it is."
             )
             yield Check("p-value of normal lasting effects", p, p >= _SHAPE, advice, caution=True)
         if (p := structure.totals.markov_p_value) is not None and not structure.chain.lasting:

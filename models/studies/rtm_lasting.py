@@ -112,6 +112,7 @@ SETTINGS = {
     "skewed effects": Cohort(shape="skewed"),
     "two kinds of people": Cohort(shape="two kinds"),
     "two kinds, with a run-in": Cohort(6, shape="two kinds", start=2),
+    "Markov, three visits": Cohort(3, sds=(0.0,)),
 }
 
 

@@ -315,3 +315,9 @@ def test_where_people_may_not_differ_each_interval_holds_the_plain_chains():
     plain = bs.RegressionToMean(**plan(screened=2000, visits=4).simulate())
     inner, outer = (model.fit_map().decomposition() for model in (plain, plain.replace(lasting=True)))
     assert (outer["lower"] <= inner["lower"] + 1e-4).all() and (outer["upper"] >= inner["upper"] - 1e-4).all()
+
+
+@quiet
+def test_three_visits_are_enough_for_the_test(idle_study):
+    fit = bs.RegressionToMean(**idle_study | {"data": idle_study["data"].query("t < 3")}).fit_map(bootstrap=20)
+    assert "Refit with lasting=True" in fit.explain()
