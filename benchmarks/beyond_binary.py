@@ -1,4 +1,9 @@
-"""Continuous outcomes and a treatment, with splines and a ridge term on 6,000 simulated people, beside GJRM's mode."""
+"""Continuous outcomes and a treatment, with splines and a ridge term on 6,000 simulated people, beside GJRM's mode.
+
+The continuous models' posteriors miss their target. Two fifths of the time is the grid over tau, which is walked to
+both ends because the likelihood can have two peaks. A quarter is the draws, and a quarter the mean over every person
+and draw.
+"""
 
 import json
 import sys

@@ -267,6 +267,10 @@ class Fit[M: Model[Any, Any]](ABC):
         """
         return self._estimands(question)
 
+    def headline_draws(self) -> "xr.DataArray":
+        """Of the rows of `headline()` that `summary()` lacks. It is internal."""
+        return self.draws()
+
     def draws(
         self,
         by: By = None,

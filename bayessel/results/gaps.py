@@ -97,7 +97,7 @@ class Answers:
             places = dict(zip(own.index, table.index, strict=True))
             if headline.index.equals(table.index):
                 return cls({"": fit}, prob, tables, {}, places)
-        joint = fit.draws()
+        joint = fit.headline_draws()
         # The nation is "all" among the draws, and has the estimand's name in the headline.
         drawn = headline.index if len(headline) == 1 else joint.indexes[joint.dims[1]]
         worth = pd.Series(effective_draws(fit, joint.to_numpy()), drawn)

@@ -194,7 +194,7 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
     def headline(self, prob: float = 0.95) -> pd.DataFrame:
         """`decomposition()`, with the study's share `delta` of each change that is clear of zero.
 
-        A trial has each arm's rows first, and then those of the arms pooled.
+        A trial has each arm's rows first, and then the parts of the change in the arms pooled.
 
         Parameters
         ----------
@@ -210,8 +210,13 @@ class ChangeFit[S, T: Structure](Fit[ChangeModel[S, T, Any]]):
     def _headline(self, prob: float) -> pd.DataFrame:
         names = []
         for suffix in self.reported | self.model.structure.outcomes:
-            names += [part + suffix for part in PARTS] + [f"delta{suffix}"] * (self._distance(suffix) >= NEAR_ZERO)
+            names += [part + suffix for part in PARTS]
+            names += [f"delta{suffix}"] * (suffix in self.reported and self._distance(suffix) >= NEAR_ZERO)
         return self._draws(names).table(prob)
+
+    def headline_draws(self) -> "xr.DataArray":
+        suffixes = self.reported | self.model.structure.outcomes
+        return self._draws([part + suffix for suffix in suffixes for part in PARTS]).to_xarray()
 
     def explain(self, prob: float = 0.95, *, reference: Hashable = None) -> str:
         """A plain sentence for each outcome, on how much of its change the study caused.

@@ -321,3 +321,9 @@ def test_where_people_may_not_differ_each_interval_holds_the_plain_chains():
 def test_three_visits_are_enough_for_the_test(idle_study):
     fit = bs.RegressionToMean(**idle_study | {"data": idle_study["data"].query("t < 3")}).fit_map(bootstrap=20)
     assert "Refit with lasting=True" in fit.explain()
+
+
+def test_a_comparison_has_every_arms_estimates(trial):
+    fit = trial[1]
+    gaps = bs.compare(one=fit, other=fit, table="gaps")
+    assert list(gaps.index) == list(fit.headline().index) and (gaps["gap"]["one"] == 0).all()

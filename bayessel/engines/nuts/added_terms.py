@@ -36,7 +36,7 @@ def _in_effect(graph: pm.Model, name: str) -> Variable:
 
 
 def changed_in_likelihood(
-    graph: pm.Model, own: pm.Model, predictors: Mapping[str, str], estimand: str
+    graph: pm.Model, own: pm.Model, predictors: Mapping[str, str], estimand: str = "prevalence"
 ) -> tuple[str, ...]:
     """The predictors that the likelihood adds to, or scales by an unknown, before any link is applied.
 
