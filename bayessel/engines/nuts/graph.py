@@ -18,6 +18,7 @@ from bayessel.algebra.lookup_op import Predictors
 from bayessel.algebra.lookups import write_program
 from bayessel.algebra.tensors import AsTensor, constant, run_time, tabulated
 from bayessel.engines.nuts.roots import take_roots
+from bayessel.engines.nuts.totals import Totals, bym2_totals
 from bayessel.engines.nuts.whitening import APART, DEPENDENCE, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
 from bayessel.engines.nuts.whitening_op import unwhitened
 from bayessel.engines.preconditioner import Preconditioner
@@ -42,7 +43,10 @@ def _heavy_tails(priors: AdditivePriors, as_tensor: AsTensor) -> Iterator[tuple[
         yield laplace, pt.sqrt(pm.Exponential("laplace_variance", 0.5, shape=len(laplace)))
 
 
-def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner) -> Stages:
+def _coordinates(equations: Equations, priors: AdditivePriors, guess: Preconditioner) -> tuple[Stages, list[Totals]]:
+    totals = bym2_totals(equations, priors.mixed)
+    for term in totals:
+        guess = term.picture(guess)
     stages = np.where(priors.scale_index >= 0, SHRUNK, FREE)
     for latent in equations.smooths:
         assert isinstance(latent.term, Smooth)
@@ -52,7 +56,7 @@ def _stages(equations: Equations, priors: AdditivePriors, guess: Preconditioner)
         stages[priors.dependence.index] = LEADING
         own = stages[next(e.span for e in equations if e.span.start <= priors.dependence.index < e.span.stop)]
         own[own == SMOOTH] = DEPENDENCE
-    return Stages.of(guess, stages)
+    return Stages.of(guess, stages), totals
 
 
 def _smooth_sds(priors: AdditivePriors, as_tensor: AsTensor) -> TensorVariable:
@@ -119,7 +123,7 @@ def stated_coefficients(specification: Specification, guess: Preconditioner | No
         constant(priors.widths) * multipliers[choice[0]] * multipliers[choice[1]],
         shape=equations.width,
         dims="coefficient",
-        default_transform=None if guess is None else Whitening(_stages(equations, priors, guess)),
+        default_transform=None if guess is None else Whitening(*_coordinates(equations, priors, guess)),
     )
     if dependence is not None and dependence.on_tau:
         latent = centred[dependence.index]
@@ -141,10 +145,18 @@ def _samplers_coefficients(specification: Specification, guess: Preconditioner) 
     """The same `beta` and `centred`, with the transform written out, because PyMC's cannot read run-time data."""
     equations, priors = specification.equations, specification.priors
     multipliers, choice = _multipliers(equations, priors, run_time)
+    (stages, totals), cosines = _coordinates(equations, priors, guess), []
+    for term in totals:
+        spatial_sd, iid_sd = (multipliers[choice[0, span.start]] for span in (term.spatial, term.iid))
+        sds = term.sds(spatial_sd, iid_sd, run_time)
+        cosines.append(spatial_sd / sds)
+        multipliers, choice = pt.concatenate([sds, multipliers]), choice + term.rank
+        choice[0, term.spatial] = np.arange(term.rank)
     value = pm.Flat("whitened", shape=equations.width, dims="whitened_dim")
-    beta, centred, log_prior, attenuation = unwhitened(
-        value, multipliers, choice, _stages(equations, priors, guess), priors
-    )
+    beta, centred, log_prior, attenuation = unwhitened(value, multipliers, choice, stages, priors)
+    # Centring reads no smooth, and attenuation scales a term's parts alike, so the totals can be split after both.
+    for term, own in zip(totals, cosines, strict=True):
+        beta, centred = (term.to_parts(values, own, run_time) for values in (beta, centred))
     pm.Deterministic("centred", centred, dims="coefficient")
     pm.Potential("prior", log_prior)
     if priors.attenuated_smooths.any():

@@ -9,6 +9,7 @@ groups within them take up what it gave. Otherwise the field's sd could hardly m
 follow one leading coefficient along a curve, which levels off as that coefficient runs on.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import linalg
 
 from bayessel.algebra.tensors import constant
 from bayessel.engines.nuts.tails import Tails
+from bayessel.engines.nuts.totals import Totals
 from bayessel.engines.preconditioner import Preconditioner
 
 #: The stages, in order. `DEPENDENCE` holds the smooths of the leading coefficient's equation, `SHRUNK` effects that
@@ -104,12 +106,12 @@ def _before_shrinking(means: np.ndarray, shrink: np.ndarray, parts: list[_Part])
 
 
 class Whitening(Transform):
-    """For a Normal vector whose `sigma` may be random."""
+    """For a Normal vector whose `sigma` may be random. The stages build each of `totals` in place of its two parts."""
 
     name = "whitened"
     ndim_supp = 1
 
-    def __init__(self, stages: Stages) -> None:
+    def __init__(self, stages: Stages, totals: Sequence[Totals] = ()) -> None:
         self._stages = [
             (span, None if regression is None else constant(regression), constant(own))
             for span, regression, own in stages.parts
@@ -117,9 +119,15 @@ class Whitening(Transform):
         self._size, self._order, self._back = len(stages.order), stages.order, np.argsort(stages.order)
         self._means, self._bend, self._log_scale = constant(stages.means), stages.bend, constant(stages.log_scale)
         self._weight, self._fixed = constant(stages.weight), constant(stages.fixed)
-        self._tails = stages.tails
+        self._tails, self._totals = stages.tails, totals
+
+    def _cosines(self, sigma: TensorVariable) -> list[tuple[Totals, TensorVariable]]:
+        sds = [(term, sigma[term.spatial.start], sigma[term.iid.start]) for term in self._totals]
+        return [(term, spatial / term.sds(spatial, iid, constant)) for term, spatial, iid in sds]
 
     def _shrink(self, sigma: TensorVariable) -> TensorVariable:
+        for term, cosines in self._cosines(sigma):
+            sigma = sigma[term.spatial].set(sigma[term.spatial] / cosines)
         return 1 / (self._fixed + self._weight / sigma[self._order] ** 2)
 
     def _mean(self, leading: TensorVariable | None) -> TensorVariable:
@@ -142,9 +150,15 @@ class Whitening(Transform):
             noise = own @ value[span] if own.ndim == 2 else own * value[span]
             parts.append(shrink[span] * centre + root[span] * noise)
             mean = mean if span.start else self._mean(parts[0])
-        return pt.specify_shape(pt.concatenate(parts)[self._back], self._size)
+        found = pt.concatenate(parts)[self._back]
+        for term, cosines in self._cosines(inputs[-1]):
+            found = term.to_parts(found, cosines, constant)
+        return pt.specify_shape(found, self._size)
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        for term, cosines in self._cosines(inputs[-1]):
+            totals, *others = term.from_parts(value, cosines)
+            value = value[term.spatial].set(totals)[term.iid].set(pt.concatenate(others))
         value, shrink, parts = value[self._order], self._shrink(inputs[-1]), []
         for span, regression, own in self._stages:
             mean = self._mean(value if span.start else None)
@@ -157,4 +171,5 @@ class Whitening(Transform):
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         log_slope = 0.0 if self._tails is None else self._tails.stretch(value, constant)[1]
-        return self._log_scale + log_slope + 0.5 * pt.log(self._shrink(inputs[-1])).sum()
+        log_cosines = sum(pt.log(cosines).sum() for _, cosines in self._cosines(inputs[-1]))
+        return self._log_scale + log_slope + log_cosines + 0.5 * pt.log(self._shrink(inputs[-1])).sum()
