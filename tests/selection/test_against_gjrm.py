@@ -154,7 +154,8 @@ def test_smoothing_settles_where_gjrm_may_not(full, copula):
 @pytest.mark.slow
 def test_the_papers_posterior(full):
     wide = saved._format_1_priors(full.specification.equations, {})
-    fit = full.replace(priors=wide).sample(seed=1, cores=1, progress=False)
+    # With the default run, the largest of so many R-hats is about 1.007, and for some seeds it passes 1.01.
+    fit = full.replace(priors=wide).sample(draws=2000, target_accept=0.95, seed=1, cores=1, progress=False)
     table = fit.summary()
     assert fit.converged
     assert table["r_hat"].max() <= 1.01
