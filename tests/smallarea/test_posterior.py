@@ -40,8 +40,9 @@ def check_against_integration(data):
     # With an ESS of 2,000, a mean's Monte Carlo error is 0.022 sd, and an sd's is about 2%.
     assert np.abs((ours["estimate"] - mean) / sd).max() < 0.09
     assert_allclose(ours["sd"][:-1], sd[:-1], rtol=0.08)
-    assert abs(fit.loo().elpd - elpd) < 0.3
-    return fit
+    # On milk one run's elpd has a Monte Carlo error of 0.1, which a longer run hardly lessens, so four are averaged.
+    runs = [fit, *(model.sample(seed=seed, **QUIET) for seed in (2, 3, 4))]
+    assert abs(np.mean([run.loo().elpd for run in runs]) - elpd) < 0.3
 
 
 def like_milk(sigma, noise):
