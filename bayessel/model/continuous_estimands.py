@@ -23,7 +23,8 @@ class Mean(Estimand):
 
     def __post_init__(self) -> None:
         reads = ("outcome", "scale") if self.margin.mean_reads_scale else ("outcome",)
-        vars(self).update(reads=reads, bounds=(0.0 if self.margin.is_positive else -np.inf, np.inf))
+        bounds = 0.0 if self.margin.is_positive else -np.inf, np.inf
+        vars(self).update(reads=reads, bounds=bounds, is_linear=not self.margin.is_positive)
 
     def mean[T: (np.ndarray, "TensorVariable")](self, eta: Sequence[T], math: ModuleType) -> T:
         return self.margin.mean(eta[0], eta[1] if len(eta) > 1 else None, math)

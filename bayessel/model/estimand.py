@@ -42,6 +42,8 @@ class Estimand(ABC):
     name = "prevalence"
     #: The columns that its `changes` set, so that a table need not have them.
     sets: tuple[str, ...] = ()
+    #: Whether it is its one predictor as that stands. Rows can then be averaged before they meet the draws.
+    is_linear = False
 
     @property
     def label(self) -> str:

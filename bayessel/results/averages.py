@@ -134,6 +134,8 @@ class GroupAverages:
         ceilings: np.ndarray | None,
     ) -> np.ndarray:
         own = [predictor.coefficients(coefficients, sds, seed) for predictor in predictors]
+        if estimand.is_linear and ceilings is None:
+            return _linear_sums(predictors[0].design, own[0], shares)
         if isinstance(estimand, Risk) and predictors[0].has_one_variance:
             design, variance = predictors[0].design, predictors[0].variance(sds, slice(1))
             if variance is None:
@@ -182,6 +184,18 @@ class GroupAverages:
                 by_unseen[level] = by_unseen.get(level, 0.0) + level_slopes
         unseen = sum(((sds[smooth] * own) ** 2 for (smooth, _), own in by_unseen.items()), np.zeros(len(self.totals)))
         return self._shares @ self._estimand.averaged(eta, variances), jacobian, unseen
+
+
+def _linear_sums(design: Design, coefficients: np.ndarray, shares: sparse.csr_array) -> np.ndarray:
+    """`shares` times the rows' predictors, shape (draws, sums). An effect that is averaged over adds nothing."""
+    found = np.zeros((shares.shape[0], len(coefficients)))
+    for block, span in zip(design.blocks, design.spans, strict=True):
+        by_level, own = shares @ block.indicator(), coefficients[:, span].T
+        if isinstance(block.table, np.ndarray) and len(found) < block.levels:
+            found += (by_level @ block.table) @ own
+        else:
+            found += by_level @ block.at_levels(own)
+    return found.T if design.offset is None else found.T + shares @ design.offset
 
 
 def _flattened(design: Design, coefficients: np.ndarray, variance: np.ndarray) -> tuple[Design, np.ndarray]:

@@ -272,3 +272,16 @@ def test_an_average_linked_places_and_ignorable_people(model):
     assert len(fit.predictive_check("interviewer").loc["mean"]) == 30
     z = model.fit_map().cross_validate(workers=1, progress=False)["z"]
     assert len(z) == 10 and z.abs().max() < 3.5
+
+
+@quiet
+def test_normal_means_by_few_groups_and_by_many_are_averages_of_the_rows(women):
+    """With fewer groups than a spline has values, the rows are averaged first, and otherwise last."""
+    data = women.head(600).assign(shift=lambda table: table["age"] / 50, pair=np.arange(600) // 2)
+    formula = "haemoglobin ~ s(age, k=5) + rural + s(province, bs='re') + offset(shift)"
+    fit = bs.ImputationModel(formula, data=data, margin="normal", weights="weight").fit_laplace(draws=200)
+    own = fit.model.specification
+    rows = np.array([own.row_means(draw) for draw in fit.coefficient_draws.values])
+    for by in ("rural", "pair"):
+        shares = pd.get_dummies(data[by]).mul(data["weight"], axis=0)
+        assert_allclose(fit.draws(by), rows @ (shares / shares.sum()).to_numpy(), rtol=1e-10)

@@ -62,13 +62,23 @@ class ContinuousLikelihood(RowLikelihood):
         """Of `used`, with those not selected first."""
         return np.argsort(~np.isnan(self._values[self.used]), kind="stable")
 
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return self.used[self._order]
+
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        """The values of those selected, who are the last of `rows`."""
+        values = self._values[self.rows]
+        return values[~np.isnan(values)]
+
     @property
     def rows(self) -> np.ndarray:
-        return self.used[self._order]
+        return self._rows
 
     @property
     def first_only(self) -> int:
-        return int(np.isnan(self._values[self.used]).sum())
+        return len(self.used) - len(self._seen)
 
     def derivatives(self, eta: np.ndarray) -> np.ndarray:
         return self._weighted(eta, 2)
@@ -83,25 +93,26 @@ class ContinuousLikelihood(RowLikelihood):
             if count:
                 refused = log_cell(None, self.links, eta[:3, :count], (0, None))
                 found[[0, 1, 5][: order + 1], :count] = refused[[0, 1, 4][: order + 1]]
-            self._add_selected(found[:, count:], self._values[rows[count:]], eta[:, count:])
+            self._add_selected(found[:, count:], eta[:, count:])
             found *= self._weights[rows]
         return found
 
-    def _add_selected(self, found: np.ndarray, values: np.ndarray, eta: np.ndarray) -> None:
+    def _add_selected(self, found: np.ndarray, eta: np.ndarray) -> None:
         """The kernel's second predictor depends on both of the margin's, so the chain rule makes four of its three."""
         has_hessian = len(found) > 5
-        density, above = self.margin.terms(values, eta[[LOCATION, SCALE]], self.copula is not None)
+        density, above = self.margin.terms(self._seen, eta[[LOCATION, SCALE]], self.copula is not None)
+        density = density[: 6 if has_hessian else 3]
         if self.copula is not None:
             value, d1, d2, d3, d11, d12, d13, d22, d23, d33 = self._log_selected(eta, above[0])
-            density = density + np.array([value, *(d2 * above[1:])])
+            density[0] += value
+            density[1:] += d2 * above[1 : len(density)]
             found[1 + SELECTION], found[1 + DEPENDENCE] = d1, d3
             if has_hessian:
                 density[3:] += d22 * above[[1, 1, 2]] * above[[1, 2, 2]]
                 mixed = {(0, 0): d11, (0, 1): d12 * above[1], (0, 2): d13, (0, 3): d12 * above[2]}
                 for pair, own in (mixed | {(1, 2): d23 * above[1], (2, 2): d33, (2, 3): d23 * above[2]}).items():
                     found[second_derivative(4, *pair)] = own
-        count = 6 if has_hessian else 3
-        found[_OF_MARGIN[:count]] = density[:count]
+        found[_OF_MARGIN[: len(density)]] = density
 
     def _log_selected(self, eta: np.ndarray, above: np.ndarray) -> np.ndarray:
         """The log of the chance of being selected given the value, with its derivatives."""

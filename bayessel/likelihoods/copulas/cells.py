@@ -54,4 +54,7 @@ def log_probabilities(
 
 def log_cell(copula: Copula | None, links: Sequence[str], eta: np.ndarray, event: Event, order: int = 2) -> np.ndarray:
     """`log_probabilities` of one event in every row."""
-    return log_probabilities(copula, links, eta, [event], np.zeros(eta.shape[1], dtype=np.intp), order)
+    rows = eta.shape[1]
+    padded = np.empty((len(eta), rows + -rows % WIDTH))
+    padded[:, :rows], padded[:, rows:] = eta, eta[:, -1:]
+    return evaluate(copula, plan(copula, links, [event], [0, padded.shape[1]]), padded, order)[:, :rows]
