@@ -300,12 +300,15 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
     def _allowing_for_no_effects(self, replicates: pd.DataFrame, loglik: float, seed: int, count: int) -> pd.DataFrame:
         with quietly(BayesselWarning):
             priors = {name: prior for name, prior in (self._arguments["priors"] or {}).items() if name not in LASTING}
-            plain = self.replace(lasting=False, priors=priors).fit_map(seed, bootstrap=count).result
-        assert isinstance(plain, BootstrapMode)
-        parameters = sum(name in self._priors for name in LASTING)
-        if plain.bootstrap is None or chdtrc(parameters, max(2 * (loglik - plain.loglik), 0.0)) < 0.05:
-            return replicates
-        return enveloping(replicates, plain.bootstrap)
+            plain, parameters = (
+                self.replace(lasting=False, priors=priors),
+                sum(name in self._priors for name in LASTING),
+            )
+            if chdtrc(parameters, max(2 * (loglik - plain._peak.loglik), 0.0)) < 0.05:
+                return replicates
+            mode = plain.fit_map(seed, bootstrap=count).result
+        assert isinstance(mode, BootstrapMode)
+        return replicates if mode.bootstrap is None else enveloping(replicates, mode.bootstrap)
 
     def to_pymc(self, likelihood: bool = True, *, data: pd.DataFrame | None = None) -> "pm.Model":
         """The model as a PyMC graph.
