@@ -24,7 +24,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def survey_with_islands():
-    """Two chains of provinces and an island, with BYM2 in both equations."""
+    """Two chains of provinces, of which some have nobody, and an island. Both equations have BYM2."""
     data = bs.load_example("survey")
     names = sorted(data["province"].unique())
     return bs.SelectionModel(
@@ -32,7 +32,7 @@ def survey_with_islands():
         outcome="hiv ~ rural + s(province, bs='bym2')",
         linked=["province"],
         copula="N",
-        data=data,
+        data=data[~data["province"].isin(names[1:3])],
         areas=bs.Areas.from_edges([*pairwise(names[:5]), *pairwise(names[5:-1])], names),
     )
 

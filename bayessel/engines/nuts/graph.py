@@ -18,7 +18,7 @@ from bayessel.algebra.lookup_op import Predictors
 from bayessel.algebra.lookups import write_program
 from bayessel.algebra.tensors import AsTensor, constant, run_time, tabulated
 from bayessel.engines.nuts.roots import take_roots
-from bayessel.engines.nuts.totals import Totals, bym2_totals
+from bayessel.engines.nuts.totals import Totals
 from bayessel.engines.nuts.whitening import APART, DEPENDENCE, FREE, LEADING, RIDGE, SHRUNK, SMOOTH, Stages, Whitening
 from bayessel.engines.nuts.whitening_op import unwhitened
 from bayessel.engines.preconditioner import Preconditioner
@@ -44,7 +44,7 @@ def _heavy_tails(priors: AdditivePriors, as_tensor: AsTensor) -> Iterator[tuple[
 
 
 def _coordinates(equations: Equations, priors: AdditivePriors, guess: Preconditioner) -> tuple[Stages, list[Totals]]:
-    totals = bym2_totals(equations, priors.mixed)
+    totals = [Totals.of(term, equations) for term in priors.mixed]
     for term in totals:
         guess = term.picture(guess)
     stages = np.where(priors.scale_index >= 0, SHRUNK, FREE)
@@ -151,7 +151,7 @@ def _samplers_coefficients(specification: Specification, guess: Preconditioner) 
         sds = term.sds(spatial_sd, iid_sd, run_time)
         cosines.append(spatial_sd / sds)
         multipliers, choice = pt.concatenate([sds, multipliers]), choice + term.rank
-        choice[0, term.spatial] = np.arange(term.rank)
+        choice[0, term.places] = np.arange(term.rank)
     value = pm.Flat("whitened", shape=equations.width, dims="whitened_dim")
     beta, centred, log_prior, attenuation = unwhitened(value, multipliers, choice, stages, priors)
     # Centring reads no smooth, and attenuation scales a term's parts alike, so the totals can be split after both.

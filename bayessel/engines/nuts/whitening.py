@@ -127,7 +127,7 @@ class Whitening(Transform):
 
     def _shrink(self, sigma: TensorVariable) -> TensorVariable:
         for term, cosines in self._cosines(sigma):
-            sigma = sigma[term.spatial].set(sigma[term.spatial] / cosines)
+            sigma = sigma[term.places].set(sigma[term.places] / cosines)
         return 1 / (self._fixed + self._weight / sigma[self._order] ** 2)
 
     def _mean(self, leading: TensorVariable | None) -> TensorVariable:
@@ -157,8 +157,8 @@ class Whitening(Transform):
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         for term, cosines in self._cosines(inputs[-1]):
-            totals, *others = term.from_parts(value, cosines)
-            value = value[term.spatial].set(totals)[term.iid].set(pt.concatenate(others))
+            first, second = map(pt.concatenate, term.from_parts(value, cosines))
+            value = value[term.spatial].set(first)[term.iid].set(second)
         value, shrink, parts = value[self._order], self._shrink(inputs[-1]), []
         for span, regression, own in self._stages:
             mean = self._mean(value if span.start else None)
