@@ -51,7 +51,7 @@ def model(people):
 @pytest.fixture(scope="module", params=["map", "laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def fit(request, model):
     if request.param == "nuts":
-        return model.sample(draws=1000, chains=2, seed=1, progress=False)
+        return model.sample(draws=2000, seed=1, progress=False)
     return getattr(model, f"fit_{request.param}")()
 
 

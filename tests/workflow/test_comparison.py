@@ -136,7 +136,9 @@ def engines_in(folder):
 
 @pytest.mark.slow
 def test_compare_gives_the_estimates_of_run(command):
-    text = 'family = "imputation"\ndata = "survey.csv"\nformula = "hiv ~ age"\nseparate_by = "rural"\n' + SHORT
+    text = 'family = "imputation"\ndata = "survey.csv"\nformula = "hiv ~ age"\nseparate_by = "rural"\n'
+    # Gaps are measured from NUTS only if it converged, which a short run leaves to chance.
+    text += "[nuts]\ndraws = 2000\ncores = 1\n"
     assert command("compare", text).exit_code == command("run", text, "--method", "all").exit_code == 0
     compared, estimates = engines_in("a-comparison"), pd.read_csv("a-results/estimates.csv", index_col=0)
     assert list(compared.index) == ["mode", "laplace", "nuts"] and compared.loc["nuts", "gap"] == 0
