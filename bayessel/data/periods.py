@@ -36,9 +36,9 @@ def period_columns(table: pd.DataFrame, others: Collection[object] = ()) -> list
 
 def warn_of_added_periods(table: pd.DataFrame, counts: str, by: Iterable[object], area: str | None) -> None:
     """A census for several years counts everyone once a year, unless the groups keep the years apart."""
-    keys = [key.name if isinstance(key, pd.Series) else key for key in by]
+    keys = [name for key in by if isinstance(name := getattr(key, "name", key), str)]
     places = table[area] if area in table else pd.Series(0, table.index)
-    apart = [table[key] for key in keys if isinstance(key, str) and key in table]
+    apart = [table[key] for key in keys if key in table]
     for name in period_columns(table, [counts, area, *keys]):
         if (times := table[name].groupby([places, *apart], observed=True).nunique().max()) > 1:
             warn(

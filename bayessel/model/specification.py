@@ -140,6 +140,8 @@ class Specification:
     def own_groups(self, key: str | pd.Series) -> tuple[np.ndarray, pd.Index] | None:
         """`groups` for one entry of `by`, or None if that describes another table's rows alone."""
         named = columns.with_area_named(key, self.area, self.data.columns)
+        if isinstance(named, np.ndarray | pd.Categorical):
+            named = pd.Series(named, self.data.index if len(named) == len(self.data) else None)
         values = named if isinstance(named, pd.Series) else self.data.get(named)
         if values is None or not values.index.equals(self.data.index) or values.isna().any():
             return None

@@ -14,6 +14,7 @@ from bayessel.data.periods import warn_of_added_periods
 from bayessel.engines.base import PenalisedMode, own_seed
 from bayessel.errors import InputError, choose, listing, suggestion, warn
 from bayessel.model.census import checked_census, real_areas
+from bayessel.model.made_columns import warn_of_groups_made_from_outcome, warn_of_made_columns
 from bayessel.model.people import People, people
 from bayessel.model.row_weights import weighted
 from bayessel.model.specification import Specification
@@ -119,6 +120,7 @@ class Predictions:
             if not len(rows := rows[self.conditioning.among(own, among)]):
                 raise InputError(f"among={among!r}: the table has no such people.")
         codes, labels = specification.groups(by, table if among is None else table.iloc[rows])
+        warn_of_groups_made_from_outcome(specification, by)
         sizes = specification.weights if data is None and weights is None else columns.weights(table, name)  # type: ignore[arg-type]
         if doubt is not None and len(labels) < len(rows):
             warn(doubt)
@@ -136,7 +138,7 @@ class Predictions:
         """A request's `resampling` and `undrawn`. A question about the clusters themselves has neither."""
         specification = self.specification
         keys = keys_of(columns.with_area_named(by, specification.area, specification.data.columns))
-        about_clusters = specification.cluster in [key.name if isinstance(key, pd.Series) else key for key in keys]
+        about_clusters = any(columns.is_named(getattr(key, "name", key), specification.cluster) for key in keys)
         if (
             self.undrawn
             and not about_clusters
@@ -326,6 +328,7 @@ class Predictions:
             raise InputError(
                 f"adjusted=True: {listing(names)} has {len(labels)} values. Round it, or see plot_smooths()."
             )
+        warn_of_made_columns(specification, list(map(str, names)), together=True)
         parts, read = [], table.loc[:, table.columns.isin(known)]
         for row in np.unique(codes, return_index=True)[1]:
             alike = read.assign(

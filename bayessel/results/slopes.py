@@ -8,6 +8,7 @@ from bayessel.data import columns
 from bayessel.errors import InputError, suggestion
 from bayessel.model.census import variables_read
 from bayessel.model.differences import Difference, MovedBy, SetTo
+from bayessel.model.made_columns import warn_of_made_columns
 from bayessel.model.specification import Specification
 from bayessel.terms.column_values import comparisons
 
@@ -30,6 +31,7 @@ def slope_estimands(specification: Specification, names: str | Sequence[str] | N
     for name in wanted:
         if not isinstance(name, str) or name not in known:
             raise InputError(f"slopes: {name!r} is not a column that the answer depends on. {suggestion(name, known)}")
+    warn_of_made_columns(specification, wanted)
     return {label: found for name in wanted for label, found in _of_column(specification, name)}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayessel.data import columns
-from bayessel.errors import InputError, listing
+from bayessel.errors import InputError, listing, warn
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -57,6 +57,12 @@ def arms_of(values: pd.Series) -> tuple[np.ndarray, Arms]:
     arms = Arms(str(values.name), labels, np.bincount(codes))
     if len(set(arms.tags)) < len(labels):
         raise InputError(f"arm: column {values.name!r} has labels that differ only by '/' and '|'. Rename one.")
+    plain = pd.Index(columns.labels(labels)).str.strip().str.casefold()
+    if plain.has_duplicates:
+        warn(
+            f"arm: {listing(labels[plain.duplicated(keep=False)])} in column {values.name!r} differ only by case or "
+            "spacing, and are taken as separate arms. If they are not, spell each arm in one way."
+        )
     return codes, arms
 
 

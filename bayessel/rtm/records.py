@@ -142,7 +142,7 @@ def start_position(visits: pd.Index, start: object) -> int:
     if isinstance(start, bool) or columns.label(start) not in names[:-1]:
         raise InputError(
             f"start must be the last visit before the study acts, with another after it: one of "
-            f"{listing(visits[:-1], 10)}, not {start!r}."
+            f"{listing(visits[:-1], 10)}, not {listing([start])}."
         )
     return names.index(columns.label(start))
 

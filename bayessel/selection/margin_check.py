@@ -104,9 +104,10 @@ def _absorbed(survey: Survey, estimate: np.ndarray, draws: np.ndarray) -> np.nda
 
 def _advice(survey: Survey, fault: str) -> str:
     assert survey.margin is not None
-    name, positive = response_column(survey.formulas["outcome"], "outcome"), np.nanmin(survey.seen.outcomes) > 0
+    name = response_column(survey.formulas["outcome"], "outcome")
+    least, most = np.nanmin(survey.seen.outcomes), np.nanmax(survey.seen.outcomes)
     others = [
-        f'"{code}"' for code, own in MARGINS.items() if own is not survey.margin and (positive or not own.is_positive)
+        f'"{code}"' for code, own in MARGINS.items() if own is not survey.margin and (least > 0 or not own.is_positive)
     ]
     if survey.copula is None:
         harm = "Shares beyond a cut-off and imputed values rest on that shape, and may be far out."
@@ -118,8 +119,8 @@ def _advice(survey: Survey, fault: str) -> str:
     ways += ["another copula"] * (survey.copula is not None and not survey.averaged)
     return (
         f"The outcome {name!r} has {fault} than the {survey.margin.name} margin allows. {harm} Look for codes or "
-        f"outliers among its values, and try {', '.join(ways[:-1])}, or {ways[-1]}. A binary outcome, such as whether "
-        "it is below a cut-off, needs no margin. See margin_check()."
+        f"outliers among its values, which run from {least:.4g} to {most:.4g}, and try {', '.join(ways[:-1])}, or "
+        f"{ways[-1]}. A binary outcome, such as whether it is below a cut-off, needs no margin. See margin_check()."
     )
 
 

@@ -11,12 +11,14 @@ from bayessel.data.areas import Areas
 from bayessel.engines.base import Result
 from bayessel.errors import InputError
 from bayessel.fitting.model import Arguments
+from bayessel.model.equations import Known
 from bayessel.model.graph_rows import Responses
+from bayessel.model.made_columns import warn_of_columns_made_from_treatment
 from bayessel.model.priors import GivenPriors
 from bayessel.selection.joint_model import JointModel
 from bayessel.selection.observations import TreatedOutcomes
 from bayessel.selection.responses import treatment_and_outcomes
-from bayessel.selection.survey import has_responses, link_pair, responses_of
+from bayessel.selection.survey import Survey, has_responses, link_pair, responses_of
 from bayessel.selection.treatment_fit import TreatmentFit
 from bayessel.terms.formula import Formula, Node, response_column
 
@@ -77,6 +79,11 @@ class TreatmentModel(JointModel[TreatmentFit]):
         linked: str | Sequence[str] | None = None,
     ) -> None:
         self._open({name: value for name, value in locals().items() if name != "self"})
+
+    def _specify(self, given: Arguments, known: Known | None) -> Survey:
+        survey = super()._specify(given, known)
+        warn_of_columns_made_from_treatment(survey, survey.seen.selected)
+        return survey
 
     def _observe(self, data: pd.DataFrame, formulas: dict[str, Formula], given: Arguments) -> TreatedOutcomes:
         name = response_column(formulas["treatment"], "treatment")

@@ -66,6 +66,13 @@ def test_someone_followed_up_needs_an_arm(fit):
         fit.decomposition(by="sex")
 
 
+def test_an_arm_with_two_spellings_is_warned_of(fit):
+    data = fit.model.arguments["data"]
+    arm = data["arm"].astype(object)
+    with pytest.warns(bs.BayesselWarning, match="differ only by case or spacing"):
+        fit.model.replace(data=data.assign(arm=arm.mask(data.index % 2 == 0, arm.str.upper())))
+
+
 @pytest.mark.slow
 def test_nuts_agrees_with_the_mode_on_the_contrast(fit):
     # Each arm's own effect rests on rho, whose posterior mean is below its mode. The contrast hardly does.
