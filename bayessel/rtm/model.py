@@ -304,7 +304,7 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
                 self.replace(lasting=False, priors=priors),
                 sum(name in self._priors for name in LASTING),
             )
-            if chdtrc(parameters, max(2 * (loglik - plain._peak.loglik), 0.0)) < 0.05:
+            if chdtrc(parameters, max(2 * (loglik - plain.fit_map(seed, bootstrap=0).loglik), 0.0)) < 0.05:
                 return replicates
             mode = plain.fit_map(seed, bootstrap=count).result
         assert isinstance(mode, BootstrapMode)
