@@ -10,6 +10,7 @@ import pandas as pd
 from bayessel.data import columns
 from bayessel.errors import BayesselWarning, InputError, warn
 from bayessel.report import area_plots, prevalence_maps
+from bayessel.results.draws import Draws
 from bayessel.results.kept_answers import KeptAnswers, KeptPredictions
 from bayessel.results.predictive import Measure, group_means
 from bayessel.results.questions import By, Question, Weights, follows, keys_of
@@ -44,11 +45,14 @@ register(
 class TreatmentFit(JointFit):
     """A fitted `TreatmentModel`. Its `draws`, `contrast` and `sensitivity` are of the effect.
 
+    Given the treatment as `by`, with `adjusted=True`, `draws` and `contrast` are of the risks with and without it.
+
     Examples
     --------
     >>> fit = model.fit_laplace()
     >>> fit.effect(by="sex")
     >>> fit.effect(among="treated")
+    >>> fit.contrast("insured", adjusted=True, measure="ratio")
     >>> fit.instrument_check()
     """
 
@@ -127,7 +131,7 @@ class TreatmentFit(JointFit):
         data, weights, prob
             As in the `prevalence` of any other fit.
         """
-        if not adjusted or not any(columns.is_named(key, self._treatment) for key in keys_of(by)):
+        if not self._sets_treatment(by, adjusted):
             raise InputError(
                 f"For the risks with and without treatment, use prevalence({self._treatment!r}, adjusted=True). For "
                 "their difference, use effect()."
@@ -136,8 +140,17 @@ class TreatmentFit(JointFit):
 
     mean = prevalence  # type: ignore[assignment]
 
+    def _sets_treatment(self, by: By, adjusted: bool) -> bool:
+        return adjusted and any(columns.is_named(key, self._treatment) for key in keys_of(by))
+
+    def _estimands(self, question: Question) -> Draws:
+        """With everyone set to each treatment in turn, draws and contrasts are of the two risks."""
+        if self.asked is None and self._sets_treatment(question.by, question.adjusted):
+            return self.asking(self.estimand.unchanged).joint(question)
+        return super()._estimands(question)
+
     def _check_contrast(self, question: Question) -> None:
-        if self.kept or question.data is not None:
+        if self.kept or question.data is not None or self._sets_treatment(question.by, question.adjusted):
             return
         own = self.model.specification
         read = [term_columns(term) for term in own.outcome.predictor.terms]

@@ -39,6 +39,10 @@ def test_effects_overall_by_group_and_among_the_treated(mode):
     assert_allclose(
         mode.prevalence("insured", adjusted=True)["estimate"], special.ndtr([untreated, treated]).mean(axis=1)
     )
+    risks = special.ndtr([untreated, treated]).mean(axis=1)
+    for measure, scale in ("ratio", np.log), ("odds_ratio", special.logit):
+        found = mode.contrast("insured", adjusted=True, measure=measure)
+        assert_allclose(found["estimate"], np.exp(np.diff(scale(risks))))
     assert mode.slopes("insured")["estimate"].item() == pytest.approx(effects.mean())
     assert_allclose(mode.predict()["estimate"], special.ndtr(np.where(people["insured"], treated, untreated)))
     census = people.drop(columns=["insured", "admitted", "offered"]).head(50)
