@@ -215,7 +215,7 @@ def combine(
     Returns
     -------
     DataFrame
-        A row a group. With `data` it also has `population`, and people living with the condition as `burden`.
+        A row a group. With `data` it also has `population` and, for a prevalence, the cases as `burden`.
 
     Notes
     -----
@@ -224,6 +224,8 @@ def combine(
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, AdditiveFit) for fit in fits.values()):
         raise InputError('combine needs survey fits by name, as in combine({"male": men, "female": women}).')
     levels, parts = list(fits), list(fits.values())
+    if len(quantities := dict.fromkeys(f"{fit.quantity}()" for fit in parts)) > 1:
+        raise InputError(f"combine: the fits answer with {' and '.join(quantities)}. Give fits of one outcome.")
     censuses: Sequence[pd.DataFrame | None] = [None] * len(parts)
     if data is not None or population is not None or column is not None:
         if data is None or population is None or column is None or shares is not None:
@@ -235,6 +237,8 @@ def combine(
         mix = ", ".join(f"{level} {share:.1%}" for level, share in zip(levels, totals / totals.sum(), strict=True))
         warn(f"combine: the fits are weighted by their survey weights ({mix}). If that is wrong, give shares=.")
     found = combined_draws(parts, by, censuses, population, sizes)
+    if data is not None and parts[0].quantity != "prevalence":
+        return found.draws.table(prob).assign(population=found.sizes)
     if data is not None:
         return with_burden(found.draws.table(prob), found.sizes)
     found.warn_of_absent_parts(levels)

@@ -285,3 +285,17 @@ def test_normal_means_by_few_groups_and_by_many_are_averages_of_the_rows(women):
     for by in ("rural", "pair"):
         shares = pd.get_dummies(data[by]).mul(data["weight"], axis=0)
         assert_allclose(fit.draws(by), rows @ (shares / shares.sum()).to_numpy(), rtol=1e-10)
+
+
+@quiet
+def test_means_combine_with_means_alone_and_have_no_burden(women):
+    women = women.assign(anaemic=(women["haemoglobin"] < 12).astype(float).where(women["consent"] == 1))
+    parts = dict(iter(women.groupby("rural")))
+    fits = {
+        key: bs.ImputationModel("haemoglobin ~ 1", data=own, margin="normal").fit_map() for key, own in parts.items()
+    }
+    found = bs.combine(fits, data=pd.DataFrame({"rural": [0, 1], "n": [100, 300]}), population="n", column="rural")
+    assert_allclose(found["estimate"], women.groupby("rural")["haemoglobin"].mean() @ [0.25, 0.75])
+    assert "burden" not in found and found["population"].item() == 400
+    with pytest.raises(bs.InputError, match=r"mean\(\) and prevalence\(\)"):
+        bs.combine(fits | {1: bs.ImputationModel("anaemic ~ 1", data=parts[1]).fit_map()})

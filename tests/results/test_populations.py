@@ -73,6 +73,13 @@ def test_those_of_other_ages_are_left_out_aloud(fit):
         assert_allclose(fit.burden("people", "all", data=read())["estimate"], by_hand(fit, ADULTS).sum())
 
 
+def test_numbered_age_groups_are_not_taken_for_years_in_silence(fit):
+    ages = pd.DataFrame({"Age": range(1, 18), "Population": 30_000})
+    people = bs.read_population(TABLE[["District", "Sex"]].drop_duplicates().merge(ages, "cross"), quiet=True)
+    with pytest.warns(bs.BayesselWarning, match="are left out"), pytest.warns(match="only the ages 1 to 17.*run to 49"):
+        fit.burden("people", "all", data=people)
+
+
 def test_the_users_own_columns_are_kept_and_counts_are_spread(fit):
     people = read(ages=(15, 49))
     people = people.assign(zone=people["area"].str[0], later=2 * people["people"])

@@ -19,6 +19,8 @@ _WIDEST_EVEN_BAND = 10
 _NO_UPPER_LIMIT = 75
 #: No survey is of both those under the first of these ages and those over the second.
 _CHILDREN, _ELDERS = 10, 64
+#: Five-year bands up to "100+" are so many.
+_MOST_BANDS = 21
 #: The table's own columns, under names that cannot be a survey's.
 _OWN = {name: f"({name})" for name in ("area", "region", "sex", "residence", "first_age", "last_age", "people")}
 
@@ -54,6 +56,7 @@ def census_from(people: pd.DataFrame, sample: Sample, counts: str) -> Census:
     sample, cells = _placed(cells.reset_index(drop=True), sample)
     sex, residence = (_checked_coding(sample, role) for role in LEVELS)
     everyone, ages = cells["(people)"].sum(), _ages_by_sex(cells, sample, sex)
+    _warn_of_coded_ages(cells, ages)
     if residence is not None and "(residence)" in cells:
         cells = _of_sampled_residences(cells, residence)
     cells = _by_year_of_age(cells, sample, sex, ages) if ages else _of_any_age(cells, sex)
@@ -81,6 +84,17 @@ def census_from(people: pd.DataFrame, sample: Sample, counts: str) -> Census:
         table.attrs[URBAN_SHARES] = UrbanShares(residence.column, residence.values.get("urban"), concentrations)
     own = cells.filter(["(area)", "(sex)", "(age)"]).rename(columns=lambda name: name.strip("()"))
     return Census(table, notes, ages, left_out, own)
+
+
+def _warn_of_coded_ages(cells: pd.DataFrame, ages: Mapping[str, Band]) -> None:
+    """Five-year bands that are numbered from zero or one read as the single years of children."""
+    first, last = cells["(first_age)"], cells["(last_age)"]
+    oldest = max((span[1] for span in ages.values()), default=0)
+    if (first == last).all() and first.min() <= 1 and last.max() <= _MOST_BANDS and oldest > 2 * _MOST_BANDS:
+        warn(
+            f"{ROLE} has only the ages {first.min()} to {last.max()}, and the survey's run to {oldest}. If those "
+            'numbers stand for age groups, write each as its band, such as "15-19".'
+        )
 
 
 def _in_the_surveys_columns(
