@@ -298,12 +298,10 @@ class RegressionToMean(ChangeModel[Histories, CohortStructure, RegressionToMeanF
         return self._finished(mode, seed, started)
 
     def _allowing_for_no_effects(self, replicates: pd.DataFrame, loglik: float, seed: int, count: int) -> pd.DataFrame:
+        priors = {name: prior for name, prior in (self._arguments["priors"] or {}).items() if name not in LASTING}
+        parameters = sum(name in self._priors for name in LASTING)
         with quietly(BayesselWarning):
-            priors = {name: prior for name, prior in (self._arguments["priors"] or {}).items() if name not in LASTING}
-            plain, parameters = (
-                self.replace(lasting=False, priors=priors),
-                sum(name in self._priors for name in LASTING),
-            )
+            plain = self.replace(lasting=False, priors=priors)
             if chdtrc(parameters, max(2 * (loglik - plain.fit_map(seed, bootstrap=0).loglik), 0.0)) < 0.05:
                 return replicates
             mode = plain.fit_map(seed, bootstrap=count).result

@@ -114,6 +114,8 @@ SETTINGS = {
     "two kinds, with a run-in": Cohort(6, shape="two kinds", start=2),
     "Markov, three visits": Cohort(3, sds=(0.0,)),
 }
+#: The settings with least to go on, where the prior of the lasting sd counts for most.
+SAMPLED = ("Markov, three visits", "lasting, three visits")
 
 
 def scored(table: pd.DataFrame, true: np.ndarray, analysis: str, converged: bool, warned: bool | None) -> list[dict]:
@@ -138,6 +140,14 @@ def one_cohort(cohort: Cohort, true: np.ndarray, _: int, rng: np.random.Generato
         if "arm" in study:
             rows += scored(100 * fit.contrast("arm").set_axis(["contrast"]), 100 * (true[1] - true[0]), *about)
     return rows
+
+
+def one_posterior(cohort: Cohort, true: np.ndarray, _: int, rng: np.random.Generator) -> list[dict]:
+    warnings.simplefilter("ignore", bs.BayesselWarning)
+    model = bs.RegressionToMean(**cohort.simulate(rng), lasting=True)
+    fit = model.sample(seed=int(rng.integers(2**31)), cores=1, progress=False)
+    table = fit.decomposition().filter(like="study_effect", axis=0)
+    return scored(100 * table, 100 * true, "lasting, NUTS", fit.converged, None)
 
 
 def one_normal_trial(_: int, rng: np.random.Generator) -> list[dict]:
@@ -171,11 +181,17 @@ def summarised(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    given, found = parser(__doc__, 500).parse_args(), []
+    options = parser(__doc__, 500)
+    options.add_argument("--nuts", action="store_true", help="sample the posterior of lasting effects, in two settings")
+    given, found = options.parse_args(), []
     given.out.mkdir(parents=True, exist_ok=True)
-    tasks = {name: partial(one_cohort, cohort, truth(cohort)) for name, cohort in SETTINGS.items()}
-    for seed, (name, task) in enumerate((tasks | {"normal trial": one_normal_trial}).items()):
-        checkpoint = given.out / f"rtm_lasting_{seed}_{given.replicates}.jsonl"
+    if given.nuts:
+        stem, tasks = "rtm_lasting_nuts", {n: partial(one_posterior, SETTINGS[n], truth(SETTINGS[n])) for n in SAMPLED}
+    else:
+        stem, tasks = "rtm_lasting", {n: partial(one_cohort, cohort, truth(cohort)) for n, cohort in SETTINGS.items()}
+        tasks["normal trial"] = one_normal_trial
+    for seed, (name, task) in enumerate(tasks.items()):
+        checkpoint = given.out / f"{stem}_{seed}_{given.replicates}.jsonl"
         run = bs.run_replicates(task, range(given.replicates), seed=seed, workers=given.workers, checkpoint=checkpoint)
         found += [row | {"setting": name} for rows in finished(run, name) for row in rows]
     text = (
@@ -183,7 +199,7 @@ def main() -> None:
         "assumption, or of normal lasting effects. The rest are in points.\n\n"
     )
     text += markdown(summarised(pd.DataFrame(found)).round(2))
-    (given.out / "rtm_lasting.md").write_text(text, encoding="utf-8")
+    (given.out / f"{stem}.md").write_text(text, encoding="utf-8")
     print(text)
 
 
