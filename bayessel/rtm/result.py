@@ -28,6 +28,8 @@ _IMPUTATIONS = 1000
 _BASELINE_BIAS = 0.01
 #: The levels of the tests of the Markov assumption and of normal lasting effects.
 _MEMORY, _SHAPE = 0.05, 0.01
+#: A lasting sd whose posterior is so many of its own sds from zero is plainly there.
+_PLAINLY = 3.0
 _UNTESTED_MEMORY = (
     "This split takes people not to differ for good, and can be far out if they do. That was not tested, since it "
     "needs enough people's own values at three visits."
@@ -64,7 +66,7 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
         return opening, lambda value: f"{100 * value:+.1f}"
 
     def _cautions(self) -> list[Check]:
-        return [*super()._cautions(), *self._memory_checks(), *self._quadrature_checks(), *self._baseline_checks()]
+        return [*super()._cautions(), *self._memory_checks(), *self._lasting_sd_checks(), *self._baseline_checks()]
 
     @property
     def doubts(self) -> list[str]:
@@ -94,14 +96,24 @@ class RegressionToMeanFit(ChangeFit[Histories, CohortStructure]):
             )
             yield Check("p-value of the Markov assumption", p, p >= _MEMORY, advice, caution=True)
 
-    def _quadrature_checks(self) -> Iterator[Check]:
-        if names := [name for name in LASTING[:2] if name in self.model.priors]:
-            sd = float(self._draws(names).estimate.max())
+    def _lasting_sd_checks(self) -> Iterator[Check]:
+        if not (names := [name for name in LASTING[:2] if name in self.model.priors]):
+            return
+        sds = self._draws(names)
+        sd = float(sds.estimate.max())
+        advice = (
+            f"The lasting effects have an sd of {sd:.1f} logits, so that most people never change. The quadrature "
+            f"is rough beyond {LARGEST_SD:g}, and so are the intervals."
+        )
+        yield Check("largest sd of the lasting effects", sd, sd <= LARGEST_SD, advice, caution=True)
+        if self.method == "nuts":
+            distance = float(np.max(sds.estimate / sds.values.std(axis=0)))
             advice = (
-                f"The lasting effects have an sd of {sd:.1f} logits, so that most people never change. The quadrature "
-                f"is rough beyond {LARGEST_SD:g}, and so are the intervals."
+                "The data hardly show lasting differences, but the posterior takes it that there are some. If there "
+                "are none, the study's effect is biased and its interval too narrow. Compare it with lasting=False, "
+                "or use fit_map(), whose intervals allow for that."
             )
-            yield Check("largest sd of the lasting effects", sd, sd <= LARGEST_SD, advice, caution=True)
+            yield Check("lasting sd in standard deviations", distance, distance >= _PLAINLY, advice, caution=True)
 
     def _baseline_checks(self) -> Iterator[Check]:
         if not self.model.structure.chain.has_psi:

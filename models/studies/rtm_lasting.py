@@ -147,7 +147,8 @@ def one_posterior(cohort: Cohort, true: np.ndarray, _: int, rng: np.random.Gener
     model = bs.RegressionToMean(**cohort.simulate(rng), lasting=True)
     fit = model.sample(seed=int(rng.integers(2**31)), cores=1, progress=False)
     table = fit.decomposition().filter(like="study_effect", axis=0)
-    return scored(100 * table, 100 * true, "lasting, NUTS", fit.converged, None)
+    warned = not fit.diagnostics().loc["lasting sd in standard deviations", "ok"]
+    return scored(100 * table, 100 * true, "lasting, NUTS", fit.converged, warned)
 
 
 def one_normal_trial(_: int, rng: np.random.Generator) -> list[dict]:

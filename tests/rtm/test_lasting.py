@@ -310,6 +310,15 @@ def test_the_graphs_have_the_modes_likelihood_and_nuts_agrees_with_it(trial):
     assert_allclose(nuts["sd"], mode["sd"], rtol=0.2)
 
 
+@pytest.mark.slow
+@quiet
+@pytest.mark.parametrize("sd", [0.0, 1.5])
+def test_a_posterior_says_when_people_may_not_differ(sd):
+    study = plan(lasting_sd_x=sd or None, screened=3000, visits=4)
+    fit = bs.RegressionToMean(**study.simulate() | {"lasting": True}).sample(500, 400, 2, seed=1, progress=False)
+    assert fit.diagnostics().loc["lasting sd in standard deviations", "ok"] == (sd > 0)
+
+
 @quiet
 def test_where_people_may_not_differ_each_interval_holds_the_plain_chains():
     plain = bs.RegressionToMean(**plan(screened=2000, visits=4).simulate())
