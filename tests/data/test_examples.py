@@ -13,6 +13,7 @@ import pytest
 
 import bayessel as bs
 from bayessel.data.examples import EXAMPLES
+from bayessel.selection.simulate import PROVINCES
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,6 +50,12 @@ def test_the_wheel_is_told_of_every_file():
     added = settings["tool"]["hatch"]["build"]["targets"]["wheel"]["force-include"]
     needed = [file for file, _ in EXAMPLES.values() if not (ROOT / "bayessel/data" / file).exists()]
     assert added == {f"models/data/{file}": f"bayessel/data/example_files/{file}" for file in needed}
+
+
+def test_the_analysis_files_and_notebooks_need_nothing_else_of_the_clone():
+    for path in [*(ROOT / "models").glob("*.toml"), *(ROOT / "notebooks").glob("*.ipynb")]:
+        assert not re.search(r'"\.\./', path.read_text(encoding="utf-8")), path.name
+    assert (ROOT / "models/data/zambia_provinces.geojson").read_bytes() == PROVINCES.read_bytes()
 
 
 @pytest.mark.slow
