@@ -76,6 +76,12 @@ class _Percent(PercentFormatter):
         super().__init__(1.0)
         self._say = say
 
+    def set_locs(self, locs: Sequence[float]) -> None:
+        """Use the fewest decimals that give every tick exactly. Matplotlib's own choice crowds a narrow axis."""
+        super().set_locs(list(locs))
+        percents = 100 * np.asarray(locs)
+        self.decimals = next((places for places in range(3) if np.allclose(percents.round(places), percents)), None)
+
     def __call__(self, x: float, pos: int | None = None) -> str:
         return self._say.number(super().__call__(x, pos))
 

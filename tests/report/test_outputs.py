@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from matplotlib.figure import Figure
 
 from bayessel import Areas
 from bayessel.analysis.terminal import Terminal
 from bayessel.report.export import write_csv, write_geojson
 from bayessel.report.html import Report, write_report
 from bayessel.report.maps import Layer, draw_maps
+from bayessel.report.plots import as_percent
 from bayessel.report.sections import Picture, Section, Table, Text
 from bayessel.report.tables import lay_out
 
@@ -122,3 +124,13 @@ def test_geojson_joins_by_label_and_keeps_areas_without_a_row(tmp_path, levels):
     outlines = [shapely.geometry.shape(feature["geometry"]) for feature in features]
     assert [outline.bounds[0] for outline in outlines] == [0, 1, 2]
     assert all(outline.exterior.is_ccw for outline in outlines)
+
+
+@pytest.mark.parametrize(
+    ("ticks", "labels"),
+    [([0, 0.05, 0.1], ["0%", "5%", "10%"]), ([0, 0.005, 0.01], ["0.0%", "0.5%", "1.0%"]), ([0.0025], ["0.25%"])],
+)
+def test_percent_ticks_have_the_decimals_that_they_need(ticks, labels):
+    axis = Figure().subplots().xaxis
+    as_percent(axis)
+    assert axis.get_major_formatter().format_ticks(ticks) == labels
