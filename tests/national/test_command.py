@@ -20,6 +20,7 @@ from bayessel.cli import app
 from bayessel.data.area_columns import area_covariates
 from bayessel.report.language import ENGLISH
 from bayessel.selection.report.basis import gap_sentence
+from bayessel.selection.report.change import one_assumption
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayessel.BayesselWarning")
 HEADLINE = "level == 'nation' and sex == 'both' and age_group == '15-49'"
@@ -197,6 +198,20 @@ def test_the_cascade_with_covariates_and_calibration(raw, tmp_path):
     assert record["versions"]["bayessel"] == bs.__version__ and [fit["seed"] for fit in record["seeds"]] == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ([0.03, 0.04], "All of them show a clear rise."),
+        ([-0.03, -0.04], "All of them show a clear fall."),
+        ([0.01, 0.04], "So a rise or a fall is not certain."),
+        ([-0.03, 0.04], "So a rise or a fall is not certain."),
+    ],
+)
+def test_the_direction_of_a_change_is_judged_by_every_assumptions_interval(changes, said):
+    table = pd.DataFrame({"estimate": changes}).eval("lower = estimate - 0.02\nupper = estimate + 0.02")
+    assert one_assumption(table, True, ENGLISH).text.endswith(said)
+
+
 @pytest.mark.slow
 def test_a_dhs_then_a_phia_invent_no_change(tmp_path):
     """Correcting the DHS alone would show a fall of about four points."""
@@ -209,6 +224,8 @@ def test_a_dhs_then_a_phia_invent_no_change(tmp_path):
     assert nation.loc["change", "lower"] < 0 < nation.loc["change", "upper"] < nation.loc["change", "lower"] + 0.06
     others = pd.read_csv(tmp_path / "out/change_assumptions.csv")["estimate"]
     assert others[0] == pytest.approx(nation.loc["change", "estimate"], abs=1e-6) and others[4] < others[1] < others[5]
+    assert others[6] < others[4] and others[5] < others[7]
     text = visible(tmp_path / "out/report.html")
     assert "All surveys are under one assumption" in text and "Each dot is an estimate" in text
+    assert "So a rise or a fall is not certain." in text and "not certain" in " ".join(result.output.split())
     assert "age_group" not in text.partition("Method, for the statistician Each")[0].partition("Rows used")[0]

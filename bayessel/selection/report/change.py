@@ -20,6 +20,8 @@ _RATIOS = {
     marked("Refusers at three times the risk, in both"): (3.0, 3.0),
     marked("Refusers at twice the risk, in the first only"): (2.0, 1.0),
     marked("Refusers at twice the risk, in the last only"): (1.0, 2.0),
+    marked("Refusers at three times the risk, in the first only"): (3.0, 1.0),
+    marked("Refusers at three times the risk, in the last only"): (1.0, 3.0),
 }
 
 
@@ -52,7 +54,16 @@ def one_assumption(table: pd.DataFrame, corrected: bool, say: Language) -> Text:
     others = say(
         "Under other assumptions about those who refused, the change is {low} to {high} points.", low=low, high=high
     )
-    return Text(f"{stated} {others}")
+    return Text(f"{stated} {others} {_direction(table, say)}")
+
+
+def _direction(table: pd.DataFrame, say: Language) -> str:
+    """Judged by the intervals, since estimates that share a sign would read as a change that every assumption shows."""
+    if (table["lower"] > 0).all():
+        return say("All of them show a clear rise.")
+    if (table["upper"] < 0).all():
+        return say("All of them show a clear fall.")
+    return say("So a rise or a fall is not certain.")
 
 
 def change_section(table: pd.DataFrame, survey: SurveyEstimator) -> Section:

@@ -9,7 +9,7 @@ from bayessel.report.area_findings import likely_range, national_figures
 from bayessel.report.area_pictures import broken_down
 from bayessel.report.area_report import Commentary, area_report
 from bayessel.report.area_tables import AreaTables
-from bayessel.report.language import marked
+from bayessel.report.language import ENGLISH, marked
 from bayessel.report.sections import FirstPage, KeyFigure, Narrative, Section, Table, Text
 from bayessel.selection.report.basis import basis_sentences, gap_sentence, if_refusers_differ
 from bayessel.selection.report.change import change_by_assumption, change_section, one_assumption
@@ -113,6 +113,7 @@ def survey_report(
     nation, tables = method.estimates.iloc[-1], dict(method.tables)
     sentences, figures = list(basis_sentences(survey, basis, nation)), _figures(found, survey, basis == "undecided")
     sections: list[Section] = []
+    remarks = [Text(_CAVEAT, "warning")] if caveat and survey.area else []
     if "official_weight" in options and basis == "undecided":
         sentences.append(
             Text(say("The official-style figure counts only those tested, so it makes the low end's assumption."))
@@ -122,6 +123,7 @@ def survey_report(
     if scope.time is not None and not survey.parts:
         table = tables["change_assumptions"] = change_by_assumption(found, survey)
         sentences.append(one_assumption(table, basis != "imputed", say))
+        remarks.append(one_assumption(table, basis != "imputed", ENGLISH))
         sections.append(change_section(table, survey))
     if national is not None:
         figures += [replace(figure, starts_row=i == 0) for i, figure in enumerate(national.key_figures())]
@@ -143,7 +145,7 @@ def survey_report(
         headings={name: say(heading) for name, heading in _HEADINGS.items()},
         titles={stem: broken_down(say("Prevalence"), keys, say) for stem, keys in survey.groupings().items() if keys},
         front_sections=sections,
-        remarks=[Text(_CAVEAT, "warning")] if caveat and survey.area else [],
+        remarks=remarks,
         tables=tables,
     )
     report = area_report(found, own)
