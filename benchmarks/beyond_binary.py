@@ -1,8 +1,8 @@
 """Continuous outcomes and a treatment, with splines and a ridge term on 6,000 simulated people, beside GJRM's mode.
 
-The continuous models' posteriors miss their target. Two fifths of the time is the grid over tau, which is walked to
-both ends because the likelihood can have two peaks. A quarter is the draws, and a quarter the mean over every person
-and draw.
+The posteriors miss their target. For the log-normal margin, a third of the time is the grid over tau, which is walked
+to both ends because the likelihood can have two peaks. A fifth is the draws, and two fifths the mean over every person
+and draw, most of it in exponentials. A normal margin's mean is linear, and costs almost nothing.
 """
 
 import json

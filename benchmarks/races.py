@@ -7,6 +7,7 @@ On 50 districts no step stands out. The draws come in 48 batches, each with its 
 template has one Gaussian for all.
 """
 
+import gc
 import shutil
 import subprocess
 import tempfile
@@ -62,7 +63,10 @@ def warm_up():
 def ours(variant, repeats, folder):
     race = Race(*(pd.read_csv(Path(folder, f"{name}.csv")) for name in Race._fields))
     warm_up()
-    runs = [timed(lambda: answer(variant, race)) for _ in range(int(repeats))]
+    runs = []
+    for _ in range(int(repeats)):
+        gc.collect()  # a finished fit's DataTree refers to itself, and would count toward the next one's memory
+        runs.append(timed(lambda: answer(variant, race)))
     runs[0][0].to_csv(Path(folder, "answer.csv"), index=False)
     return {"seconds": median(seconds for _, seconds in runs)}
 
